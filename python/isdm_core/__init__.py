@@ -1,0 +1,61 @@
+"""Integrated species distribution models: several surveys, each over its true support, tied to one surface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._native import __version__
+from .errors import FitWarning, InputError, InputWarning
+
+if TYPE_CHECKING:
+    from .io.tables import read
+    from .model.intensity import IntensityModel
+    from .results.fit import Fit
+    from .sources.captures import Captures
+    from .sources.counts import Counts
+    from .sources.distance import DistanceSampling
+    from .sources.presence_absence import PresenceAbsence
+    from .sources.presence_only import PresenceOnly
+    from .sources.visits import RepeatVisits
+    from .space.region import Region
+
+__all__ = [
+    "Captures",
+    "Counts",
+    "DistanceSampling",
+    "Fit",
+    "FitWarning",
+    "InputError",
+    "InputWarning",
+    "IntensityModel",
+    "PresenceAbsence",
+    "PresenceOnly",
+    "Region",
+    "RepeatVisits",
+    "__version__",
+    "read",
+]
+
+# Loaded on first use: the geospatial stack takes a second to import, which `isdm --help` should not pay.
+_HOMES = {
+    "Captures": "sources.captures",
+    "Counts": "sources.counts",
+    "DistanceSampling": "sources.distance",
+    "Fit": "results.fit",
+    "IntensityModel": "model.intensity",
+    "PresenceAbsence": "sources.presence_absence",
+    "PresenceOnly": "sources.presence_only",
+    "Region": "space.region",
+    "RepeatVisits": "sources.visits",
+    "read": "io.tables",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'isdm_core' has no attribute {name!r}")
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

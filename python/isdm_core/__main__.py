@@ -1,0 +1,5 @@
+"""`python -m isdm_core` is the `isdm` command."""
+
+from .cli.app import main
+
+main()

@@ -1,0 +1,69 @@
+"""The Rust core. Arrays are flat and contiguous; matrices are by rows, and points are x, y, x, y."""
+
+from collections.abc import Mapping, Sequence
+from typing import final
+
+import numpy as np
+from numpy.typing import NDArray
+
+_Floats = NDArray[np.float64]
+_Ints = NDArray[np.int64]
+
+__version__: str
+
+def set_threads(threads: int) -> int: ...
+
+@final
+class Partition:
+    @staticmethod
+    def grid(to_cell: Sequence[float]) -> Partition: ...
+    @staticmethod
+    def warp(corner: Sequence[float], spacing: float, across: int, cells: _Floats) -> Partition: ...
+    @staticmethod
+    def triangles(corners: _Floats, labels: _Ints) -> Partition: ...
+
+def cut(
+    shapes: NDArray[np.uint8],
+    radii: _Floats,
+    paths: tuple[_Ints, _Ints, NDArray[np.bool_], _Floats],
+    partitions: Sequence[Partition],
+    edges: _Floats,
+    centroids: bool,
+) -> tuple[_Ints, _Ints, _Ints, NDArray[np.uint32], _Floats, NDArray[np.float32], _Floats]:
+    """Gives cells, patch ends, bin ends, and each node's patch, weight, tilt and centroid."""
+
+@final
+class Nodes:
+    def __new__(
+        cls,
+        design: tuple[Sequence[_Floats], _Floats, _Floats, Sequence[int], Sequence[int]],
+        patch: NDArray[np.uint32],
+        weight: _Floats,
+        tilt: NDArray[np.float32],
+        bins: _Ints,
+    ) -> Nodes:
+        """`design` is raw columns, their centres, a transform, and the parameters of columns and constants."""
+    def __len__(self) -> int: ...
+
+@final
+class Detection:
+    def __new__(cls, key: str, edges: _Floats, radial: bool, error: str | None, recorded: _Floats) -> Detection: ...
+
+@final
+class Input:
+    def __new__(
+        cls, nodes: Nodes, start: _Ints, end: _Ints, each: bool, detection: Detection | None, arguments: Sequence[Input]
+    ) -> Input: ...
+
+@final
+class Block:
+    def __new__(
+        cls, family: str, options: Sequence[str], data: Mapping[str, _Floats], inputs: Sequence[Input]
+    ) -> Block: ...
+
+@final
+class Problem:
+    def __new__(cls, blocks: Sequence[Block], parameters: int) -> Problem: ...
+    def evaluate(self, parameters: _Floats) -> tuple[float, _Floats, _Floats]: ...
+    def inputs(self, block: int, parameters: _Floats) -> _Floats: ...
+    def peaks(self, block: int, parameters: _Floats) -> _Floats: ...

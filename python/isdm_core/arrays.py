@@ -1,0 +1,34 @@
+"""Array types, and helpers for runs of consecutive entries."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+Array = NDArray[Any]
+Values = dict[str, Array]
+"""Covariates by name, all of one length."""
+Bounds = tuple[float, float, float, float]
+"""West, south, east, north."""
+
+
+def floats(values: ArrayLike) -> Floats:
+    """A flat, contiguous array, as the native module takes."""
+    return np.ascontiguousarray(values, dtype=np.float64).ravel()
+
+
+def offsets(sizes: ArrayLike) -> Ints:
+    """Where runs of these sizes start, and where the last ends."""
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+def owners(run_offsets: Ints) -> Ints:
+    """The run that each entry belongs to."""
+    return np.repeat(np.arange(len(run_offsets) - 1), np.diff(run_offsets))
+
+
+def sum_by(group: Array, values: ArrayLike, groups: int) -> Floats:
+    return np.bincount(group, floats(values), groups).astype(np.float64, copy=False)

@@ -1,0 +1,93 @@
+"""Errors and warnings, and the phrases that their messages share."""
+
+import difflib
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class InputError(ValueError):
+    """A fault in the data or the model. The message names the source, the rows and the remedy."""
+
+
+class InputWarning(UserWarning):
+    """Data were filled in or left out, or look wrong, but the model can still be fitted."""
+
+
+class FitWarning(UserWarning):
+    """A doubt about a fit. `fit.check()` lists them all."""
+
+
+def warn(message: str, category: type[Warning] = InputWarning) -> None:
+    """Warn at the user's own line, however deep the cause."""
+    import inspect
+
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Put `subject` in front of any `InputError` raised inside."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{subject}: {error}",)
+        raise
+
+
+def listing(items: Iterable[Any], most: int = 8) -> str:
+    """`a, b and c`, or `a, b and 40 more`."""
+    items = list(items)
+    words = [str(item) for item in items[:most]] + ([f"{len(items) - most:,} more"] if len(items) > most else [])
+    return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)
+
+
+def quoted(items: Iterable[Any], most: int = 8) -> str:
+    return listing((f"'{item}'" for item in items), most)
+
+
+def rows_named(labels: Iterable[Any]) -> str:
+    distinct = list(dict.fromkeys(labels))
+    return f"row{'s' * (len(distinct) > 1)} {listing(distinct)}"
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(word: Any, choices: Iterable[Any]) -> str:
+    """A sentence that offers the nearest of `choices`, or else lists them."""
+    known = {str(choice).casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(str(word).casefold(), known, n=1, cutoff=0.7)
+    if close:
+        return f"Did you mean '{known[close[0]]}'?"
+    return f"The choices are {quoted(known.values(), 20)}." if known else "There are none to choose from."
+
+
+def require_choice(argument: str, value: Any, choices: Iterable[str | None]) -> None:
+    choices = list(choices)
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        raise InputError(f"{argument}={value!r} is not known. {suggestion(value, choices)}")
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def require_positive(argument: str, value: Any) -> float:
+    if not is_number(value) or value <= 0:
+        raise InputError(f"{argument} must be a number above 0, not {value!r}.")
+    return float(value)
+
+
+def require_whole(argument: str, value: Any, least: int) -> int:
+    if not is_number(value) or value != int(value) or value < least:
+        raise InputError(f"{argument} must be a whole number of {least} or more, not {value!r}.")
+    return int(value)

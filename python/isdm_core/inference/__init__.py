@@ -1,0 +1,1 @@
+"""Drivers that find the estimates and their uncertainty."""

@@ -1,0 +1,82 @@
+"""Maximum likelihood, by scipy's trust-region Newton method on the native value, gradient and Hessian."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize
+
+from ..arrays import Floats
+from ..errors import InputError
+from .estimates import FLAT, Estimates
+from .task import Optimum, Task
+
+Evaluation = tuple[float, Floats, Floats]
+
+_CLOSE = 1e-9
+"""The search ends when a Newton step would gain less than this: within 1e-4 SE of the optimum."""
+_CLOSE_ENOUGH = 1e-4
+"""Where rounding stops the search sooner, this still counts as converged."""
+
+
+def maximise(task: Task) -> Optimum:
+    subspace, size, evaluations = task.subspace, len(task.parameters), 0
+
+    def loss(z: Floats) -> Evaluation:
+        nonlocal evaluations
+        value, gradient, hessian = task.problem.evaluate(subspace.at(z))
+        evaluations += 1
+        task.report(f"Maximising the likelihood: pass {evaluations}, log-likelihood {value + task.constant:,.3f}")
+        with np.errstate(all="ignore"):
+            return -value, -gradient @ subspace.basis, -subspace.basis.T @ hessian.reshape(size, size) @ subspace.basis
+
+    z, (value, gradient, information) = minimise(loss, np.zeros(subspace.basis.shape[1]), task.max_iterations)
+    estimates = Estimates.at(z, information, subspace, task.parameters)
+    return Optimum("ml", task.constant - value, estimates, diagnose(gradient, information), evaluations)
+
+
+def gain(gradient: Floats, information: Floats, least: float = 1e-12) -> float:
+    """What a Newton step would add to the log-likelihood."""
+    curvature, directions = np.linalg.eigh(information)
+    floor = max(least, 1e-14 * curvature.max(initial=0))
+    return float(0.5 * np.sum((gradient @ directions) ** 2 / np.maximum(np.abs(curvature), floor)))
+
+
+def diagnose(gradient: Floats, information: Floats, tolerance: float = _CLOSE_ENOUGH) -> str | None:
+    """Why this point is not a maximum, if it is not."""
+    if (left := gain(gradient, information, FLAT)) > tolerance:
+        return f"the optimiser stopped where the log-likelihood could still rise by about {left:.2g}"
+    if np.linalg.eigvalsh(information).min(initial=0) < -0.01:
+        return "the optimiser stopped at a saddle point, not a maximum"
+    return None
+
+
+def minimise(loss: Callable[[Floats], Evaluation], start: Floats, max_iterations: int) -> tuple[Floats, Evaluation]:
+    seen: dict[bytes, Evaluation] = {}
+
+    def at(z: Floats) -> Evaluation:
+        if z.tobytes() not in seen:
+            value, gradient, hessian = loss(z)
+            usable = np.isfinite(value) and np.abs(np.append(gradient, hessian)).max(initial=0) < 1e100
+            seen[z.tobytes()] = (value, gradient, hessian) if usable else (np.inf, np.zeros(len(z)), np.eye(len(z)))
+        return seen[z.tobytes()]
+
+    def stop_when_close(z: Floats) -> None:
+        _, gradient, hessian = at(z)
+        if gain(gradient, hessian) < _CLOSE and diagnose(gradient, hessian) is None:
+            raise StopIteration
+
+    if not np.isfinite(at(start)[0]):
+        raise InputError("the data are impossible at the starting values. Check any values in fixed, and their scale.")
+    if not len(start):
+        return start, at(start)
+    result = optimize.minimize(
+        lambda z: at(z)[:2],
+        start,
+        jac=True,
+        # The ridge keeps the search from wandering along a direction that is exactly flat.
+        hess=lambda z: at(z)[2] + (1e-10 + 1e-15 * np.abs(at(z)[2]).max()) * np.eye(len(z)),
+        method="trust-exact",
+        callback=stop_when_close,
+        options={"gtol": 1e-12, "maxiter": max_iterations, "initial_trust_radius": 1.0, "max_trust_radius": 20.0},
+    )
+    return result.x, at(result.x)

@@ -1,0 +1,33 @@
+"""What an engine is given, and what it gives back."""
+
+from dataclasses import dataclass
+
+from .. import _native
+from ..errors import require_whole
+from ..model.parameters import Parameters, Subspace
+from ..progress import Report
+from .estimates import Estimates
+
+
+@dataclass(frozen=True)
+class Task:
+    problem: _native.Problem
+    constant: float
+    """The part of the log-likelihood that the problem leaves out."""
+    parameters: Parameters
+    subspace: Subspace
+    max_iterations: int
+    report: Report
+
+    def __post_init__(self) -> None:
+        require_whole("max_iterations", self.max_iterations, 1)
+
+
+@dataclass(frozen=True)
+class Optimum:
+    method: str
+    loglik: float
+    estimates: Estimates
+    failure: str | None
+    """Why the optimiser stopped short of the optimum, if it did."""
+    evaluations: int

@@ -1,0 +1,1 @@
+"""Files: tables, rasters and model files."""

@@ -1,0 +1,1 @@
+"""Models: formulas and parameters, compiled to a native problem."""

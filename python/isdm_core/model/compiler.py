@@ -1,0 +1,118 @@
+"""From the blocks that sources give to one native problem."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from scipy import linalg
+
+from .. import _native
+from ..arrays import Floats, Values, floats
+from ..errors import InputError, about, rows_named
+from ..sources.base import Survey
+from ..space.cover import sample
+from ..space.region import Region
+from .formula import Formula, learn
+from .parameters import Coefficients, Parameters, standardise
+from .terms import Block, Effects, Input, Nodes
+
+
+class Compiled:
+    """A model's parameters and native blocks. `formulas` gives what an earlier model has already learnt."""
+
+    def __init__(
+        self, surveys: Mapping[str, Survey], intensity: Effects, region: Region, formulas: Mapping[str, Formula]
+    ) -> None:
+        sources = {nodes: name for name, survey in surveys.items() for nodes in _nodes_in(survey.all_blocks)}
+        uses: dict[Effects, list[tuple[Nodes, Values]]] = {intensity: []}
+        for nodes in sources:
+            for effects, values in nodes.parts:
+                uses.setdefault(effects, []).append((nodes, values))
+
+        groups: dict[Effects, Coefficients] = {}
+        designs: dict[tuple[Nodes, Effects], list[Floats]] = {}
+        for effects, used in uses.items():
+            with about(effects.name):
+                formula = formulas.get(effects.name) or _learn(effects, used, surveys, region)
+            for nodes, values in used:
+                with about(sources[nodes]):
+                    designs[nodes, effects] = _finite_design(formula, nodes, values)
+            first = sum(len(group.formula.terms) for group in groups.values())
+            surveyed = [designs[nodes, effects] for nodes, _ in used if nodes.surveyed]
+            groups[effects] = standardise(effects, formula, first, surveyed)
+        self.parameters = Parameters(groups)
+        if len(set(self.parameters.names)) < len(self.parameters):
+            raise InputError("two parameters would have the same name. Rename a source or a covariate.")
+
+        native = {nodes: _native_nodes(nodes, groups, designs) for nodes in sources}
+        self.nodes = sum(len(each) for each in native.values())
+        self._blocks = {
+            block: _native_block(block, native) for survey in surveys.values() for block in survey.all_blocks
+        }
+
+    @property
+    def formulas(self) -> dict[str, Formula]:
+        return {effects.name: group.formula for effects, group in self.parameters.groups.items()}
+
+    def problem(self, blocks: Sequence[Block]) -> _native.Problem:
+        return _native.Problem([self._blocks[block] for block in blocks], len(self.parameters))
+
+
+def _nodes_in(blocks: Sequence[Block]) -> Iterator[Nodes]:
+    for each in (each for block in blocks for each in block.inputs):
+        yield each.nodes
+        yield from (argument.nodes for argument in (each.detection.arguments if each.detection else ()))
+
+
+def _learn(
+    effects: Effects, used: list[tuple[Nodes, Values]], surveys: Mapping[str, Survey], region: Region
+) -> Formula:
+    """Transforms of a surface's layers learn from the region, and those of table columns from the rows."""
+    references = []
+    stateful = {name for variables in effects.syntax.stateful.values() for name in variables}
+    readers = [
+        survey.context.measured_in[effects] for survey in surveys.values() if effects in survey.context.measured_in
+    ]
+    if stateful and readers:
+        from_tables = [name for name in stateful if all(name in columns for columns in readers)]
+        references.append({name: np.concatenate([columns[name] for columns in readers]) for name in from_tables})
+        if from_layers := [name for name in region.covariates if name in stateful and name not in from_tables]:
+            references.append(sample(region, from_layers))
+    return learn(effects.syntax, [values for nodes, values in used if nodes.surveyed], references, region.categorical)
+
+
+def _finite_design(formula: Formula, nodes: Nodes, values: Values) -> list[Floats]:
+    design = formula.design(values)
+    for term, column in zip(formula.columns, design, strict=True):
+        if not np.isfinite(column).all():
+            rows = nodes.rows[np.unique(nodes.cut.supports_of(np.flatnonzero(~np.isfinite(column))))]
+            raise InputError(
+                f"the term '{term}' is not a finite number in {rows_named(rows)}. The usual causes are the log or root "
+                "of a value that is too small, and scaling a covariate that is constant. Change the formula."
+            )
+    return design
+
+
+def _native_nodes(
+    nodes: Nodes, groups: Mapping[Effects, Coefficients], designs: Mapping[tuple[Nodes, Effects], list[Floats]]
+) -> _native.Nodes:
+    parts = [groups[effects] for effects, _ in nodes.parts]
+    design = (
+        [column for part in parts for column in designs[nodes, part.effects]],
+        np.concatenate([part.centre for part in parts]),
+        floats(linalg.block_diag(*(part.transform for part in parts))),
+        [place for part in parts for place in part.columns],
+        [place for part in parts for place in part.intercepts],
+    )
+    return _native.Nodes(design, nodes.cut.patch, nodes.cut.weight, nodes.cut.tilt, nodes.cut.bins)
+
+
+def _native_block(block: Block, native: Mapping[Nodes, _native.Nodes]) -> _native.Block:
+    def convert(each: Input) -> _native.Input:
+        detection, arguments = None, []
+        if key := each.detection:
+            detection = _native.Detection(key.key, key.edges, key.radial, key.error, floats(key.recorded))
+            arguments = [convert(argument) for argument in key.arguments]
+        return _native.Input(native[each.nodes], each.start, each.end, each.each, detection, arguments)
+
+    data = {name: floats(column) for name, column in block.data.items()}
+    return _native.Block(block.family, list(block.options), data, [convert(each) for each in block.inputs])

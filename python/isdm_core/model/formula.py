@@ -1,0 +1,173 @@
+"""Formulas whose transforms have been learnt, and the design columns that they give."""
+
+import warnings
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic import transforms
+
+from ..arrays import Array, Floats, Values, floats
+from ..errors import InputError, quoted
+from .syntax import Syntax
+
+INTERCEPT = "Intercept"
+
+_MOST_ROWS = 200_000
+
+
+def _basis_spline(x: Any, *args: Any, extrapolation: str = "extend", _state: Any = None, **kwargs: Any) -> Any:
+    # Surveys and predictions may go beyond the range over which the knots were set.
+    return transforms.basis_spline(x, *args, extrapolation=extrapolation, _state=_state, **kwargs)
+
+
+def _cubic_spline(x: Any, *args: Any, constraints: Any = "center", _state: Any = None, **kwargs: Any) -> Any:
+    # Uncentred, the basis would repeat the intercept.
+    return transforms.natural_cubic_spline(x, *args, constraints=constraints, _state=_state, **kwargs)
+
+
+_CONTEXT = {
+    "sqrt": np.sqrt,
+    "bs": transforms.stateful_transform(_basis_spline),
+    "cr": transforms.stateful_transform(_cubic_spline),
+}
+
+
+@dataclass(frozen=True)
+class Formula:
+    syntax: Syntax
+    terms: tuple[str, ...]
+    """The names of the design's columns, the intercept included."""
+    levels: dict[str, list[Any]]
+    """The known levels of each categorical variable."""
+    factors: frozenset[str]
+    """Those of them that are categorical even outside `C()`."""
+    spec: Any
+    """formulaic's record of what was learnt, or `None` where the columns are the variables themselves."""
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(term for term in self.terms if term != INTERCEPT)
+
+    def design(self, values: Values) -> list[Floats]:
+        """One array for each of `columns`."""
+        for name in self.syntax.variables:
+            if name not in self.levels and values[name].dtype.kind not in "fiub":
+                raise InputError(f"covariate '{name}' holds text here, but numbers elsewhere.")
+        if self.spec is None:
+            return [floats(values[name]) for name in self.columns]
+        if not len(values[self.syntax.variables[0]]):
+            return [np.empty(0) for _ in self.columns]
+        with _evaluating(self.syntax):
+            table = _table(values, self.syntax.variables, self.levels, self.factors)
+            matrix = np.asarray(self.spec.get_model_matrix(table, context=_CONTEXT), dtype=float)
+        return [floats(matrix[:, k]) for k, term in enumerate(self.terms) if term != INTERCEPT]
+
+
+def learn(
+    syntax: Syntax, surveyed: Sequence[Values], references: Sequence[Values], categorical: Collection[str]
+) -> Formula:
+    """Fix a formula's levels, means and knots.
+
+    Levels are those in `surveyed`. A transform learns from the first of `references` that has all its
+    variables, or failing that from `surveyed`.
+    """
+    texts = {name for values in surveyed for name in syntax.variables if values[name].dtype.kind not in "fiub"}
+    factors = frozenset(name for name in syntax.variables if name in texts or name in categorical)
+    if not syntax.variables or (syntax.plain and not factors):
+        terms = [INTERCEPT if str(term) == "1" else term.factors[0].expr for term in syntax.parsed]
+        return Formula(syntax, tuple(terms), {}, factors, None)
+
+    levels = {name: _levels([values[name] for values in surveyed]) for name in factors | syntax.classes}
+    state: dict[str, Any] = {}
+    with _evaluating(syntax):
+        for expression, variables in syntax.stateful.items():
+            reference = next((values for values in references if variables <= set(values)), None)
+            if reference is not None and not variables & set(levels):
+                alone = formulaic.ModelSpec(formulaic.SimpleFormula([_term(syntax, expression)]), **_OPTIONS)
+                matrix = alone.get_model_matrix(
+                    pd.DataFrame({name: reference[name] for name in variables}), context=_CONTEXT
+                )
+                state |= matrix.model_spec.transform_state
+        table = _table(_thinned(surveyed, syntax.variables, levels), syntax.variables, levels, factors)
+        spec = formulaic.ModelSpec(syntax.parsed, transform_state=state, **_OPTIONS)
+        spec = spec.get_model_matrix(table, context=_CONTEXT).model_spec
+    return Formula(syntax, tuple(spec.column_names), levels, factors, spec)
+
+
+_OPTIONS = {"output": "numpy", "na_action": "ignore"}
+
+
+def _term(syntax: Syntax, expression: str) -> Any:
+    factor = next(factor for term in syntax.parsed for factor in term.factors if factor.expr == expression)
+    return formulaic.parser.types.Term([factor])
+
+
+def _tidy(level: Any) -> Any:
+    """Class 3 of a raster and class 3 of a table are one level, called `3`."""
+    level = level.item() if isinstance(level, np.generic) else level
+    return int(level) if isinstance(level, float) and level.is_integer() else level
+
+
+def _levels(columns: Sequence[Array]) -> list[Any]:
+    found = {_tidy(level) for column in columns for level in pd.unique(column)}
+    if len(found) > 500:
+        raise InputError(
+            f"a categorical covariate has {len(found):,} levels, and the limit is 500. Is it really a class?"
+        )
+    return sorted(found, key=lambda level: (isinstance(level, str), level))
+
+
+def _thinned(surveyed: Sequence[Values], names: Sequence[str], levels: Collection[str]) -> Values:
+    """The surveyed values in one table: evenly thinned if they are many, but with every level and extreme."""
+    step = 1 + sum(len(values[names[0]]) for values in surveyed) // _MOST_ROWS
+    parts = []
+    for values in (values for values in surveyed if len(values[names[0]])):
+        rows: list[Any] = [np.arange(0, len(values[names[0]]), step)]
+        for name in names if step > 1 else ():
+            column = pd.Series(values[name])
+            rows.append(column.drop_duplicates().index if name in levels else [column.argmin(), column.argmax()])
+        kept = np.unique(np.concatenate(rows))
+        parts.append({name: values[name][kept] for name in names})
+    return {name: np.concatenate([part[name] for part in parts]) for name in names}
+
+
+def _table(
+    values: Values, names: Sequence[str], levels: dict[str, list[Any]], factors: Collection[str]
+) -> pd.DataFrame:
+    columns: dict[str, Any] = {}
+    for name in names:
+        columns[name] = values[name]
+        if name not in levels:
+            continue
+        codes, distinct = pd.factorize(values[name])
+        places = {level: place for place, level in enumerate(levels[name])}
+        if unseen := [_tidy(level) for level in distinct if _tidy(level) not in places]:
+            raise InputError(
+                f"covariate '{name}' has the level {quoted(unseen)}, which no survey covers, so its effect is unknown. "
+                f"The surveyed levels are {quoted(levels[name], 20)}. Merge it with one of them, or leave "
+                "those places out."
+            )
+        codes = np.array([places[_tidy(level)] for level in distinct], dtype=int)[codes]
+        columns[name] = (
+            pd.Categorical.from_codes(codes, levels[name]) if name in factors else np.array(levels[name])[codes]
+        )
+    return pd.DataFrame(columns, copy=False)
+
+
+@contextmanager
+def _evaluating(syntax: Syntax) -> Iterator[None]:
+    """Turn formulaic's failures, and its warning about an unknown level, into `InputError`."""
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+            warnings.simplefilter("ignore", RuntimeWarning)
+            yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"the formula {syntax.text!r} cannot be evaluated: {error}") from error

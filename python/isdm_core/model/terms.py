@@ -1,0 +1,143 @@
+"""What a source compiles to: coefficients, nodes, and blocks of terms. See `docs/architecture.md`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array, Floats, Ints, Values, floats
+from ..space.quadrature import Cut
+from .syntax import Syntax, parse
+
+Link = Literal["identity", "log", "logit"]
+
+_ONE = parse("~ 1")
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """The coefficients of one formula, called `<name>.<term>`, or one lone parameter called `<name>`."""
+
+    name: str
+    syntax: Syntax = _ONE
+    start: float = 0.0
+    """Where the predictor starts, on its linear scale."""
+    lone: bool = False
+    link: Link = "identity"
+    """A lone parameter is estimated on this scale, and reported on the natural one."""
+    limit: str | None = None
+    """What it means if a lone parameter runs to the end of its range, where that leaves a sound model."""
+    upwards: bool = False
+    """Whether that end is the upper one."""
+    doubt: float = np.inf
+    """The SE, on the linear scale, above which the estimate is not to be relied on."""
+
+    def reached(self, linear: float) -> bool:
+        """Whether a runaway estimate went towards `limit`."""
+        return (linear > self.start) == self.upwards
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """Weighted linear predictors: each node sums the `parts`, evaluated at the values of its patch."""
+
+    parts: Sequence[tuple[Effects, Values]]
+    cut: Cut
+    rows: Array
+    """The row label of each support, for messages."""
+    surveyed: bool = True
+    """Whether transforms learn from these nodes. Sightings lie within supports that already count."""
+
+
+@dataclass(frozen=True, eq=False)
+class Detection:
+    """A detection function over slices with these `edges`, for `Input.detection`."""
+
+    key: str
+    edges: Floats
+    radial: bool
+    arguments: Sequence["Input"]
+    error: str | None = None
+    recorded: Floats = field(default_factory=lambda: np.empty(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """For each term, the log of the sum of weight × exp(predictor) over the bins from `start` to `end`.
+
+    With `each`, every one of those bins is a separate input of the term.
+    """
+
+    nodes: Nodes
+    start: Ints
+    end: Ints
+    each: bool = False
+    detection: Detection | None = None
+
+    @classmethod
+    def whole(cls, nodes: Nodes) -> "Input":
+        """One term for each support."""
+        slices = (len(nodes.cut.bins) - 1) // max(1, nodes.cut.supports)
+        start = slices * np.arange(nodes.cut.supports)
+        return cls(nodes, start, start + slices)
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def __getitem__(self, terms: Array) -> "Input":
+        return replace(self, start=self.start[terms], end=self.end[terms])
+
+    def weights(self) -> Floats:
+        """Each term's total weight."""
+        cut = self.nodes.cut
+        filled = np.flatnonzero(np.diff(cut.bins))
+        per_bin = np.zeros(len(cut.bins))
+        per_bin[filled + 1] = np.add.reduceat(cut.weight, cut.bins[filled])
+        if (self.end - self.start == 1).all():
+            return per_bin[self.end]
+        return np.cumsum(per_bin)[self.end] - np.cumsum(per_bin)[self.start]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Terms of the family `rust/src/family/<family>.rs`. `constant` is the part that no parameter touches."""
+
+    family: str
+    inputs: Sequence[Input]
+    data: dict[str, Floats]
+    options: Sequence[str] = ()
+    constant: float = 0.0
+
+    @classmethod
+    def poisson(cls, inputs: Sequence[Input], count: ArrayLike, exposure: ArrayLike, constant: float = 0.0) -> "Block":
+        """count × z − exposure × exp(z), where z is the sum of the inputs."""
+        count, exposure = (floats(np.broadcast_to(values, len(inputs[0]))) for values in (count, exposure))
+        return cls("poisson", inputs, {"count": count, "exposure": exposure}, constant=constant)
+
+
+@dataclass(frozen=True)
+class Scale:
+    """What a source says about how many animals there are.
+
+    An `"absolute"` source measures that. A `"nominal"` one pins the intercept, but in an arbitrary unit.
+    Either kind gives way to `factor`, if that formula can add a constant to every row.
+    """
+
+    kind: Literal["absolute", "nominal"]
+    log_rate: float
+    """A rough log intensity, with the factor at 1, to start from."""
+    factor: Effects | None = None
+    probability: bool = False
+    """Whether the factor is a probability on the logit scale, rather than on the log scale."""
+    when_held: Sequence[Block] | None = None
+    """The source's blocks when the factor is held at 1, if they differ."""
+
+
+def plain_cut(patches: int) -> Cut:
+    """One support, bin and node of weight 1 for each patch."""
+    steps = np.arange(patches + 1)
+    return Cut(
+        {}, steps, steps, steps[:-1].astype(np.uint32), np.ones(patches), np.empty(0, np.float32), np.empty((0, 2))
+    )

@@ -1,0 +1,1 @@
+"""What a fit gives: tables, totals, maps and checks."""

@@ -1,0 +1,79 @@
+"""The checks that every fit gets. Each failure says what is wrong and what to do."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import listing
+from ..inference.task import Optimum
+from ..model.parameters import Parameters
+from ..sources.base import Survey
+
+_WEAK = 3.0
+"""An SE above this, for a typical value of the covariate, spans a factor of 100,000 in its interval."""
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    problem: str = ""
+    remedy: str = ""
+    fatal: bool = False
+    """Whether a failure means that the fit has not converged."""
+
+    @property
+    def passed(self) -> bool:
+        return not self.problem
+
+
+def run_checks(optimum: Optimum, parameters: Parameters, surveys: Mapping[str, Survey]) -> list[Check]:
+    return [_convergence(optimum), *_identifiability(optimum, parameters, surveys), _precision(optimum, parameters)]
+
+
+def _convergence(optimum: Optimum) -> Check:
+    if optimum.failure is None:
+        return Check("convergence")
+    remedy = "Raise max_iterations, simplify the model, or hold a doubtful parameter with fixed."
+    return Check("convergence", f"The fit did not converge: {optimum.failure}.", remedy, fatal=True)
+
+
+def _identifiability(optimum: Optimum, parameters: Parameters, surveys: Mapping[str, Survey]) -> Iterator[Check]:
+    lost, owners = np.flatnonzero(optimum.estimates.unidentified), parameters.owners
+    at_limit = [
+        place for place in lost if owners[place].limit and owners[place].reached(optimum.estimates.values[place])
+    ]
+    if names := [parameters.names[place] for place in lost if place not in at_limit]:
+        empty = [name for name, survey in surveys.items() if survey.observed == 0]
+        cause = (
+            f"The species was never recorded in {listing(empty)}."
+            if empty
+            else "Either their covariates are constant or collinear where the surveys were, or an estimate runs to "
+            "infinity, as it does for a level with only zeros or a detection function that does not fall."
+        )
+        problem = f"The data do not identify {listing(names, 20)}. {cause}"
+        yield Check("identifiability", problem, "Remove or merge terms, or hold one of these with fixed.", fatal=True)
+    else:
+        yield Check("identifiability")
+    problem = " ".join(
+        f"{parameters.names[place]} is at the end of its range: {owners[place].limit}." for place in at_limit
+    )
+    yield Check("limits", problem, "The other estimates hold. Leave it out of the model." if problem else "")
+
+
+def _precision(optimum: Optimum, parameters: Parameters) -> Check:
+    """Find directions that are identified, but so weakly that a Wald interval cannot be trusted."""
+    estimates = optimum.estimates
+    internal = parameters.internal(estimates.root)
+    weak = np.linalg.norm(internal, axis=0) > _WEAK
+    share = np.abs(estimates.root[:, weak]) * estimates.sizes[:, None]
+    involved = (share > 0.2 * share.max(axis=0, initial=0)).any(axis=1)
+    spread = np.linalg.norm(internal, axis=1)
+    involved |= np.array(
+        [effects.doubt < sd for effects, sd in zip(parameters.owners, spread, strict=True)], dtype=bool
+    )
+    if not (involved := involved & ~estimates.unidentified).any():
+        return Check("precision")
+    names = listing((name for name, is_involved in zip(parameters.names, involved, strict=True) if is_involved), 20)
+    problem = f"The likelihood is nearly flat in {names}, so their estimates and intervals are unreliable."
+    return Check("precision", problem, "Simplify the model, add data, or hold one of them with fixed.")

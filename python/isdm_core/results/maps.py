@@ -1,0 +1,113 @@
+"""The surface on a regular grid, built a tile at a time."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+from rasterio.transform import Affine
+
+from ..arrays import Floats, sum_by
+from ..errors import InputError, require_positive
+from ..progress import ProgressOption, reporting
+from ..space.cover import Cover, cover
+from ..space.divisions import Grid, columns_and_rows
+from ..space.supports import Supports, polygons_only
+from .surface import NODES_AT_ONCE, Surface
+
+_USUAL_CELLS = 16_000_000
+MOST_CELLS = 200_000_000
+_LEAST_CELLS = 40_000
+"""A surface that no raster shapes is drawn with about this many cells."""
+
+
+def build_map(
+    surface: Surface, resolution: float | None, per: str | None, level: float, progress: ProgressOption
+) -> Any:
+    import xarray as xr
+
+    surface.require_layers()
+    region, (area, units) = surface.region, surface.unit(per)
+    transform, rows, columns = _grid(surface, resolution)
+    grid, results = Grid(transform), np.full((4, rows, columns), np.nan)
+    nodes_in_a_cell = 1 + grid.cell_area / surface.cell_area
+    side = max(1, int(np.sqrt(NODES_AT_ONCE / nodes_in_a_cell)))
+    windows = [(top, left) for top in range(0, rows, side) for left in range(0, columns, side)]
+    filled, unfilled = set[str](), set[str]()
+    with reporting(progress) as report:
+        for number, (top, left) in enumerate(windows):
+            report(f"Mapping: {number / len(windows):.0%}")
+            window = results[:, top : top + side, left : left + side]
+            if covered := _fill(surface, grid, top, left, window, level):
+                filled, unfilled = filled | set(covered.filled), unfilled | set(covered.unfilled)
+    surface.report_gaps(filled, unfilled, "the region")
+    results *= area
+
+    scale, crs = region._frame.scale, region.crs
+    placed = Affine(*(entry / scale for entry in transform[:6]))
+    attrs = {"units": units, "relative": int(bool(surface.relative)), "level": level, "transform": tuple(placed[:6])}
+    coords: dict[str, Any] = {
+        "y": placed.f + placed.e * (np.arange(rows) + 0.5),
+        "x": placed.c + placed.a * (np.arange(columns) + 0.5),
+    }
+    each = {"units": units}
+    if crs is not None:
+        attrs["crs"], each["grid_mapping"] = crs.to_wkt(), "spatial_ref"
+        coords["spatial_ref"] = ((), 0, {"crs_wkt": crs.to_wkt()})
+    names = ("mean", "sd", "lower", "upper")
+    return xr.Dataset(
+        {name: (("y", "x"), values, each) for name, values in zip(names, results, strict=True)}, coords, attrs
+    )
+
+
+def _grid(surface: Surface, resolution: float | None) -> tuple[Affine, int, int]:
+    """A north-up grid over the boundary: by default the finest raster's own."""
+    outline, layers = surface.region._outline, surface.region._layers
+    west, south, east, north = outline.bounds
+    boxed, corner = (east - west) * (north - south), (west, south)
+    if resolution is not None:
+        width = height = require_positive("resolution", resolution)
+    else:
+        divisions = [layers[name].division for name in surface.variables or layers]
+        finest = min(divisions, key=lambda division: division.cell_area, default=None)
+        if isinstance(finest, Grid) and finest.transform.b == finest.transform.d == 0:
+            width, height, corner = (
+                abs(finest.transform.a),
+                abs(finest.transform.e),
+                (finest.transform.c, finest.transform.f),
+            )
+        else:
+            size = np.sqrt(min(np.inf if finest is None else finest.cell_area, boxed / _LEAST_CELLS))
+            width = height = float(f"{size:.2g}")
+        coarser = np.ceil(np.sqrt(boxed / (width * height) / _USUAL_CELLS))
+        width, height = width * coarser, height * coarser
+    left, right = np.floor((west - corner[0]) / width + 1e-6), np.ceil((east - corner[0]) / width - 1e-6)
+    bottom, top = np.floor((south - corner[1]) / height + 1e-6), np.ceil((north - corner[1]) / height - 1e-6)
+    rows, columns = max(1, top - bottom), max(1, right - left)
+    if rows * columns > MOST_CELLS:
+        raise InputError(
+            f"resolution={width:g} gives {rows * columns:.1e} cells, and the limit is {MOST_CELLS:.0e}. "
+            f"It is in {surface.region.units}; use a coarser one."
+        )
+    return (
+        Affine(width, 0, corner[0] + left * width, 0, -height, corner[1] + (bottom + rows) * height),
+        int(rows),
+        int(columns),
+    )
+
+
+def _fill(surface: Surface, grid: Grid, top: int, left: int, window: Floats, level: float) -> Cover | None:
+    """Write each cell's mean over its part of the region. A cell that the region only grazes is left missing."""
+    _, rows, columns = window.shape
+    box = shapely.box(*grid.place(np.array([[left, top + rows], [left + columns, top]])).ravel())
+    inside = polygons_only(np.array([shapely.intersection(surface.region._outline, box)]))
+    if inside[0].is_empty:
+        return None
+    covered = cover(surface.region, Supports.of(inside), surface.variables, divisions=[grid])
+    column, row = columns_and_rows(covered.cut.cells[grid])
+    cell = (row - top).clip(0, rows - 1).astype(np.int64) * columns + (column - left).clip(0, columns - 1)
+    # With missing="empty", gaps have no nodes but are still part of a cell's area.
+    area = sum_by(cell, covered.extent, rows * columns)
+    mapped = area > 1e-4 * min(grid.cell_area, surface.region.area)
+    sums = surface.sums(covered.cut, covered.values, cell[covered.cut.patch], rows * columns)
+    window[:] = (surface.summarise(sums, level) / np.where(mapped, area, np.nan)).reshape(4, rows, columns)
+    return covered

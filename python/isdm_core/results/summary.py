@@ -1,0 +1,67 @@
+"""A fit as text."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from .fit import Fit
+
+_METHODS = {"ml": "maximum likelihood"}
+_WIDTH = 100
+
+
+def summarise(fit: "Fit") -> str:
+    model, region = fit.model, fit.model.region
+    lines = [_wrapped(f"WARNING: {check.problem} {check.remedy}") for check in fit._checks if not check.passed]
+    lines += [""] * bool(lines)
+    status = "converged" if fit.converged else "NOT CONVERGED"
+    lines.append(f"Intensity model {model.formula.strip()}, fitted by {_METHODS[fit.method]}: {status}")
+    lines.append(f"Log-likelihood {fit.loglik:,.2f}, AIC {fit.aic:,.2f}")
+    where = f" Coordinates: {region._frame.description}." if region.crs is not None else ""
+    lines.append(_wrapped(f"Lengths are in {region.units}, and intensity is per {region.units}2.{where}"))
+    if fit._surface.relative:
+        lines.append(_wrapped(f"Intensity and totals are RELATIVE. {fit._surface.relative}."))
+
+    sources = [
+        (name, type(model.sources[name]).__name__, survey.description) for name, survey in model._surveys.items()
+    ]
+    lines += ["", *aligned([("Source", "Type", "Data"), *sources], left=3), ""]
+    fixed = {fit._parameters.names[place] for place in fit._fixed}
+    rows = [("Parameter", "Estimate", "SE", "95% lower", "95% upper")]
+    for name, (estimate, se, lower, upper) in fit.params.iterrows():
+        if name in fixed:
+            rows.append((name, f"{estimate:.6g}", "fixed", "", ""))
+        elif np.isfinite(se):
+            rows.append((name, *figures(se, estimate, se, lower, upper)))
+        else:
+            rows.append((name, "unknown", "", "", ""))
+    lines += aligned(rows)
+    if model._notes:
+        lines += ["", "Notes", *(_wrapped(f"- {note.text}") for note in model._notes)]
+    return "\n".join(lines)
+
+
+def figures(se: float, *values: float) -> list[str]:
+    """Values, rounded to the third figure of their standard error."""
+    if not 1e-6 < se < 1e9:
+        return [f"{value:.4g}" for value in values]
+    decimals = max(0, 2 - int(np.floor(np.log10(se))))
+    return [f"{value:,.{decimals}f}" if abs(value) < 1e12 else f"{value:.3g}" for value in values]
+
+
+def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            cell.ljust(width) if k < left else cell.rjust(width)
+            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)

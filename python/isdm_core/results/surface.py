@@ -1,0 +1,218 @@
+"""The fitted intensity, summed over areas or read at points."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from scipy import special
+
+from ..arrays import Array, Floats, Ints, Values, owners, sum_by
+from ..errors import InputError, about, counted, is_number, quoted, suggestion, warn
+from ..inference.estimates import Estimates
+from ..io.tables import as_table
+from ..model.parameters import Coefficients
+from ..progress import ProgressOption, reporting
+from ..sources.rows import Rows
+from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling
+from ..space.frame import likely_cause
+from ..space.quadrature import Cut
+from ..space.region import Region, project_polygons, read_polygons
+from ..space.supports import Supports, polygons_only, tiles
+
+NODES_AT_ONCE = 1_000_000
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Expected numbers over some groups of nodes, with their gradients in the coefficients."""
+
+    total: Floats
+    gradient: Floats
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(self.total + other.total, self.gradient + other.gradient)
+
+
+def normal_quantile(level: float) -> float:
+    if not is_number(level) or not 0 < level < 1:
+        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return float(special.ndtri(0.5 + level / 2))
+
+
+@dataclass(frozen=True)
+class Surface:
+    region: Region
+    coefficients: Coefficients
+    estimates: Estimates
+    relative: str | None = None
+
+    @classmethod
+    def exactly(cls, region: Region, coefficients: Coefficients, linear: Floats) -> "Surface":
+        return cls(region, coefficients, Estimates.exactly(linear))
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.coefficients.formula.syntax.variables
+
+    @property
+    def is_mappable(self) -> bool:
+        return self.region._has_extent and set(self.variables) <= set(self.region.covariates)
+
+    @property
+    def cell_area(self) -> float:
+        """The size of the smallest cells over which the surface is constant."""
+        return min((self.region._layers[name].division.cell_area for name in self.variables), default=np.inf)
+
+    def require_layers(self) -> None:
+        if absent := [name for name in self.variables if name not in self.region.covariates]:
+            raise InputError(
+                f"the region has no layer of {quoted(absent)}, so intensity is known only where the surveys were. "
+                "Add it to the region's covariates, or use predict() with a table that has the column."
+            )
+
+    def unit(self, per: str | None) -> tuple[float, str]:
+        """The area that intensity is reported per, and its name."""
+        name = per or f"{self.region.units}2"
+        return self.region._frame.factor(name, 2), f"{'relative, ' if self.relative else ''}per {name}"
+
+    def sums(self, nodes: Cut, values: Values, group: Ints, groups: int) -> Sums:
+        """Sum over the nodes, each of which belongs to a `group`."""
+        coefficients, estimates = self.coefficients, self.estimates.values
+        design = coefficients.formula.design(values)
+        for term, column in zip(coefficients.formula.columns, design, strict=True):
+            if not np.isfinite(column[nodes.patch]).all():
+                raise InputError(f"the term '{term}' is not a finite number everywhere here. Leave those places out.")
+        columns = dict(zip(coefficients.columns, design, strict=True))
+        level = np.full(nodes.patches[-1], estimates[coefficients.intercepts].sum())
+        for place, column in columns.items():
+            level += estimates[place] * column
+        mass = nodes.weight * np.exp(level.clip(max=600))[nodes.patch]
+        total = sum_by(group, mass, groups)
+        places = range(coefficients.places.start, coefficients.places.stop)
+        slopes = [
+            sum_by(group, mass * columns[place][nodes.patch], groups) if place in columns else total for place in places
+        ]
+        return Sums(total, np.array(slopes).reshape(len(places), groups).T)
+
+    def summarise(self, sums: Sums, level: float) -> Floats:
+        """Rows of estimate, SE and limits: the delta method on the log scale."""
+        total, z = sums.total, normal_quantile(level)
+        sd = np.sqrt(
+            self.estimates.variance(sums.gradient / np.where(total > 0, total, 1)[:, None], self.coefficients.places)
+        )
+        with np.errstate(over="ignore"):
+            return np.array([total, total * sd, total * np.exp(-z * sd), total * np.exp(z * sd)])
+
+    def report_gaps(self, filled: set[str], unfilled: set[str], where: str) -> None:
+        if self.region._drawn is None:  # the default boundary follows the layers' edges, so a gap is rounding
+            return
+        for name in unfilled:
+            raise InputError(f"covariate '{name}' has gaps more than two cells wide in {where}. {GAP_REMEDY}")
+        for name in filled if self.region.missing is None else ():
+            warn(describe_filling(self.region, name, where))
+
+    def abundance(self, areas: Any = None, level: float = 0.95, progress: ProgressOption = None) -> pd.DataFrame:
+        self.require_layers()
+        normal_quantile(level)
+        polygons, labels = self._areas(areas)
+        parts, owner = tiles(polygons, NODES_AT_ONCE / 4 * self.cell_area)
+        batch = (np.cumsum(1 + shapely.area(parts) / self.cell_area) // NODES_AT_ONCE).astype(int)
+        sums, filled, unfilled = None, set[str](), set[str]()
+        with reporting(progress) as report:
+            for number in np.unique(batch):
+                report(f"Summing over the region: {number / (batch[-1] + 1):.0%}")
+                covered = cover(self.region, Supports.of(parts[batch == number]), self.variables)
+                group = owner[batch == number][owners(covered.cut.node_offsets)]
+                part = self.sums(covered.cut, covered.values, group, len(polygons))
+                sums, filled, unfilled = (
+                    part if sums is None else sums + part,
+                    filled | set(covered.filled),
+                    unfilled | set(covered.unfilled),
+                )
+        self.report_gaps(filled, unfilled, "the region" if areas is None else "the areas")
+        assert sums is not None
+        table = pd.DataFrame(self.summarise(sums, level).T, labels, ["estimate", "se", "lower", "upper"])
+        return self._marked(table.assign(area=shapely.area(polygons)))
+
+    def _areas(self, areas: Any) -> tuple[Array, Any]:
+        if areas is None:
+            return np.array([self.region._outline]), pd.Index(["region"])
+        with about("areas"):
+            given, crs, labels = read_polygons(areas)
+            polygons = project_polygons(given, crs, self.region._frame)
+            if not self.region._has_extent:
+                return polygons, labels
+            outline, whole = self.region._outline, shapely.area(polygons)
+            crossing = ~shapely.covers(outline, polygons)
+            polygons[crossing] = polygons_only(shapely.intersection(polygons[crossing], outline))
+            if (missed := shapely.is_empty(polygons)).any():
+                cause = likely_cause(shapely.get_coordinates(given[missed]), crs, self.region._frame, outline.bounds)
+                raise InputError(f"there is nothing of the region in {quoted(np.asarray(labels)[missed])}. {cause}")
+        if clipped := int(np.sum(shapely.area(polygons) < 0.999 * whole)):
+            warn(f"{counted(clipped, 'area')} crossed the region's boundary. Only the part within it is counted.")
+        return polygons, labels
+
+    def predict(self, points: Any, per: str | None, level: float, measured: Any) -> pd.DataFrame:
+        area, units = self.unit(per)
+        with about("points"):
+            rows = Rows.all(self._points(points))
+            covered = self._cover_points(rows, [measured] if isinstance(measured, str) else measured)
+            sums = self.sums(covered.cut, covered.values, owners(covered.cut.node_offsets), len(rows))
+        results = area * self.summarise(sums, level)
+        for name, which in covered.unfilled.items():
+            results[:, which] = np.nan
+            warn(f"covariate '{name}' has no value at {rows.named(which)}, so the predictions there are missing.")
+        for name, which in covered.filled.items() if self.region.missing is None else ():
+            if near := len(np.setdiff1d(which, covered.unfilled.get(name, []))):
+                warn(describe_filling(self.region, name, counted(near, "point")))
+        table = self._marked(pd.DataFrame(results.T, rows.table.index, ["mean", "sd", "lower", "upper"]))
+        table.attrs["units"] = units
+        return table
+
+    def _points(self, points: Any) -> pd.DataFrame:
+        if points is None:
+            if self.variables:
+                raise InputError("give a table of places, with their coordinates or their covariates.")
+            return pd.DataFrame(index=range(1))
+        if isinstance(points, dict):
+            points = pd.DataFrame(points)
+        elif isinstance(points, np.ndarray | list | tuple | shapely.Geometry):
+            array = np.atleast_1d(np.asarray(points))
+            if array.dtype != object and (array.ndim != 2 or array.shape[1] != 2):
+                raise InputError("an array of points must have two columns, x and y.")
+            points = pd.DataFrame(array, columns=["geometry"] if array.dtype == object else ["x", "y"])
+        return as_table(points)
+
+    def _cover_points(self, rows: Rows, measured: Any) -> Cover:
+        region, geometry = self.region, rows.geometry
+        layers = [
+            name
+            for name in self.variables
+            if name in region.covariates and name not in measured and geometry is not None
+        ]
+        xy = np.zeros((len(rows), 2))
+        if layers and geometry is not None:
+            if (bad := (shapely.get_type_id(geometry) != 0) | shapely.is_empty(geometry)).any():
+                raise InputError(f"there is no single point in {rows.named(bad)}. For polygons, use abundance(areas).")
+            given = shapely.get_coordinates(geometry)
+            xy, (west, south, east, north) = region._frame.points(given, rows.crs), region._reach
+            near = ((xy >= [west, south]) & (xy <= [east, north])).all(axis=1)
+            if len(xy) and not (np.isfinite(xy).all() and (near.any() or len(xy) < 3)):
+                raise InputError(
+                    f"the points miss the region. {likely_cause(given, rows.crs, region._frame, region._reach)}"
+                )
+        covered = cover(region, Supports.of(shapely.points(xy)), layers)
+        for name in (name for name in self.variables if name not in layers):
+            if name not in rows.table:
+                needs = "coordinates or a column" if name in region.covariates else "a column"
+                raise InputError(f"the table needs {needs} for '{name}'. {suggestion(name, rows.table.columns)}")
+            covered.values[name] = rows.covariate(name, name in self.coefficients.formula.levels)
+        return covered
+
+    def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A relative result says so in a column, which survives printing and saving."""
+        table = table.assign(relative=True) if self.relative else table
+        table.attrs["relative"] = bool(self.relative)
+        return table

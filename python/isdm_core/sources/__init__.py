@@ -1,0 +1,1 @@
+"""Surveys, one type to a file."""

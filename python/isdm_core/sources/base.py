@@ -1,0 +1,106 @@
+"""What every survey type has in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..arrays import Floats
+from ..errors import InputError
+from ..io.tables import TableLike, as_table
+from ..model.terms import Block, Scale
+
+if TYPE_CHECKING:
+    from ..model.simulation import Draw
+    from .context import Context
+
+Column = str | float | None
+"""An argument that describes rows: the name of a column, or one number for all."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Source(ABC):
+    """A table plus how it was observed. Its data are checked when a model is built, under its name there.
+
+    Every source takes:
+        measured: Covariates to take from its own table in place of the region's layer, constant over each
+            row's support. A covariate that the region lacks is looked up in the table without being asked.
+        units: The unit of a length or area column that is not the region's, as in `{"Effort": "km"}`.
+    """
+
+    measured: Sequence[str] = ()
+    units: Mapping[str, str] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.measured, str | list | tuple | set | frozenset):
+            raise InputError("measured must be a list of covariates' names.")
+        object.__setattr__(
+            self, "measured", (self.measured,) if isinstance(self.measured, str) else tuple(self.measured)
+        )
+        if not isinstance(self.units, Mapping | None):
+            raise InputError("units must map a column to its unit, as in {'Effort': 'km'}.")
+        self._check()
+
+    def _check(self) -> None:  # noqa: B027
+        """Refuse arguments that are wrong whatever the data."""
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The source's first table, as read."""
+        return as_table(self._given_table)
+
+    @property
+    def _given_table(self) -> TableLike:
+        return vars(self)["data"]
+
+    @abstractmethod
+    def survey(self, context: "Context") -> "Survey":
+        """Check the data and turn them into terms."""
+
+    def __repr__(self) -> str:
+        def shown(value: Any) -> str:
+            return f"<{len(value):,} rows>" if isinstance(value, pd.DataFrame) else repr(value)
+
+        fields = sorted(self.__dataclass_fields__.values(), key=lambda field: bool(field.kw_only))
+        given = [(field.name, getattr(self, field.name), field.default) for field in fields]
+        arguments = ", ".join(f"{name}={shown(value)}" for name, value, usual in given if shown(value) != shown(usual))
+        return f"{type(self).__name__}({arguments})"
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A source, ready to be fitted."""
+
+    context: "Context"
+    blocks: Sequence[Block]
+    scale: Scale
+    description: str
+    """For the summary, such as "53 line transects, 412 sightings"."""
+    observed: float
+    """How many animals or detections there were in all."""
+    simulate: Callable[["Draw"], Source]
+    probes: Sequence[Block] = ()
+    """Blocks outside the likelihood, whose inputs `simulate` reads."""
+
+    @property
+    def all_blocks(self) -> list[Block]:
+        return [*self.blocks, *(self.scale.when_held or ()), *self.probes]
+
+
+def log_rate(observed: float, exposure: Any) -> float:
+    """A finite starting value for log intensity, also where nothing was seen."""
+    return float(np.log(max(observed, 0.5) / max(exposure, 1e-300)))
+
+
+def log_rate_of_presence(share: float, mean_area: float) -> float:
+    return float(np.log(-np.log1p(-np.clip(share, 0.01, 0.95)) / max(mean_area, 1e-300)))
+
+
+def poisson_constant(count: Floats, exposure: Floats) -> float:
+    """The part of Poisson log probabilities that `Block.poisson` leaves out."""
+    return float(np.sum(count * np.log(exposure) - special.gammaln(count + 1)))

@@ -1,0 +1,60 @@
+"""Animals caught in traps or nets (Mohankumar et al. 2023)."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from ..errors import counted
+from ..io.tables import TableLike
+from ..model.simulation import Draw
+from ..model.terms import Block, Scale
+from .base import Column, Source, Survey, log_rate, poisson_constant
+from .context import Context
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Captures(Source):
+    """Each animal within `radius` of a trap is caught with a probability θ: Poisson(effort · θ · Λ).
+
+    Args:
+        data: A table with a row for each trap.
+        count: The column of animals caught.
+        radius: How far a trap draws animals from. Leave it out if the rows are polygons.
+        capture: A formula for logit θ.
+        effort: How many times, or for how long, each trap was open.
+    """
+
+    data: TableLike
+    count: str = "count"
+    _: KW_ONLY
+    radius: Column = None
+    capture: str = "~ 1"
+    effort: Column = None
+
+    def survey(self, context: Context) -> Survey:
+        rows = context.rows()
+        count = rows.numbers(self.count, "Counts", whole=True, empty=True)
+        effort = rows.amount("effort", self.effort, zero=True)
+        kept = context.surveyed(rows, effort, count)
+        rows, effort = rows[kept], effort[kept]
+        count = rows.numbers(self.count, "Counts", whole=True)
+        supports = context.supports(rows, self.radius)
+        context.require_area(rows, supports, "Give radius, the distance from which a trap draws animals.")
+
+        total, capture = context.integral(rows, supports), context.effects("capture", self.capture)
+        context.require_habitat(rows, total.weights(), count)
+        inputs, constant = [total, context.predictor(capture, rows, supports)], poisson_constant(count, effort)
+        block = Block("captures", inputs, {"count": count, "exposure": effort}, constant=constant)
+        # A probability cannot be held at 1 on the logit scale. Relative to an unknown level it is log-linear.
+        relative = Block.poisson(inputs, count, effort, constant)
+
+        def simulate(draw: Draw) -> Source:
+            log_total, predictor = draw.columns(block)
+            log_capture = predictor if capture in draw.held else special.log_expit(predictor)
+            caught = draw.poisson(log_total + log_capture + np.log(effort))
+            return replace(self, data=rows.written(self.table, {self.count: caught}))
+
+        scale = Scale("absolute", log_rate(count.sum(), effort @ total.weights()), capture, True, [relative])
+        description = f"{counted(len(rows), 'trap')}, {counted(count.sum(), 'capture')}"
+        return Survey(context, [block], scale, description, count.sum(), simulate)

@@ -1,0 +1,280 @@
+"""What a source is given to build its terms with: supports, integrals and predictors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from ..arrays import Array, Bools, Floats, Values, owners, sum_by
+from ..errors import InputError, about, counted, suggestion
+from ..model.syntax import parse
+from ..model.terms import Effects, Input, Nodes, plain_cut
+from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling, likely_sentinel
+from ..space.frame import likely_cause
+from ..space.quadrature import WHOLE, cut
+from ..space.region import Region
+from ..space.supports import Shape, Supports, repaired
+from .base import Column, Source
+from .rows import Rows
+
+
+@dataclass(frozen=True)
+class Note:
+    text: str
+    warns: bool
+
+
+class Context:
+    def __init__(self, name: str, source: Source, region: Region, intensity: Effects) -> None:
+        self.name, self.source, self.region, self.intensity = name, source, region, intensity
+        self.notes: list[Note] = []
+        self.measured_in: dict[Effects, Values] = {}
+        """For each formula that is integrated, the covariates that it took from the table."""
+
+    def note(self, text: str, *, warns: bool = True) -> None:
+        """Something the user should know. It goes in the summary, and is raised as a warning if it `warns`."""
+        if (note := Note(f"{self.name}: {text}", warns)) not in self.notes:
+            self.notes.append(note)
+
+    def rows(self, *other_tables: pd.DataFrame, empty: bool = False) -> Rows:
+        """The source's table, once the arguments that every source has are checked against it."""
+        table = self.source.table
+        if not len(table) and not empty:
+            raise InputError("the table has no rows.")
+        columns = [column for each in (table, *other_tables) for column in each.columns]
+        for argument, names in (("measured", self.source.measured), ("units", self.source.units or ())):
+            for name in (name for name in names if name not in columns):
+                raise InputError(f"{argument} names '{name}', which is not a column. {suggestion(name, columns)}")
+        return Rows.all(table)
+
+    def surveyed(self, rows: Rows, effort: Floats, observed: Floats, argument: str = "effort") -> Bools:
+        """Which rows to keep: those with no effort are dropped, provided that nothing was seen in them."""
+        idle = effort == 0
+        if (bad := idle & (observed > 0)).any():
+            raise InputError(
+                f"{argument} is 0 in {rows.named(bad)}, yet something was recorded there. Correct one of them."
+            )
+        if idle.all():
+            raise InputError(f"{argument} is 0 in every row, so nothing was surveyed.")
+        if idle.any():
+            self.note(f"left out {counted(idle.sum(), 'row')} with {argument} 0 and nothing recorded.")
+        return ~idle
+
+    def unit(self, column: Column, power: int = 1) -> float:
+        """What turns a column of lengths, or of areas, into the region's unit."""
+        unit = (self.source.units or {}).get(column) if isinstance(column, str) else None
+        return 1.0 if unit is None else self.region._frame.factor(unit, power)
+
+    def geometry(self, rows: Rows) -> Array | None:
+        """The rows' geometry in working coordinates, or `None` if the table has none."""
+        if (given := rows.geometry) is None:
+            return None
+        if (bad := shapely.is_missing(given) | shapely.is_empty(given)).any():
+            raise InputError(f"there are no coordinates in {rows.named(bad)}. Fill them in or remove the rows.")
+        geometry = self.region._frame.project(given, rows.crs)
+        xy, owner = shapely.get_coordinates(geometry, return_index=True)
+        if (lost := ~(np.abs(xy) < 1e15).all(axis=1)).any():
+            which = np.unique(owner[lost])
+            raise InputError(
+                f"the coordinates in {rows.named(which)} are not valid in their CRS. {self.cause(rows[which])}"
+            )
+        if self.region._has_extent and len(xy):
+            west, south, east, north = self.region._reach
+            if not shapely.box(west, south, east, north).intersects(shapely.box(*xy.min(axis=0), *xy.max(axis=0))):
+                raise InputError(f"all the rows{rows.of} miss the region ({rows.named(owner)}). {self.cause(rows)}")
+        geometry = repaired(geometry)
+        dimension = shapely.get_dimensions(geometry)
+        if (bad := shapely.is_empty(geometry) | ((dimension == 1) & (shapely.length(geometry) == 0))).any():
+            raise InputError(f"the geometry in {rows.named(bad)} has no length or area. Redraw it or remove the rows.")
+        return geometry
+
+    def cause(self, rows: Rows) -> str:
+        """Why rows might miss the region."""
+        if not self.region._has_extent or rows.geometry is None:
+            return "Check the coordinates, their order and their CRS."
+        return likely_cause(shapely.get_coordinates(rows.geometry), rows.crs, self.region._frame, self.region._reach)
+
+    def supports(self, rows: Rows, radius: Column = None, area: Column = None) -> Supports:
+        """Each row's polygon; or a disc or strip of `radius`; or `area` at its point; or the bare point or line."""
+        if radius is not None and area is not None:
+            raise InputError("give radius or area, not both.")
+        geometry = self.geometry(rows)
+        supports = Supports.of(geometry if geometry is not None else np.full(len(rows), shapely.Point(0, 0)))
+        supports = replace(supports, drawn=geometry is None)
+        if radius is not None:
+            if (bad := supports.shape == Shape.POLYGON).any():
+                raise InputError(f"radius is given, but {rows.named(bad)} already has a polygon. Leave radius out.")
+            shape = np.where(supports.shape == Shape.LINE, Shape.STRIP, Shape.DISCS).astype(np.uint8)
+            return replace(supports, shape=shape, radius=rows.amount("radius", radius) * self.unit(radius))
+        if area is not None:
+            return supports.times(rows.amount("area", area) * self.unit(area, 2) / supports.measure())
+        if supports.is_areal.any() and not supports.is_areal.all():
+            raise InputError(
+                f"the table mixes polygons with points or lines ({rows.named(~supports.is_areal)}), which "
+                "have no area. "
+                "Give every row an area, or split it into two sources."
+            )
+        return supports
+
+    def effects(self, role: str, formula: str, start: float = 0.0, **traits: Any) -> Effects:
+        with about(role):
+            return Effects(f"{self.name}.{role}", parse(formula), start, **traits)
+
+    def lone(self, role: str, start: float, terms: int, **traits: Any) -> tuple[Effects, Input]:
+        """A positive parameter, and its log as an input to every term."""
+        effects = Effects(f"{self.name}.{role}", start=float(np.log(start)), lone=True, link="log", **traits)
+        return effects, self.plain(effects, {}, np.zeros(1))[np.zeros(terms, dtype=int)]
+
+    def plain(self, effects: Effects, values: Values, labels: Array) -> Input:
+        """A predictor with one term for each row of `values`."""
+        return Input.whole(Nodes([(effects, values)], plain_cut(len(labels)), labels))
+
+    def predictor(self, effects: Effects, rows: Rows, supports: Supports) -> Input:
+        """A predictor with one term for each row."""
+        return self.plain(effects, self.row_values(effects.syntax.variables, effects, rows, supports), rows.labels)
+
+    def row_values(self, names: Sequence[str], effects: Effects, rows: Rows, supports: Supports) -> Values:
+        """Covariates with one value for each row: a layer's mean over the support, or its commonest class."""
+        values, layers = self._split(names, effects, rows, supports)
+        if layers:
+            covered = self._cover(rows, supports, layers, WHOLE, reports=True)
+            nodes, row = covered.cut, owners(covered.cut.node_offsets)
+            total = sum_by(row, nodes.weight, len(rows))
+            if (bad := total == 0).any():
+                raise InputError(
+                    f"{rows.named(bad)} lies wholly in gaps of the layers that '{effects.name}' needs. Remove it."
+                )
+            for name, column in covered.values.items():
+                if column.dtype == object or name in self.region.categorical | effects.syntax.classes:
+                    shares = pd.Series(nodes.weight).groupby([row, column[nodes.patch]]).sum()
+                    values[name] = np.array(
+                        [level for _, level in shares.groupby(level=0).idxmax()], dtype=column.dtype
+                    )
+                else:
+                    values[name] = sum_by(row, nodes.weight * column[nodes.patch], len(rows)) / total
+        return values
+
+    def integral(
+        self,
+        rows: Rows,
+        supports: Supports,
+        *,
+        edges: Floats = WHOLE,
+        bias: Effects | None = None,
+        surveyed: bool = True,
+    ) -> Input:
+        """Log ∫λ over each support, or log ∫ exp(bias) λ where the bias is a surface too."""
+        parts = [self.intensity] + ([bias] if bias else [])
+        own: Values = {}
+        layers: list[str] = []
+        for effects in parts:
+            measured, mapped = self._split(effects.syntax.variables, effects, rows, supports)
+            own, layers = own | measured, layers + mapped
+            if surveyed:
+                self.measured_in[effects] = measured
+                self._compare_with_layers(measured, supports)
+        covered = self._cover(rows, supports, list(dict.fromkeys(layers)), edges, reports=surveyed)
+        values = covered.values | {name: column[owners(covered.cut.patches)] for name, column in own.items()}
+        return Input.whole(Nodes([(effects, values) for effects in parts], covered.cut, rows.labels, surveyed))
+
+    def integral_over_area(self, parts: Array, bias: Effects, in_region: bool) -> Input:
+        """As `integral`, over the tiles of an area that is no row of a table."""
+        names = list(dict.fromkeys(self.intensity.syntax.variables + bias.syntax.variables))
+        covered = cover(self.region, Supports.of(parts), names)
+        for name in covered.unfilled:
+            raise InputError(f"covariate '{name}' has gaps more than two cells wide in the searched area. {GAP_REMEDY}")
+        # The default boundary follows the layers' own edges, so any gap in it is rounding.
+        self._report(covered if self.region._drawn is not None or not in_region else replace(covered, filled={}), None)
+        self.measured_in |= {self.intensity: {}, bias: {}}
+        labels = np.full(len(parts), "the searched area")
+        return Input.whole(Nodes([(self.intensity, covered.values), (bias, covered.values)], covered.cut, labels))
+
+    def at_points(self, parts: Sequence[Effects], rows: Rows | None, xy: Floats) -> tuple[Values, Bools]:
+        """Covariates at points, each of which belongs to one of `rows`, and whether there is habitat there."""
+        names = list(dict.fromkeys(name for effects in parts for name in effects.syntax.variables))
+        own = {name for effects in parts for name in self.measured_in[effects]}
+        covered = cover(self.region, Supports.of(shapely.points(xy)), [name for name in names if name not in own])
+        classes = self.region.categorical.union(*(effects.syntax.classes for effects in parts))
+        measured = {name: rows.covariate(name, name in classes) for name in own} if rows is not None else {}
+        return covered.values | measured, np.diff(covered.cut.bins) > 0
+
+    def is_in_table(self, name: str) -> bool:
+        """Whether a covariate comes from the source's table rather than from a layer."""
+        return name in self.source.table and (name in self.source.measured or name not in self.region.covariates)
+
+    def require_area(self, rows: Rows, supports: Supports, remedy: str) -> None:
+        if (bad := ~supports.is_areal).any():
+            raise InputError(f"there is no area around {rows.named(bad)}. {remedy}")
+
+    def require_habitat(self, rows: Rows, weights: Floats, observed: Array) -> None:
+        if (bad := (weights <= 0) & (observed > 0)).any():
+            raise InputError(
+                f"something was recorded in {rows.named(bad)}, where the covariates have only gaps and so "
+                'missing="empty" leaves no habitat. Check the coordinates, or use missing="nearest".'
+            )
+
+    def _split(
+        self, names: Sequence[str], effects: Effects, rows: Rows, supports: Supports
+    ) -> tuple[Values, list[str]]:
+        """The covariates that come from the table, and the names of those that come from layers."""
+        values, layers = {}, []
+        for name in names:
+            if name in self.region.covariates and name not in self.source.measured:
+                if supports.place is None:
+                    remedy = f" Or take it from the table, with measured=['{name}']." if name in rows.table else ""
+                    raise InputError(
+                        f"covariate '{name}' is a layer, but the table has no coordinates. Add them.{remedy}"
+                    )
+                layers.append(name)
+            elif name in rows.table:
+                values[name] = rows.covariate(name, name in self.region.categorical | effects.syntax.classes)
+            else:
+                raise InputError(
+                    f"the formula {effects.syntax.text!r} uses '{name}', which is neither a covariate of the "
+                    "region nor a "
+                    f"column{rows.of}. {suggestion(name, [*self.region.covariates, *rows.table.columns])}"
+                )
+        return values, layers
+
+    def _cover(self, rows: Rows, supports: Supports, layers: Sequence[str], edges: Floats, reports: bool) -> Cover:
+        covered = cover(self.region, supports, layers, edges)
+        for name, which in covered.unfilled.items():
+            cause = self.cause(rows[which]) if len(which) > len(rows) / 2 else ""
+            raise InputError(
+                f"covariate '{name}' has no value under {rows.named(which)}, nor within two cells. {GAP_REMEDY} {cause}".strip()
+            )
+        if reports:
+            self._report(covered, "row")
+        return covered
+
+    def _report(self, covered: Cover, noun: str | None) -> None:
+        for name, which in covered.filled.items():
+            where = counted(len(which), noun) if noun else "the searched area"
+            self.note(describe_filling(self.region, name, where), warns=self.region.missing is None)
+        for name, column in covered.values.items():
+            if (sentinel := likely_sentinel(column)) is not None:
+                self.note(
+                    f"covariate '{name}' holds {sentinel:g}, which looks like nodata. If it is, tag it so in the layer."
+                )
+
+    def _compare_with_layers(self, measured: Values, supports: Supports) -> None:
+        """Maps use the layer, so one that is in another unit than the table would make them wrong."""
+        for name in (name for name in measured if name in self.region.covariates and supports.place is not None):
+            layer = self.region._layers[name]
+            if measured[name].dtype == object or layer.labels is not None or name in self.region.categorical:
+                continue
+            nodes = cut(Supports.of(shapely.point_on_surface(supports.place)), [layer.division])
+            mapped = layer.values(nodes.cells[layer.division])
+            ours, theirs = measured[name][np.isfinite(mapped)], mapped[np.isfinite(mapped)]
+            if len(ours) < 3:
+                continue
+            sizes, spread = np.sqrt([np.mean(ours**2), np.mean(theirs**2)]), max(ours.std(), theirs.std())
+            if sizes.max() > 2 * sizes.min() or abs(ours.mean() - theirs.mean()) > 2 * spread + 1e-6 * sizes.max():
+                self.note(
+                    f"covariate '{name}' averages {ours.mean():.4g} in the table but {theirs.mean():.4g} in "
+                    "the layer at "
+                    "the same places. Are they in different units? Maps and totals use the layer."
+                )

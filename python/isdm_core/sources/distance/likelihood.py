@@ -1,0 +1,132 @@
+"""The terms of a distance survey: −effort·∫λq over each strip, and one for each sighting or band."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import optimize
+
+from ...arrays import Array, Floats, Ints
+from ...errors import counted
+from ...model.terms import Block, Detection, Input, Scale
+from ...space.supports import Shape, Supports
+from ..base import Survey, log_rate, poisson_constant
+from ..context import Context
+from .records import Records
+from .simulation import Design, detection_probability, simulate
+
+if TYPE_CHECKING:
+    from .source import DistanceSampling
+
+_SLICES = 32
+"""Enough for a relative error below 1e-4 down to a scale of a twentieth of the truncation."""
+
+
+def build(source: "DistanceSampling", context: Context, records: Records) -> Survey:
+    transects, effort, breaks = records.transects, records.effort, source.band_edges
+    edges = slice_edges(breaks, _SLICES * (3 if source.error else 1))
+    strips = context.integral(transects, records.strips, edges=edges / edges[-1])
+    slices = len(edges) - 1
+    start, mean_detection = _starting_scale(source, records)
+
+    arguments, shape, error = [], None, None
+    if source.key != "uniform":
+        # Without distances, only the habitat within the strips speaks to the scale, and barely.
+        doubt = 0.1 if source.location == "transect" else 0.7
+        scale_effects = context.effects("detection", source.detection, np.log(start), doubt=doubt)
+        arguments.append(context.predictor(scale_effects, transects, records.strips))
+    if source.key == "hazard-rate":
+        shape, extra = context.lone("shape", 2.5, len(transects), doubt=0.7)
+        arguments.append(extra)
+
+    def thinned(transect: Ints, first: Array | int = 0, end: Array | int = slices) -> Input:
+        """Log ∫λq over some slices of these transects."""
+        detection = Detection(source.key, edges, records.radial, [argument[transect] for argument in arguments])
+        return Input(strips.nodes, strips.start[transect] + first, strips.start[transect] + end, detection=detection)
+
+    seen, everywhere = records.bands.sum(axis=1), np.arange(len(transects))
+    if source.location == "transect":
+        context.require_habitat(transects, strips.weights(), seen)
+        blocks = [Block.poisson([thinned(everywhere)], seen, effort, float(seen @ np.log(effort)))]
+    elif source.breaks is not None:
+        transect, band = np.divmod(np.arange(records.bands.size), len(breaks) - 1)
+        limits, count = np.searchsorted(edges, breaks), records.bands.ravel()
+        bands = thinned(transect, limits[band], limits[band + 1])
+        context.require_habitat(transects[transect], bands.weights(), count)
+        blocks = [Block.poisson([bands], count, effort[transect], poisson_constant(count, effort[transect]))]
+    else:
+        assert records.transect is not None and records.distance is not None and records.sightings is not None
+        transect, constant = records.transect, float(seen @ np.log(effort))
+        blocks = [Block.poisson([thinned(everywhere)], 0, effort)]
+        if source.error:
+            error, extra = context.lone("error", start / 50, len(transect), limit="the distances show no sign of error")
+            whole = thinned(transect)
+            assert whole.detection is not None
+            blurred = replace(
+                whole.detection,
+                arguments=[*whole.detection.arguments, extra],
+                error=source.error,
+                recorded=records.distance,
+            )
+            context.require_habitat(transects, strips.weights(), seen)
+            blocks.append(Block.poisson([replace(whole, detection=blurred)], 1, 0, constant))
+        else:
+            # Covariates come from the transect's row, but faults are the sighting's.
+            rows = replace(transects[transect], of=records.sightings.of)
+            rows = replace(rows, table=rows.table.set_axis(records.sightings.table.index))
+            where = context.integral(rows, _whereabouts(records), surveyed=False)
+            context.require_habitat(rows, where.weights(), np.ones(len(rows)))
+            inputs = [where, *(argument[transect] for argument in arguments)]
+            blocks.append(Block("sighting", inputs, {"distance": records.distance}, [source.key], constant))
+
+    scale = Scale("absolute", log_rate(seen.sum(), mean_detection * effort @ strips.weights()))
+    description = f"{counted(len(transects), 'point' if records.radial else 'line')}, {counted(seen.sum(), 'sighting')}"
+    probe = Block.poisson([strips, *arguments[:1]], 0, 1)
+    design = Design(source, context, records, probe, shape, error)
+    return Survey(context, blocks, scale, description, seen.sum(), partial(simulate, design), probes=[probe])
+
+
+def slice_edges(breaks: Floats, slices: int) -> Floats:
+    """Edges that include the breaks, and crowd towards distance 0, where a narrow key changes fastest."""
+    graded = (breaks / breaks[-1]) ** (2 / 3)
+    parts = [
+        np.linspace(near, far, 1 + max(2, int(np.ceil(slices * (far - near) - 1e-9))))[1:-1] ** 1.5 * breaks[-1]
+        for near, far in pairwise(graded)
+    ]
+    return np.sort(np.concatenate([breaks, *parts]))
+
+
+def _whereabouts(records: Records) -> Supports:
+    """Where each animal may have been: its point, its two parallel lines, or its circle."""
+    assert records.transect is not None and records.distance is not None
+    if records.points is not None:
+        return Supports.of(records.points)
+    strips, distance = records.strips[records.transect], records.distance
+    # A circle of radius 0 has no length. Its factor 2πd holds no parameter, so it is left out.
+    shape = (
+        np.where(distance > 0, Shape.CIRCLES, Shape.POINTS) if records.radial else np.full(len(strips), Shape.PARALLELS)
+    )
+    return replace(strips, shape=shape.astype(np.uint8), radius=distance)
+
+
+def _starting_scale(source: "DistanceSampling", records: Records) -> tuple[float, float]:
+    """The scale at which the key gives the mean distance seen, and the share of animals that it then detects."""
+    breaks = source.band_edges
+    grid = np.linspace(breaks[0], breaks[-1], 401)[1:]
+    area = grid if records.radial else np.ones(len(grid))
+
+    def density(log_scale: float) -> Floats:
+        return area * detection_probability(source.key, grid, np.exp(log_scale), 2.5) + 1e-300
+
+    log_scale, seen = np.log(breaks[-1] / 2), records.bands.sum(axis=0)
+    if source.location != "transect" and seen.sum() > 0:
+        mean = (
+            seen @ (breaks[1:] + breaks[:-1]) / 2 / seen.sum() if records.distance is None else records.distance.mean()
+        )
+        bounds = np.log(breaks[-1] * np.array([0.003, 1.5]))
+        log_scale = optimize.minimize_scalar(
+            lambda s: (np.average(grid, weights=density(s)) - mean) ** 2, bounds=bounds, options={"xatol": 0.02}
+        ).x
+    return float(np.exp(log_scale)), float(density(log_scale).sum() / area.sum())

@@ -1,0 +1,180 @@
+"""The three layouts of distance data, read into one."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import shapely
+
+from ...arrays import Array, Floats, Ints
+from ...errors import InputError, counted
+from ...model.syntax import parse
+from ...space.supports import Shape, Supports
+from ..context import Context
+from ..rows import Rows
+
+if TYPE_CHECKING:
+    from .source import DistanceSampling
+
+
+@dataclass(frozen=True)
+class Records:
+    """Transects that were surveyed, and what was seen from them within the truncation."""
+
+    transects: Rows
+    strips: Supports
+    effort: Floats
+    bands: Floats
+    """The count in each band of each transect. Without breaks there is one band."""
+    sightings: Rows | None = None
+    transect: Ints | None = None
+    distance: Floats | None = None
+    points: Array | None = None
+
+    @property
+    def radial(self) -> bool:
+        return bool(self.strips.shape[0] == Shape.DISCS)
+
+
+def read_records(source: "DistanceSampling", context: Context) -> Records:
+    edges, table = source.band_edges, source.sightings_table
+    transects = context.rows(*([] if table is None else [table]))
+    if source.counts is not None:
+        columns = source.counts[: len(edges) - 1]
+        seen = np.nansum([transects.numbers(name, "Counts", empty=True) for name in columns], axis=0)
+        transects, strips, effort, _ = _surveyed(source, context, transects, seen)
+        return Records(
+            transects,
+            strips,
+            effort,
+            np.column_stack([transects.numbers(name, "Counts", whole=True) for name in columns]),
+        )
+
+    assert source.on is not None
+    names = [*context.intensity.syntax.variables, *parse(source.detection).variables]
+    if table is None:
+        sightings = transects[np.isfinite(transects.numbers(source.distance, "Distances", empty=True))]
+        own = [name for name in names if context.is_in_table(name)]
+        transects, group = transects.groups(source.on, [source.effort, source.length, *own], "transect")
+        transect = group[sightings.positions]
+    else:
+        for name in (
+            name for name in names if name in table and name not in [*transects.table, *context.region.covariates]
+        ):
+            raise InputError(
+                f"'{name}' is a column of the sightings only. A covariate must be known on every transect, also where "
+                "nothing was seen. Put it in the transects' table, splitting a transect where it changes."
+            )
+        sightings, transects = Rows.all(table, " of the sightings"), replace(transects, of=" of the transects")
+        transect = sightings.join(transects, source.on, "transect")
+    transects, strips, effort, kept = _surveyed(
+        source, context, transects, np.bincount(transect, minlength=len(transects))
+    )
+    transect = (np.cumsum(kept) - 1)[transect]
+
+    points = None
+    if source.location == "exact":
+        points = context.geometry(sightings)
+        if points is None or (shapely.get_type_id(points) != 0).any():
+            raise InputError('location="exact" needs a point for each sighting: geometry, x and y, or lon and lat.')
+    distance = _distances(source, context, sightings, strips[transect], points)
+    # Rounding in a change of unit must not move a distance that is on an edge into the next band.
+    band = np.searchsorted(edges[1:] * (1 + 1e-12), distance, side="left")
+    within = (band < len(edges) - 1) & ((distance > edges[0] * (1 + 1e-12)) | (edges[0] == 0))
+    if not within.all():
+        where = f"beyond the truncation of {edges[-1]:g}" if edges[0] == 0 else f"outside {edges[0]:g} to {edges[-1]:g}"
+        doubt = " Are the distances in another unit? Declare it in units." if within.mean() < 0.5 else ""
+        context.note(
+            f"left out {counted((~within).sum(), 'sighting')} {where} {context.region.units}.{doubt}", warns=bool(doubt)
+        )
+    if source.location != "transect" and within.sum() >= 5 and distance[within].max() < edges[-1] / 100:
+        context.note(
+            "every distance is under a hundredth of the truncation. If they are in another unit, declare it in units."
+        )
+    bands = np.zeros((len(transects), len(edges) - 1))
+    np.add.at(bands, (transect[within], band[within]), 1)
+    points = None if points is None else points[within]
+    return Records(transects, strips, effort, bands, sightings[within], transect[within], distance[within], points)
+
+
+def _surveyed(
+    source: "DistanceSampling", context: Context, transects: Rows, seen: Array
+) -> tuple[Rows, Supports, Floats, Array]:
+    effort = transects.amount("effort", source.effort, zero=True)
+    if isinstance(source.effort, str) and source.effort in (source.units or {}):
+        raise InputError(f"effort is the number of times surveyed, and has no unit. Pass '{source.effort}' as length.")
+    length = transects.amount("length", source.length, zero=True) * context.unit(source.length)
+    kept = context.surveyed(transects, effort * length, seen, "effort" if source.length is None else "effort or length")
+    transects, effort, length = transects[kept], effort[kept], length[kept]
+    strips = _strips(source, context, transects, length)
+    if isinstance(source.effort, str) and source.length is None and (strips.shape == Shape.STRIP).all():
+        ratio = effort / shapely.length(strips.geometry)
+        if np.ptp(effort) > 0 and ratio.std() < 0.1 * effort.std() / effort.mean() * ratio.mean():
+            context.note(
+                "effort follows the lines' lengths. It should be the times surveyed; length is already counted."
+            )
+    return transects, strips, effort, kept
+
+
+def _strips(source: "DistanceSampling", context: Context, transects: Rows, length: Floats) -> Supports:
+    truncation, geometry = source.band_edges[-1], context.geometry(transects)
+    dimensions = set() if geometry is None else set(shapely.get_dimensions(geometry))
+    if len(dimensions) > 1 or 2 in dimensions:
+        raise InputError("the transects must be all lines or all points. Give each kind as its own source.")
+    shape = source.shape or (
+        "line" if 1 in dimensions or source.length is not None else "point" if dimensions else None
+    )
+    if shape is None or (shape == "line" and 1 not in dimensions and source.length is None):
+        raise InputError('the transects have no lines to measure. Give shape="point", or shape="line" with length.')
+    if shape == "point":
+        if 1 in dimensions:
+            raise InputError('shape is "point", but the transects are lines. Leave shape out.')
+        if geometry is not None:
+            return Supports.of(geometry, Shape.DISCS, truncation)
+        return replace(Supports.of(np.full(len(transects), shapely.Point(0, 0)), Shape.DISCS, truncation), drawn=True)
+
+    if geometry is not None and 1 in dimensions:
+        strips = Supports.of(geometry, Shape.STRIP, truncation)
+        if source.length is not None:
+            strips = strips.times(length / shapely.length(geometry))
+            if not 0.5 < np.median(strips.factor) < 2:
+                context.note(
+                    f"length is {np.median(strips.factor):.3g} times that of the lines. Declare its unit in units."
+                )
+    else:
+        ends = np.zeros((len(transects), 2, 2))
+        ends[:, 1, 0] = length
+        anchor = None if geometry is None else shapely.centroid(geometry)
+        strips = replace(Supports.of(shapely.linestrings(ends), Shape.STRIP, truncation), drawn=True, anchor=anchor)
+    if (typical := np.median(strips.measure()) / (2 * truncation)) < truncation / 10:
+        context.note(
+            f"the lines are typically {typical:.3g} {context.region.units} long, which is implausible beside "
+            "a truncation "
+            f"of {truncation:g}. If lengths are in another unit, declare it, as in units={{'length': 'km'}}."
+        )
+    return strips
+
+
+def _distances(
+    source: "DistanceSampling", context: Context, sightings: Rows, strips: Supports, points: Array | None
+) -> Floats:
+    recorded = source.distance in sightings.table
+    if source.location == "transect":
+        # Distances then serve only to truncate.
+        known = (
+            sightings.numbers(source.distance, "Distances", empty=True) if recorded else np.full(len(sightings), np.nan)
+        )
+        return np.where(np.isnan(known), source.band_edges[-1], known * context.unit(source.distance))
+    if points is None or strips.drawn:
+        return sightings.numbers(source.distance, "Distances") * context.unit(source.distance)
+    measured = shapely.distance(strips.geometry, points)
+    if not recorded:
+        return measured
+    distance = sightings.numbers(source.distance, "Distances") * context.unit(source.distance)
+    if (apart := np.abs(distance - measured) > 0.1 * source.band_edges[-1]).any():
+        context.note(
+            f"in {sightings.named(apart)}, the distance is far from what the coordinates give. The recorded "
+            "distance is "
+            'used. If the coordinates are the observer\'s, use location="distance".'
+        )
+    return distance

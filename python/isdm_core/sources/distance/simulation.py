@@ -1,0 +1,107 @@
+"""New distance data: animals are placed in each strip, and then seen or missed."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from scipy import stats
+
+from ...arrays import Floats, Ints, sum_by
+from ...model.simulation import Draw
+from ...model.terms import Block, Effects
+from ..context import Context
+from .records import Records
+
+if TYPE_CHECKING:
+    from .source import DistanceSampling
+
+
+@dataclass(frozen=True)
+class Design:
+    source: "DistanceSampling"
+    context: Context
+    records: Records
+    whole: Block
+    """For each transect, log ∫λ over its strip, and the log of the key's scale if it has one."""
+    shape: Effects | None
+    error: Effects | None
+
+
+def detection_probability(key: str, distance: Floats, scale: Floats | float, shape: float) -> Floats:
+    ratio = distance / scale
+    if key == "hazard-rate":
+        with np.errstate(divide="ignore", over="ignore"):
+            return -np.expm1(-(ratio**-shape))
+    return {"half-normal": np.exp(-0.5 * ratio**2), "exponential": np.exp(-ratio), "uniform": np.ones_like(ratio)}[key]
+
+
+def simulate(design: Design, draw: Draw) -> "DistanceSampling":
+    source, context, records = design.source, design.context, design.records
+    strips, breaks = records.strips, source.band_edges
+    peaks, scale = draw.peaks(design.whole), np.exp(draw.columns(design.whole)[-1])
+    shape = draw.value(design.shape) if design.shape else 1.0
+    batches = []
+    for transect in draw.candidates(peaks + np.log(records.effort * strips.measure())):
+        xy, distance = _scatter(records, transect, draw.rng)
+        seen = draw.rng.random(len(xy)) < detection_probability(source.key, distance, scale[transect], shape)
+        seen &= distance >= breaks[0]
+        transect, xy, distance = transect[seen], xy[seen], distance[seen]
+        if strips.anchor is not None:
+            xy = shapely.get_coordinates(strips.anchor[transect])
+        values, habitat = context.at_points([context.intensity], records.transects[transect], xy)
+        level = draw.predictor(context.intensity, values, len(xy))
+        there = habitat & (draw.rng.exponential(size=len(xy)) > peaks[transect] - level)
+        batches.append((transect[there], xy[there], distance[there]))
+    transect, xy, distance = (np.concatenate(parts) for parts in zip(*batches, strict=True))
+    if design.error and len(distance):
+        distance = _misjudged(distance, draw.value(design.error), source.error == "normal", breaks[-1], draw.rng)
+
+    if source.counts is not None:
+        band = np.searchsorted(breaks[1:], distance)
+        counts = {
+            name: np.bincount(transect[band == k], minlength=len(strips))
+            for k, name in enumerate(source.counts[: len(breaks) - 1])
+        }
+        return replace(source, transects=records.transects.written(source.table, counts))
+    assert source.on is not None
+    keys = [source.on] if isinstance(source.on, str) else list(source.on)
+    sightings = pd.DataFrame(records.transects.table[keys]).iloc[transect].reset_index(drop=True)
+    sightings[source.distance] = distance / context.unit(source.distance)
+    if source.location == "exact":
+        sightings = gpd.GeoDataFrame(
+            sightings, geometry=shapely.points(xy / context.region._frame.scale), crs=context.region.crs
+        )
+    transects = source.table if source.sightings is not None else records.transects.table.drop(columns=source.distance)
+    units = {name: unit for name, unit in (source.units or {}).items() if name in transects or name in sightings}
+    return replace(source, transects=transects, sightings=sightings, units=units)
+
+
+def _scatter(records: Records, transect: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """A uniform point in the strip or disc of each of these transects, and its distance."""
+    parts, owner = shapely.get_parts(records.strips.geometry, return_index=True)
+    vertices, part = shapely.get_coordinates(parts, return_index=True)
+    start, step, owner = vertices @ [1, 1j], np.zeros(len(vertices), complex), owner[part]
+    size = np.ones(len(vertices))
+    if not records.radial:
+        step[:-1] = np.diff(start) * (np.diff(part) == 0)
+        size = np.abs(step)
+    # Each transect's pieces fill one unit of this scale.
+    ends = np.cumsum(size / sum_by(owner, size, len(records.strips))[owner])
+    piece = np.searchsorted(ends, transect + rng.uniform(1e-9, 1 - 1e-9, len(transect)))
+    along, across, truncation = rng.random(len(piece)), rng.random(len(piece)), records.strips.radius[transect]
+    if records.radial:
+        distance = truncation * np.sqrt(across)
+        point = start[piece] + distance * np.exp(2j * np.pi * along)
+    else:
+        distance = truncation * np.abs(2 * across - 1)
+        point = start[piece] + step[piece] * (along + 1j * truncation * (2 * across - 1) / size[piece])
+    return np.column_stack([point.real, point.imag]), distance
+
+
+def _misjudged(distance: Floats, error: float, normal: bool, truncation: float, rng: np.random.Generator) -> Floats:
+    sd = np.sqrt(error * distance)
+    law = stats.norm(distance, sd) if normal else stats.laplace(distance, sd / np.sqrt(2))
+    return law.ppf(rng.uniform(law.cdf(0), law.cdf(truncation))).clip(0, truncation)

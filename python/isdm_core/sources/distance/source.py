@@ -1,0 +1,111 @@
+"""The arguments of a distance survey."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ...arrays import Floats
+from ...errors import InputError, is_number, require_choice, require_positive
+from ...io.tables import TableLike, as_table
+from ..base import Column, Source, Survey
+from ..context import Context
+from .likelihood import build
+from .records import read_records
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DistanceSampling(Source):
+    """Animals seen from lines or points, less often the farther away they are.
+
+    Args:
+        transects: A table with a row for each line or point. With neither `sightings` nor `counts`, it has
+            a row for each sighting instead, and a row with an empty distance for a transect with none.
+        sightings: A table with a row for each animal or group seen.
+        on: The column, or columns, that say which transect a row belongs to.
+        distance: The column of perpendicular or radial distances.
+        truncation: The greatest distance used. By default the last of `breaks`.
+        breaks: The edges of distance bands, which are closed on the right. Distances are binned into them.
+        counts: The columns of `transects` that hold each band's count, in place of sightings.
+        key: `"half-normal"`, `"hazard-rate"`, `"exponential"` or `"uniform"`.
+        detection: A formula for the log of the key's scale, in covariates of the transects.
+        location: What is known of where an animal was: its `"distance"`, its `"exact"` coordinates, or only
+            its `"transect"`.
+        error: `"normal"` or `"laplace"` error in the distances, with a variance that grows in proportion to them.
+        effort: How many times each transect was surveyed.
+        shape: `"line"` or `"point"`, where the geometry does not tell.
+        length: Each line's length, where there is no line to measure.
+    """
+
+    transects: TableLike
+    sightings: TableLike | None = None
+    _: KW_ONLY
+    on: str | Sequence[str] | None = None
+    distance: str = "distance"
+    truncation: float | None = None
+    breaks: Sequence[float] | None = None
+    counts: Sequence[str] | None = None
+    key: str = "half-normal"
+    detection: str = "~ 1"
+    location: str = "distance"
+    error: str | None = None
+    effort: Column = None
+    shape: str | None = None
+    length: Column = None
+
+    def _check(self) -> None:
+        require_choice("key", self.key, ("half-normal", "hazard-rate", "exponential", "uniform"))
+        require_choice("location", self.location, ("distance", "exact", "transect"))
+        require_choice("error", self.error, (None, "normal", "laplace"))
+        require_choice("shape", self.shape, (None, "line", "point"))
+        _ = self.band_edges  # checks breaks and truncation
+        if self.counts is not None:
+            if self.breaks is None or isinstance(self.counts, str) or len(self.counts) != len(self.breaks) - 1:
+                raise InputError("counts must list a column for each band, and breaks the bands' edges: one more.")
+            if self.sightings is not None:
+                raise InputError("give sightings or counts, not both.")
+        elif self.on is None:
+            raise InputError("give on, the column that says which transect each sighting was made from.")
+        if self.breaks is not None and self.location == "exact":
+            raise InputError('location="exact" cannot go with breaks. Leave one of them out.')
+        if self.error is not None and (self.breaks is not None or self.location != "distance"):
+            raise InputError('error is for recorded distances: it needs location="distance", and no breaks.')
+        if self.location == "exact" and self.sightings is None:
+            raise InputError('location="exact" needs a table of sightings with their own coordinates.')
+        if self.key == "uniform" and self.detection.replace(" ", "") not in ("~1", "1"):
+            raise InputError("the uniform key has no scale for the detection formula to describe. Choose another key.")
+        if self.shape == "point" and self.length is not None:
+            raise InputError("a point transect has no length. For the number of visits, use effort.")
+
+    @property
+    def band_edges(self) -> Floats:
+        """The breaks up to the truncation, or just 0 and the truncation."""
+        if self.breaks is None:
+            if self.truncation is None:
+                raise InputError("give truncation, the greatest distance to use, or breaks.")
+            return np.array([0, require_positive("truncation", self.truncation)])
+        numeric = hasattr(self.breaks, "__len__") and len(self.breaks) > 1 and all(map(is_number, self.breaks))
+        if not numeric or min(self.breaks) < 0 or (np.diff(self.breaks) <= 0).any():
+            raise InputError(f"breaks must be two or more rising distances, such as [0, 50, 100], not {self.breaks!r}.")
+        edges = np.array(self.breaks, dtype=float)
+        if self.truncation is None:
+            return edges
+        if self.truncation not in edges[1:]:
+            raise InputError(
+                f"truncation ({self.truncation!r}) must be one of the breaks. Leave it out to use the last."
+            )
+        return edges[edges <= self.truncation]
+
+    @property
+    def _given_table(self) -> TableLike:
+        return self.transects
+
+    @cached_property
+    def sightings_table(self) -> pd.DataFrame | None:
+        """The sightings, as read."""
+        return None if self.sightings is None else as_table(self.sightings)
+
+    def survey(self, context: Context) -> Survey:
+        return build(self, context, read_records(self, context))

@@ -1,0 +1,49 @@
+"""Sites at which the species was found or not."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+
+import numpy as np
+
+from ..errors import counted
+from ..io.tables import TableLike
+from ..model.simulation import Draw
+from ..model.terms import Block, Scale
+from .base import Column, Source, Survey, log_rate_of_presence
+from .context import Context
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PresenceAbsence(Source):
+    """The species is present with probability 1 − exp(−exp(bias) · Λ), where Λ is the number in the support.
+
+    Args:
+        data: A table with a row for each site.
+        present: The column of 0 and 1.
+        bias: A formula for the log of the share of animals that are noticed. By default all are.
+        radius, area: The support around each point or line.
+    """
+
+    data: TableLike
+    present: str = "present"
+    _: KW_ONLY
+    bias: str = "~ 0"
+    radius: Column = None
+    area: Column = None
+
+    def survey(self, context: Context) -> Survey:
+        rows = context.rows()
+        present, supports = rows.flags(self.present), context.supports(rows, self.radius, self.area)
+        total, bias = context.integral(rows, supports), context.effects("bias", self.bias)
+        context.require_habitat(rows, total.weights(), present)
+        block = Block("presence", [total, context.predictor(bias, rows, supports)], {"present": present})
+
+        def simulate(draw: Draw) -> Source:
+            found = np.log(draw.rng.exponential(size=len(rows))) < draw.columns(block).sum(axis=0)
+            return replace(self, data=rows.written(self.table, {self.present: found}))
+
+        has_area = self.area is not None or supports.is_areal.all()
+        scale = Scale(
+            "absolute" if has_area else "nominal", log_rate_of_presence(present.mean(), total.weights().mean()), bias
+        )
+        description = f"{counted(len(rows), 'site')}, present at {present.sum():,.0f}"
+        return Survey(context, [block], scale, description, present.sum(), simulate)

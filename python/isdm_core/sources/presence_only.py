@@ -1,0 +1,141 @@
+"""Records of the species with no record of where people looked and found nothing."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from ..arrays import Floats
+from ..errors import InputError, about, counted, require_choice, suggestion
+from ..io.tables import TableLike
+from ..model.simulation import Draw
+from ..model.terms import Block, Scale
+from ..space.region import project_polygons, read_polygons
+from ..space.supports import Shape, Supports, polygons_only, tiles
+from .base import Column, Source, Survey, log_rate
+from .context import Context
+from .rows import Rows
+
+_CELLS_IN_A_TILE = 30_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PresenceOnly(Source):
+    """A Poisson process of intensity exp(bias) · λ over the searched area.
+
+    Args:
+        data: A table with a point for each record.
+        bias: A formula for the log of the share of animals reported, in the region's covariates.
+        within: The searched area, as polygons. By default the region.
+        radius: How far each record may be from its point. It then counts as the mean over that disc,
+            or over the part of the disc that was searched.
+        outside: `"drop"` leaves out, and counts, the records beyond the searched area.
+    """
+
+    data: TableLike
+    _: KW_ONLY
+    bias: str = "~ 1"
+    within: Any = None
+    radius: Column = None
+    outside: str = "error"
+
+    def _check(self) -> None:
+        require_choice("outside", self.outside, ("error", "drop"))
+        if self.measured:
+            raise InputError("PresenceOnly cannot take measured: it needs each covariate over the whole searched area.")
+
+    def survey(self, context: Context) -> Survey:
+        region, bias = context.region, context.effects("bias", self.bias)
+        names = {*context.intensity.syntax.variables, *bias.syntax.variables}
+        for name in names - set(region.covariates):
+            raise InputError(
+                f"'{name}' is not a covariate of the region. Presence-only records need each covariate over the whole "
+                f"searched area, not just at the records. {suggestion(name, region.covariates)}"
+            )
+        searched = self._searched(context)
+        rows, radius, records = self._records(context, searched)
+
+        # The integral is linear, so it can be split into tiles for threads to share.
+        cell_area = min([region._layers[name].division.cell_area for name in names], default=np.inf)
+        parts, _ = tiles(np.array([searched]), _CELLS_IN_A_TILE * cell_area)
+        area = context.integral_over_area(parts, bias, in_region=self.within is None)
+        seen = context.integral(rows, records, bias=bias, surveyed=False)
+        context.require_habitat(rows, seen.weights(), np.ones(len(rows)))
+        blocks = [Block.poisson([area], 0, 1), Block.poisson([seen], 1, 0)]
+
+        def simulate(draw: Draw) -> Source:
+            boxes, peaks, found = shapely.bounds(parts), draw.peaks(blocks[0]), []
+            for tile in draw.candidates(peaks + np.log((boxes[:, 2:] - boxes[:, :2]).prod(axis=1))):
+                xy = draw.rng.uniform(boxes[tile, :2], boxes[tile, 2:])
+                inside = shapely.contains_xy(parts[tile], *xy.T)
+                xy, tile = xy[inside], tile[inside]
+                values, habitat = context.at_points([context.intensity, bias], None, xy)
+                level = sum(draw.predictor(effects, values, len(xy)) for effects in (context.intensity, bias))
+                found.append(xy[habitat & (draw.rng.exponential(size=len(xy)) > peaks[tile] - level)])
+            xy = np.concatenate(found)
+            blur = draw.rng.choice(radius, len(xy)) if len(radius) else np.zeros(len(xy))
+            offset = blur * np.sqrt(draw.rng.random(len(xy))) * np.exp(2j * np.pi * draw.rng.random(len(xy)))
+            points = shapely.points((xy + np.column_stack([offset.real, offset.imag])) / region._frame.scale)
+            columns = {self.radius: blur / context.unit(self.radius)} if isinstance(self.radius, str) else {}
+            units = {name: unit for name, unit in (self.units or {}).items() if name in columns}
+            return replace(
+                self, data=gpd.GeoDataFrame(pd.DataFrame(columns), geometry=points, crs=region.crs), units=units
+            )
+
+        scale = Scale("absolute", log_rate(len(rows), area.weights().sum()), bias)
+        return Survey(context, blocks, scale, counted(len(rows), "record"), len(rows), simulate)
+
+    def _searched(self, context: Context) -> shapely.Geometry:
+        if self.within is None:
+            return context.region._outline
+        with about("within"):
+            polygons, crs, _ = read_polygons(self.within)
+            searched = shapely.union_all(project_polygons(polygons, crs, context.region._frame))
+        if context.region._drawn is not None:
+            searched = polygons_only(np.array([shapely.intersection(searched, context.region._drawn)]))[0]
+        if searched.is_empty:
+            raise InputError("within has no area inside the region's boundary. Check its coordinates and CRS.")
+        shapely.prepare(searched)
+        return searched
+
+    def _records(self, context: Context, searched: shapely.Geometry) -> tuple[Rows, Floats, Supports]:
+        """The records within the searched area, their radii, and supports that give the mean over each."""
+        rows = context.rows(empty=True)
+        points = context.geometry(rows)
+        if points is None:
+            raise InputError("the table has no coordinates. It needs geometry, or the columns x and y, or lon and lat.")
+        if (bad := shapely.get_type_id(points) != 0).any():
+            raise InputError(
+                f"the geometry in {rows.named(bad)} is not one point. Give a point, and a radius for its doubt."
+            )
+        radius = np.zeros(len(rows))
+        if self.radius is not None:
+            radius = rows.amount("radius", self.radius, zero=True, empty=True) * context.unit(self.radius)
+        if (unknown := np.isnan(radius)).any():
+            context.note(f"took {counted(unknown.sum(), 'record')} with no radius as exactly placed.")
+            radius[unknown] = 0
+
+        supports = Supports.of(points.copy(), np.where(radius > 0, Shape.DISCS, Shape.POINTS), radius)
+        edge = searched.boundary
+        shapely.prepare(edge)
+        clipped = np.flatnonzero(radius > 0)
+        clipped = clipped[shapely.dwithin(edge, points[clipped], radius[clipped])]
+        discs = shapely.buffer(points[clipped], radius[clipped], quad_segs=64)
+        supports.geometry[clipped] = polygons_only(shapely.intersection(discs, searched))
+        supports.shape[clipped], supports.radius[clipped] = Shape.POLYGON, 0
+        # The tolerance keeps records on the boundary itself, whatever reprojection did to the last digits.
+        inside = shapely.dwithin(searched, points, 1e-9 * np.sqrt(searched.area))
+        inside[clipped] = ~shapely.is_empty(supports.geometry[clipped])
+        if not inside.all():
+            if self.outside == "error" or not inside.any():
+                raise InputError(
+                    f"the records in {rows.named(~inside)} are outside the searched area, which is `within`, or the "
+                    "region's boundary, or where all covariates have values. Widen that area, or pass "
+                    f'outside="drop" to leave them out. {context.cause(rows[~inside]) if inside.mean() < 0.5 else ""}'.strip()
+                )
+            context.note(f"left out {counted((~inside).sum(), 'record')} beyond the searched area.", warns=False)
+        supports = supports[inside]
+        return rows[inside], radius[inside], supports.times(1 / supports.measure())

@@ -1,0 +1,179 @@
+"""Sites visited several times, so that a miss can be told from an absence (Pacifici et al. 2019, eq. 2, 3)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..arrays import Floats, Ints, Values, offsets, sum_by
+from ..errors import InputError, counted, require_choice
+from ..io.tables import TableLike
+from ..model.simulation import Draw
+from ..model.terms import Block, Effects, Scale
+from .base import Column, Source, Survey, log_rate_of_presence
+from .context import Context
+from .rows import Rows
+
+
+@dataclass(frozen=True)
+class _Visits:
+    """Groups of like visits, in the order of their sites. Each comes from one cell of the table."""
+
+    sites: Rows
+    site: Ints
+    detections: Floats
+    trials: Floats
+    values: Values
+    """The detection covariates that vary within a site."""
+    position: Ints
+    column: Ints
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RepeatVisits(Source):
+    """A site is occupied with probability 1 − exp(−Λ), and each visit then finds the species with probability p.
+
+    Args:
+        data: A table with a row for each site, or with `site` a row for each visit.
+        detected: A column of how many of the `visits` found the species; or a list of 0/1 columns, one for
+            each visit; or one 0/1 column, with `site`. An empty cell is a visit that was not made.
+        visits: How many visits each row stands for.
+        site: The column that says which site a visit was to.
+        detection: A formula for p on the scale of `link`.
+        visit_covariates: With a list of columns, each covariate's own list, as in `{"day": ["day1", "day2"]}`.
+        link: `"logit"` or `"probit"`.
+        radius, area: The support around each point or line.
+    """
+
+    data: TableLike
+    detected: str | Sequence[str] = "detected"
+    _: KW_ONLY
+    visits: Column = None
+    site: str | Sequence[str] | None = None
+    detection: str = "~ 1"
+    visit_covariates: Mapping[str, Sequence[str]] | None = None
+    link: str = "logit"
+    radius: Column = None
+    area: Column = None
+
+    def _check(self) -> None:
+        require_choice("link", self.link, ("logit", "probit"))
+        if isinstance(self.detected, str):
+            if self.visits is None and self.site is None:
+                raise InputError(
+                    "with one detected column, give visits (how many it sums) or site (for a row a visit)."
+                )
+            if self.visit_covariates:
+                raise InputError(
+                    "visit_covariates goes with a list of detected columns. Otherwise use columns of the table."
+                )
+            return
+        if (
+            not hasattr(self.detected, "__len__")
+            or not len(self.detected)
+            or len(set(self.detected)) < len(self.detected)
+        ):
+            raise InputError("detected must be a column's name, or a list of different columns.")
+        if self.visits is not None or self.site is not None:
+            raise InputError("with a list of detected columns, each column is a visit: leave out visits and site.")
+        for name, columns in (self.visit_covariates or {}).items():
+            if isinstance(columns, str) or len(columns) != len(self.detected):
+                raise InputError(
+                    f"visit_covariates['{name}'] must list {len(self.detected)} columns, one for each visit."
+                )
+
+    @property
+    def _columns(self) -> list[str]:
+        return [self.detected] if isinstance(self.detected, str) else list(self.detected)
+
+    def survey(self, context: Context) -> Survey:
+        rows, detection = context.rows(), context.effects("detection", self.detection)
+        visits = self._read(context, rows, detection)
+        sites = visits.sites
+        supports, found = (
+            context.supports(sites, self.radius, self.area),
+            sum_by(visits.site, visits.detections, len(sites)),
+        )
+        total = context.integral(sites, supports)
+        context.require_habitat(sites, total.weights(), found)
+
+        trials = sum_by(visits.site, visits.trials, len(sites))
+        rate = np.clip(found.sum() / max(1, trials[found > 0].sum()), 0.1, 0.8)
+        detection = replace(detection, start=float((special.logit if self.link == "logit" else special.ndtri)(rate)))
+        site_names = [name for name in detection.syntax.variables if name not in visits.values]
+        values = context.row_values(site_names, detection, sites, supports)
+        # With nothing to tell a site's visits apart, they are one group.
+        group = np.arange(len(visits.site)) if visits.values else visits.site
+        group_site = visits.site if visits.values else np.arange(len(sites))
+        values = {name: column[group_site] for name, column in values.items()} | visits.values
+        ends = offsets(np.bincount(group_site))
+        predictor = replace(
+            context.plain(detection, values, sites.labels[group_site]), start=ends[:-1], end=ends[1:], each=True
+        )
+        data = {
+            "groups": np.diff(ends).astype(float),
+            "detections": sum_by(group, visits.detections, len(group_site)),
+            "misses": sum_by(group, visits.trials - visits.detections, len(group_site)),
+        }
+        ways = special.gammaln([visits.trials + 1, visits.detections + 1, visits.trials - visits.detections + 1])
+        block = Block("visits", [total, predictor], data, [self.link], float((ways[0] - ways[1] - ways[2]).sum()))
+
+        def simulate(draw: Draw) -> Source:
+            inputs, firsts = draw.inputs(block), ends[:-1] + np.arange(len(sites))
+            occupied = np.log(draw.rng.exponential(size=len(sites))) < inputs[firsts]
+            chance = (special.expit if self.link == "logit" else special.ndtr)(np.delete(inputs, firsts))
+            drawn = draw.rng.binomial(visits.trials.astype(np.int64), chance[group] * occupied[visits.site])
+            draw.occupancy = pd.Series(occupied, sites.keys(self.site) if self.site else sites.labels, name="occupied")
+            table = self.table
+            for k, name in enumerate(self._columns):
+                table = rows[visits.position[visits.column == k]].written(table, {name: drawn[visits.column == k]})
+            return replace(self, data=table)
+
+        share = np.mean(found > 0) / np.mean(1 - (1 - rate) ** trials)
+        has_area = self.area is not None or supports.is_areal.all()
+        scale = Scale("absolute" if has_area else "nominal", log_rate_of_presence(share, total.weights().mean()))
+        description = f"{counted(len(sites), 'site')}, {counted(trials.sum(), 'visit')}, found at {(found > 0).sum():,}"
+        return Survey(context, [block], scale, description, found.sum(), simulate)
+
+    def _read(self, context: Context, rows: Rows, detection: Effects) -> _Visits:
+        if self.visits is None:
+            detections = np.column_stack([rows.flags(name, empty=True) for name in self._columns])
+            trials = np.ones_like(detections)
+        else:
+            name = self._columns[0]
+            detections = rows.numbers(name, "Detections", whole=True, empty=True)[:, None]
+            trials = rows.amount("visits", self.visits, zero=True, whole=True)[:, None]
+            if (bad := (detections > trials)[:, 0]).any():
+                rows.refuse(name, "is more than the visits", bad, "It counts the visits that found the species.")
+            if (bad := (np.isnan(detections) & (trials > 0))[:, 0]).any():
+                rows.refuse(name, "is empty", bad, "Write 0 if nothing was found, or 0 visits if none was made.")
+        position, column = np.nonzero(~np.isnan(detections) & (trials > 0))
+        if not len(position):
+            raise InputError("no visit was made: every detection is empty.")
+
+        classes = context.region.categorical | detection.syntax.classes
+        values: Values = {}
+        if self.site is None:
+            used, site = np.unique(position, return_inverse=True)
+            sites, unvisited = rows[used], len(rows) - len(used)
+            for name, columns in (self.visit_covariates or {}).items():
+                if name in detection.syntax.variables:
+                    parts = [
+                        rows[position[column == k]].covariate(each, name in classes) for k, each in enumerate(columns)
+                    ]
+                    values[name] = np.concatenate([part for part in parts if len(part)])[
+                        np.argsort(np.argsort(column, kind="stable"))
+                    ]
+        else:
+            own = [name for name in context.intensity.syntax.variables if context.is_in_table(name)]
+            sites, site = rows[position].groups(self.site, [self.radius, self.area, *own], "site")
+            unvisited = rows.keys(self.site).nunique() - len(sites)
+            order = np.argsort(site, kind="stable")
+            position, column, site = position[order], column[order], site[order]
+            for name in (name for name in detection.syntax.variables if context.is_in_table(name)):
+                values[name] = rows[position].covariate(name, name in classes)
+        if unvisited:
+            context.note(f"left out {counted(unvisited, 'site')} with no visit.")
+        return _Visits(sites, site, detections[position, column], trials[position, column], values, position, column)

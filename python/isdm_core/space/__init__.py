@@ -1,0 +1,1 @@
+"""Space: the region, its layers, and the supports that surveys cover."""

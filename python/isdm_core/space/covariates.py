@@ -1,0 +1,142 @@
+"""From whatever a user gives as covariates to layers."""
+
+import os
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyproj
+import shapely
+
+from ..arrays import Array, Floats
+from ..errors import InputError, about, rows_named
+from ..io import rasters
+from ..io.tables import TABLE_SUFFIXES, as_table, column_in, coordinate_columns, has_geometry, numbers_in
+from .divisions import Triangles, apply
+from .frame import Frame, corners
+from .layers import Layer, PolygonLayer, RasterLayer
+from .supports import repaired
+
+
+@dataclass(frozen=True)
+class Given:
+    """A covariate as it was read, before there is a frame to put it in."""
+
+    data: rasters.Raster | pd.DataFrame
+
+    @property
+    def crs(self) -> pyproj.CRS | None:
+        return self.data.crs
+
+    def outline(self) -> Floats:
+        """Points that span it, in its own CRS."""
+        if isinstance(self.data, rasters.Raster):
+            rows, columns = self.data.shape
+            return apply(self.data.transform, np.vstack([corners((0, 0, columns, rows)), [columns / 2, rows / 2]]))
+        return shapely.get_coordinates(self.data.geometry.to_numpy())
+
+
+def read_covariates(covariates: Any) -> dict[str, Given]:
+    if covariates is None:
+        return {}
+    if _is_xarray(covariates, "Dataset"):
+        covariates = {name: covariates for name, array in covariates.data_vars.items() if array.ndim >= 2}
+    elif _is_xarray(covariates, "DataArray") and covariates.name:
+        covariates = {covariates.name: covariates}
+    elif _is_table(covariates):
+        with about("covariates"):
+            table = _placed(as_table(covariates))
+        reserved = {table.active_geometry_name, *(name for pair in coordinate_columns(table) for name in pair[:2])}
+        return {name: Given(table) for name in table.columns if name not in reserved}
+    elif isinstance(covariates, str | os.PathLike):
+        covariates = {Path(covariates).stem: covariates}
+    if not isinstance(covariates, Mapping):
+        raise InputError("covariates must map each name to a raster or a table, as in {'elevation': 'dem.tif'}.")
+
+    given: dict[str, Given] = {}
+    tables: dict[Any, pd.DataFrame] = {}
+    for name, source in covariates.items():
+        with about(f"covariate '{name}'"):
+            if _is_xarray(source, "Dataset"):
+                if name not in source:
+                    raise InputError("the Dataset has no variable of that name.")
+                given[name] = Given(rasters.from_data_array(source[name], source.attrs.get("crs")))
+            elif _is_xarray(source, "DataArray"):
+                given[name] = Given(rasters.from_data_array(source))
+            elif _is_table(source):
+                key = id(source) if isinstance(source, pd.DataFrame) else os.fspath(source)
+                if key not in tables:
+                    tables[key] = _placed(as_table(source))
+                column_in(tables[key], name)
+                given[name] = Given(tables[key])
+            else:
+                given[name] = Given(rasters.from_file(source))
+    return given
+
+
+def build_layers(given: Mapping[str, Given], frame: Frame) -> dict[str, Layer]:
+    layers: dict[str, Layer] = {}
+    divided: dict[int, tuple[Array, Triangles]] = {}
+    for name, covariate in given.items():
+        with about(f"covariate '{name}'"):
+            table = covariate.data
+            if isinstance(table, rasters.Raster):
+                layers[name] = RasterLayer(table, frame)
+                continue
+            values, labels = _coded(table, name)
+            geometry = table.geometry.to_numpy()
+            if (shapely.get_dimensions(geometry) == 2).all():
+                if id(table) not in divided:
+                    polygons = repaired(frame.project(geometry, table.crs))
+                    divided[id(table)] = polygons, Triangles.of_polygons(polygons, table.index.to_numpy())
+                layers[name] = PolygonLayer(*divided[id(table)], values, labels)
+            elif (shapely.get_type_id(geometry) == 0).all():
+                layers[name] = RasterLayer(_gridded(table, values), frame, labels)
+            else:
+                raise InputError("the table must hold only polygons or only points.")
+    return layers
+
+
+def _gridded(table: pd.DataFrame, values: Floats) -> rasters.Raster:
+    raster = rasters.from_points(shapely.get_coordinates(table.geometry.to_numpy()), values, table.crs)
+    if raster is None:
+        raise InputError("the points are not the centres of a regular grid. Give a raster.")
+    return raster
+
+
+def _coded(table: pd.DataFrame, name: str) -> tuple[Floats, Array | None]:
+    """A column as numbers, and for a column of text the words that they stand for."""
+    if is_numeric(table[name]):
+        return numbers_in(table, name), None
+    codes, labels = pd.factorize(table[name], sort=True)
+    return np.where(codes < 0, np.nan, codes), np.asarray(labels, dtype=object)
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Whether a column is meant as numbers. One that is mostly numbers is, so that a typo is not a new level."""
+    if isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.is_datetime64_any_dtype(column):
+        return False
+    return pd.api.types.is_numeric_dtype(column) or pd.to_numeric(column.dropna(), errors="coerce").notna().mean() > 0.5
+
+
+def _placed(table: pd.DataFrame) -> pd.DataFrame:
+    if not has_geometry(table) or not len(table):
+        raise InputError("the table needs rows with geometry, or with the columns x and y, or lon and lat.")
+    if (lost := table.geometry.isna().to_numpy() | table.geometry.is_empty.to_numpy()).any():
+        raise InputError(
+            f"there are no coordinates in {rows_named(table.index[lost])}. Fill them in or remove the rows."
+        )
+    return table
+
+
+def _is_table(source: Any) -> bool:
+    is_path = isinstance(source, str | os.PathLike)
+    return isinstance(source, pd.DataFrame) or (is_path and Path(source).suffix.lower() in TABLE_SUFFIXES)
+
+
+def _is_xarray(source: Any, kind: str) -> bool:
+    return "xarray" in sys.modules and isinstance(source, getattr(sys.modules["xarray"], kind))

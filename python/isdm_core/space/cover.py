@@ -1,0 +1,150 @@
+"""Covariates over supports, under the region's rule for gaps."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from ..arrays import Array, Bools, Floats, Ints, Values, sum_by
+from ..errors import InputError
+from .divisions import Division, Grid, apply
+from .layers import Layer
+from .quadrature import WHOLE, Cut, cut
+from .region import Region
+from .supports import Supports
+
+GAP_REMEDY = (
+    'Extend the layer, or give the Region missing="nearest" to use the nearest value at any distance, '
+    'or missing="empty" if there is no habitat there.'
+)
+
+_SENTINELS = (-99999, -32768, -32767, -9999, -999, 32767, 65535)
+_SLIVER = 1e-4
+"""A gap in less than this share of a support comes from reprojecting its outline, and is not reported."""
+
+
+@dataclass(frozen=True)
+class Cover:
+    """Nodes, and the covariates of their patches. Nodes in gaps that could not be filled are left out."""
+
+    cut: Cut
+    values: Values
+    filled: dict[str, Ints]
+    """For each covariate, the supports in which a gap was filled or taken as empty."""
+    unfilled: dict[str, Ints]
+    """For each covariate, the supports with a gap that is too wide."""
+    whole: Cut
+    """The nodes before any were left out."""
+
+    @property
+    def extent(self) -> Floats:
+        """The weight of each patch, whether or not it was left out."""
+        return sum_by(self.whole.patch, self.whole.weight, self.whole.patches[-1])
+
+
+def describe_filling(region: Region, name: str, where: str) -> str:
+    how = {
+        None: "filled from cells at most two cells away",
+        "nearest": "filled from the nearest cells",
+        "empty": "taken to hold no habitat",
+    }[region.missing]
+    return f"covariate '{name}' has gaps under {where}; they were {how}."
+
+
+def cover(
+    region: Region,
+    supports: Supports,
+    names: Sequence[str],
+    edges: Floats = WHOLE,
+    divisions: Iterable[Division] = (),
+    centroids: bool = False,
+) -> Cover:
+    layers = {name: region._layers[name] for name in names}
+    nodes = cut(supports, [*(layer.division for layer in layers.values()), *divisions], edges, centroids)
+    values, filled, unfilled = {}, {}, {}
+    lost = np.zeros(nodes.patches[-1], dtype=bool)
+    for name, layer in layers.items():
+        values[name] = layer.values(nodes.cells[layer.division])
+        if np.isfinite(values[name]).all():
+            continue
+        gaps = ~np.isfinite(values[name])
+        if len(affected := _supports_with(nodes, gaps)):
+            filled[name] = affected
+        if region.missing != "empty":
+            values[name][gaps] = _nearest(layer, nodes, gaps, anywhere=region.missing == "nearest")
+            gaps = ~np.isfinite(values[name])
+            if len(affected := _supports_with(nodes, gaps)):
+                unfilled[name] = affected
+        lost |= gaps
+    whole = nodes
+    if lost.any():
+        nodes = nodes.keeping(~lost[nodes.patch])
+        # A lost patch has no nodes, but the formula still sees it: give it values that occur together.
+        stand_in = np.argmin(lost)
+        for column in values.values():
+            column[lost] = column[stand_in] if not lost[stand_in] else 0.0
+    return Cover(
+        nodes, {name: labelled(region, name, column) for name, column in values.items()}, filled, unfilled, whole
+    )
+
+
+def labelled(region: Region, name: str, values: Floats) -> Array:
+    labels = region._layers[name].labels
+    return values if labels is None else labels[values.astype(int)]
+
+
+def likely_sentinel(values: Array) -> float | None:
+    """An extreme value that looks like nodata stored without a tag."""
+    if values.dtype.kind != "f" or not len(values):
+        return None
+    for extreme in (values.min(), values.max()):
+        if extreme in _SENTINELS or abs(extreme) > 1e30:
+            others = values[values != extreme]
+            if not len(others) or np.abs(others - extreme).min() > 0.1 * abs(extreme):
+                return float(extreme)
+    return None
+
+
+def sample(region: Region, names: Sequence[str], most: int = 250_000) -> Values:
+    """Covariates on a regular lattice over the region: the finest raster's cells, thinned if they are many."""
+    outline, finest = region._outline, min((region._layers[name].division for name in names), key=lambda d: d.cell_area)
+    west, south, east, north = outline.bounds
+    boxed = (east - west) * (north - south)
+    grid = (
+        finest
+        if isinstance(finest, Grid)
+        else Grid.square(west, south, np.sqrt(min(finest.cell_area, outline.area / 4e4)))
+    )
+    while True:
+        stride = np.ceil(np.sqrt(max(outline.area / most, boxed / (16 * most)) / grid.cell_area))
+        cells = apply(~grid.transform, shapely.get_coordinates(outline.envelope))
+        low, high = np.floor(cells.min(axis=0)), np.ceil(cells.max(axis=0))
+        axes = [np.arange(low[k] + (stride - 1) // 2, high[k], stride) + 0.5 for k in (0, 1)]
+        xy = grid.place(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2))
+        xy = xy[shapely.contains_xy(outline, *xy.T)]
+        if len(xy) >= 4 or stride > 1:
+            break
+        grid = Grid.square(west, south, np.sqrt(grid.cell_area) / 8)
+    nodes = cut(Supports.of(shapely.points(xy)), [region._layers[name].division for name in names])
+    values = {name: region._layers[name].values(nodes.cells[region._layers[name].division]) for name in names}
+    known = np.all([np.isfinite(column) for column in values.values()], axis=0)
+    if not known.any():
+        raise InputError("the covariates have no values within the region's boundary.")
+    return {name: labelled(region, name, column[known]) for name, column in values.items()}
+
+
+def _supports_with(nodes: Cut, patches: Bools) -> Ints:
+    weight = sum_by(nodes.patch, nodes.weight, len(patches))
+    support = nodes.supports_of(np.arange(len(patches)))
+    within, total = sum_by(support, weight * patches, nodes.supports), sum_by(support, weight, nodes.supports)
+    return np.flatnonzero(within > _SLIVER * total)
+
+
+def _nearest(layer: Layer, nodes: Cut, gaps: Bools, anywhere: bool) -> Floats:
+    xy = None
+    if len(nodes.centroid):
+        xy = np.zeros((len(gaps), 2))
+        xy[nodes.patch] = nodes.centroid
+        xy = xy[gaps]
+    return layer.nearest(nodes.cells[layer.division][gaps], xy, anywhere)

@@ -1,0 +1,151 @@
+"""Ways of dividing the plane into cells, at whose edges supports are cut."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import pyproj
+import shapely
+from rasterio.transform import Affine
+
+from .. import _native
+from ..arrays import Array, Bounds, Floats, Ints, floats
+from ..errors import InputError, listing
+from .frame import Frame
+from .supports import polygons_only
+
+
+class Division(Protocol):
+    """Equal divisions are cut only once."""
+
+    @property
+    def cell_area(self) -> float: ...
+
+    def partition(self, bounds: Bounds) -> _native.Partition:
+        """The native form, valid at least within `bounds`."""
+
+
+def apply(transform: Affine, xy: Floats) -> Floats:
+    return xy @ np.array([[transform.a, transform.d], [transform.b, transform.e]]) + [transform.c, transform.f]
+
+
+def columns_and_rows(cells: Ints) -> tuple[Array, Array]:
+    """Unpack the cells of a grid."""
+    halves = np.ascontiguousarray(cells).view("<i4")
+    return halves[0::2], halves[1::2]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """An endless straight grid. `transform` takes a column and a row to working coordinates."""
+
+    transform: Affine
+
+    @classmethod
+    def square(cls, west: float, south: float, size: float) -> "Grid":
+        return cls(Affine(size, 0, west, 0, size, south))
+
+    @property
+    def cell_area(self) -> float:
+        return abs(self.transform.determinant)
+
+    def partition(self, bounds: Bounds) -> _native.Partition:
+        return _native.Partition.grid((~self.transform)[:6])
+
+    def place(self, cells: Floats) -> Floats:
+        """The working coordinates of real-valued columns and rows."""
+        return apply(self.transform, cells)
+
+
+@dataclass(frozen=True)
+class WarpedGrid:
+    """A grid in another CRS. `middle` is a column and row within the raster."""
+
+    transform: Affine
+    crs: pyproj.CRS
+    frame: Frame
+    middle: tuple[float, float]
+
+    @cached_property
+    def cell_area(self) -> float:
+        """The area of a cell at the frame's centre or the raster's, whichever can be projected."""
+        centre = np.array([self.middle])
+        if self.frame.crs != self.frame.given:
+            centre = self._cells(np.zeros((1, 2)))
+        origin, across, down = self.place(centre + np.array([[0, 0], [1, 0], [0, 1]]))
+        with np.errstate(invalid="ignore"):
+            area = abs(np.linalg.det([across - origin, down - origin]))
+        metres = 1e5 if self.crs.is_geographic else 1.0
+        return float(area) if 0 < area < np.inf else abs(self.transform.determinant) * (metres * self.frame.scale) ** 2
+
+    def place(self, cells: Floats) -> Floats:
+        return self.frame.points(apply(self.transform, cells), self.crs)
+
+    def partition(self, bounds: Bounds) -> _native.Partition:
+        west, south, east, north = bounds
+        spacing = max(east - west, north - south, np.sqrt(self.cell_area)) / 48
+        x, y = (
+            low + spacing * np.arange(-2, (high - low) / spacing + 3) for low, high in ((west, east), (south, north))
+        )
+        cells = self._cells(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2))
+        if not np.isfinite(cells).all():
+            raise InputError(f"some rows lie where {self.crs.name} is not defined. Check their coordinates and CRS.")
+        return _native.Partition.warp((x[0], y[0]), spacing, len(x), floats(cells))
+
+    def _cells(self, xy: Floats) -> Floats:
+        theirs = self.frame.back(xy, self.crs)
+        with np.errstate(invalid="ignore"):
+            if self.crs.is_geographic:
+                # Longitudes run on without a jump, from the turn that is nearest the raster's own.
+                raster = apply(self.transform, np.array([self.middle]))[0, 0]
+                here = raster + (theirs[len(theirs) // 2, 0] - raster + 180) % 360 - 180
+                theirs[:, 0] = here + (theirs[:, 0] - here + 180) % 360 - 180
+            return apply(~self.transform, theirs)
+
+
+@dataclass(frozen=True, eq=False)
+class Triangles:
+    """Labelled triangles, with `corners` of shape (n, 3, 2). What none covers has a negative label."""
+
+    corners: Floats = field(repr=False)
+    labels: Ints = field(repr=False)
+    cell_area: float
+
+    @classmethod
+    def of_polygons(cls, polygons: Array, names: Array) -> "Triangles":
+        """Triangles labelled by their polygon's position. `names` are the polygons' row labels."""
+        parts, labels = shapely.get_parts(
+            shapely.constrained_delaunay_triangles(_disjoint(polygons, names)), return_index=True
+        )
+        if not len(parts):
+            raise InputError("none of the polygons has any area.")
+        corners = shapely.get_coordinates(parts).reshape(-1, 4, 2)[:, :3]
+        return cls(corners, labels.astype(np.int64), float(np.nansum(shapely.area(polygons)) / len(polygons)))
+
+    @cached_property
+    def _partition(self) -> _native.Partition:
+        return _native.Partition.triangles(floats(self.corners), self.labels)
+
+    def partition(self, bounds: Bounds) -> _native.Partition:
+        return self._partition
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_partition"}
+
+
+def _disjoint(polygons: Array, names: Array) -> Array:
+    """The polygons, with slivers of overlap given to the earlier one. A real overlap is an error."""
+    pairs = shapely.STRtree(polygons).query(polygons, predicate="intersects")
+    first, second = pairs[:, pairs[0] < pairs[1]]
+    overlapping = ~shapely.touches(polygons[first], polygons[second])
+    first, second = first[overlapping], second[overlapping]
+    shared = shapely.area(shapely.intersection(polygons[first], polygons[second]))
+    share = shared / np.minimum(shapely.area(polygons[first]), shapely.area(polygons[second]))
+    if (real := share > 0.02).any():
+        found = listing((f"{a} with {b}" for a, b in zip(names[first[real]], names[second[real]], strict=True)), 4)
+        raise InputError(f"polygons overlap (row {found}), so some places would have two values. Remove the overlaps.")
+    polygons = polygons.copy()
+    for earlier, later in zip(first[share > 1e-9], second[share > 1e-9], strict=True):
+        polygons[later] = polygons_only(shapely.difference(polygons[[later]], polygons[earlier]))[0]
+    return polygons

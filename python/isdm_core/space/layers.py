@@ -1,0 +1,173 @@
+"""Covariate layers: a value for each cell of a division, with NaN for gaps."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import shapely
+from rasterio import features
+from rasterio.transform import Affine
+from scipy import ndimage, spatial
+
+from ..arrays import Array, Bools, Bounds, Floats, Ints
+from ..io.rasters import Raster
+from .divisions import Division, Grid, Triangles, WarpedGrid, columns_and_rows
+from .frame import Frame, corners
+from .supports import polygons_only, repaired
+
+_WINDOW = 1 << 23
+"""The most cells read at once. A raster no larger is read whole and kept."""
+
+
+class Layer(Protocol):
+    @property
+    def division(self) -> Division: ...
+
+    @property
+    def labels(self) -> Array | None:
+        """For a layer of text, the word that each value stands for."""
+
+    @property
+    def bounds(self) -> Bounds: ...
+
+    def values(self, cells: Ints) -> Floats: ...
+
+    def nearest(self, cells: Ints, xy: Floats | None, anywhere: bool) -> Floats:
+        """Values for gaps, from within two cells or from `anywhere`. `xy` comes with triangles only."""
+
+    def footprint(self) -> shapely.Geometry:
+        """Where it has values."""
+
+
+@dataclass(frozen=True, eq=False)
+class RasterLayer:
+    raster: Raster
+    frame: Frame
+    labels: Array | None = None
+
+    @cached_property
+    def division(self) -> Grid | WarpedGrid:
+        raster, crs = self.raster, self.raster.crs or self.frame.given
+        if crs is None or self.frame.is_native(crs):
+            return Grid(Affine(*(self.frame.scale * entry for entry in raster.transform[:6])))
+        return WarpedGrid(raster.transform, crs, self.frame, (raster.shape[1] / 2, raster.shape[0] / 2))
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        rows, columns = self.raster.shape
+        lattice = np.stack(np.meshgrid(np.linspace(0, columns, 41), np.linspace(0, rows, 41)), axis=-1)
+        xy = self.division.place(lattice.reshape(-1, 2))
+        xy = xy[np.isfinite(xy).all(axis=1)]
+        (west, south), (east, north) = xy.min(axis=0, initial=np.inf), xy.max(axis=0, initial=-np.inf)
+        return west, south, east, north
+
+    def values(self, cells: Ints) -> Floats:
+        return self._at(*columns_and_rows(cells))
+
+    def nearest(self, cells: Ints, xy: Floats | None, anywhere: bool) -> Floats:
+        distinct, inverse = np.unique(cells, return_inverse=True)
+        (columns, rows), found = columns_and_rows(distinct), np.full(len(distinct), np.nan)
+        steps = np.array([(across, down) for across in range(-2, 3) for down in range(-2, 3)])
+        steps = steps[np.argsort(np.hypot(*(steps * self._sides).T), kind="stable")]
+        for across, down in steps[1:]:
+            left = np.flatnonzero(np.isnan(found))
+            found[left] = self._at(columns[left] + across, rows[left] + down)
+        left = np.flatnonzero(np.isnan(found))
+        if anywhere and len(left) and len(self._shore):
+            _, index = spatial.KDTree(self._shore * self._sides).query(np.c_[columns[left], rows[left]] * self._sides)
+            found[left] = self._at(*self._shore[index].T)
+        return found[inverse]
+
+    def footprint(self) -> shapely.Geometry:
+        rows, columns = self.raster.shape
+        if (valid := self._valid()).all():
+            outline = shapely.Polygon(corners((0, 0, columns, rows)))
+        else:
+            outlines = features.shapes(valid.view(np.uint8), mask=valid)
+            outline = shapely.MultiPolygon([shapely.geometry.shape(shape) for shape, _ in outlines])
+        if isinstance(self.division, WarpedGrid):
+            outline = shapely.segmentize(outline, min(4, 2000 * self.frame.scale / self._sides.max()))
+        return polygons_only(repaired(np.array([shapely.transform(outline, self.division.place)])))[0]
+
+    @cached_property
+    def _sides(self) -> Floats:
+        """The width and height of a cell."""
+        rows, columns = self.raster.shape
+        origin, *ends = self.division.place(np.array([[0, 0], [1, 0], [0, 1]]) + np.array([columns / 2, rows / 2]))
+        sides = np.hypot(*(np.array(ends) - origin).T) if np.isfinite([origin, *ends]).all() else np.ones(2)
+        return sides * np.sqrt(self.division.cell_area / sides.prod())
+
+    @cached_property
+    def _whole(self) -> Floats:
+        return np.ascontiguousarray(self.raster.window(*(slice(0, size) for size in self.raster.shape)))
+
+    @cached_property
+    def _shore(self) -> Ints:
+        """The columns and rows of cells that have values and border on a gap."""
+        valid = self._valid()
+        return np.argwhere(valid & ~ndimage.binary_erosion(valid))[:, ::-1]
+
+    def _valid(self) -> Bools:
+        rows, columns = self.raster.shape
+        if rows * columns <= _WINDOW:
+            return np.isfinite(self._whole)
+        step = max(1, _WINDOW // columns)
+        bands = (slice(top, min(rows, top + step)) for top in range(0, rows, step))
+        return np.concatenate([np.isfinite(self.raster.window(band, slice(0, columns))) for band in bands])
+
+    def _at(self, columns: Array, rows: Array) -> Floats:
+        height, width = self.raster.shape
+        if not len(rows):
+            return np.empty(0)
+        crs = self.raster.crs or self.frame.given
+        if crs is not None and crs.is_geographic and np.isclose(abs(self.raster.transform.a) * width, 360):
+            columns = columns % width
+        left, right, top, bottom = int(columns.min()), int(columns.max()) + 1, int(rows.min()), int(rows.max()) + 1
+        if left < 0 or top < 0 or right > width or bottom > height:
+            values = np.full(len(rows), np.nan)
+            inside = (columns >= 0) & (columns < width) & (rows >= 0) & (rows < height)
+            values[inside] = self._at(columns[inside], rows[inside])
+            return values
+        if height * width <= _WINDOW:
+            return self._whole.take(rows * width + columns)
+        if (right - left) * (bottom - top) <= min(_WINDOW, max(1 << 18, 256 * len(rows))):
+            window = self.raster.window(slice(top, bottom), slice(left, right))
+            return np.ascontiguousarray(window).take((rows - top) * (right - left) + (columns - left))
+        if len(rows) > 1 << 20:  # so many cells come support by support, so halves of the list lie apart
+            half = len(rows) // 2
+            return np.concatenate([self._at(columns[:half], rows[:half]), self._at(columns[half:], rows[half:])])
+        first = columns < (left + right) // 2 if right - left > bottom - top else rows < (top + bottom) // 2
+        values = np.empty(len(rows))
+        values[first], values[~first] = self._at(columns[first], rows[first]), self._at(columns[~first], rows[~first])
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class PolygonLayer:
+    polygons: Array = field(repr=False)
+    division: Triangles
+    column: Floats = field(repr=False)
+    labels: Array | None = None
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        west, south, east, north = shapely.total_bounds(self.polygons)
+        return west, south, east, north
+
+    def values(self, cells: Ints) -> Floats:
+        return np.append(self.column, np.nan)[cells.clip(-1)]
+
+    def nearest(self, cells: Ints, xy: Floats | None, anywhere: bool) -> Floats:
+        # Two polygons can be half a state, so the reach is also held to a fiftieth of the layer.
+        west, south, east, north = self.bounds
+        reach = min(2 * np.sqrt(self.division.cell_area), np.hypot(east - west, north - south) / 50)
+        known, found = np.isfinite(self.column), np.full(len(cells), np.nan)
+        gap, polygon = shapely.STRtree(self.polygons[known]).query_nearest(
+            shapely.points(xy), max_distance=None if anywhere else reach, all_matches=False
+        )
+        found[gap] = self.column[known][polygon]
+        return found
+
+    def footprint(self) -> shapely.Geometry:
+        return shapely.union_all(self.polygons[np.isfinite(self.column)])

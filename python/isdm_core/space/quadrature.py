@@ -1,0 +1,98 @@
+"""Supports cut into weighted nodes. `rust/src/quadrature/mod.rs` defines patch, slice, bin and node."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+
+from .. import _native
+from ..arrays import Array, Bools, Floats, Ints, floats, offsets, owners
+from ..errors import InputError
+from .divisions import Division, Triangles
+from .supports import Shape, Supports
+
+WHOLE = np.array([0.0, 1.0])
+MOST_NODES = 200_000_000
+
+
+@dataclass(frozen=True)
+class Cut:
+    cells: dict[Division, Ints]
+    """For each patch, its cell in each division."""
+    patches: Ints
+    """Offsets of each support's patches."""
+    bins: Ints
+    """Offsets of each bin's nodes. Every support has the same number of bins."""
+    patch: NDArray[np.uint32]
+    weight: Floats
+    tilt: NDArray[np.float32]
+    centroid: Floats
+    """Each node's, but only where a division has triangles or they were asked for."""
+
+    @property
+    def supports(self) -> int:
+        return len(self.patches) - 1
+
+    @property
+    def node_offsets(self) -> Ints:
+        """Offsets of each support's nodes."""
+        return self.bins[:: (len(self.bins) - 1) // self.supports] if self.supports else self.bins
+
+    def supports_of(self, patches: Array) -> Ints:
+        return np.searchsorted(self.patches, patches, side="right") - 1
+
+    def keeping(self, nodes: Bools) -> "Cut":
+        kept = {
+            name: values[nodes]
+            for name in ("patch", "weight", "tilt", "centroid")
+            if len(values := getattr(self, name))
+        }
+        return replace(self, bins=offsets(nodes)[self.bins], **kept)
+
+
+def cut(supports: Supports, divisions: Iterable[Division], edges: Floats = WHOLE, centroids: bool = False) -> Cut:
+    """Cut supports by every division, and discs and strips also at `edges`, which are shares of their radius."""
+    divisions = sorted(dict.fromkeys(divisions), key=lambda each: (not isinstance(each, Triangles), -each.cell_area))
+    centroids = centroids or any(isinstance(division, Triangles) for division in divisions)
+    if supports.drawn and divisions:
+        if supports.anchor is None:
+            raise InputError("the table has no coordinates, so it cannot be placed on the region.")
+        whole, at = cut(supports, [], edges), cut(Supports.of(supports.anchor), divisions, centroids=centroids)
+        owner = owners(whole.patches)
+        centroid = at.centroid[owner[whole.patch]] if centroids else at.centroid
+        return replace(whole, cells={key: cells[owner] for key, cells in at.cells.items()}, centroid=centroid)
+
+    partitions = []
+    if divisions and len(supports):
+        _require_few_nodes(supports, min(division.cell_area for division in divisions))
+        bounds = supports.bounds()
+        partitions = [division.partition(bounds) for division in divisions]
+    cells, patch_ends, bin_ends, patch, weight, tilt, centroid = _native.cut(
+        np.ascontiguousarray(supports.shape),
+        floats(supports.radius),
+        supports.paths(),
+        partitions,
+        floats(edges),
+        centroids,
+    )
+    by_division = {division: cells[k :: len(divisions)] for k, division in enumerate(divisions)}
+    nodes = Cut(
+        by_division, np.append(0, patch_ends), np.append(0, bin_ends), patch, weight, tilt, centroid.reshape(-1, 2)
+    )
+    if (supports.factor != 1).any():
+        weight *= np.repeat(supports.factor, np.diff(nodes.node_offsets))
+    return nodes
+
+
+def _require_few_nodes(supports: Supports, cell_area: float) -> None:
+    measure = replace(supports, factor=np.ones(len(supports))).measure()
+    edge = np.where(supports.is_areal, shapely.length(supports.geometry) + supports.radius, measure)
+    edge[supports.shape == Shape.POINTS] = 0
+    estimate = measure[supports.is_areal].sum() / cell_area + edge.sum() / np.sqrt(cell_area)
+    if estimate > MOST_NODES:
+        raise InputError(
+            f"the supports cover about {estimate:.1e} cells, and the limit is {MOST_NODES:.0e}. "
+            "Check the units of the coordinates and radii, or use coarser layers."
+        )

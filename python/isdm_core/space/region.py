@@ -1,0 +1,188 @@
+"""The study area and its covariates."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyproj
+import shapely
+
+from ..arrays import Array, Bounds, Floats
+from ..errors import InputError, about, quoted, require_choice, suggestion, warn
+from ..io.tables import as_table, has_geometry, parse_crs
+from .covariates import Given, build_layers, read_covariates
+from .frame import Frame, likely_cause
+from .layers import Layer
+from .supports import polygons_only, repaired
+
+
+class Region:
+    """The study area, its covariates, and the unit of every length.
+
+    Args:
+        boundary: Polygons (a path, a `GeoDataFrame` or a shapely geometry) within which maps, totals and
+            presence-only records lie. It does not clip surveys. By default, where all covariates have values.
+        covariates: A mapping from name to a raster (a path or a `DataArray`), a polygon layer with a column of
+            that name, or a table of points with that column. One table or `Dataset` may stand for all its
+            columns. Layers may differ in CRS, extent and resolution; none is resampled.
+        crs: The CRS of bare `x` and `y`, and of results. By default the boundary's, or else the first layer's.
+            A geographic one is replaced, for measuring, by a local equal-area projection.
+        units: `"m"` or `"km"`. Lengths are in this unit, and intensity is per its square.
+        categorical: The covariates whose numbers are classes.
+        missing: What a gap in a covariate means. By default it takes the value of a cell at most two cells
+            away, with a warning, and a wider gap is an error. `"nearest"` fills gaps of any width, and
+            `"empty"` says that there is no habitat in them.
+    """
+
+    def __init__(
+        self,
+        boundary: Any = None,
+        covariates: Any = None,
+        *,
+        crs: Any = None,
+        units: str = "m",
+        categorical: Iterable[str] = (),
+        missing: str | None = None,
+    ) -> None:
+        require_choice("units", units, ("m", "km"))
+        require_choice("missing", missing, (None, "nearest", "empty"))
+        given = read_covariates(covariates)
+        self.missing = missing
+        self.categorical = frozenset([categorical] if isinstance(categorical, str) else categorical)
+        for name in self.categorical - set(given):
+            raise InputError(f"categorical names '{name}', which is not a covariate. {suggestion(name, given)}")
+
+        outlines = [(covariate.outline(), covariate.crs) for covariate in given.values()]
+        if boundary is not None:
+            with about("boundary"):
+                polygons, boundary_crs, _ = read_polygons(boundary)
+            outlines.insert(0, (shapely.get_coordinates(polygons), boundary_crs))
+        self._crs = parse_crs(crs) or next((own for _, own in outlines if own is not None), None)
+        self._frame = _frame_around(outlines[:1] if boundary is not None else outlines, self._crs, units)
+        self._layers = build_layers(given, self._frame)
+        self._drawn: shapely.Geometry | None = None
+        if boundary is not None:
+            with about("boundary"):
+                self._drawn = shapely.union_all(project_polygons(polygons, boundary_crs, self._frame))
+        self._check_overlap(given, outlines[0] if boundary is not None else None)
+
+    @property
+    def units(self) -> str:
+        return self._frame.units
+
+    @property
+    def crs(self) -> pyproj.CRS | None:
+        """The CRS in which lengths are measured and maps are drawn."""
+        return self._frame.crs
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return tuple(self._layers)
+
+    @property
+    def boundary(self) -> shapely.Geometry:
+        """The boundary, in the coordinates of `crs`."""
+        return shapely.transform(self._outline, lambda xy: xy / self._frame.scale)
+
+    @property
+    def area(self) -> float:
+        """The area within the boundary, in `units` squared."""
+        return float(self._outline.area)
+
+    def __repr__(self) -> str:
+        return f"Region({self._frame.description}, units={self.units!r}, covariates={list(self._layers)})"
+
+    @property
+    def _has_extent(self) -> bool:
+        return self._drawn is not None or bool(self._layers)
+
+    @cached_property
+    def _outline(self) -> shapely.Geometry:
+        """The boundary in working coordinates."""
+        if not self._has_extent:
+            raise InputError("this needs a region with a boundary or covariates. Pass region=isdm.Region(...).")
+        outline = self._drawn
+        if outline is None:
+            footprints = [layer.footprint() for layer in self._layers.values()]
+            outline = footprints[0]
+            for footprint in footprints[1:]:
+                if not shapely.equals_exact(outline, footprint):
+                    outline = polygons_only(np.array([shapely.intersection(outline, footprint)]))[0]
+        if outline.is_empty:
+            raise InputError(f"there is no place where all of {quoted(self._layers)} have values.")
+        shapely.prepare(outline)
+        return outline
+
+    @property
+    def _reach(self) -> Bounds:
+        """Bounds that hold the boundary and every layer."""
+        boxes = np.array([layer.bounds for layer in self._layers.values()] + [shapely.bounds(self._drawn)])
+        (west, south), (east, north) = np.nanmin(boxes[:, :2], axis=0), np.nanmax(boxes[:, 2:], axis=0)
+        return west, south, east, north
+
+    def _placed_around(self, xy: Floats, crs: pyproj.CRS | None) -> "Region":
+        """For a region with nothing in it, one whose frame suits surveys at `xy`."""
+        placed = Region(units=self.units, missing=self.missing)
+        placed._frame = Frame.around(xy, crs, self._crs or crs, self.units)
+        return placed
+
+    def _check_overlap(self, given: dict[str, Given], boundary: tuple[Floats, pyproj.CRS | None] | None) -> None:
+        parts: list[tuple[str, Floats, pyproj.CRS | None, Bounds]] = []
+        if boundary is not None:
+            parts.append(("the boundary", *boundary, tuple(shapely.bounds(self._drawn))))
+        for name, covariate in given.items():
+            layer: Layer = self._layers[name]
+            parts.append((f"covariate '{name}'", covariate.outline(), covariate.crs, layer.bounds))
+        if not parts:
+            return
+        first = next((part for part in parts if part[2] is not None), parts[0])
+        for name, xy, crs, bounds in parts:
+            if not np.isfinite(bounds).all() or not shapely.box(*bounds).intersects(shapely.box(*first[3])):
+                lacks = " It has no CRS; give it one." if crs is None and self._crs is not None else ""
+                raise InputError(f"{name} misses {first[0]}. {likely_cause(xy, crs, self._frame, first[3])}{lacks}")
+        # Bare x and y, and a bare shapely boundary, are defined to be in the region's CRS. A raster is not.
+        for name, covariate in given.items():
+            if covariate.crs is None and first[2] is not None and not hasattr(covariate.data, "columns"):
+                warn(f"covariate '{name}' has no CRS. It falls on the region, so it is taken to be in the region's.")
+
+
+def _frame_around(outlines: list[tuple[Floats, pyproj.CRS | None]], given: pyproj.CRS | None, units: str) -> Frame:
+    """A frame centred on the smallest of the outlines, since a layer may cover the world."""
+    if not outlines:
+        return Frame.around(
+            np.zeros((1, 2)), None, given if given is not None and not given.is_geographic else None, units
+        )
+
+    def size(outline: tuple[Floats, pyproj.CRS | None]) -> float:
+        crs = outline[1] or given
+        return float(np.ptp(outline[0], axis=0).sum()) * (1e5 if crs is not None and crs.is_geographic else 1)
+
+    return Frame.around(*min(outlines, key=size), given, units)
+
+
+def read_polygons(polygons: Any) -> tuple[Array, pyproj.CRS | None, Any]:
+    """Geometries, their CRS and their row labels, from a table argument or from shapely geometries."""
+    if isinstance(polygons, shapely.Geometry):
+        polygons = [polygons]
+    if isinstance(polygons, list | tuple | np.ndarray):
+        if not all(isinstance(polygon, shapely.Geometry) for polygon in polygons):
+            raise InputError("expected polygons. For a rectangle, use shapely.box(west, south, east, north).")
+        geometry, crs, labels = np.array(polygons, dtype=object), None, range(len(polygons))
+    else:
+        table = as_table(polygons)
+        if not has_geometry(table):
+            raise InputError("the table has no geometry. Give a polygon layer.")
+        geometry, crs, labels = table.geometry.to_numpy(), table.crs, table.index
+    if not len(geometry) or (shapely.get_dimensions(geometry) != 2).any() or shapely.is_empty(geometry).any():
+        raise InputError("there must be at least one row, and every row must be a polygon.")
+    return geometry, crs, labels
+
+
+def project_polygons(polygons: Array, crs: pyproj.CRS | None, frame: Frame) -> Array:
+    projected = frame.project(polygons, crs)
+    if not np.isfinite(shapely.get_coordinates(projected)).all():
+        raise InputError(
+            "the polygons' coordinates are not valid in their CRS. Check the CRS and the order of the axes."
+        )
+    return repaired(projected)

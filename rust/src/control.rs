@@ -1,0 +1,39 @@
+//! Errors, and the flag by which a caller stops long work.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+#[derive(Debug, thiserror::Error, PartialEq)]
+pub enum Error {
+    /// Arguments that do not fit together. Trying other parameter values will not help.
+    #[error("{0}")]
+    Invalid(String),
+    #[error("interrupted")]
+    Interrupted,
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Fails with [`Error::Invalid`] unless `holds`.
+pub fn require(holds: bool, message: &str) -> Result<()> {
+    if holds { Ok(()) } else { Err(Error::Invalid(message.into())) }
+}
+
+/// Checks that `offsets` divide `0..len` into consecutive runs.
+pub fn require_offsets(offsets: &[usize], len: usize, what: &str) -> Result<()> {
+    let holds = offsets.first() == Some(&0) && offsets.last() == Some(&len) && offsets.is_sorted();
+    require(holds, &format!("the offsets of {what} must rise from 0 to {len}"))
+}
+
+/// Set from another thread; long loops look at it between chunks.
+#[derive(Default)]
+pub struct Stop(AtomicBool);
+
+impl Stop {
+    pub fn request(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+
+    pub fn check(&self) -> Result<()> {
+        if self.0.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,71 @@
+//! Every family's first three derivatives against finite differences. The Python tests hold their
+//! values against SciPy's distributions.
+
+use super::*;
+use crate::numeric::seeded;
+use proptest::prelude::*;
+
+/// A family with two terms, and the number of inputs that each takes.
+fn case(name: &str, options: &[&str], inputs: usize, columns: &[(&str, &[f64])]) -> (Box<dyn Family>, usize) {
+    let columns = columns.iter().map(|(name, values)| (name.to_string(), values.to_vec())).collect();
+    let options = options.iter().map(|option| option.to_string()).collect();
+    (build(name, Data { terms: 2, columns, options }).unwrap(), inputs)
+}
+
+fn cases() -> Vec<(Box<dyn Family>, usize)> {
+    let counts: &[(&str, &[f64])] = &[("count", &[0.0, 13.0]), ("exposure", &[2.0, 0.5]), ("log_effort", &[0.3, -1.0])];
+    let visits: &[(&str, &[f64])] =
+        &[("groups", &[2.0, 2.0]), ("detections", &[0.0, 0.0, 2.0, 0.0]), ("misses", &[3.0, 1.0, 1.0, 2.0])];
+    let distances: &[(&str, &[f64])] = &[("distance", &[0.0, 1.4])];
+    vec![
+        case("poisson", &[], 2, counts),
+        case("captures", &[], 2, counts),
+        case("counts", &["false-positive"], 3, counts),
+        case("counts", &["negative-binomial"], 3, counts),
+        case("counts", &["false-positive", "negative-binomial"], 4, counts),
+        case("presence", &[], 2, &[("present", &[0.0, 1.0])]),
+        case("sighting", &["half-normal"], 2, distances),
+        case("sighting", &["exponential"], 2, distances),
+        case("sighting", &["hazard-rate"], 3, distances),
+        case("visits", &[], 3, visits),
+        case("visits", &["probit"], 3, visits),
+    ]
+}
+
+/// The value, then the gradient, then the Hessian.
+fn evaluate<T: Real>(family: &(impl Derivatives<T> + ?Sized), term: usize, inputs: &[T]) -> Vec<T> {
+    let n = inputs.len();
+    let mut all = vec![T::constant(0.0); 1 + n + n * n];
+    let (gradient, hessian) = all[1..].split_at_mut(n);
+    all[0] = family.derivatives(term, inputs, gradient, hessian);
+    all
+}
+
+proptest! {
+    #![proptest_config(seeded(40))]
+
+    #[test]
+    fn derivatives_match_finite_differences(point in prop::array::uniform8(-2.0..2.0_f64), term in 0..2_usize) {
+        for (number, (family, n)) in cases().into_iter().enumerate() {
+            prop_assert!(family.accepts(term, n));
+            let here = evaluate(&*family, term, &point[..n]);
+            for i in 0..n {
+                let moved = |step: f64| (0..n).map(|k| point[k] + step * f64::from(k == i)).collect::<Vec<_>>();
+                let (below, above) = (evaluate(&*family, term, &moved(-1e-5)), evaluate(&*family, term, &moved(1e-5)));
+                let duals: Vec<_> = (0..n).map(|k| Dual { value: point[k], slope: f64::from(k == i) }).collect();
+                let third = evaluate(&*family, term, &duals);
+                for k in 0..here.len() {
+                    let exact = if k == 0 { here[1 + i] } else if k <= n { here[n + i * n + k] } else { third[k].slope };
+                    let slope = (above[k] - below[k]) / 2e-5;
+                    prop_assert!((slope - exact).abs() < 1e-5 * (1.0 + exact.abs()), "case {number}, input {i}, entry {k}");
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn a_huge_dispersion_gives_the_poisson() {
+    let value: f64 = counts::negative_binomial(7.0, 1.5, 40.0);
+    assert!((value - (7.0 * 1.5 - 1.5_f64.exp())).abs() < 1e-12);
+}

@@ -1,0 +1,99 @@
+//! The log-likelihood of a model with no field, with its gradient and Hessian, in one pass.
+
+use crate::control::{Result, Stop, require};
+use crate::problem::{Chunk, Input, Problem, Scratch, Term};
+use rayon::prelude::*;
+
+pub struct Evaluation {
+    pub value: f64,
+    pub gradient: Vec<f64>,
+    /// Square, by rows.
+    pub hessian: Vec<f64>,
+}
+
+impl Evaluation {
+    pub fn zero(parameters: usize) -> Self {
+        Self { value: 0.0, gradient: vec![0.0; parameters], hessian: vec![0.0; parameters * parameters] }
+    }
+
+    /// Adds an evaluation in some of the parameters.
+    pub fn add(&mut self, part: &Self, places: &[usize]) {
+        let (all, width) = (self.gradient.len(), places.len());
+        self.value += part.value;
+        for (i, &a) in places.iter().enumerate() {
+            self.gradient[a] += part.gradient[i];
+            places.iter().enumerate().for_each(|(k, &b)| self.hessian[a * all + b] += part.hessian[i * width + k]);
+        }
+    }
+}
+
+#[inline]
+pub(super) fn add_scaled(to: &mut [f64], factor: f64, values: &[f64]) {
+    to.iter_mut().zip(values).for_each(|(sum, value)| *sum += factor * value);
+}
+
+pub fn evaluate(problem: &Problem, parameters: &[f64], stop: &Stop) -> Result<Evaluation> {
+    require(parameters.len() == problem.parameters, "the wrong number of parameters")?;
+    let parts =
+        problem.chunks.par_iter().map(|chunk| stop.check().map(|()| evaluate_chunk(problem, chunk, parameters)));
+    let mut total = Evaluation::zero(problem.parameters);
+    for (part, chunk) in parts.collect::<Result<Vec<_>>>()?.iter().zip(&problem.chunks) {
+        total.add(part, &problem.blocks[chunk.block].parameters);
+    }
+    Ok(total)
+}
+
+fn evaluate_chunk(problem: &Problem, chunk: &Chunk, parameters: &[f64]) -> Evaluation {
+    let block = &problem.blocks[chunk.block];
+    let (parameters, width) = (block.select(parameters), block.parameters.len());
+    let (mut inputs, mut scratch) = (Term::default(), Scratch::default());
+    let (mut gradient, mut hessian, mut line) = (vec![], vec![], vec![0.0; width]);
+    let mut sum = Evaluation::zero(width);
+    for term in chunk.terms.clone() {
+        block.evaluate(term, &parameters, &mut inputs, &mut scratch);
+        let n = inputs.values.len();
+        gradient.resize(n, 0.0);
+        hessian.resize(n * n, 0.0);
+        sum.value += block.family.derivatives(term, &inputs.values, &mut gradient, &mut hessian);
+        if width == 0 {
+            continue;
+        }
+        for (a, row) in inputs.rows.chunks(width).enumerate() {
+            add_scaled(&mut sum.gradient, gradient[a], row);
+            line.fill(0.0);
+            inputs.rows.chunks(width).zip(&hessian[a * n..]).for_each(|(other, &h)| add_scaled(&mut line, h, other));
+            for (out, &slope) in sum.hessian.chunks_mut(width).zip(row).filter(|(_, slope)| **slope != 0.0) {
+                add_scaled(out, slope, &line);
+            }
+        }
+        for (&a, second) in inputs.curved.iter().zip(inputs.seconds.chunks(width * width)) {
+            add_scaled(&mut sum.hessian, gradient[a], second);
+        }
+    }
+    sum
+}
+
+/// The inputs of every term of one block, one after another.
+pub fn inputs(problem: &Problem, block: usize, parameters: &[f64], stop: &Stop) -> Result<Vec<f64>> {
+    require(parameters.len() == problem.parameters && block < problem.blocks.len(), "no such block or parameters")?;
+    let block = &problem.blocks[block];
+    let (parameters, mut values) = (block.select(parameters), vec![]);
+    let (mut inputs, mut scratch) = (Term::default(), Scratch::default());
+    for term in 0..block.terms {
+        stop.check()?;
+        block.evaluate(term, &parameters, &mut inputs, &mut scratch);
+        values.extend_from_slice(&inputs.values);
+    }
+    Ok(values)
+}
+
+/// For each term of one block, the greatest predictor among the nodes of its first input.
+pub fn peaks(problem: &Problem, block: usize, parameters: &[f64]) -> Result<Vec<f64>> {
+    require(parameters.len() == problem.parameters && block < problem.blocks.len(), "no such block or parameters")?;
+    let block = &problem.blocks[block];
+    let parameters = block.select(parameters);
+    let peak = |input: &Input, bins| {
+        input.nodes.in_bins(bins).map(|node| input.predictor(node, &parameters)).fold(f64::NEG_INFINITY, f64::max)
+    };
+    Ok(block.inputs.iter().take(1).flat_map(|input| input.bins.iter().map(move |bins| peak(input, bins))).collect())
+}

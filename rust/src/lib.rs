@@ -1,0 +1,13 @@
+//! The numerical core of isdm-core: quadrature, likelihoods and their derivatives.
+//!
+//! Only [`python`] knows about Python. `docs/architecture.md` explains the words node,
+//! aggregate and term.
+
+pub mod control;
+pub mod family;
+pub mod inference;
+pub mod numeric;
+pub mod problem;
+#[cfg(feature = "python")]
+mod python;
+pub mod quadrature;

@@ -1,0 +1,228 @@
+//! An input of a family: the log of a sum over nodes, with its derivatives in the parameters.
+
+use super::detection::{Detection, Weight};
+use super::nodes::Nodes;
+use crate::control::{Result, require};
+use crate::numeric::kernel::{Moments, Tiles, moment_count};
+use crate::numeric::{Jet, Real};
+use std::ops::Range;
+use std::sync::Arc;
+
+/// The log of a sum with no nodes in it: far below any real one, yet finite, so that 0 times it is 0.
+pub const LOG_EMPTY: f64 = -700.0;
+
+#[derive(Clone)]
+pub struct Input {
+    pub nodes: Arc<Nodes>,
+    /// Each term's bins.
+    pub bins: Vec<Range<usize>>,
+    /// Whether each of a term's bins is an input of its own, rather than part of one sum.
+    pub each: bool,
+    /// A detection function that weights the slices, and plain predictors for its arguments.
+    pub detection: Option<(Detection, Vec<Input>)>,
+    /// The places of the nodes' constants and columns among the block's parameters.
+    constants: Vec<usize>,
+    columns: Vec<usize>,
+}
+
+/// Memory that one thread reuses from term to term.
+#[derive(Default)]
+pub struct Scratch {
+    tiles: Box<Tiles>,
+    coefficients: Vec<f64>,
+    sums: Vec<f64>,
+    /// The gradients of a detection function's arguments.
+    rows: Vec<f64>,
+    mixed: Vec<Weight>,
+    /// Slice weights, with the input and the arguments that they were last computed for.
+    weights: Vec<Option<[Weight; 2]>>,
+    weighted: (usize, [f64; 3]),
+}
+
+impl Input {
+    pub fn new(
+        nodes: Arc<Nodes>,
+        bins: Vec<Range<usize>>,
+        each: bool,
+        detection: Option<(Detection, Vec<Input>)>,
+    ) -> Result<Self> {
+        require(
+            bins.iter().all(|run| run.start <= run.end && run.end < nodes.bins.len()),
+            "a term names an unknown bin",
+        )?;
+        if let Some((detection, arguments)) = &detection {
+            detection.check(bins.len())?;
+            let plain = |input: &Input| {
+                let single = input.bins.iter().all(|run| input.nodes.in_bins(run).len() == 1);
+                single && input.detection.is_none() && input.bins.len() == bins.len()
+            };
+            let fits = arguments.len() == detection.arguments() && arguments.iter().all(plain);
+            require(
+                fits && nodes.tilt.len() == nodes.weight.len(),
+                "a detection function needs slices and plain arguments",
+            )?;
+        }
+        Ok(Self { nodes, bins, each, detection, constants: vec![], columns: vec![] })
+    }
+
+    /// Finds the input's parameters among the block's, adding those that are new.
+    pub(super) fn bind(&mut self, parameters: &mut Vec<usize>) {
+        let mut place = |index: &usize| {
+            parameters.iter().position(|known| known == index).unwrap_or_else(|| {
+                parameters.push(*index);
+                parameters.len() - 1
+            })
+        };
+        self.constants = self.nodes.constants.iter().map(&mut place).collect();
+        self.columns = self.nodes.columns.iter().map(&mut place).collect();
+        self.detection.iter_mut().flat_map(|(_, arguments)| arguments).for_each(|argument| argument.bind(parameters));
+    }
+
+    /// The bins of each of the inputs that this gives a term.
+    #[inline]
+    pub fn parts(&self, term: usize) -> impl ExactSizeIterator<Item = Range<usize>> {
+        let (all, each) = (self.bins[term].clone(), self.each);
+        (0..if each { all.len() } else { 1 })
+            .map(move |k| if each { all.start + k..all.start + k + 1 } else { all.clone() })
+    }
+
+    #[inline]
+    fn constant(&self, parameters: &[f64]) -> f64 {
+        self.constants.iter().map(|&place| parameters[place]).sum()
+    }
+
+    /// One node's linear predictor.
+    #[inline]
+    pub fn predictor(&self, node: usize, parameters: &[f64]) -> f64 {
+        let terms = self.columns.iter().enumerate().map(|(k, &place)| self.nodes.x(k, node) * parameters[place]);
+        self.constant(parameters) + terms.sum::<f64>()
+    }
+
+    /// Adds `factor` times the gradient of [`Input::predictor`].
+    #[inline]
+    pub fn add_row(&self, node: usize, factor: f64, row: &mut [f64]) {
+        self.constants.iter().for_each(|&place| row[place] += factor);
+        self.columns.iter().enumerate().for_each(|(k, &place)| row[place] += factor * self.nodes.x(k, node));
+    }
+
+    /// Whether the input is linear in the parameters, so that its Hessian is zero.
+    #[inline]
+    pub fn is_plain(&self, bins: &Range<usize>) -> bool {
+        self.detection.is_none() && self.nodes.in_bins(bins).len() == 1
+    }
+
+    /// The value of a plain input, whose gradient is added to `row`.
+    #[inline]
+    pub fn plain(&self, bins: &Range<usize>, parameters: &[f64], row: &mut [f64]) -> f64 {
+        let node = self.nodes.bins[bins.start];
+        let weight = self.nodes.weight[node];
+        self.add_row(node, 1.0, row);
+        self.predictor(node, parameters) + if weight == 1.0 { 0.0 } else { weight.ln().max(LOG_EMPTY) }
+    }
+
+    /// The value of any other input. Its gradient and Hessian are written to `row` and `second`,
+    /// which must hold zeros.
+    pub fn aggregate(
+        &self,
+        term: usize,
+        bins: &Range<usize>,
+        parameters: &[f64],
+        (row, second): (&mut [f64], &mut [f64]),
+        scratch: &mut Scratch,
+    ) -> f64 {
+        let (nodes, width) = (&*self.nodes, parameters.len());
+        scratch.coefficients.clear();
+        scratch.coefficients.extend(self.columns.iter().map(|&place| parameters[place]));
+        let ends = [nodes.bins[bins.start], nodes.bins[bins.end]];
+        Moments {
+            design: nodes.design(),
+            coefficients: &scratch.coefficients,
+            constant: self.constant(parameters),
+            weight: &nodes.weight,
+            tilt: if self.detection.is_some() { &nodes.tilt } else { &[] },
+            bins: if self.detection.is_some() { &nodes.bins[bins.start..=bins.end] } else { &ends },
+            sums: &mut scratch.sums,
+            tiles: &mut scratch.tiles,
+        }
+        .run();
+        if self.detection.is_some() {
+            self.weigh_slices(term, bins, parameters, scratch);
+        }
+        let total = scratch.sums[0];
+        if total <= 0.0 {
+            return LOG_EMPTY;
+        }
+
+        // Derivatives of the sum divided by the sum; the outer product comes off at the end.
+        let mut at = 1;
+        for (i, &a) in self.columns.iter().enumerate() {
+            row[a] += scratch.sums[at] / total;
+            for (k, &b) in self.columns[..=i].iter().enumerate() {
+                let moment = scratch.sums[at + 1 + k] / total;
+                second[a * width + b] += moment;
+                if k < i {
+                    second[b * width + a] += moment;
+                }
+            }
+            at += i + 2;
+        }
+        let arguments = self.detection.as_ref().map_or(0, |(_, arguments)| arguments.len());
+        for (q, slopes) in scratch.rows.chunks(width.max(1)).take(arguments).enumerate() {
+            for (a, &slope) in slopes.iter().enumerate().filter(|(_, slope)| **slope != 0.0) {
+                row[a] += scratch.mixed[0].gradient[q] / total * slope;
+                for (i, &b) in self.columns.iter().enumerate() {
+                    let crossed = scratch.mixed[1 + i].gradient[q] / total * slope;
+                    second[a * width + b] += crossed;
+                    second[b * width + a] += crossed;
+                }
+                for (k, other) in scratch.rows.iter().enumerate() {
+                    second[a * width + k % width] += scratch.mixed[0].hessian[q][k / width] / total * slope * other;
+                }
+            }
+        }
+        for (line, &slope) in second.chunks_mut(width.max(1)).zip(&*row) {
+            line.iter_mut().zip(&*row).for_each(|(entry, other)| *entry -= slope * other);
+        }
+        self.constants.iter().for_each(|&place| row[place] += 1.0);
+        total.ln()
+    }
+
+    /// The levels and slopes of the slices in `bins`. The arguments' gradients are left in the scratch.
+    fn slice_weights(&self, term: usize, bins: &Range<usize>, parameters: &[f64], scratch: &mut Scratch) {
+        let Some((detection, arguments)) = &self.detection else { return };
+        let (mut values, width) = ([0.0; 3], parameters.len());
+        scratch.rows.clear();
+        scratch.rows.resize(arguments.len() * width, 0.0);
+        for (q, argument) in arguments.iter().enumerate() {
+            values[q] = argument.plain(&argument.bins[term], parameters, &mut scratch.rows[q * width..][..width]);
+        }
+        let weighted = (std::ptr::from_ref(self).addr(), values);
+        if scratch.weighted != weighted || detection.error.is_some() {
+            scratch.weighted = weighted;
+            scratch.weights.clear();
+            scratch.weights.resize(detection.slices(), None);
+        }
+        for slice in bins.clone().map(|bin| bin % detection.slices()) {
+            scratch.weights[slice].get_or_insert_with(|| detection.weights(term, slice, &Jet::variables(values)));
+        }
+    }
+
+    /// Collapses the slices' sums into one set. `mixed` gets those of 1 and of each column as jets.
+    fn weigh_slices(&self, term: usize, bins: &Range<usize>, parameters: &[f64], scratch: &mut Scratch) {
+        self.slice_weights(term, bins, parameters, scratch);
+        let (p, slices) = (self.columns.len(), scratch.weights.len());
+        let (count, len) = (moment_count(p), scratch.sums.len());
+        scratch.mixed.clear();
+        scratch.mixed.resize(1 + p, Weight::constant(0.0));
+        scratch.sums.resize(len + count, 0.0);
+        let (sets, totals) = scratch.sums.split_at_mut(len);
+        let weights = bins.clone().flat_map(|bin| scratch.weights[bin % slices].iter().flatten());
+        for (sums, &weight) in sets.chunks(count).zip(weights) {
+            totals.iter_mut().zip(sums).for_each(|(total, sum)| *total += weight.value * sum);
+            for (i, mixed) in scratch.mixed.iter_mut().enumerate() {
+                *mixed = *mixed + weight * sums[if i == 0 { 0 } else { moment_count(i - 1) }];
+            }
+        }
+        scratch.sums.drain(..len);
+    }
+}

@@ -1,0 +1,48 @@
+//! The bindings. `python/isdm_core/_native.pyi` gives their signatures.
+
+mod problem;
+mod quadrature;
+mod runner;
+
+use crate::control::Error;
+use numpy::{Element, PyReadonlyArray1};
+use pyo3::exceptions::{PyKeyboardInterrupt, PyValueError};
+use pyo3::prelude::*;
+
+type Array<'py, T> = PyReadonlyArray1<'py, T>;
+
+impl From<Error> for PyErr {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Invalid(message) => PyValueError::new_err(message),
+            Error::Interrupted => PyKeyboardInterrupt::new_err(()),
+        }
+    }
+}
+
+fn owned<T: Element + Copy>(array: &Array<T>) -> Vec<T> {
+    array.as_array().to_vec()
+}
+
+/// A negative index becomes a huge one, which the core then refuses.
+fn indices(array: &Array<i64>) -> Vec<usize> {
+    array.as_array().iter().map(|&index| index as usize).collect()
+}
+
+fn signed(indices: Vec<usize>) -> Vec<i64> {
+    indices.into_iter().map(|index| index as i64).collect()
+}
+
+#[pymodule]
+mod _native {
+    #[pymodule_export]
+    use super::problem::{PyBlock, PyDetection, PyInput, PyNodes, PyProblem};
+    #[pymodule_export]
+    use super::quadrature::{PyPartition, cut};
+    #[pymodule_export]
+    use super::runner::set_threads;
+
+    #[pymodule_export]
+    #[allow(non_upper_case_globals)]
+    const __version__: &str = env!("CARGO_PKG_VERSION");
+}
