@@ -4,6 +4,8 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
 
 from . import _native
 from .errors import require_whole
@@ -46,12 +48,20 @@ def reporting(progress: ProgressOption) -> Iterator[Report]:
 
 
 @contextmanager
-def using_threads(threads: int | None) -> Iterator[None]:
-    if threads is None:
+def using_threads(threads: int | None = None) -> Iterator[None]:
+    """Run native work on this many threads, and NumPy's BLAS on one.
+
+    BLAS has only small matrices here, and its idle threads spin on the cores that the real work needs.
+    """
+    with ExitStack() as stack:
+        if threads is not None:
+            stack.callback(_native.set_threads, _native.set_threads(min(require_whole("threads", threads, 1), 1024)))
+        stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
         yield
-        return
-    previous = _native.set_threads(min(require_whole("threads", threads, 1), 1024))
-    try:
-        yield
-    finally:
-        _native.set_threads(previous)
+
+
+@cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import rasterio
 import shapely
-from rasterio.transform import from_origin
+from rasterio.transform import Affine
 from scipy import ndimage
 
 import isdm_core as isdm
@@ -174,6 +174,6 @@ def _hills(rng: np.random.Generator, cells: int, width: float) -> np.ndarray:
 
 def _write_raster(path: Path, values: np.ndarray) -> None:
     cells = len(values)
-    transform = from_origin(WEST, SOUTH + SIDE, SIDE / cells, SIDE / cells)
+    transform = Affine(SIDE / cells, 0, WEST, 0, -SIDE / cells, SOUTH + SIDE)
     with rasterio.open(path, "w", "GTiff", cells, cells, 1, CRS, transform, "float32") as file:
         file.write(values.astype("float32"), 1)

@@ -40,7 +40,8 @@ def fit_file(
                 estimate, se, lower, upper, area = totals.iloc[0, :5]
                 shown, level = figures(10 * se, estimate, se, lower, upper), asked.abundance.get("level", 0.95)
                 say(
-                    f"\n{'Relative total' if fit.relative else 'Total'} over {area:,.6g} {fit.model.region.units}2: "
+                    f"\n{'Relative total' if fit.relative else 'Total'} over {figures(area / 100, area)[0]} "
+                    f"{fit.model.region.units}2: "
                     f"{shown[0]} (SE {shown[1]}; {100 * level:g}% interval {shown[2]} to {shown[3]})"
                 )
             write_geotiff(fit.map(**progress | asked.map), out / "map.tif")

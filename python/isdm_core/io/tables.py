@@ -148,7 +148,7 @@ def _load(path: Path, layer: str | None, sheet: str | int | None) -> pd.DataFram
     if suffix in _TEXT:
         with path.open(encoding="utf-8-sig") as file:
             separator = "\t" if "\t" in file.readline() else ","
-        return pd.read_csv(path, sep=separator, encoding="utf-8-sig", index_col=False, float_precision="round_trip")
+        return pd.read_csv(path, sep=separator, encoding="utf-8-sig", index_col=False)
     if suffix in _VECTOR:
         if layer is None and len(layers := pyogrio.list_layers(path)) > 1:
             raise InputError(

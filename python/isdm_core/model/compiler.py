@@ -43,7 +43,10 @@ class Compiled:
         if len(set(self.parameters.names)) < len(self.parameters):
             raise InputError("two parameters would have the same name. Rename a source or a covariate.")
 
-        native = {nodes: _native_nodes(nodes, groups, designs) for nodes in sources}
+        native = {}
+        for nodes in sources:
+            native[nodes] = _native_nodes(nodes, groups, designs)
+            nodes.release()
         self.nodes = sum(len(each) for each in native.values())
         self._blocks = {
             block: _native_block(block, native) for survey in surveys.values() for block in survey.all_blocks

@@ -61,7 +61,7 @@ class IntensityModel:
     def _build(self, sources: Mapping[str, Source], formulas: Mapping[str, Formula], progress: ProgressOption) -> None:
         self.sources = dict(sources)
         self._surveys: dict[str, Survey] = {}
-        with reporting(progress) as report:
+        with using_threads(), reporting(progress) as report:
             for name, source in self.sources.items():
                 report(f"Preparing {name}")
                 with about(name):
@@ -116,7 +116,7 @@ class IntensityModel:
             )
             optimum = maximise(task)
         surface = Surface(self.region, parameters.groups[self._intensity], optimum.estimates, scaling.relative)
-        return Fit(self, optimum, surface, given, scaling.held)
+        return Fit(self, optimum, surface, given, scaling)
 
     def simulate(self, params: Any, seed: int | np.random.Generator | None = None) -> "IntensityModel":
         """A model with the same design and newly drawn data.

@@ -21,6 +21,8 @@ class Scaling:
     """The coefficient that is held so that one source's factor is 1, if any must be."""
     relative: str | None
     """Why intensity is only relative, if it is."""
+    clashing: list[str]
+    """Sources that set the scale in an arbitrary unit, although another source sets it too."""
 
 
 def settle(
@@ -66,4 +68,4 @@ def settle(
         for name, survey in surveys.items()
         for block in (survey.scale.when_held if held and name == anchor and survey.scale.when_held else survey.blocks)
     ]
-    return Scaling(blocks, start, held, relative)
+    return Scaling(blocks, start, held, relative, [name for name in pinned if absolute and name not in absolute])

@@ -39,7 +39,7 @@ class Effects:
         return (linear > self.start) == self.upwards
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Nodes:
     """Weighted linear predictors: each node sums the `parts`, evaluated at the values of its patch."""
 
@@ -49,6 +49,10 @@ class Nodes:
     """The row label of each support, for messages."""
     surveyed: bool = True
     """Whether transforms learn from these nodes. Sightings lie within supports that already count."""
+
+    def release(self) -> None:
+        """Free the arrays, once the native problem has its own."""
+        self.parts, self.cut = (), plain_cut(0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import listing
 from ..inference.task import Optimum
 from ..model.parameters import Parameters
+from ..model.scale import Scaling
 from ..sources.base import Survey
 
 _WEAK = 3.0
@@ -27,8 +28,25 @@ class Check:
         return not self.problem
 
 
-def run_checks(optimum: Optimum, parameters: Parameters, surveys: Mapping[str, Survey]) -> list[Check]:
-    return [_convergence(optimum), *_identifiability(optimum, parameters, surveys), _precision(optimum, parameters)]
+def run_checks(
+    optimum: Optimum, parameters: Parameters, surveys: Mapping[str, Survey], scaling: Scaling
+) -> list[Check]:
+    return [
+        _convergence(optimum),
+        *_identifiability(optimum, parameters, surveys),
+        _precision(optimum, parameters),
+        _scale(scaling),
+    ]
+
+
+def _scale(scaling: Scaling) -> Check:
+    if not scaling.clashing:
+        return Check("scale")
+    problem = (
+        f"The rows of {listing(scaling.clashing)} have no area, so each is taken to cover one square unit. "
+        "If that is not so, it distorts the scale that the other sources give."
+    )
+    return Check("scale", problem, 'Give radius or area, or let the source have its own factor with bias="~ 1".')
 
 
 def _convergence(optimum: Optimum) -> Check:

@@ -9,6 +9,7 @@ import pandas as pd
 from ..errors import FitWarning, warn
 from ..inference.task import Optimum
 from ..model.parameters import natural, natural_slope
+from ..model.scale import Scaling
 from ..progress import ProgressOption
 from .checks import run_checks
 from .maps import build_map
@@ -39,13 +40,13 @@ class Fit:
         optimum: Optimum,
         surface: Surface,
         fixed: Mapping[int, float],
-        held: Mapping[int, float],
+        scaling: Scaling,
     ) -> None:
         self.model, self.method, self.loglik = model, optimum.method, float(optimum.loglik)
         self.relative = surface.relative is not None
-        self._optimum, self._surface, self._fixed, self._held = optimum, surface, fixed, held
+        self._optimum, self._surface, self._fixed, self._held = optimum, surface, fixed, scaling.held
         self._parameters = model._compiled.parameters
-        self._checks = run_checks(optimum, self._parameters, model._surveys)
+        self._checks = run_checks(optimum, self._parameters, model._surveys, scaling)
         self.converged = not any(check.fatal for check in self._checks)
         for check in (check for check in self._checks if not check.passed):
             warn(f"{check.problem} {check.remedy}", FitWarning)

@@ -8,7 +8,7 @@ from rasterio.transform import Affine
 
 from ..arrays import Floats, sum_by
 from ..errors import InputError, require_positive
-from ..progress import ProgressOption, reporting
+from ..progress import ProgressOption, reporting, using_threads
 from ..space.cover import Cover, cover
 from ..space.divisions import Grid, columns_and_rows
 from ..space.supports import Supports, polygons_only
@@ -33,7 +33,7 @@ def build_map(
     side = max(1, int(np.sqrt(NODES_AT_ONCE / nodes_in_a_cell)))
     windows = [(top, left) for top in range(0, rows, side) for left in range(0, columns, side)]
     filled, unfilled = set[str](), set[str]()
-    with reporting(progress) as report:
+    with using_threads(), reporting(progress) as report:
         for number, (top, left) in enumerate(windows):
             report(f"Mapping: {number / len(windows):.0%}")
             window = results[:, top : top + side, left : left + side]

@@ -13,7 +13,7 @@ from ..errors import InputError, about, counted, is_number, quoted, suggestion, 
 from ..inference.estimates import Estimates
 from ..io.tables import as_table
 from ..model.parameters import Coefficients
-from ..progress import ProgressOption, reporting
+from ..progress import ProgressOption, reporting, using_threads
 from ..sources.rows import Rows
 from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling
 from ..space.frame import likely_cause
@@ -120,7 +120,7 @@ class Surface:
         parts, owner = tiles(polygons, NODES_AT_ONCE / 4 * self.cell_area)
         batch = (np.cumsum(1 + shapely.area(parts) / self.cell_area) // NODES_AT_ONCE).astype(int)
         sums, filled, unfilled = None, set[str](), set[str]()
-        with reporting(progress) as report:
+        with using_threads(), reporting(progress) as report:
             for number in np.unique(batch):
                 report(f"Summing over the region: {number / (batch[-1] + 1):.0%}")
                 covered = cover(self.region, Supports.of(parts[batch == number]), self.variables)

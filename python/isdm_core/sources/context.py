@@ -242,9 +242,9 @@ class Context:
     def _cover(self, rows: Rows, supports: Supports, layers: Sequence[str], edges: Floats, reports: bool) -> Cover:
         covered = cover(self.region, supports, layers, edges)
         for name, which in covered.unfilled.items():
-            cause = self.cause(rows[which]) if len(which) > len(rows) / 2 else ""
+            cause = f" {self.cause(rows[which])}" if len(which) > len(rows) / 2 else ""
             raise InputError(
-                f"covariate '{name}' has no value under {rows.named(which)}, nor within two cells. {GAP_REMEDY} {cause}".strip()
+                f"covariate '{name}' has no value under {rows.named(which)}, nor within two cells. {GAP_REMEDY}{cause}"
             )
         if reports:
             self._report(covered, "row")

@@ -131,10 +131,11 @@ class PresenceOnly(Source):
         inside[clipped] = ~shapely.is_empty(supports.geometry[clipped])
         if not inside.all():
             if self.outside == "error" or not inside.any():
+                cause = f" {context.cause(rows[~inside])}" if inside.mean() < 0.5 else ""
                 raise InputError(
                     f"the records in {rows.named(~inside)} are outside the searched area, which is `within`, or the "
                     "region's boundary, or where all covariates have values. Widen that area, or pass "
-                    f'outside="drop" to leave them out. {context.cause(rows[~inside]) if inside.mean() < 0.5 else ""}'.strip()
+                    f'outside="drop" to leave them out.{cause}'
                 )
             context.note(f"left out {counted((~inside).sum(), 'record')} beyond the searched area.", warns=False)
         supports = supports[inside]

@@ -41,7 +41,7 @@ class Supports:
     def of(cls, geometry: Array, shape: ArrayLike | None = None, radius: ArrayLike = 0.0) -> "Supports":
         shape = shapely.get_dimensions(geometry).clip(0) if shape is None else shape
         spread = [np.broadcast_to(values, len(geometry)) for values in (shape, radius)]
-        return cls(geometry, spread[0].astype(np.uint8), floats(spread[1]), np.ones(len(geometry)))
+        return cls(geometry, spread[0].astype(np.uint8), spread[1].astype(float), np.ones(len(geometry)))
 
     def __len__(self) -> int:
         return len(self.geometry)

@@ -1,5 +1,7 @@
 //! The bindings. `python/isdm_core/_native.pyi` gives their signatures.
 
+#[cfg(target_os = "linux")]
+mod allocator;
 mod problem;
 mod quadrature;
 mod runner;

@@ -7,7 +7,7 @@ use super::{Linear, Point, between, cross, dot, minus, plus, times};
 pub struct Moments {
     pub area: f64,
     pub first: Point,
-    /// Only [`Outline::within`] fills this in.
+    /// Filled in only by the methods that measure from the origin.
     pub squared: f64,
 }
 
@@ -23,6 +23,12 @@ impl Moments {
         let area = 0.5 * cross(a, b);
         self.area += area;
         self.first = plus(self.first, times(plus(a, b), area * (1.0 / 3.0)));
+    }
+
+    #[inline]
+    fn add_with_squares(&mut self, a: Point, b: Point) {
+        self.add_triangle(a, b);
+        self.squared += cross(a, b) * (dot(a, a) + dot(a, b) + dot(b, b)) * (1.0 / 12.0);
     }
 
     /// Adds the signed sector of a circle about the origin, between the directions of `a` and `b`.
@@ -161,6 +167,13 @@ impl<'a> Outline<'a> {
         sum.moved_by(origin)
     }
 
+    /// As [`Outline::within`], for a radius that takes in everything.
+    pub fn moments_about_origin(self) -> Moments {
+        let mut sum = Moments::default();
+        self.each_edge(|a, b| sum.add_with_squares(a, b));
+        sum
+    }
+
     /// Moments of the part within `radius` of the origin.
     pub fn within(self, radius: f64) -> Moments {
         let mut sum = Moments::default();
@@ -180,8 +193,7 @@ impl<'a> Outline<'a> {
             if enter > 0.0 {
                 sum.add_sector(a, p, radius);
             }
-            sum.add_triangle(p, q);
-            sum.squared += cross(p, q) * (dot(p, p) + dot(p, q) + dot(q, q)) / 12.0;
+            sum.add_with_squares(p, q);
             if leave < 1.0 {
                 sum.add_sector(q, b, radius);
             }

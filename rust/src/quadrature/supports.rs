@@ -194,10 +194,10 @@ impl<'a> Cutter<'a> {
             while zone < last && levels[zone + 1] <= low + rounding {
                 zone += 1;
             }
-            let (mut passed, mut patch) = (Moments::default(), None);
+            let (whole, mut passed, mut patch) = (part.moments(), Moments::default(), None);
             for k in zone..=last {
                 let is_last = k == last || levels[k + 1] >= high - rounding;
-                let reached = if is_last { part.moments() } else { part.below(&side, levels[k + 1]) };
+                let reached = if is_last { whole } else { part.below(&side, levels[k + 1]) };
                 let Moments { area, first, .. } = reached.without(&passed);
                 if area > least && k != gap {
                     let middle = 0.5 * (levels[k] + levels[k + 1]);
@@ -229,7 +229,7 @@ impl<'a> Cutter<'a> {
             let mut patch = None;
             for slice in (start..edges.len() - 1).take_while(|&slice| edges[slice] * radius < farthest) {
                 let (inner, outer) = (edges[slice] * radius, edges[slice + 1] * radius);
-                let reached = part.within(outer);
+                let reached = if outer >= farthest { part.moments_about_origin() } else { part.within(outer) };
                 let Moments { area, first, squared } = reached.without(&passed);
                 if area > least {
                     let tilt =

@@ -21,12 +21,13 @@ if TYPE_CHECKING:
     from .source import DistanceSampling
 
 _SLICES = 32
-"""Enough for a relative error below 1e-4 down to a scale of a twentieth of the truncation."""
+"""Enough for a relative error below 1e-4 down to a scale of a twentieth of the truncation.
+The hazard rate's shoulder and the density of an error are sharper, and get more."""
 
 
 def build(source: "DistanceSampling", context: Context, records: Records) -> Survey:
     transects, effort, breaks = records.transects, records.effort, source.band_edges
-    edges = slice_edges(breaks, _SLICES * (3 if source.error else 1))
+    edges = slice_edges(breaks, _SLICES * (3 if source.error else 2 if source.key == "hazard-rate" else 1))
     strips = context.integral(transects, records.strips, edges=edges / edges[-1])
     slices = len(edges) - 1
     start, mean_detection = _starting_scale(source, records)

@@ -1,0 +1,32 @@
+# Every target does its own set-up, from Python 3.11+ and Rust 1.88+ alone.
+PYTHON ?= python3
+export VIRTUAL_ENV := $(CURDIR)/.venv
+export PATH := $(VIRTUAL_ENV)/bin:$(PATH)
+
+.PHONY: demo test lint build bench
+
+demo: build
+	.venv/bin/isdm demo
+
+test: lint
+	cargo test --locked --quiet
+	.venv/bin/pytest -q
+
+lint: build
+	.venv/bin/ruff format --check
+	.venv/bin/ruff check
+	.venv/bin/mypy
+	cargo fmt --check
+	cargo clippy --locked --quiet --all-targets --features python -- -D warnings
+
+bench: build
+	.venv/bin/python benches/transects.py
+
+build: .venv/installed
+	.venv/bin/maturin develop --quiet --release --locked --skip-install
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet "maturin>=1.9.4,<2"
+	.venv/bin/pip install --quiet --no-build-isolation --editable ".[dev]"
+	touch $@

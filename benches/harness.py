@@ -1,0 +1,60 @@
+"""What the benchmarks share: the simulated cases, their models, the peers, and a stopwatch."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import isdm_core as isdm
+
+PEERS = Path(__file__).parent / "peers"
+ANSWERS = json.loads((PEERS / "answers.json").read_text())
+
+
+def write_case(folder: Path, name: str, *options: Any) -> Path:
+    subprocess.run([sys.executable, PEERS / "cases.py", name, folder, *map(str, options)], check=True)
+    return folder
+
+
+def transects_model(folder: Path) -> isdm.IntensityModel:
+    lines = isdm.DistanceSampling(folder / "transects.gpkg", folder / "sightings.csv", on="transect", truncation=150)
+    traps = isdm.Captures(folder / "traps.gpkg", count="caught", radius=25)
+    region = isdm.Region(covariates={"elevation": folder / "elevation.tif"})
+    return isdm.IntensityModel({"transects": lines, "traps": traps}, "~ elevation", region=region)
+
+
+def tmb(name: str, folder: Path, *options: str) -> dict[str, Any]:
+    """TMB's fit. Its `seconds` leave out compiling the template and reading the files."""
+    command = ["Rscript", PEERS / "tmb.R", name, folder, *options]
+    done = subprocess.run(command, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"TMB did not run; docs/benchmarks.md lists what it needs.\n{done.stderr}")
+    return json.loads(done.stdout)
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    started = time.perf_counter()
+    result = work()
+    return time.perf_counter() - started, result
+
+
+def fresh(script: str, *arguments: Any, repeats: int = 5) -> dict[str, Any]:
+    """The median, by time, of runs in new processes. The script's `child` mode prints with `measure`."""
+    command = [sys.executable, script, "child", *map(str, arguments)]
+    runs = [json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout) for _ in range(repeats)]
+    return sorted(runs, key=lambda run: run["seconds"])[repeats // 2]
+
+
+def measure(work: Callable[[], isdm.Fit]) -> None:
+    """Print the time from the files to the table of estimates, with imports done, and the process's peak memory."""
+    for name in isdm.__all__:
+        getattr(isdm, name)
+    seconds, (fit, params) = timed(lambda: (fit := work(), fit.params))
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    result = {"seconds": seconds, "megabytes": megabytes, "converged": fit.converged, "loglik": fit.loglik}
+    print(json.dumps(result | {"evaluations": fit._optimum.evaluations} | params[["estimate", "se"]].to_dict()))

@@ -1,0 +1,103 @@
+"""The command line, from files to files."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+from isdm_core.cli.app import app
+from isdm_core.cli.demo import TRUTH
+from pytest import approx
+from real_models import write_model
+from typer.testing import CliRunner
+
+
+def isdm(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def total_of_map(path, unit):
+    with rasterio.open(path) as file:
+        assert file.descriptions == ("mean", "sd", "lower", "upper") and file.crs is not None
+        return np.nansum(file.read(1)) * file.res[0] * file.res[1] / unit
+
+
+def test_the_demo_recovers_its_truth_and_spares_changed_files(tmp_path):
+    done = subprocess.run([sys.executable, "-m", "isdm_core", "demo"], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    folder = tmp_path / "isdm-demo"
+    params = pd.read_csv(folder / "results/params.csv", index_col=0)
+    assert ((params["estimate"] - pd.Series(TRUTH)).abs() < 3 * params["se"]).all()
+    assert total_of_map(folder / "results/map.tif", 1e4) == approx(
+        pd.read_csv(folder / "results/abundance.csv")["estimate"][0], rel=0.02
+    )
+    assert isdm("demo", folder).exit_code == 0
+    (folder / "model.toml").write_text("# mine")
+    assert isdm("demo", folder).exit_code == 2 and (folder / "model.toml").read_text() == "# mine"
+
+
+@pytest.mark.parametrize(
+    ("name", "effect", "sign"),
+    [
+        ("gulf_dolphins", "poly(depth, 2)[2]", -1),
+        ("gamba_grass", "scale(access)", -1),
+        ("pa_warbler", "scale(elevation)", 1),
+    ],
+)
+def test_real_surveys_are_fitted_and_mapped(data, tmp_path, name, effect, sign):
+    result = isdm("fit", write_model(name, data, tmp_path), "--out", tmp_path / "out")
+    assert result.exit_code == 0, result.output
+    row = pd.read_csv(tmp_path / "out/params.csv", index_col=0).loc[f"intensity.{effect}"]
+    assert sign * row["estimate"] > 2 * row["se"]
+    assert total_of_map(tmp_path / "out/map.tif", 1e6) == approx(
+        pd.read_csv(tmp_path / "out/abundance.csv")["estimate"][0], rel=0.05
+    )
+
+
+MODEL = '[model]\nformula = "~ a"\n[sources.s]\ntype = "counts"\ndata = "n.csv"\n'
+
+
+@pytest.fixture
+def run(tmp_path):
+    (tmp_path / "n.csv").write_text("count,a,b\n1,0,0\n4,1,2\n9,2,4\n")
+
+    def fitted(text, *options):
+        (tmp_path / "model.toml").write_text(text)
+        return isdm("fit", tmp_path / "model.toml", *options)
+
+    return fitted
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (MODEL + 'efort = "a"', "[sources.s]: there is no key 'efort'. Did you mean 'effort'?"),
+        (MODEL.replace("counts", "count"), "Did you mean 'counts'?"),
+        (MODEL.replace("n.csv", "m.csv"), "s: there is no file"),
+        (MODEL.replace('data = "n.csv"', ""), "the key 'data' is needed"),
+        (MODEL + "[regoin]", "Did you mean 'region'?"),
+        (MODEL + "[", "not valid TOML"),
+        (MODEL + "[fit]\nfixed = 3", "must be a table"),
+        ("", "has no survey"),
+    ],
+)
+def test_bad_input_exits_with_2_and_writes_nothing(run, tmp_path, text, message):
+    result = run(text)
+    assert result.exit_code == 2 and message in result.output
+    assert not (tmp_path / "results").exists()
+
+
+def test_a_fit_that_fails_exits_with_3_and_still_writes(run, tmp_path):
+    result = run(MODEL.replace("~ a", "~ a + b"))
+    assert result.exit_code == 3 and "do not identify" in result.output
+    assert (tmp_path / "results/params.csv").exists()
+
+
+def test_results_are_replaced_only_when_asked(run, tmp_path):
+    assert run(MODEL).exit_code == 0
+    assert run(MODEL).exit_code == 2
+    assert run(MODEL + "[fit.fixed]\nintensity.a = 0.5", "--overwrite").exit_code == 0
+    params = pd.read_csv(tmp_path / "results/params.csv", index_col=0)
+    assert params.loc["intensity.a", "estimate"] == 0.5 and params["relative"].all()
