@@ -28,6 +28,15 @@ def transects_model(folder: Path) -> isdm.IntensityModel:
     return isdm.IntensityModel({"transects": lines, "traps": traps}, "~ elevation", region=region)
 
 
+def atlas_model(folder: Path, census: bool = False, **options: Any) -> isdm.IntensityModel:
+    atlas: Any = isdm.RepeatVisits(folder / "atlas.gpkg", detected="detected", visits="visits")
+    if census:
+        atlas = isdm.Counts(folder / "atlas.gpkg", count="birds", bias="~ 0")
+    sources = {"atlas": atlas, "checklists": isdm.Counts(folder / "checklists.gpkg", count="count", effort="hours")}
+    region = isdm.Region(covariates={"forest": folder / "forest.tif"}, units="km")
+    return isdm.IntensityModel(sources, "~ forest", region=region, field=isdm.CAR(1), **options)
+
+
 def tmb(name: str, folder: Path, *options: str) -> dict[str, Any]:
     """TMB's fit. Its `seconds` leave out compiling the template and reading the files."""
     command = ["Rscript", PEERS / "tmb.R", name, folder, *options]

@@ -8,6 +8,7 @@ from .errors import FitWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
     from .io.tables import read
+    from .model.fields import CAR, Matern
     from .model.intensity import IntensityModel
     from .results.fit import Fit
     from .sources.captures import Captures
@@ -16,9 +17,11 @@ if TYPE_CHECKING:
     from .sources.presence_absence import PresenceAbsence
     from .sources.presence_only import PresenceOnly
     from .sources.visits import RepeatVisits
+    from .space.mesh import Mesh
     from .space.region import Region
 
 __all__ = [
+    "CAR",
     "Captures",
     "Counts",
     "DistanceSampling",
@@ -27,6 +30,8 @@ __all__ = [
     "InputError",
     "InputWarning",
     "IntensityModel",
+    "Matern",
+    "Mesh",
     "PresenceAbsence",
     "PresenceOnly",
     "Region",
@@ -37,11 +42,14 @@ __all__ = [
 
 # Loaded on first use: the geospatial stack takes a second to import, which `isdm --help` should not pay.
 _HOMES = {
+    "CAR": "model.fields",
     "Captures": "sources.captures",
     "Counts": "sources.counts",
     "DistanceSampling": "sources.distance",
     "Fit": "results.fit",
     "IntensityModel": "model.intensity",
+    "Matern": "model.fields",
+    "Mesh": "space.mesh",
     "PresenceAbsence": "sources.presence_absence",
     "PresenceOnly": "sources.presence_only",
     "Region": "space.region",

@@ -41,8 +41,12 @@ class Nodes:
         weight: _Floats,
         tilt: NDArray[np.float32],
         bins: _Ints,
+        loadings: tuple[int, NDArray[np.uint32], _Floats] | None = None,
     ) -> Nodes:
-        """`design` is raw columns, their centres, a transform, and the parameters of columns and constants."""
+        """`design` is raw columns, their centres, a transform, and the parameters of columns and constants.
+
+        `loadings` is how many latent variables each node has, those variables, and their shares unless all are 1.
+        """
     def __len__(self) -> int: ...
 
 @final
@@ -65,5 +69,50 @@ class Block:
 class Problem:
     def __new__(cls, blocks: Sequence[Block], parameters: int) -> Problem: ...
     def evaluate(self, parameters: _Floats) -> tuple[float, _Floats, _Floats]: ...
-    def inputs(self, block: int, parameters: _Floats) -> _Floats: ...
-    def peaks(self, block: int, parameters: _Floats) -> _Floats: ...
+    def inputs(self, block: int, parameters: _Floats, field: _Floats) -> _Floats: ...
+    def peaks(self, block: int, parameters: _Floats, field: _Floats) -> _Floats: ...
+
+@final
+class Structure:
+    @staticmethod
+    def car(places: _Floats, neighbours: NDArray[np.uint32]) -> Structure: ...
+    @staticmethod
+    def matern(places: _Floats, triangles: NDArray[np.uint32]) -> Structure: ...
+
+@final
+class Field:
+    def __new__(cls, structure: Structure, components: int, pairs: Sequence[Sequence[int]]) -> Field: ...
+    def draw(self, theta: _Floats, white: _Floats) -> _Floats: ...
+
+@final
+class Priors:
+    def __new__(cls, priors: Sequence[tuple[Sequence[float], str, str, Sequence[float], Sequence[float]]]) -> Priors:
+        """Each has a row, a link, a density, its shapes, and its location, scale and support."""
+    def evaluate(self, parameters: _Floats) -> tuple[float, _Floats, _Floats]: ...
+
+@final
+class Engine:
+    def __new__(
+        cls,
+        model: tuple[Problem, Field, Priors],
+        is_variational: bool,
+        start: Sequence[float],
+        basis: Sequence[Sequence[float]],
+    ) -> Engine: ...
+    def evaluate(self, parameters: _Floats, profile: bool, tolerance: float) -> tuple[float, _Floats, _Floats, float]:
+        """Gives the value, its gradient, the parameters reached, and what more work would add."""
+    def keep(self) -> None: ...
+    def information(self) -> _Floats: ...
+    def breadths(self) -> list[float]: ...
+    def marginals(self) -> tuple[_Floats, _Floats]: ...
+    def gaussian(self) -> Gaussian: ...
+    @property
+    def factorisations(self) -> int: ...
+
+@final
+class Gaussian:
+    def precision(self) -> tuple[_Floats, NDArray[np.uint32], _Ints]:
+        """The prior's lower triangle: values, rows, and where each column starts."""
+    def times(self, vectors: _Floats) -> _Floats: ...
+    def moments(self, starts: _Ints, variables: NDArray[np.uint32], first: _Floats, second: _Floats) -> _Floats:
+        """For each list, the first sum's variance and then its covariance with the second."""

@@ -55,7 +55,10 @@ class Estimates:
     def se(self) -> Floats:
         return np.where(self.unidentified, np.inf, np.linalg.norm(self.root, axis=1))
 
-    def variance(self, gradients: Floats, places: slice) -> Floats:
-        """Of quantities on a log scale, with these rows of gradients in the parameters at `places`."""
-        variance = np.square(gradients @ self.root[places]).sum(axis=1)
+    def variance(self, gradients: Floats, places: slice, shifts: Floats | float = 0.0) -> Floats:
+        """Of quantities on a log scale, with these rows of gradients in the parameters at `places`.
+
+        `shifts` is how much further they move, through a field, along each column of `root`.
+        """
+        variance = np.square(gradients @ self.root[places] + shifts).sum(axis=1)
         return np.where((np.abs(gradients @ self.flat[places]) > 1e-3).any(axis=1), np.inf, variance)

@@ -23,15 +23,17 @@ def maximise(task: Task) -> Optimum:
 
     def loss(z: Floats) -> Evaluation:
         nonlocal evaluations
-        value, gradient, hessian = task.problem.evaluate(subspace.at(z))
+        data, prior = task.problem.evaluate(subspace.at(z)), task.priors.evaluate(subspace.at(z))
+        value, gradient, hessian = data[0] + prior[0], data[1] + prior[1], data[2] + prior[2]
         evaluations += 1
-        task.report(f"Maximising the likelihood: pass {evaluations}, log-likelihood {value + task.constant:,.3f}")
+        task.report(f"Maximising the likelihood: pass {evaluations}, log-likelihood {data[0] + task.constant:,.3f}")
         with np.errstate(all="ignore"):
             return -value, -gradient @ subspace.basis, -subspace.basis.T @ hessian.reshape(size, size) @ subspace.basis
 
     z, (value, gradient, information) = minimise(loss, np.zeros(subspace.basis.shape[1]), task.max_iterations)
     estimates = Estimates.at(z, information, subspace, task.parameters)
-    return Optimum("ml", task.constant - value, estimates, diagnose(gradient, information), evaluations)
+    loglik = task.constant - value - task.priors.evaluate(subspace.at(z))[0]
+    return Optimum("ml", loglik, estimates, diagnose(gradient, information), evaluations)
 
 
 def gain(gradient: Floats, information: Floats, least: float = 1e-12) -> float:
@@ -41,16 +43,24 @@ def gain(gradient: Floats, information: Floats, least: float = 1e-12) -> float:
     return float(0.5 * np.sum((gradient @ directions) ** 2 / np.maximum(np.abs(curvature), floor)))
 
 
-def diagnose(gradient: Floats, information: Floats, tolerance: float = _CLOSE_ENOUGH) -> str | None:
+def diagnose(
+    gradient: Floats, information: Floats, tolerance: float = _CLOSE_ENOUGH, noun: str = "log-likelihood"
+) -> str | None:
     """Why this point is not a maximum, if it is not."""
     if (left := gain(gradient, information, FLAT)) > tolerance:
-        return f"the optimiser stopped where the log-likelihood could still rise by about {left:.2g}"
+        return f"the optimiser stopped where the {noun} could still rise by about {left:.2g}"
     if np.linalg.eigvalsh(information).min(initial=0) < -0.01:
         return "the optimiser stopped at a saddle point, not a maximum"
     return None
 
 
-def minimise(loss: Callable[[Floats], Evaluation], start: Floats, max_iterations: int) -> tuple[Floats, Evaluation]:
+def minimise(
+    loss: Callable[[Floats], Evaluation],
+    start: Floats,
+    max_iterations: int,
+    close: float = _CLOSE,
+    longest: float = 20.0,
+) -> tuple[Floats, Evaluation]:
     seen: dict[bytes, Evaluation] = {}
 
     def at(z: Floats) -> Evaluation:
@@ -62,7 +72,7 @@ def minimise(loss: Callable[[Floats], Evaluation], start: Floats, max_iterations
 
     def stop_when_close(z: Floats) -> None:
         _, gradient, hessian = at(z)
-        if gain(gradient, hessian) < _CLOSE and diagnose(gradient, hessian) is None:
+        if gain(gradient, hessian) < close and diagnose(gradient, hessian, np.inf) is None:
             raise StopIteration
 
     if not np.isfinite(at(start)[0]):
@@ -77,6 +87,6 @@ def minimise(loss: Callable[[Floats], Evaluation], start: Floats, max_iterations
         hess=lambda z: at(z)[2] + (1e-10 + 1e-15 * np.abs(at(z)[2]).max()) * np.eye(len(z)),
         method="trust-exact",
         callback=stop_when_close,
-        options={"gtol": 1e-12, "maxiter": max_iterations, "initial_trust_radius": 1.0, "max_trust_radius": 20.0},
+        options={"gtol": 1e-12, "maxiter": max_iterations, "initial_trust_radius": 1.0, "max_trust_radius": longest},
     )
     return result.x, at(result.x)

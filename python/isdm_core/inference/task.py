@@ -1,12 +1,15 @@
 """What an engine is given, and what it gives back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .. import _native
 from ..errors import require_whole
+from ..model.latent import Latent
 from ..model.parameters import Parameters, Subspace
 from ..progress import Report
 from .estimates import Estimates
+from .posterior import FieldPosterior
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,8 @@ class Task:
     subspace: Subspace
     max_iterations: int
     report: Report
+    priors: _native.Priors
+    field: Latent | None
 
     def __post_init__(self) -> None:
         require_whole("max_iterations", self.max_iterations, 1)
@@ -31,3 +36,7 @@ class Optimum:
     failure: str | None
     """Why the optimiser stopped short of the optimum, if it did."""
     evaluations: int
+    field: FieldPosterior | None = None
+    breadths: Sequence[float] = ()
+    """For each block, the share of its terms that sum the field over several of its values."""
+    factorisations: int = 0

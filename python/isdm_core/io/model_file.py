@@ -10,6 +10,7 @@ from typing import Any
 import isdm_core as isdm
 
 from ..errors import InputError, about, require_choice, suggestion
+from ..model.priors import named_distribution
 from ..progress import ProgressOption
 from .tables import existing
 
@@ -21,7 +22,8 @@ _SOURCES = {
     "presence-absence": "PresenceAbsence",
     "presence-only": "PresenceOnly",
 }
-_SECTIONS = ("model", "region", "sources", "fit", "map", "abundance")
+_FIELDS = {"car": "CAR", "matern": "Matern"}
+_SECTIONS = ("model", "region", "sources", "field", "priors", "fit", "map", "abundance")
 _TABLES = ("data", "transects", "sightings", "within", "boundary", "areas")
 
 
@@ -57,7 +59,13 @@ def read_model_file(path: Path, progress: ProgressOption = None) -> ModelFile:
         abundance = _arguments(isdm.Fit.abundance, sections["abundance"], folder)
     with about("[model]"):
         require_choice("type", sections["model"].pop("type", "intensity"), ["intensity"])
-        options = _arguments(isdm.IntensityModel, sections["model"], folder, ("sources", "region", "progress"))
+        options = _arguments(
+            isdm.IntensityModel, sections["model"], folder, ("sources", "region", "field", "priors", "progress")
+        )
+    with about("[field]"):
+        options["field"] = _field(sections["field"], folder) if "field" in document else None
+    with about("[priors]"):
+        options["priors"] = _priors(sections["priors"])
     with about("[region]"):
         region = isdm.Region(**_region(sections["region"], folder)) if sections["region"] else None
     if not sections["sources"]:
@@ -113,6 +121,37 @@ def _region(entries: dict[str, Any], folder: Path) -> dict[str, Any]:
     elif covariates is not None:
         arguments["covariates"] = _table(covariates, folder)
     return arguments
+
+
+def _field(entries: dict[str, Any], folder: Path) -> Any:
+    if (kind := entries.pop("type", None)) is None:
+        raise InputError(f"it needs a type. {suggestion('', _FIELDS)}")
+    require_choice("type", kind, _FIELDS)
+    field = getattr(isdm, _FIELDS[kind])
+    arguments = _arguments(field, entries, folder)
+    for name, value in arguments.items():
+        if name == "mesh":
+            mesh = _arguments(isdm.Mesh, _section(arguments, name, "mesh"), folder)
+            arguments[name] = isdm.Mesh(**{key: _table(table, folder) for key, table in mesh.items()})
+        elif name != "spacing" and isinstance(value, str | dict) and (name == "cells" or "." in str(value)):
+            arguments[name] = _table(value, folder)
+    return field(**arguments)
+
+
+def _priors(entries: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Each is a table of SciPy's name for a distribution and its arguments."""
+    priors: dict[str, Any] = {}
+    for name, value in entries.items():
+        if not isinstance(value, dict):
+            raise InputError(
+                f"'{prefix}{name}' must be a table such as {{ distribution = \"norm\", loc = 0, scale = 2 }}."
+            )
+        if "distribution" in value:
+            with about(prefix + name):
+                priors[prefix + name] = named_distribution(**value)
+        else:
+            priors |= _priors(value, f"{prefix}{name}.")
+    return priors
 
 
 def _dotted(entries: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -25,6 +25,7 @@ class Raster:
     transform: Affine
     crs: pyproj.CRS | None
     window: Callable[[slice, slice], Floats]
+    interpolated: bool = False
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,13 @@ import numpy as np
 from scipy import linalg
 
 from .. import _native
-from ..arrays import Floats, Values, floats
+from ..arrays import Array, Floats, Values, floats
 from ..errors import InputError, about, rows_named
 from ..sources.base import Survey
 from ..space.cover import sample
 from ..space.region import Region
 from .formula import Formula, learn
+from .latent import Latent
 from .parameters import Coefficients, Parameters, standardise
 from .terms import Block, Effects, Input, Nodes
 
@@ -20,13 +21,23 @@ class Compiled:
     """A model's parameters and native blocks. `formulas` gives what an earlier model has already learnt."""
 
     def __init__(
-        self, surveys: Mapping[str, Survey], intensity: Effects, region: Region, formulas: Mapping[str, Formula]
+        self,
+        surveys: Mapping[str, Survey],
+        intensity: Effects,
+        region: Region,
+        formulas: Mapping[str, Formula],
+        field: Latent | None,
     ) -> None:
         sources = {nodes: name for name, survey in surveys.items() for nodes in _nodes_in(survey.all_blocks)}
         uses: dict[Effects, list[tuple[Nodes, Values]]] = {intensity: []}
         for nodes in sources:
             for effects, values in nodes.parts:
                 uses.setdefault(effects, []).append((nodes, values))
+        # A simulated model keeps the basis that its field was drawn on.
+        self.field = (
+            field.covering(nodes.cut for nodes in sources if nodes.components) if field and not formulas else field
+        )
+        uses |= {effects: [] for effects in (field.parameters if field else ())}
 
         groups: dict[Effects, Coefficients] = {}
         designs: dict[tuple[Nodes, Effects], list[Floats]] = {}
@@ -45,7 +56,13 @@ class Compiled:
 
         native = {}
         for nodes in sources:
-            native[nodes] = _native_nodes(nodes, groups, designs)
+            loadings = None
+            if self.field is not None and nodes.components:
+                located = self.field.basis.locate(nodes.cut)
+                with about(sources[nodes]):
+                    surveys[sources[nodes]].context.require_within_field(nodes, located.gap)
+                loadings = self.field.loadings(located, nodes.components)
+            native[nodes] = _native_nodes(nodes, groups, designs, loadings)
             nodes.release()
         self.nodes = sum(len(each) for each in native.values())
         self._blocks = {
@@ -96,7 +113,10 @@ def _finite_design(formula: Formula, nodes: Nodes, values: Values) -> list[Float
 
 
 def _native_nodes(
-    nodes: Nodes, groups: Mapping[Effects, Coefficients], designs: Mapping[tuple[Nodes, Effects], list[Floats]]
+    nodes: Nodes,
+    groups: Mapping[Effects, Coefficients],
+    designs: Mapping[tuple[Nodes, Effects], list[Floats]],
+    loadings: tuple[int, Array, Floats] | None,
 ) -> _native.Nodes:
     parts = [groups[effects] for effects, _ in nodes.parts]
     design = (
@@ -106,7 +126,7 @@ def _native_nodes(
         [place for part in parts for place in part.columns],
         [place for part in parts for place in part.intercepts],
     )
-    return _native.Nodes(design, nodes.cut.patch, nodes.cut.weight, nodes.cut.tilt, nodes.cut.bins)
+    return _native.Nodes(design, nodes.cut.patch, nodes.cut.weight, nodes.cut.tilt, nodes.cut.bins, loadings)
 
 
 def _native_block(block: Block, native: Mapping[Nodes, _native.Nodes]) -> _native.Block:

@@ -153,7 +153,7 @@ class Parameters:
                 raise InputError(
                     f"{argument} gives '{name}' as {value!r}. It must be a number between {low:g} and {high:g}."
                 )
-            linear[self.names.index(name)] = float(_LINKS[link][0](value))
+            linear[self.names.index(name)] = float(linked(value, link))
         return linear
 
     def subspace(self, start: Floats, held: Mapping[int, float]) -> Subspace:
@@ -172,7 +172,12 @@ _LINKS: dict[Link, tuple[Callable[..., Any], ...]] = {
     "identity": (lambda x: x, lambda x: x, np.ones_like),
     "log": (np.log, np.exp, np.exp),
     "logit": (special.logit, special.expit, lambda x: special.expit(x) * special.expit(-x)),
+    "atanh": (np.arctanh, np.tanh, lambda x: 1 - np.tanh(x) ** 2),
 }
+
+
+def linked(value: Array | float, link: Link) -> Array:
+    return _LINKS[link][0](value)
 
 
 def natural(linear: Array | float, link: Link) -> Array:

@@ -1,15 +1,18 @@
 """What sources need in order to draw new data, and the record of what they were drawn from."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from ..arrays import Floats, Ints, Values
 from ..errors import InputError
+from ..space.quadrature import cut
+from ..space.supports import Supports
 from .parameters import natural
 from .terms import Block, Effects
 
@@ -37,12 +40,14 @@ class Draw:
     rng: np.random.Generator
     held: frozenset[Effects]
     """Factors that are held at 1."""
+    field: Floats
+    """The latent variables. There are none without a field."""
     occupancy: pd.Series | None = None
     """Set by a source that draws a state for each site."""
 
     def inputs(self, block: Block) -> Floats:
         """The inputs of the block's terms, one term after another."""
-        return self.compiled.problem([block]).inputs(0, self.compiled.parameters.internal(self.linear))
+        return self.compiled.problem([block]).inputs(0, self.compiled.parameters.internal(self.linear), self.field)
 
     def columns(self, block: Block) -> Floats:
         """A row for each of the block's inputs."""
@@ -50,7 +55,15 @@ class Draw:
 
     def peaks(self, block: Block) -> Floats:
         """For each term, a bound on the predictor of its first input."""
-        return self.compiled.problem([block]).peaks(0, self.compiled.parameters.internal(self.linear))
+        ceiling = self.compiled.field.ceiling(self.field) if self.compiled.field else self.field
+        return self.compiled.problem([block]).peaks(0, self.compiled.parameters.internal(self.linear), ceiling)
+
+    def field_at(self, xy: Floats, components: Sequence[str]) -> Floats:
+        """The sum of some of the field's components at points."""
+        if (latent := self.compiled.field) is None:
+            return np.zeros(len(xy))
+        located = latent.basis.locate(cut(Supports.of(shapely.points(xy)), [latent.basis.division]))
+        return located.of(np.sum([latent.component(self.field, name) for name in components], axis=0))
 
     def predictor(self, effects: Effects, values: Values, rows: int) -> Floats:
         group = self.compiled.parameters.groups[effects]
@@ -87,8 +100,8 @@ class Truth(Mapping[str, Any]):
     """What simulated data were drawn from. Its entries can be read as attributes or by key."""
 
     params: dict[str, float]
-    field: Any
-    """The drawn field, or `None` without one."""
+    field: Floats | None
+    """The drawn field at each cell or vertex, with a column for each component if there are several."""
     occupancy: dict[str, pd.Series]
     """For each source of repeat visits, whether each site is occupied."""
     _surface: "Surface"

@@ -11,7 +11,7 @@ from ..arrays import Array, Floats, Ints, Values, floats
 from ..space.quadrature import Cut
 from .syntax import Syntax, parse
 
-Link = Literal["identity", "log", "logit"]
+Link = Literal["identity", "log", "logit", "atanh"]
 
 _ONE = parse("~ 1")
 
@@ -49,6 +49,8 @@ class Nodes:
     """The row label of each support, for messages."""
     surveyed: bool = True
     """Whether transforms learn from these nodes. Sightings lie within supports that already count."""
+    components: tuple[str, ...] = ()
+    """Those of the field that each node adds to its predictor."""
 
     def release(self) -> None:
         """Free the arrays, once the native problem has its own."""

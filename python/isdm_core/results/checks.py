@@ -1,7 +1,6 @@
 """The checks that every fit gets. Each failure says what is wrong and what to do."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,22 +9,11 @@ from ..inference.task import Optimum
 from ..model.parameters import Parameters
 from ..model.scale import Scaling
 from ..sources.base import Survey
+from .check import Check
+from .field_checks import field_checks
 
 _WEAK = 3.0
 """An SE above this, for a typical value of the covariate, spans a factor of 100,000 in its interval."""
-
-
-@dataclass(frozen=True)
-class Check:
-    name: str
-    problem: str = ""
-    remedy: str = ""
-    fatal: bool = False
-    """Whether a failure means that the fit has not converged."""
-
-    @property
-    def passed(self) -> bool:
-        return not self.problem
 
 
 def run_checks(
@@ -36,6 +24,7 @@ def run_checks(
         *_identifiability(optimum, parameters, surveys),
         _precision(optimum, parameters),
         _scale(scaling),
+        *field_checks(optimum, parameters, surveys, scaling),
     ]
 
 
@@ -66,6 +55,8 @@ def _identifiability(optimum: Optimum, parameters: Parameters, surveys: Mapping[
         cause = (
             f"The species was never recorded in {listing(empty)}."
             if empty
+            else "The field has collapsed to nothing, so fit the model without it."
+            if any(parameters.names[place] == "field.sigma" for place in at_limit)
             else "Either their covariates are constant or collinear where the surveys were, or an estimate runs to "
             "infinity, as it does for a level with only zeros or a detection function that does not fall."
         )

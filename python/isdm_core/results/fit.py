@@ -13,6 +13,7 @@ from ..model.scale import Scaling
 from ..progress import ProgressOption
 from .checks import run_checks
 from .maps import build_map
+from .occupancy import occupancy
 from .summary import summarise
 from .surface import Surface, normal_quantile
 
@@ -28,7 +29,8 @@ class Fit:
     Attributes:
         model: The model that was fitted.
         method: The engine that was used.
-        loglik: The log-likelihood, as a density of what was recorded, in the region's units.
+        loglik: The log-likelihood, as a density of what was recorded, in the region's units. With a field
+            it is Laplace's approximation, or the variational lower bound. It leaves out the priors.
         converged: True only where the optimum was reached and the data identify the parameters.
         relative: True where no source tells how many animals there are, so that intensities and totals
             can be compared with each other but are not numbers of animals.
@@ -126,7 +128,7 @@ class Fit:
         """Mean intensity in each cell of a grid over the region: `mean`, `sd`, `lower` and `upper`.
 
         Args:
-            resolution: The cells' size, in the region's unit. By default that of the finest raster.
+            resolution: The cells' size, in the region's unit. By default that of the finest raster or lattice.
             per: A unit of area, such as `"ha"` or `"km2"`. By default the region's unit squared.
             level: The coverage of the interval.
             progress: As in `IntensityModel.fit`.
@@ -134,8 +136,16 @@ class Fit:
         normal_quantile(level)
         return build_map(self._surface, resolution, per, level, progress)
 
+    def occupancy(self, source_or_areas: Any, *, progress: ProgressOption = None) -> pd.DataFrame:
+        """The `probability` that each of a source's sites, or each of some polygons, holds at least one animal.
+
+        It is the mean of 1 − exp(−Λ) over the uncertainty in Λ. Repeat visits and presence-absence sites also
+        get `given_data`, the probability that the site was occupied when it gave its own records.
+        """
+        return occupancy(self, source_or_areas, progress)
+
     def simulate(self, seed: int | np.random.Generator | None = None) -> "IntensityModel":
-        """A model with the same design, and new data drawn at the estimates."""
+        """A model with the same design, and new data, and a new field, drawn at the estimates."""
         return self.model.simulate(self.params, seed)
 
     def __str__(self) -> str:

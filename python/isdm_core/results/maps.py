@@ -7,7 +7,7 @@ import shapely
 from rasterio.transform import Affine
 
 from ..arrays import Floats, sum_by
-from ..errors import InputError, require_positive
+from ..errors import InputError, counted, require_positive, warn
 from ..progress import ProgressOption, reporting, using_threads
 from ..space.cover import Cover, cover
 from ..space.divisions import Grid, columns_and_rows
@@ -32,14 +32,18 @@ def build_map(
     nodes_in_a_cell = 1 + grid.cell_area / surface.cell_area
     side = max(1, int(np.sqrt(NODES_AT_ONCE / nodes_in_a_cell)))
     windows = [(top, left) for top in range(0, rows, side) for left in range(0, columns, side)]
-    filled, unfilled = set[str](), set[str]()
+    filled, unfilled, beyond = set[str](), set[str](), 0
     with using_threads(), reporting(progress) as report:
         for number, (top, left) in enumerate(windows):
             report(f"Mapping: {number / len(windows):.0%}")
             window = results[:, top : top + side, left : left + side]
-            if covered := _fill(surface, grid, top, left, window, level):
+            covered, missed = _fill(surface, grid, top, left, window, level)
+            beyond += missed
+            if covered:
                 filled, unfilled = filled | set(covered.filled), unfilled | set(covered.unfilled)
     surface.report_gaps(filled, unfilled, "the region")
+    if beyond:
+        warn(f"the field's cells or mesh do not reach {counted(beyond, 'cell')} of the map, which are left missing.")
     results *= area
 
     scale, crs = region._frame.scale, region.crs
@@ -60,7 +64,7 @@ def build_map(
 
 
 def _grid(surface: Surface, resolution: float | None) -> tuple[Affine, int, int]:
-    """A north-up grid over the boundary: by default the finest raster's own."""
+    """A north-up grid over the boundary: by default the finest raster's own, or the lattice's."""
     outline, layers = surface.region._outline, surface.region._layers
     west, south, east, north = outline.bounds
     boxed, corner = (east - west) * (north - south), (west, south)
@@ -68,6 +72,7 @@ def _grid(surface: Surface, resolution: float | None) -> tuple[Affine, int, int]
         width = height = require_positive("resolution", resolution)
     else:
         divisions = [layers[name].division for name in surface.variables or layers]
+        divisions += [division for division in surface.divisions if isinstance(division, Grid)]
         finest = min(divisions, key=lambda division: division.cell_area, default=None)
         if isinstance(finest, Grid) and finest.transform.b == finest.transform.d == 0:
             width, height, corner = (
@@ -95,19 +100,23 @@ def _grid(surface: Surface, resolution: float | None) -> tuple[Affine, int, int]
     )
 
 
-def _fill(surface: Surface, grid: Grid, top: int, left: int, window: Floats, level: float) -> Cover | None:
-    """Write each cell's mean over its part of the region. A cell that the region only grazes is left missing."""
+def _fill(surface: Surface, grid: Grid, top: int, left: int, window: Floats, level: float) -> tuple[Cover | None, int]:
+    """Write each cell's mean over its part of the region. A cell that the region only grazes is left missing.
+
+    Returns the nodes, and how many cells lie beyond the field.
+    """
     _, rows, columns = window.shape
     box = shapely.box(*grid.place(np.array([[left, top + rows], [left + columns, top]])).ravel())
     inside = polygons_only(np.array([shapely.intersection(surface.region._outline, box)]))
     if inside[0].is_empty:
-        return None
-    covered = cover(surface.region, Supports.of(inside), surface.variables, divisions=[grid])
+        return None, 0
+    covered = cover(surface.region, Supports.of(inside), surface.variables, divisions=[grid, *surface.divisions])
     column, row = columns_and_rows(covered.cut.cells[grid])
     cell = (row - top).clip(0, rows - 1).astype(np.int64) * columns + (column - left).clip(0, columns - 1)
     # With missing="empty", gaps have no nodes but are still part of a cell's area.
     area = sum_by(cell, covered.extent, rows * columns)
     mapped = area > 1e-4 * min(grid.cell_area, surface.region.area)
     sums = surface.sums(covered.cut, covered.values, cell[covered.cut.patch], rows * columns)
-    window[:] = (surface.summarise(sums, level) / np.where(mapped, area, np.nan)).reshape(4, rows, columns)
-    return covered
+    beyond = mapped & (sums.beyond > 0.999)
+    window[:] = (surface.summarise(sums, level) / np.where(mapped & ~beyond, area, np.nan)).reshape(4, rows, columns)
+    return covered, int(beyond.sum())

@@ -9,7 +9,7 @@ import numpy as np
 if TYPE_CHECKING:
     from .fit import Fit
 
-_METHODS = {"ml": "maximum likelihood"}
+_METHODS = {"ml": "maximum likelihood", "laplace": "Laplace's approximation", "variational": "the variational method"}
 _WIDTH = 100
 
 
@@ -19,7 +19,11 @@ def summarise(fit: "Fit") -> str:
     lines += [""] * bool(lines)
     status = "converged" if fit.converged else "NOT CONVERGED"
     lines.append(f"Intensity model {model.formula.strip()}, fitted by {_METHODS[fit.method]}: {status}")
-    lines.append(f"Log-likelihood {fit.loglik:,.2f}, AIC {fit.aic:,.2f}")
+    if field := model._compiled.field:
+        lines.append(f"Field: {field.basis.describe(region.units)}")
+    lines.append(
+        f"Log-likelihood{' (lower bound)' * (fit.method == 'variational')} {fit.loglik:,.2f}, AIC {fit.aic:,.2f}"
+    )
     where = f" Coordinates: {region._frame.description}." if region.crs is not None else ""
     lines.append(_wrapped(f"Lengths are in {region.units}, and intensity is per {region.units}2.{where}"))
     if fit._surface.relative:

@@ -6,22 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
-from scipy import special
+from scipy import sparse, special
 
 from ..arrays import Array, Floats, Ints, Values, owners, sum_by
 from ..errors import InputError, about, counted, is_number, quoted, suggestion, warn
 from ..inference.estimates import Estimates
+from ..inference.posterior import FieldPosterior, beyond_linear
 from ..io.tables import as_table
 from ..model.parameters import Coefficients
 from ..progress import ProgressOption, reporting, using_threads
 from ..sources.rows import Rows
 from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling
+from ..space.divisions import Division
 from ..space.frame import likely_cause
 from ..space.quadrature import Cut
 from ..space.region import Region, project_polygons, read_polygons
 from ..space.supports import Supports, polygons_only, tiles
 
 NODES_AT_ONCE = 1_000_000
+_ANYWHERE = (-np.inf, -np.inf, np.inf, np.inf)
 
 
 @dataclass(frozen=True)
@@ -30,9 +33,20 @@ class Sums:
 
     total: Floats
     gradient: Floats
+    loads: sparse.csr_array
+    """Each total's gradient in the field's latent variables."""
+    coherent: Floats
+    """The SD of the part of it that is not linear in the field, were the field one number throughout."""
+    extent: Floats
+    """Two rows: the nodes' weight, and that of those beyond the field."""
 
     def __add__(self, other: "Sums") -> "Sums":
-        return Sums(self.total + other.total, self.gradient + other.gradient)
+        return Sums(*(ours + theirs for ours, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    @property
+    def beyond(self) -> Floats:
+        """The share of each group that lies beyond the field."""
+        return self.extent[1] / np.where(self.extent[0] > 0, self.extent[0], 1)
 
 
 def normal_quantile(level: float) -> float:
@@ -47,10 +61,7 @@ class Surface:
     coefficients: Coefficients
     estimates: Estimates
     relative: str | None = None
-
-    @classmethod
-    def exactly(cls, region: Region, coefficients: Coefficients, linear: Floats) -> "Surface":
-        return cls(region, coefficients, Estimates.exactly(linear))
+    field: FieldPosterior | None = None
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -61,9 +72,15 @@ class Surface:
         return self.region._has_extent and set(self.variables) <= set(self.region.covariates)
 
     @property
+    def divisions(self) -> list[Division]:
+        """Where supports must be cut, besides at the layers' edges."""
+        return [self.field.latent.basis.division] if self.field else []
+
+    @property
     def cell_area(self) -> float:
         """The size of the smallest cells over which the surface is constant."""
-        return min((self.region._layers[name].division.cell_area for name in self.variables), default=np.inf)
+        divisions = [self.region._layers[name].division for name in self.variables] + self.divisions
+        return min((division.cell_area for division in divisions), default=np.inf)
 
     def require_layers(self) -> None:
         if absent := [name for name in self.variables if name not in self.region.covariates]:
@@ -88,22 +105,42 @@ class Surface:
         level = np.full(nodes.patches[-1], estimates[coefficients.intercepts].sum())
         for place, column in columns.items():
             level += estimates[place] * column
-        mass = nodes.weight * np.exp(level.clip(max=600))[nodes.patch]
+        level = level[nodes.patch]
+        loads, coherent, extent = sparse.csr_array((groups, 0)), np.zeros(groups), np.zeros((2, groups))
+        if self.field is None:
+            mass = nodes.weight * np.exp(level.clip(max=600))
+        else:
+            located = self.field.latent.basis.locate(nodes)
+            mean, variance, index = self.field.at(located)
+            mass = nodes.weight * np.exp((level + mean + variance / 2).clip(max=300))
+            entries = (mass[:, None] * located.share).ravel(), (np.repeat(group, index.shape[1]), index.ravel())
+            loads = sparse.csr_array(entries, shape=(groups, len(self.field.mean)))
+            coherent = sum_by(group, mass * np.sqrt(beyond_linear(variance).clip(0)), groups)
+            extent = np.array([sum_by(group, nodes.weight * which, groups) for which in (1, located.gap > 1e-6)])
         total = sum_by(group, mass, groups)
         places = range(coefficients.places.start, coefficients.places.stop)
         slopes = [
             sum_by(group, mass * columns[place][nodes.patch], groups) if place in columns else total for place in places
         ]
-        return Sums(total, np.array(slopes).reshape(len(places), groups).T)
+        return Sums(total, np.array(slopes).reshape(len(places), groups).T, loads, coherent, extent)
+
+    def log_variances(self, sums: Sums) -> tuple[Floats, Floats]:
+        """Of each total, taken as lognormal: from the field, and by the delta method from the parameters."""
+        scale = 1 / np.where(sums.total > 1e-300, sums.total, 1)
+        gradient, places = sums.gradient * scale[:, None], self.coefficients.places
+        if self.field is None or self.field.gaussian is None:
+            return np.zeros(len(scale)), self.estimates.variance(gradient, places)
+        shares = sparse.csr_array(sparse.diags_array(scale) @ sums.loads)
+        in_field = np.log1p(self.field.squared_cv(shares, np.square(sums.coherent * scale)))
+        return in_field, self.estimates.variance(gradient, places, shares @ self.field.shifts)
 
     def summarise(self, sums: Sums, level: float) -> Floats:
-        """Rows of estimate, SE and limits: the delta method on the log scale."""
-        total, z = sums.total, normal_quantile(level)
-        sd = np.sqrt(
-            self.estimates.variance(sums.gradient / np.where(total > 0, total, 1)[:, None], self.coefficients.places)
-        )
-        with np.errstate(over="ignore"):
-            return np.array([total, total * sd, total * np.exp(-z * sd), total * np.exp(z * sd)])
+        """Rows of mean, SD and limits."""
+        total, z, (in_field, in_parameters) = sums.total, normal_quantile(level), self.log_variances(sums)
+        reach = z * np.sqrt(in_field + in_parameters)
+        with np.errstate(over="ignore", invalid="ignore"):
+            cv = np.sqrt(np.expm1(in_field) + np.exp(in_field) * in_parameters)
+            return total * np.array([np.ones(len(cv)), cv, np.exp(-in_field / 2 - reach), np.exp(reach - in_field / 2)])
 
     def report_gaps(self, filled: set[str], unfilled: set[str], where: str) -> None:
         if self.region._drawn is None:  # the default boundary follows the layers' edges, so a gap is rounding
@@ -114,8 +151,15 @@ class Surface:
             warn(describe_filling(self.region, name, where))
 
     def abundance(self, areas: Any = None, level: float = 0.95, progress: ProgressOption = None) -> pd.DataFrame:
-        self.require_layers()
         normal_quantile(level)
+        sums, labels, area = self.sums_over(areas, progress)
+        with using_threads():
+            table = pd.DataFrame(self.summarise(sums, level).T, labels, ["estimate", "se", "lower", "upper"])
+        return self._marked(table.assign(area=area))
+
+    def sums_over(self, areas: Any, progress: ProgressOption) -> tuple[Sums, Any, Floats]:
+        """With the areas' labels and sizes. By default the one area is the region."""
+        self.require_layers()
         polygons, labels = self._areas(areas)
         parts, owner = tiles(polygons, NODES_AT_ONCE / 4 * self.cell_area)
         batch = (np.cumsum(1 + shapely.area(parts) / self.cell_area) // NODES_AT_ONCE).astype(int)
@@ -123,7 +167,9 @@ class Surface:
         with using_threads(), reporting(progress) as report:
             for number in np.unique(batch):
                 report(f"Summing over the region: {number / (batch[-1] + 1):.0%}")
-                covered = cover(self.region, Supports.of(parts[batch == number]), self.variables)
+                covered = cover(
+                    self.region, Supports.of(parts[batch == number]), self.variables, divisions=self.divisions
+                )
                 group = owner[batch == number][owners(covered.cut.node_offsets)]
                 part = self.sums(covered.cut, covered.values, group, len(polygons))
                 sums, filled, unfilled = (
@@ -133,8 +179,14 @@ class Surface:
                 )
         self.report_gaps(filled, unfilled, "the region" if areas is None else "the areas")
         assert sums is not None
-        table = pd.DataFrame(self.summarise(sums, level).T, labels, ["estimate", "se", "lower", "upper"])
-        return self._marked(table.assign(area=shapely.area(polygons)))
+        if (lost := sums.beyond > 0.999).any():
+            raise InputError(f"the field does not reach {quoted(np.asarray(labels)[lost])}. Extend its mesh or cells.")
+        if (partly := sums.beyond > 1e-3).any():
+            warn(
+                f"up to {sums.beyond.max():.1%} of {quoted(np.asarray(labels)[partly])} lies beyond the field's cells "
+                "or mesh, and takes the nearest value. Extend them to be sure of the total."
+            )
+        return sums, labels, shapely.area(polygons)
 
     def _areas(self, areas: Any) -> tuple[Array, Any]:
         if areas is None:
@@ -160,7 +212,11 @@ class Surface:
             rows = Rows.all(self._points(points))
             covered = self._cover_points(rows, [measured] if isinstance(measured, str) else measured)
             sums = self.sums(covered.cut, covered.values, owners(covered.cut.node_offsets), len(rows))
-        results = area * self.summarise(sums, level)
+        with using_threads():
+            results = area * self.summarise(sums, level)
+        if (beyond := sums.beyond > 0).any():
+            results[:, beyond] = np.nan
+            warn(f"the field does not reach {rows.named(beyond)}, so the predictions there are missing.")
         for name, which in covered.unfilled.items():
             results[:, which] = np.nan
             warn(f"covariate '{name}' has no value at {rows.named(which)}, so the predictions there are missing.")
@@ -173,7 +229,7 @@ class Surface:
 
     def _points(self, points: Any) -> pd.DataFrame:
         if points is None:
-            if self.variables:
+            if self.variables or self.field:
                 raise InputError("give a table of places, with their coordinates or their covariates.")
             return pd.DataFrame(index=range(1))
         if isinstance(points, dict):
@@ -193,17 +249,20 @@ class Surface:
             if name in region.covariates and name not in measured and geometry is not None
         ]
         xy = np.zeros((len(rows), 2))
-        if layers and geometry is not None:
+        if self.field and geometry is None:
+            raise InputError("the model has a field, so the table needs coordinates.")
+        if (layers or self.field) and geometry is not None:
             if (bad := (shapely.get_type_id(geometry) != 0) | shapely.is_empty(geometry)).any():
                 raise InputError(f"there is no single point in {rows.named(bad)}. For polygons, use abundance(areas).")
             given = shapely.get_coordinates(geometry)
-            xy, (west, south, east, north) = region._frame.points(given, rows.crs), region._reach
+            xy, reach = region._frame.points(given, rows.crs), region._reach if region._has_extent else _ANYWHERE
+            west, south, east, north = reach
             near = ((xy >= [west, south]) & (xy <= [east, north])).all(axis=1)
             if len(xy) and not (np.isfinite(xy).all() and (near.any() or len(xy) < 3)):
-                raise InputError(
-                    f"the points miss the region. {likely_cause(given, rows.crs, region._frame, region._reach)}"
-                )
-        covered = cover(region, Supports.of(shapely.points(xy)), layers)
+                raise InputError(f"the points miss the region. {likely_cause(given, rows.crs, region._frame, reach)}")
+        covered = cover(
+            region, Supports.of(shapely.points(xy)), layers, divisions=self.divisions, centroids=bool(self.field)
+        )
         for name in (name for name in self.variables if name not in layers):
             if name not in rows.table:
                 needs = "coordinates or a column" if name in region.covariates else "a column"

@@ -11,13 +11,15 @@ import pandas as pd
 from scipy import special
 
 from ..arrays import Floats
-from ..errors import InputError
+from ..errors import InputError, require_choice
 from ..io.tables import TableLike, as_table
 from ..model.terms import Block, Scale
+from ..space.supports import Supports
 
 if TYPE_CHECKING:
     from ..model.simulation import Draw
     from .context import Context
+    from .rows import Rows
 
 Column = str | float | None
 """An argument that describes rows: the name of a column, or one number for all."""
@@ -31,12 +33,16 @@ class Source(ABC):
         measured: Covariates to take from its own table in place of the region's layer, constant over each
             row's support. A covariate that the region lacks is looked up in the table without being asked.
         units: The unit of a length or area column that is not the region's, as in `{"Effort": "km"}`.
+        spatial: `"correlated"` or `"independent"` adds a field of the source's own to its bias or detection
+            predictor. It has its own SD, and shares the cells or mesh and the range of the model's field.
     """
 
     measured: Sequence[str] = ()
     units: Mapping[str, str] | None = None
+    spatial: str | None = None
 
     def __post_init__(self) -> None:
+        require_choice("spatial", self.spatial, (None, "correlated", "independent"))
         if not isinstance(self.measured, str | list | tuple | set | frozenset):
             raise InputError("measured must be a list of covariates' names.")
         object.__setattr__(
@@ -53,6 +59,11 @@ class Source(ABC):
     def table(self) -> pd.DataFrame:
         """The source's first table, as read."""
         return as_table(self._given_table)
+
+    @property
+    def places(self) -> pd.DataFrame:
+        """The table that says where the survey was."""
+        return self.table
 
     @property
     def _given_table(self) -> TableLike:
@@ -73,6 +84,17 @@ class Source(ABC):
 
 
 @dataclass(frozen=True)
+class Sites:
+    """Rows that have an occupancy."""
+
+    rows: "Rows"
+    supports: Supports
+    labels: Any
+    given_data: Callable[["Draw"], Callable[[Floats], Floats]] | None = None
+    """At some parameters, what takes each site's Λ to its probability of being occupied, given its own records."""
+
+
+@dataclass(frozen=True)
 class Survey:
     """A source, ready to be fitted."""
 
@@ -86,6 +108,7 @@ class Survey:
     simulate: Callable[["Draw"], Source]
     probes: Sequence[Block] = ()
     """Blocks outside the likelihood, whose inputs `simulate` reads."""
+    sites: Sites | None = None
 
     @property
     def all_blocks(self) -> list[Block]:

@@ -9,7 +9,7 @@ from ..errors import counted
 from ..io.tables import TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Scale
-from .base import Column, Source, Survey, log_rate, poisson_constant
+from .base import Column, Sites, Source, Survey, log_rate, poisson_constant
 from .context import Context
 
 
@@ -44,7 +44,10 @@ class Captures(Source):
 
         total, capture = context.integral(rows, supports), context.effects("capture", self.capture)
         context.require_habitat(rows, total.weights(), count)
-        inputs, constant = [total, context.predictor(capture, rows, supports)], poisson_constant(count, effort)
+        inputs, constant = (
+            [total, context.predictor(capture, rows, supports, spatial=True)],
+            poisson_constant(count, effort),
+        )
         block = Block("captures", inputs, {"count": count, "exposure": effort}, constant=constant)
         # A probability cannot be held at 1 on the logit scale. Relative to an unknown level it is log-linear.
         relative = Block.poisson(inputs, count, effort, constant)
@@ -57,4 +60,6 @@ class Captures(Source):
 
         scale = Scale("absolute", log_rate(count.sum(), effort @ total.weights()), capture, True, [relative])
         description = f"{counted(len(rows), 'trap')}, {counted(count.sum(), 'capture')}"
-        return Survey(context, [block], scale, description, count.sum(), simulate)
+        return Survey(
+            context, [block], scale, description, count.sum(), simulate, sites=Sites(rows, supports, rows.table.index)
+        )

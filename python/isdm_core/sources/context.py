@@ -9,16 +9,20 @@ import pandas as pd
 import shapely
 
 from ..arrays import Array, Bools, Floats, Values, owners, sum_by
-from ..errors import InputError, about, counted, suggestion
+from ..errors import InputError, about, counted, rows_named, suggestion
+from ..model.latent import SHARED, Latent
 from ..model.syntax import parse
 from ..model.terms import Effects, Input, Nodes, plain_cut
 from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling, likely_sentinel
+from ..space.divisions import Division
 from ..space.frame import likely_cause
 from ..space.quadrature import WHOLE, cut
 from ..space.region import Region
 from ..space.supports import Shape, Supports, repaired
 from .base import Column, Source
 from .rows import Rows
+
+_SEARCHED = "the searched area"
 
 
 @dataclass(frozen=True)
@@ -28,8 +32,12 @@ class Note:
 
 
 class Context:
-    def __init__(self, name: str, source: Source, region: Region, intensity: Effects) -> None:
+    def __init__(self, name: str, source: Source, region: Region, intensity: Effects, field: Latent | None) -> None:
         self.name, self.source, self.region, self.intensity = name, source, region, intensity
+        self.shared: tuple[str, ...] = (SHARED,) if field else ()
+        self.own: tuple[str, ...] = (name,) if source.spatial else ()
+        """The components of the field that are part of intensity, and the source's own."""
+        self._divisions = [field.basis.division] if field else []
         self.notes: list[Note] = []
         self.measured_in: dict[Effects, Values] = {}
         """For each formula that is integrated, the covariates that it took from the table."""
@@ -128,13 +136,17 @@ class Context:
         effects = Effects(f"{self.name}.{role}", start=float(np.log(start)), lone=True, link="log", **traits)
         return effects, self.plain(effects, {}, np.zeros(1))[np.zeros(terms, dtype=int)]
 
-    def plain(self, effects: Effects, values: Values, labels: Array) -> Input:
-        """A predictor with one term for each row of `values`."""
-        return Input.whole(Nodes([(effects, values)], plain_cut(len(labels)), labels))
+    def plain(self, effects: Effects, values: Values, labels: Array, at: Supports | None = None) -> Input:
+        """A predictor with one term for each row of `values`, and the source's own field at the middle of `at`."""
+        if at is None or not self.own:
+            return Input.whole(Nodes([(effects, values)], plain_cut(len(labels)), labels))
+        middles = cut(Supports.of(at.middles()), self._divisions)
+        return Input.whole(Nodes([(effects, values)], middles, labels, components=self.own))
 
-    def predictor(self, effects: Effects, rows: Rows, supports: Supports) -> Input:
-        """A predictor with one term for each row."""
-        return self.plain(effects, self.row_values(effects.syntax.variables, effects, rows, supports), rows.labels)
+    def predictor(self, effects: Effects, rows: Rows, supports: Supports, spatial: bool = False) -> Input:
+        """A predictor with one term for each row. With `spatial` it holds any field of the source's own."""
+        values = self.row_values(effects.syntax.variables, effects, rows, supports)
+        return self.plain(effects, values, rows.labels, supports if spatial else None)
 
     def row_values(self, names: Sequence[str], effects: Effects, rows: Rows, supports: Supports) -> Values:
         """Covariates with one value for each row: a layer's mean over the support, or its commonest class."""
@@ -165,8 +177,12 @@ class Context:
         edges: Floats = WHOLE,
         bias: Effects | None = None,
         surveyed: bool = True,
+        spatial: bool = False,
     ) -> Input:
-        """Log ∫λ over each support, or log ∫ exp(bias) λ where the bias is a surface too."""
+        """Log ∫λ over each support, or log ∫ exp(bias) λ where the bias is a surface too.
+
+        With `spatial`, any field of the source's own is under the integral.
+        """
         parts = [self.intensity] + ([bias] if bias else [])
         own: Values = {}
         layers: list[str] = []
@@ -176,21 +192,32 @@ class Context:
             if surveyed:
                 self.measured_in[effects] = measured
                 self._compare_with_layers(measured, supports)
-        covered = self._cover(rows, supports, list(dict.fromkeys(layers)), edges, reports=surveyed)
+        covered = self._cover(rows, supports, list(dict.fromkeys(layers)), edges, surveyed, self._divisions)
         values = covered.values | {name: column[owners(covered.cut.patches)] for name, column in own.items()}
-        return Input.whole(Nodes([(effects, values) for effects in parts], covered.cut, rows.labels, surveyed))
+        components = self.shared + self.own * spatial
+        return Input.whole(
+            Nodes([(effects, values) for effects in parts], covered.cut, rows.labels, surveyed, components)
+        )
 
     def integral_over_area(self, parts: Array, bias: Effects, in_region: bool) -> Input:
         """As `integral`, over the tiles of an area that is no row of a table."""
         names = list(dict.fromkeys(self.intensity.syntax.variables + bias.syntax.variables))
-        covered = cover(self.region, Supports.of(parts), names)
+        covered = cover(self.region, Supports.of(parts), names, divisions=self._divisions)
         for name in covered.unfilled:
             raise InputError(f"covariate '{name}' has gaps more than two cells wide in the searched area. {GAP_REMEDY}")
         # The default boundary follows the layers' own edges, so any gap in it is rounding.
         self._report(covered if self.region._drawn is not None or not in_region else replace(covered, filled={}), None)
         self.measured_in |= {self.intensity: {}, bias: {}}
-        labels = np.full(len(parts), "the searched area")
-        return Input.whole(Nodes([(self.intensity, covered.values), (bias, covered.values)], covered.cut, labels))
+        labels = np.full(len(parts), _SEARCHED)
+        return Input.whole(
+            Nodes(
+                [(self.intensity, covered.values), (bias, covered.values)],
+                covered.cut,
+                labels,
+                True,
+                self.shared + self.own,
+            )
+        )
 
     def at_points(self, parts: Sequence[Effects], rows: Rows | None, xy: Floats) -> tuple[Values, Bools]:
         """Covariates at points, each of which belongs to one of `rows`, and whether there is habitat there."""
@@ -216,6 +243,24 @@ class Context:
                 'missing="empty" leaves no habitat. Check the coordinates, or use missing="nearest".'
             )
 
+    def require_within_field(self, nodes: Nodes, gap: Floats) -> None:
+        """`gap` is how far each node lies beyond the field's cells or mesh, in spacings."""
+        if not nodes.surveyed or not (beyond := gap > 1e-6).any():
+            return
+        row, labels = pd.factorize(nodes.rows)
+        row, weight = row[owners(nodes.cut.node_offsets)], nodes.cut.weight
+        total, outside, near = (sum_by(row, weight * which, len(labels)) for which in (1, beyond, gap < 1))
+        is_area = str(labels[0]) == _SEARCHED
+        if (lost := (near == 0) & (total > 0)).any():
+            raise InputError(
+                f"the field does not reach {_SEARCHED if is_area else rows_named(labels[lost])}. Extend its mesh or "
+                "its "
+                "cells, or check the coordinates and CRS of both."
+            )
+        if count := int(np.sum(outside > 1e-4 * total)):
+            where = _SEARCHED if is_area else counted(count, "row")
+            self.note(f"the field's cells or mesh do not cover all of {where}. The rest takes the nearest value.")
+
     def _split(
         self, names: Sequence[str], effects: Effects, rows: Rows, supports: Supports
     ) -> tuple[Values, list[str]]:
@@ -239,8 +284,16 @@ class Context:
                 )
         return values, layers
 
-    def _cover(self, rows: Rows, supports: Supports, layers: Sequence[str], edges: Floats, reports: bool) -> Cover:
-        covered = cover(self.region, supports, layers, edges)
+    def _cover(
+        self,
+        rows: Rows,
+        supports: Supports,
+        layers: Sequence[str],
+        edges: Floats,
+        reports: bool,
+        divisions: Sequence[Division] = (),
+    ) -> Cover:
+        covered = cover(self.region, supports, layers, edges, divisions)
         for name, which in covered.unfilled.items():
             cause = f" {self.cause(rows[which])}" if len(which) > len(rows) / 2 else ""
             raise InputError(
@@ -255,6 +308,8 @@ class Context:
             where = counted(len(which), noun) if noun else "the searched area"
             self.note(describe_filling(self.region, name, where), warns=self.region.missing is None)
         for name, column in covered.values.items():
+            if name in self.region._kriged:
+                self.note(f"covariate '{name}' is kriged from points, and is then taken as known.", warns=False)
             if (sentinel := likely_sentinel(column)) is not None:
                 self.note(
                     f"covariate '{name}' holds {sentinel:g}, which looks like nodata. If it is, tag it so in the layer."

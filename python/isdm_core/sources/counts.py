@@ -8,7 +8,7 @@ from ..errors import InputError, counted, require_choice
 from ..io.tables import TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Scale
-from .base import Column, Source, Survey, log_rate, poisson_constant
+from .base import Column, Sites, Source, Survey, log_rate, poisson_constant
 from .context import Context
 
 
@@ -55,7 +55,9 @@ class Counts(Source):
         has_area = self.aggregate == "sum" and (self.area is not None or supports.is_areal.all())
 
         bias = context.effects("bias", self.bias)
-        total = context.integral(rows, supports.times(1 / supports.measure()) if self.aggregate == "mean" else supports)
+        total = context.integral(
+            rows, supports.times(1 / supports.measure()) if self.aggregate == "mean" else supports, spatial=True
+        )
         inputs, constant = [total, context.predictor(bias, rows, supports)], poisson_constant(count, effort)
         false_positive = dispersion = None
         if self.false_positive:
@@ -87,6 +89,7 @@ class Counts(Source):
                 )
             return replace(self, data=rows.written(self.table, {self.count: draw.poisson(log_rate + np.log(effort))}))
 
+        sites = Sites(rows, supports, rows.table.index) if self.area is not None or supports.is_areal.all() else None
         scale = Scale("absolute" if has_area else "nominal", log_rate(count.sum(), effort @ total.weights()), bias)
         description = f"{counted(len(rows), 'count')}, {count.sum():,.0f} in all"
-        return Survey(context, [block], scale, description, count.sum(), simulate)
+        return Survey(context, [block], scale, description, count.sum(), simulate, sites=sites)

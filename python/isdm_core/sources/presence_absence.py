@@ -1,14 +1,16 @@
 """Sites at which the species was found or not."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
+from ..arrays import Floats
 from ..errors import counted
 from ..io.tables import TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Scale
-from .base import Column, Source, Survey, log_rate_of_presence
+from .base import Column, Sites, Source, Survey, log_rate_of_presence
 from .context import Context
 
 
@@ -33,7 +35,7 @@ class PresenceAbsence(Source):
     def survey(self, context: Context) -> Survey:
         rows = context.rows()
         present, supports = rows.flags(self.present), context.supports(rows, self.radius, self.area)
-        total, bias = context.integral(rows, supports), context.effects("bias", self.bias)
+        total, bias = context.integral(rows, supports, spatial=True), context.effects("bias", self.bias)
         context.require_habitat(rows, total.weights(), present)
         block = Block("presence", [total, context.predictor(bias, rows, supports)], {"present": present})
 
@@ -41,9 +43,24 @@ class PresenceAbsence(Source):
             found = np.log(draw.rng.exponential(size=len(rows))) < draw.columns(block).sum(axis=0)
             return replace(self, data=rows.written(self.table, {self.present: found}))
 
+        probes = [Block.poisson([context.integral(rows, supports) if self.spatial else total], 0, 1)]
+
+        def given_data(at: Draw) -> Callable[[Floats], Floats]:
+            missed = -np.expm1((at.columns(block).sum(axis=0) - at.inputs(probes[0])).clip(max=0))
+            return lambda number: np.where(present > 0, 1.0, -np.expm1(-number * missed))
+
         has_area = self.area is not None or supports.is_areal.all()
         scale = Scale(
             "absolute" if has_area else "nominal", log_rate_of_presence(present.mean(), total.weights().mean()), bias
         )
         description = f"{counted(len(rows), 'site')}, present at {present.sum():,.0f}"
-        return Survey(context, [block], scale, description, present.sum(), simulate)
+        return Survey(
+            context,
+            [block],
+            scale,
+            description,
+            present.sum(),
+            simulate,
+            probes,
+            Sites(rows, supports, rows.table.index, given_data),
+        )

@@ -62,7 +62,7 @@ class PresenceOnly(Source):
         cell_area = min([region._layers[name].division.cell_area for name in names], default=np.inf)
         parts, _ = tiles(np.array([searched]), _CELLS_IN_A_TILE * cell_area)
         area = context.integral_over_area(parts, bias, in_region=self.within is None)
-        seen = context.integral(rows, records, bias=bias, surveyed=False)
+        seen = context.integral(rows, records, bias=bias, surveyed=False, spatial=True)
         context.require_habitat(rows, seen.weights(), np.ones(len(rows)))
         blocks = [Block.poisson([area], 0, 1), Block.poisson([seen], 1, 0)]
 
@@ -74,6 +74,7 @@ class PresenceOnly(Source):
                 xy, tile = xy[inside], tile[inside]
                 values, habitat = context.at_points([context.intensity, bias], None, xy)
                 level = sum(draw.predictor(effects, values, len(xy)) for effects in (context.intensity, bias))
+                level += draw.field_at(xy, context.shared + context.own)
                 found.append(xy[habitat & (draw.rng.exponential(size=len(xy)) > peaks[tile] - level)])
             xy = np.concatenate(found)
             blur = draw.rng.choice(radius, len(xy)) if len(radius) else np.zeros(len(xy))

@@ -1,6 +1,6 @@
 """Sites visited several times, so that a miss can be told from an absence (Pacifici et al. 2019, eq. 2, 3)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..errors import InputError, counted, require_choice
 from ..io.tables import TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Effects, Scale
-from .base import Column, Source, Survey, log_rate_of_presence
+from .base import Column, Sites, Source, Survey, log_rate_of_presence
 from .context import Context
 from .rows import Rows
 
@@ -110,7 +110,10 @@ class RepeatVisits(Source):
         values = {name: column[group_site] for name, column in values.items()} | visits.values
         ends = offsets(np.bincount(group_site))
         predictor = replace(
-            context.plain(detection, values, sites.labels[group_site]), start=ends[:-1], end=ends[1:], each=True
+            context.plain(detection, values, sites.labels[group_site], supports[group_site]),
+            start=ends[:-1],
+            end=ends[1:],
+            each=True,
         )
         data = {
             "groups": np.diff(ends).astype(float),
@@ -120,12 +123,26 @@ class RepeatVisits(Source):
         ways = special.gammaln([visits.trials + 1, visits.detections + 1, visits.trials - visits.detections + 1])
         block = Block("visits", [total, predictor], data, [self.link], float((ways[0] - ways[1] - ways[2]).sum()))
 
+        firsts, labels = ends[:-1] + np.arange(len(sites)), sites.keys(self.site) if self.site else sites.table.index
+
+        def given_data(at: Draw) -> Callable[[Floats], Floats]:
+            miss = (special.log_expit if self.link == "logit" else special.log_ndtr)(
+                -np.delete(at.inputs(block), firsts)
+            )
+            log_missed = sum_by(group_site, data["misses"] * miss, len(sites))
+
+            def occupied(number: Floats) -> Floats:
+                with np.errstate(divide="ignore"):
+                    return np.where(found > 0, 1.0, special.expit(number + np.log(-np.expm1(-number)) + log_missed))
+
+            return occupied
+
         def simulate(draw: Draw) -> Source:
-            inputs, firsts = draw.inputs(block), ends[:-1] + np.arange(len(sites))
+            inputs = draw.inputs(block)
             occupied = np.log(draw.rng.exponential(size=len(sites))) < inputs[firsts]
             chance = (special.expit if self.link == "logit" else special.ndtr)(np.delete(inputs, firsts))
             drawn = draw.rng.binomial(visits.trials.astype(np.int64), chance[group] * occupied[visits.site])
-            draw.occupancy = pd.Series(occupied, sites.keys(self.site) if self.site else sites.labels, name="occupied")
+            draw.occupancy = pd.Series(occupied, labels, name="occupied")
             table = self.table
             for k, name in enumerate(self._columns):
                 table = rows[visits.position[visits.column == k]].written(table, {name: drawn[visits.column == k]})
@@ -135,7 +152,15 @@ class RepeatVisits(Source):
         has_area = self.area is not None or supports.is_areal.all()
         scale = Scale("absolute" if has_area else "nominal", log_rate_of_presence(share, total.weights().mean()))
         description = f"{counted(len(sites), 'site')}, {counted(trials.sum(), 'visit')}, found at {(found > 0).sum():,}"
-        return Survey(context, [block], scale, description, found.sum(), simulate)
+        return Survey(
+            context,
+            [block],
+            scale,
+            description,
+            found.sum(),
+            simulate,
+            sites=Sites(sites, supports, labels, given_data),
+        )
 
     def _read(self, context: Context, rows: Rows, detection: Effects) -> _Visits:
         if self.visits is None:

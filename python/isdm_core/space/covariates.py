@@ -11,15 +11,18 @@ import numpy as np
 import pandas as pd
 import pyproj
 import shapely
+from rasterio.transform import Affine
 
 from ..arrays import Array, Floats
 from ..errors import InputError, about, rows_named
 from ..io import rasters
 from ..io.tables import TABLE_SUFFIXES, as_table, column_in, coordinate_columns, has_geometry, numbers_in
-from .divisions import Triangles, apply
+from .divisions import Grid, Triangles, apply
 from .frame import Frame, corners
 from .layers import Layer, PolygonLayer, RasterLayer
 from .supports import repaired
+
+SCATTERED_CLASSES = "the points are not a regular grid, and classes cannot be kriged. Give a raster or polygons."
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,7 @@ def read_covariates(covariates: Any) -> dict[str, Given]:
     return given
 
 
-def build_layers(given: Mapping[str, Given], frame: Frame) -> dict[str, Layer]:
+def build_layers(given: Mapping[str, Given], frame: Frame, boundary: shapely.Geometry | None) -> dict[str, Layer]:
     layers: dict[str, Layer] = {}
     divided: dict[int, tuple[Array, Triangles]] = {}
     for name, covariate in given.items():
@@ -95,17 +98,36 @@ def build_layers(given: Mapping[str, Given], frame: Frame) -> dict[str, Layer]:
                     divided[id(table)] = polygons, Triangles.of_polygons(polygons, table.index.to_numpy())
                 layers[name] = PolygonLayer(*divided[id(table)], values, labels)
             elif (shapely.get_type_id(geometry) == 0).all():
-                layers[name] = RasterLayer(_gridded(table, values), frame, labels)
+                layers[name] = RasterLayer(
+                    rasters.from_points(shapely.get_coordinates(geometry), values, table.crs)
+                    or _kriged(name, table, frame, boundary),
+                    frame,
+                    labels,
+                )
             else:
                 raise InputError("the table must hold only polygons or only points.")
     return layers
 
 
-def _gridded(table: pd.DataFrame, values: Floats) -> rasters.Raster:
-    raster = rasters.from_points(shapely.get_coordinates(table.geometry.to_numpy()), values, table.crs)
-    if raster is None:
-        raise InputError("the points are not the centres of a regular grid. Give a raster.")
-    return raster
+def _kriged(name: str, table: pd.DataFrame, frame: Frame, boundary: shapely.Geometry | None) -> rasters.Raster:
+    """A raster over the points' hull and the boundary."""
+    from ..model.kriging import Kriged
+
+    if not is_numeric(table[name]):
+        raise InputError(SCATTERED_CLASSES)
+    values, xy = numbers_in(table, name), frame.points(shapely.get_coordinates(table.geometry.to_numpy()), table.crs)
+    if (bad := np.isinf(values) | ~np.isfinite(xy).all(axis=1)).any():
+        raise InputError(f"the value or the coordinates in {rows_named(table.index[bad])} are not valid. Correct them.")
+    values, xy = values[~np.isnan(values)], xy[~np.isnan(values)]
+    hull = shapely.multipoints(xy).convex_hull
+    if len(xy) < 10 or not hull.area > 1e-6 * hull.length**2:
+        raise InputError("points that are not a regular grid are kriged, which needs at least 10, not all in a line.")
+    area = hull.buffer(np.sqrt(hull.area / len(xy)) / 2)
+    area = shapely.union(area, boundary).convex_hull if boundary is not None and boundary.intersects(hull) else area
+    (west, south, east, north), size = area.bounds, np.sqrt(area.area / np.clip(8 * len(xy), 16_000, 250_000))
+    grid, shape = Grid.square(west, south, size), (int((north - south) / size) + 1, int((east - west) / size) + 1)
+    transform = Affine(*(entry / frame.scale for entry in grid.transform[:6]))
+    return rasters.Raster(shape, transform, frame.crs, Kriged(name, xy, values, area, grid, shape), interpolated=True)
 
 
 def _coded(table: pd.DataFrame, name: str) -> tuple[Floats, Array | None]:

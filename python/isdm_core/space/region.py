@@ -11,9 +11,9 @@ import shapely
 from ..arrays import Array, Bounds, Floats
 from ..errors import InputError, about, quoted, require_choice, suggestion, warn
 from ..io.tables import as_table, has_geometry, parse_crs
-from .covariates import Given, build_layers, read_covariates
+from .covariates import SCATTERED_CLASSES, Given, build_layers, read_covariates
 from .frame import Frame, likely_cause
-from .layers import Layer
+from .layers import Layer, RasterLayer
 from .supports import polygons_only, repaired
 
 
@@ -25,7 +25,8 @@ class Region:
             presence-only records lie. It does not clip surveys. By default, where all covariates have values.
         covariates: A mapping from name to a raster (a path or a `DataArray`), a polygon layer with a column of
             that name, or a table of points with that column. One table or `Dataset` may stand for all its
-            columns. Layers may differ in CRS, extent and resolution; none is resampled.
+            columns. Layers may differ in CRS, extent and resolution; none is resampled. Points on a regular
+            grid are a raster, and scattered ones are kriged.
         crs: The CRS of bare `x` and `y`, and of results. By default the boundary's, or else the first layer's.
             A geographic one is replaced, for measuring, by a local equal-area projection.
         units: `"m"` or `"km"`. Lengths are in this unit, and intensity is per its square.
@@ -60,11 +61,13 @@ class Region:
             outlines.insert(0, (shapely.get_coordinates(polygons), boundary_crs))
         self._crs = parse_crs(crs) or next((own for _, own in outlines if own is not None), None)
         self._frame = _frame_around(outlines[:1] if boundary is not None else outlines, self._crs, units)
-        self._layers = build_layers(given, self._frame)
         self._drawn: shapely.Geometry | None = None
         if boundary is not None:
             with about("boundary"):
                 self._drawn = shapely.union_all(project_polygons(polygons, boundary_crs, self._frame))
+        self._layers = build_layers(given, self._frame, self._drawn)
+        for name in self.categorical.intersection(self._kriged):
+            raise InputError(f"covariate '{name}': {SCATTERED_CLASSES}")
         self._check_overlap(given, outlines[0] if boundary is not None else None)
 
     @property
@@ -96,6 +99,12 @@ class Region:
     @property
     def _has_extent(self) -> bool:
         return self._drawn is not None or bool(self._layers)
+
+    @property
+    def _kriged(self) -> list[str]:
+        return [
+            name for name, layer in self._layers.items() if isinstance(layer, RasterLayer) and layer.raster.interpolated
+        ]
 
     @cached_property
     def _outline(self) -> shapely.Geometry:

@@ -58,6 +58,13 @@ class Supports:
         """The geometry that says where each support is, if any does."""
         return self.anchor if self.drawn else self.geometry
 
+    def middles(self) -> Array:
+        """A point on each support, near its middle."""
+        assert self.place is not None
+        middles, lines = shapely.point_on_surface(self.place), shapely.get_dimensions(self.place) == 1
+        middles[lines] = shapely.line_interpolate_point(self.place[lines], 0.5, normalized=True)
+        return middles
+
     @property
     def is_areal(self) -> Bools:
         return np.isin(self.shape, (Shape.POLYGON, Shape.DISCS, Shape.STRIP))

@@ -20,4 +20,8 @@ impl Likelihood<2> for Captures {
         let z = log_total + capture.log_logistic();
         z * self.count[term] - z.exp() * self.exposure[term]
     }
+
+    fn is_linear(&self, term: usize) -> bool {
+        self.count[term] == 0.0
+    }
 }

@@ -3,9 +3,12 @@
 
 mod captures;
 mod counts;
+pub mod expectation;
 pub mod key;
+mod normal;
 mod poisson;
 mod presence;
+mod rescaled;
 mod sighting;
 #[cfg(test)]
 mod tests;
@@ -13,11 +16,17 @@ mod visits;
 
 use crate::control::{Error, Result};
 use crate::numeric::{Dual, Jet, Real};
+use expectation::{Cubature, Normal};
 use std::collections::HashMap;
 
 /// A likelihood of `N` inputs, written once. Its derivatives come from jets.
 pub trait Likelihood<const N: usize> {
     fn log_likelihood<R: Real>(&self, term: usize, inputs: [R; N]) -> R;
+
+    /// As [`Family::is_linear`].
+    fn is_linear(&self, _term: usize) -> bool {
+        false
+    }
 }
 
 /// A likelihood with its own chain rule, for terms with any number of inputs.
@@ -30,6 +39,22 @@ pub trait Derivatives<T> {
 pub trait Family: Derivatives<f64> + Derivatives<Dual> + Send + Sync {
     /// Whether the term takes this many inputs.
     fn accepts(&self, term: usize, inputs: usize) -> bool;
+
+    /// Whether the term is linear in the sum behind its first input, which spares the engines that sum's variance.
+    fn is_linear(&self, _term: usize) -> bool {
+        false
+    }
+
+    /// The mean of [`Derivatives::derivatives`] over normal inputs.
+    fn expectation(
+        &self,
+        term: usize,
+        normal: &Normal,
+        (gradient, hessian): (&mut [f64], &mut [f64]),
+        cubature: &mut Cubature,
+    ) -> f64 {
+        cubature.average(self, term, normal, gradient, hessian)
+    }
 }
 
 /// Makes a [`Family`] of a [`Likelihood`].
@@ -47,6 +72,10 @@ impl<T: Real, L: Likelihood<N>, const N: usize> Derivatives<T> for Automatic<L, 
 impl<L: Likelihood<N> + Send + Sync, const N: usize> Family for Automatic<L, N> {
     fn accepts(&self, _: usize, inputs: usize) -> bool {
         inputs == N
+    }
+
+    fn is_linear(&self, term: usize) -> bool {
+        self.0.is_linear(term)
     }
 }
 
@@ -82,8 +111,10 @@ pub fn build(name: &str, data: Data) -> Result<Box<dyn Family>> {
     match name {
         "captures" => captures::build(data),
         "counts" => counts::build(data),
+        "normal" => normal::build(data),
         "poisson" => poisson::build(data),
         "presence" => presence::build(data),
+        "rescaled" => rescaled::build(data),
         "sighting" => sighting::build(data),
         "visits" => visits::build(data),
         _ => Err(Error::Invalid(format!("no family is called '{name}'"))),

@@ -3,6 +3,7 @@
 //! A count has both parts. The integral over a surveyed area has only the second, and a record within
 //! it only the first (Hefley et al. 2020, eq. 3 to 5). Factorials are among the problem's constants.
 
+use super::expectation::{Cubature, Normal};
 use super::{Data, Derivatives, Family};
 use crate::control::Result;
 use crate::numeric::Real;
@@ -30,5 +31,14 @@ impl<T: Real> Derivatives<T> for Poisson {
 impl Family for Poisson {
     fn accepts(&self, _: usize, inputs: usize) -> bool {
         inputs > 0
+    }
+
+    fn is_linear(&self, term: usize) -> bool {
+        self.count[term] == 0.0
+    }
+
+    fn expectation(&self, term: usize, normal: &Normal, out: (&mut [f64], &mut [f64]), _: &mut Cubature) -> f64 {
+        let (z, variance) = (normal.mean.iter().sum::<f64>(), normal.covariance.iter().sum::<f64>());
+        self.derivatives(term, &[z + 0.5 * variance], out.0, out.1) - 0.5 * variance * self.count[term]
     }
 }

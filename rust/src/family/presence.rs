@@ -19,4 +19,8 @@ impl Likelihood<2> for Presence {
         let z = log_total + bias;
         if self.present[term] > 0.0 { z.log_any() } else { -z.exp() }
     }
+
+    fn is_linear(&self, term: usize) -> bool {
+        self.present[term] == 0.0
+    }
 }

@@ -17,6 +17,7 @@ fn cases() -> Vec<(Box<dyn Family>, usize)> {
     let visits: &[(&str, &[f64])] =
         &[("groups", &[2.0, 2.0]), ("detections", &[0.0, 0.0, 2.0, 0.0]), ("misses", &[3.0, 1.0, 1.0, 2.0])];
     let distances: &[(&str, &[f64])] = &[("distance", &[0.0, 1.4])];
+    let band = [counts, &[("near", &[0.0, 0.2]), ("far", &[0.2, 1.0])]].concat();
     vec![
         case("poisson", &[], 2, counts),
         case("captures", &[], 2, counts),
@@ -24,6 +25,9 @@ fn cases() -> Vec<(Box<dyn Family>, usize)> {
         case("counts", &["negative-binomial"], 3, counts),
         case("counts", &["false-positive", "negative-binomial"], 4, counts),
         case("presence", &[], 2, &[("present", &[0.0, 1.0])]),
+        case("normal", &[], 2, &[("measured", &[0.0, 1.5])]),
+        case("rescaled", &["half-normal", "radial"], 3, &band),
+        case("rescaled", &["hazard-rate"], 4, &band),
         case("sighting", &["half-normal"], 2, distances),
         case("sighting", &["exponential"], 2, distances),
         case("sighting", &["hazard-rate"], 3, distances),
@@ -61,6 +65,24 @@ proptest! {
                 }
             }
         }
+    }
+}
+
+#[test]
+fn expectations_match_a_fine_grid() {
+    let covariance = [0.4, -0.1, -0.1, 0.05];
+    let (first, second) = ([0.4_f64.sqrt(), -0.1 / 0.4_f64.sqrt()], 0.025_f64.sqrt());
+    for (number, (family, n)) in cases().into_iter().enumerate() {
+        let (mean, mut ours) = (&[0.3, -0.2, 0.1, 0.4][..n], vec![0.0; 1 + n + n * n]);
+        let (normal, mut grid) = (Normal { mean, random: &[0, 1], covariance: &covariance }, ours.clone());
+        ours[0] = family.expectation(1, &normal, ours[1..].split_at_mut(n), &mut Cubature::default());
+        for [a, b] in (0..61 * 61).map(|k| [k / 61, k % 61].map(|step| f64::from(step - 30) / 4.0)) {
+            let mut inputs = mean.to_vec();
+            (inputs[0], inputs[1]) = (mean[0] + a * first[0], mean[1] + a * first[1] + b * second);
+            let weight = (-0.5 * (a * a + b * b)).exp() / (16.0 * std::f64::consts::TAU);
+            crate::numeric::vector::add_scaled(&mut grid, weight, &evaluate(&*family, 1, &inputs));
+        }
+        assert!(ours.iter().zip(&grid).all(|(a, b)| (a - b).abs() < 1e-4 * (1.0 + b.abs())), "{number}: {ours:?}");
     }
 }
 

@@ -1,7 +1,8 @@
 //! The log-likelihood of a model with no field, with its gradient and Hessian, in one pass.
 
 use crate::control::{Result, Stop, require};
-use crate::problem::{Chunk, Input, Problem, Scratch, Term};
+use crate::numeric::vector::add_scaled;
+use crate::problem::{Chunk, Problem, Scratch, Term};
 use rayon::prelude::*;
 
 pub struct Evaluation {
@@ -25,11 +26,6 @@ impl Evaluation {
             places.iter().enumerate().for_each(|(k, &b)| self.hessian[a * all + b] += part.hessian[i * width + k]);
         }
     }
-}
-
-#[inline]
-pub(super) fn add_scaled(to: &mut [f64], factor: f64, values: &[f64]) {
-    to.iter_mut().zip(values).for_each(|(sum, value)| *sum += factor * value);
 }
 
 pub fn evaluate(problem: &Problem, parameters: &[f64], stop: &Stop) -> Result<Evaluation> {
@@ -71,29 +67,4 @@ fn evaluate_chunk(problem: &Problem, chunk: &Chunk, parameters: &[f64]) -> Evalu
         }
     }
     sum
-}
-
-/// The inputs of every term of one block, one after another.
-pub fn inputs(problem: &Problem, block: usize, parameters: &[f64], stop: &Stop) -> Result<Vec<f64>> {
-    require(parameters.len() == problem.parameters && block < problem.blocks.len(), "no such block or parameters")?;
-    let block = &problem.blocks[block];
-    let (parameters, mut values) = (block.select(parameters), vec![]);
-    let (mut inputs, mut scratch) = (Term::default(), Scratch::default());
-    for term in 0..block.terms {
-        stop.check()?;
-        block.evaluate(term, &parameters, &mut inputs, &mut scratch);
-        values.extend_from_slice(&inputs.values);
-    }
-    Ok(values)
-}
-
-/// For each term of one block, the greatest predictor among the nodes of its first input.
-pub fn peaks(problem: &Problem, block: usize, parameters: &[f64]) -> Result<Vec<f64>> {
-    require(parameters.len() == problem.parameters && block < problem.blocks.len(), "no such block or parameters")?;
-    let block = &problem.blocks[block];
-    let parameters = block.select(parameters);
-    let peak = |input: &Input, bins| {
-        input.nodes.in_bins(bins).map(|node| input.predictor(node, &parameters)).fold(f64::NEG_INFINITY, f64::max)
-    };
-    Ok(block.inputs.iter().take(1).flat_map(|input| input.bins.iter().map(move |bins| peak(input, bins))).collect())
 }

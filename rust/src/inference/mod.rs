@@ -1,3 +1,8 @@
 //! Engines. None of them asks which survey a term came from.
 
+mod anderson;
+mod ascent;
+pub mod gaussian;
+pub mod latent;
 pub mod likelihood;
+pub mod prior;

@@ -3,7 +3,8 @@
 //! The loops are plain Rust over fixed lanes, which the compiler vectorises for whichever instruction
 //! set `pulp` finds at run time. Lanes are summed in a fixed order.
 
-use pulp::{Arch, Simd, WithSimd};
+use super::vector::ARCH;
+use pulp::{Simd, WithSimd};
 use std::ops::Range;
 
 const LANES: usize = 8;
@@ -53,7 +54,7 @@ impl Default for Tiles {
 
 impl Moments<'_> {
     pub fn run(self) {
-        dispatch(self);
+        ARCH.dispatch(self);
     }
 }
 
@@ -179,13 +180,20 @@ fn exp<S: Simd>(x: f64) -> f64 {
     series * f64::from_bits(shifted.to_bits().wrapping_add(1023) << 52)
 }
 
-/// Runs `work` with the widest vectors that this CPU has, or with none if `ISDM_PORTABLE` is set.
-fn dispatch<W: WithSimd>(work: W) -> W::Output {
-    static ARCH: std::sync::LazyLock<Arch> =
-        std::sync::LazyLock::new(
-            || if std::env::var_os("ISDM_PORTABLE").is_some() { Arch::Scalar } else { Arch::new() },
-        );
-    ARCH.dispatch(work)
+/// Replaces each predictor by its exponential times its weight.
+#[inline]
+pub fn exponentiate(predictors: &mut [f64], weight: &[f64]) {
+    struct Exponentiate<'a>(&'a mut [f64], &'a [f64]);
+    impl WithSimd for Exponentiate<'_> {
+        type Output = ();
+        #[inline(always)]
+        fn with_simd<S: Simd>(self, _: S) {
+            for (eta, &w) in self.0.iter_mut().zip(self.1) {
+                *eta = w * exp::<S>(*eta);
+            }
+        }
+    }
+    ARCH.dispatch(Exponentiate(predictors, weight));
 }
 
 #[cfg(test)]
@@ -193,6 +201,7 @@ mod tests {
     use super::*;
     use crate::numeric::seeded;
     use proptest::prelude::*;
+    use pulp::Arch;
 
     proptest! {
         #![proptest_config(seeded(200))]

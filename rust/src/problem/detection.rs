@@ -5,18 +5,10 @@
 
 use crate::control::{Result, require};
 use crate::family::key::{DistanceError, Key};
-use crate::numeric::{Jet, Real};
+use crate::numeric::{GAUSS, Jet, Real};
 
 /// A number with derivatives in the detection function's arguments, of which there are at most three.
 pub type Weight = Jet<f64, 3>;
-
-/// Four-point Gauss-Legendre nodes and weights on 0 to 1.
-const GAUSS: [(f64, f64); 4] = [
-    (0.069_431_844_202_973_71, 0.173_927_422_568_726_93),
-    (0.330_009_478_207_571_87, 0.326_072_577_431_273_07),
-    (0.669_990_521_792_428_1, 0.326_072_577_431_273_07),
-    (0.930_568_155_797_026_3, 0.173_927_422_568_726_93),
-];
 
 #[derive(Clone)]
 pub struct Detection {

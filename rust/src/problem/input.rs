@@ -21,8 +21,8 @@ pub struct Input {
     /// A detection function that weights the slices, and plain predictors for its arguments.
     pub detection: Option<(Detection, Vec<Input>)>,
     /// The places of the nodes' constants and columns among the block's parameters.
-    constants: Vec<usize>,
-    columns: Vec<usize>,
+    pub(super) constants: Vec<usize>,
+    pub(super) columns: Vec<usize>,
 }
 
 /// Memory that one thread reuses from term to term.
@@ -34,9 +34,9 @@ pub struct Scratch {
     /// The gradients of a detection function's arguments.
     rows: Vec<f64>,
     mixed: Vec<Weight>,
-    /// Slice weights, with the input and the arguments that they were last computed for.
-    weights: Vec<Option<[Weight; 2]>>,
-    weighted: (usize, [f64; 3]),
+    /// Slice weights, with the input, the term and the arguments that they were last computed for.
+    pub(super) weights: Vec<Option<[Weight; 2]>>,
+    weighted: (usize, usize, [f64; 3]),
 }
 
 impl Input {
@@ -54,7 +54,7 @@ impl Input {
             detection.check(bins.len())?;
             let plain = |input: &Input| {
                 let single = input.bins.iter().all(|run| input.nodes.in_bins(run).len() == 1);
-                single && input.detection.is_none() && input.bins.len() == bins.len()
+                single && input.detection.is_none() && input.nodes.loadings.width == 0 && input.bins.len() == bins.len()
             };
             let fits = arguments.len() == detection.arguments() && arguments.iter().all(plain);
             require(
@@ -87,7 +87,7 @@ impl Input {
     }
 
     #[inline]
-    fn constant(&self, parameters: &[f64]) -> f64 {
+    pub(super) fn constant(&self, parameters: &[f64]) -> f64 {
         self.constants.iter().map(|&place| parameters[place]).sum()
     }
 
@@ -188,7 +188,7 @@ impl Input {
     }
 
     /// The levels and slopes of the slices in `bins`. The arguments' gradients are left in the scratch.
-    fn slice_weights(&self, term: usize, bins: &Range<usize>, parameters: &[f64], scratch: &mut Scratch) {
+    pub(super) fn slice_weights(&self, term: usize, bins: &Range<usize>, parameters: &[f64], scratch: &mut Scratch) {
         let Some((detection, arguments)) = &self.detection else { return };
         let (mut values, width) = ([0.0; 3], parameters.len());
         scratch.rows.clear();
@@ -196,8 +196,8 @@ impl Input {
         for (q, argument) in arguments.iter().enumerate() {
             values[q] = argument.plain(&argument.bins[term], parameters, &mut scratch.rows[q * width..][..width]);
         }
-        let weighted = (std::ptr::from_ref(self).addr(), values);
-        if scratch.weighted != weighted || detection.error.is_some() {
+        let weighted = (std::ptr::from_ref(self).addr(), if detection.error.is_some() { term } else { 0 }, values);
+        if scratch.weighted != weighted {
             scratch.weighted = weighted;
             scratch.weights.clear();
             scratch.weights.resize(detection.slices(), None);

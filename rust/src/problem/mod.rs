@@ -3,11 +3,14 @@
 mod block;
 mod detection;
 mod input;
+mod loadings;
+mod masses;
 mod nodes;
 
 pub use block::{Block, Term};
 pub use detection::Detection;
 pub use input::{Input, Scratch};
+pub use loadings::{Loadings, Row};
 pub use nodes::{Design, Nodes};
 
 use crate::control::{Result, require};
@@ -32,18 +35,31 @@ pub struct Problem {
 
 impl Problem {
     pub fn new(blocks: Vec<Arc<Block>>, parameters: usize) -> Result<Self> {
+        let known = blocks.iter().flat_map(|block| &block.parameters).all(|&index| index < parameters);
+        require(known, "a block names an unknown parameter")?;
+        let problem = Self { blocks, parameters, chunks: vec![] };
+        Ok(Self { chunks: problem.divided(CHUNK), ..problem })
+    }
+
+    /// Chunks of about this many nodes.
+    pub fn divided(&self, nodes: usize) -> Vec<Chunk> {
         let mut chunks = vec![];
-        for (number, block) in blocks.iter().enumerate() {
-            require(block.parameters.iter().all(|&index| index < parameters), "a block names an unknown parameter")?;
+        for (number, block) in self.blocks.iter().enumerate() {
             let (mut start, mut cost) = (0, 0);
             for term in 0..block.terms {
                 cost += block.cost(term);
-                if cost >= CHUNK || term + 1 == block.terms {
+                if cost >= nodes || term + 1 == block.terms {
                     chunks.push(Chunk { block: number, terms: start..term + 1 });
                     (start, cost) = (term + 1, 0);
                 }
             }
         }
-        Ok(Self { blocks, parameters, chunks })
+        chunks
+    }
+
+    /// How many latent variables the nodes reach.
+    pub fn latent(&self) -> usize {
+        let inputs = self.blocks.iter().flat_map(|block| &block.inputs);
+        inputs.filter_map(|input| input.nodes.loadings.index.iter().max()).max().map_or(0, |&last| last as usize + 1)
     }
 }

@@ -1,5 +1,6 @@
 //! Weighted linear predictors, stored in columns and grouped in bins.
 
+use super::Loadings;
 use crate::control::{Result, require, require_offsets};
 use crate::numeric::kernel::Columns;
 use rayon::prelude::*;
@@ -15,12 +16,15 @@ pub struct Design<'a> {
     pub columns: Vec<usize>,
     /// Parameters that multiply 1.
     pub constants: Vec<usize>,
+    /// These are by node, not by patch.
+    pub loadings: Loadings,
 }
 
 pub struct Nodes {
     design: Vec<f64>,
     pub columns: Vec<usize>,
     pub constants: Vec<usize>,
+    pub loadings: Loadings,
     pub weight: Vec<f64>,
     pub tilt: Vec<f32>,
     /// Where each bin's nodes start, and where the last ends.
@@ -38,20 +42,29 @@ impl Nodes {
         let patches = patch.iter().max().map_or(0, |&last| last as usize + 1);
         require(design.raw.iter().all(|column| column.len() >= patches), "a node names an unknown patch")?;
 
-        let alike = |a: u32, b: u32| design.raw.iter().all(|column| column[a as usize] == column[b as usize]);
+        design.loadings.check(patch.len())?;
+
+        let alike = |a: usize, b: usize| {
+            design.raw.iter().all(|column| column[patch[a] as usize] == column[patch[b] as usize])
+                && (design.loadings.width == 0 || design.loadings.row(a) == design.loadings.row(b))
+        };
+        let mut loadings = Loadings { width: design.loadings.width, ..Loadings::default() };
         let mut kept: Vec<u32> = Vec::with_capacity(patch.len());
         let (mut weights, mut tilts) = (Vec::with_capacity(patch.len()), Vec::with_capacity(tilt.len()));
         let mut ends = vec![0];
         for bin in bins.windows(2) {
             let mut j = bin[0];
-            for run in patch[bin[0]..bin[1]].chunk_by(|&a, &b| alike(a, b)) {
-                let nodes = j..j + run.len();
+            while j < bin[1] {
+                let nodes = j..(j + 1..bin[1]).find(|&other| !alike(j, other)).unwrap_or(bin[1]);
                 let total: f64 = weight[nodes.clone()].iter().sum();
                 if !tilt.is_empty() {
                     let mean = || (nodes.clone().map(|j| weight[j] * f64::from(tilt[j])).sum::<f64>() / total) as f32;
-                    tilts.push(if run.len() == 1 || total == 0.0 { tilt[j] } else { mean() });
+                    tilts.push(if nodes.len() == 1 || total == 0.0 { tilt[j] } else { mean() });
                 }
-                kept.push(run[0]);
+                kept.push(patch[j]);
+                if loadings.width > 0 {
+                    loadings.copy(&design.loadings, j);
+                }
                 weights.push(total);
                 j = nodes.end;
             }
@@ -74,6 +87,7 @@ impl Nodes {
             design: values,
             columns: design.columns,
             constants: design.constants,
+            loadings,
             weight: weights,
             tilt: tilts,
             bins: ends,

@@ -2,16 +2,19 @@
 
 #[cfg(target_os = "linux")]
 mod allocator;
+mod field;
 mod problem;
 mod quadrature;
 mod runner;
 
 use crate::control::Error;
-use numpy::{Element, PyReadonlyArray1};
+use crate::quadrature::Point;
+use numpy::{Element, PyArray1, PyReadonlyArray1};
 use pyo3::exceptions::{PyKeyboardInterrupt, PyValueError};
 use pyo3::prelude::*;
 
 type Array<'py, T> = PyReadonlyArray1<'py, T>;
+type Vector<'py> = Bound<'py, PyArray1<f64>>;
 
 impl From<Error> for PyErr {
     fn from(error: Error) -> Self {
@@ -26,6 +29,10 @@ fn owned<T: Element + Copy>(array: &Array<T>) -> Vec<T> {
     array.as_array().to_vec()
 }
 
+fn points(flat: &Array<f64>) -> Vec<Point> {
+    owned(flat).as_chunks().0.to_vec()
+}
+
 /// A negative index becomes a huge one, which the core then refuses.
 fn indices(array: &Array<i64>) -> Vec<usize> {
     array.as_array().iter().map(|&index| index as usize).collect()
@@ -37,6 +44,8 @@ fn signed(indices: Vec<usize>) -> Vec<i64> {
 
 #[pymodule]
 mod _native {
+    #[pymodule_export]
+    use super::field::{PyEngine, PyField, PyGaussian, PyPriors, PyStructure};
     #[pymodule_export]
     use super::problem::{PyBlock, PyDetection, PyInput, PyNodes, PyProblem};
     #[pymodule_export]

@@ -1,18 +1,16 @@
 //! Bindings for building a problem and evaluating its likelihood.
 
 use super::runner::run;
-use super::{Array, indices, owned};
+use super::{Array, Vector, indices, owned};
 use crate::control::require;
 use crate::family::key::{DistanceError, Key};
 use crate::family::{self, Data};
-use crate::inference::likelihood;
-use crate::problem::{Block, Design, Detection, Input, Nodes, Problem};
-use numpy::{IntoPyArray, PyArray1};
+use crate::inference::{latent, likelihood};
+use crate::problem::{Block, Design, Detection, Input, Loadings, Nodes, Problem};
+use numpy::IntoPyArray;
 use pyo3::prelude::*;
 use std::collections::HashMap;
 use std::sync::Arc;
-
-type Vector<'py> = Bound<'py, PyArray1<f64>>;
 
 #[pyclass(name = "Nodes", module = "isdm_core._native", frozen)]
 pub struct PyNodes(Arc<Nodes>);
@@ -22,6 +20,7 @@ type Columns<'py> = (Vec<Array<'py, f64>>, Array<'py, f64>, Array<'py, f64>, Vec
 #[pymethods]
 impl PyNodes {
     #[new]
+    #[pyo3(signature = (design, patch, weight, tilt, bins, loadings = None))]
     fn new(
         py: Python,
         design: Columns,
@@ -29,10 +28,17 @@ impl PyNodes {
         weight: Array<f64>,
         tilt: Array<f32>,
         bins: Array<i64>,
+        loadings: Option<(usize, Array<u32>, Array<f64>)>,
     ) -> PyResult<Self> {
         let (raw, centre, transform, columns, constants) = design;
         let raw = raw.iter().map(Array::as_slice).collect::<Result<_, _>>()?;
-        let design = Design { raw, centre: centre.as_slice()?, transform: transform.as_slice()?, columns, constants };
+        let loadings = loadings.map_or_else(Loadings::default, |(width, index, share)| Loadings {
+            width,
+            index: owned(&index),
+            share: owned(&share),
+        });
+        let design =
+            Design { raw, centre: centre.as_slice()?, transform: transform.as_slice()?, columns, constants, loadings };
         let (patch, weight, tilt, bins) = (patch.as_slice()?, weight.as_slice()?, tilt.as_slice()?, indices(&bins));
         Ok(Self(Arc::new(run(py, |_| Nodes::new(design, patch, weight, tilt, &bins))?)))
     }
@@ -115,13 +121,25 @@ impl PyProblem {
         Ok((at.value, at.gradient.into_pyarray(py), at.hessian.into_pyarray(py)))
     }
 
-    fn inputs<'py>(&self, py: Python<'py>, block: usize, parameters: Array<f64>) -> PyResult<Vector<'py>> {
-        let parameters = owned(&parameters);
-        Ok(run(py, |stop| likelihood::inputs(&self.0, block, &parameters, stop))?.into_pyarray(py))
+    fn inputs<'py>(
+        &self,
+        py: Python<'py>,
+        block: usize,
+        parameters: Vec<f64>,
+        field: Array<f64>,
+    ) -> PyResult<Vector<'py>> {
+        let field = field.as_slice()?;
+        Ok(run(py, |stop| latent::inputs(&self.0, block, &parameters, field, stop))?.into_pyarray(py))
     }
 
-    fn peaks<'py>(&self, py: Python<'py>, block: usize, parameters: Array<f64>) -> PyResult<Vector<'py>> {
-        let parameters = owned(&parameters);
-        Ok(run(py, |_| likelihood::peaks(&self.0, block, &parameters))?.into_pyarray(py))
+    fn peaks<'py>(
+        &self,
+        py: Python<'py>,
+        block: usize,
+        parameters: Vec<f64>,
+        field: Array<f64>,
+    ) -> PyResult<Vector<'py>> {
+        let field = field.as_slice()?;
+        Ok(run(py, |_| latent::peaks(&self.0, block, &parameters, field))?.into_pyarray(py))
     }
 }

@@ -1,15 +1,11 @@
 //! Bindings for partitions and for cutting supports.
 
 use super::runner::run;
-use super::{Array, indices, owned, signed};
+use super::{Array, indices, owned, points, signed};
 use crate::quadrature::{self, Grid, Partition, Point, Shape, Supports, Triangles, Warp};
 use numpy::IntoPyArray;
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
-
-fn points(flat: &Array<f64>) -> Vec<Point> {
-    owned(flat).as_chunks().0.to_vec()
-}
 
 #[pyclass(name = "Partition", module = "isdm_core._native", frozen)]
 pub struct PyPartition(Partition);

@@ -32,12 +32,13 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
     slices = len(edges) - 1
     start, mean_detection = _starting_scale(source, records)
 
-    arguments, shape, error = [], None, None
+    arguments, shape, error, moved = [], None, None, None
     if source.key != "uniform":
         # Without distances, only the habitat within the strips speaks to the scale, and barely.
         doubt = 0.1 if source.location == "transect" else 0.7
         scale_effects = context.effects("detection", source.detection, np.log(start), doubt=doubt)
         arguments.append(context.predictor(scale_effects, transects, records.strips))
+        moved = context.predictor(scale_effects, transects, records.strips, spatial=True) if source.spatial else None
     if source.key == "hazard-rate":
         shape, extra = context.lone("shape", 2.5, len(transects), doubt=0.7)
         arguments.append(extra)
@@ -47,20 +48,31 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
         detection = Detection(source.key, edges, records.radial, [argument[transect] for argument in arguments])
         return Input(strips.nodes, strips.start[transect] + first, strips.start[transect] + end, detection=detection)
 
+    def poisson(
+        transect: Ints, count: Array | int, constant: float, first: Array | int = 0, end: Array | int = slices
+    ) -> Block:
+        """The count in those slices."""
+        block = Block.poisson([thinned(transect, first, end)], count, effort[transect], constant)
+        if moved is None:
+            return block
+        limits = {name: np.broadcast_to(edges[edge], len(transect)) for name, edge in (("near", first), ("far", end))}
+        inputs = [*block.inputs, *(argument[transect] for argument in (moved, *arguments))]
+        return Block("rescaled", inputs, block.data | limits, [source.key] + ["radial"] * records.radial, constant)
+
     seen, everywhere = records.bands.sum(axis=1), np.arange(len(transects))
+    actual = arguments if moved is None else [moved, *arguments[1:]]
     if source.location == "transect":
         context.require_habitat(transects, strips.weights(), seen)
-        blocks = [Block.poisson([thinned(everywhere)], seen, effort, float(seen @ np.log(effort)))]
+        blocks = [poisson(everywhere, seen, float(seen @ np.log(effort)))]
     elif source.breaks is not None:
         transect, band = np.divmod(np.arange(records.bands.size), len(breaks) - 1)
         limits, count = np.searchsorted(edges, breaks), records.bands.ravel()
-        bands = thinned(transect, limits[band], limits[band + 1])
-        context.require_habitat(transects[transect], bands.weights(), count)
-        blocks = [Block.poisson([bands], count, effort[transect], poisson_constant(count, effort[transect]))]
+        blocks = [poisson(transect, count, poisson_constant(count, effort[transect]), limits[band], limits[band + 1])]
+        context.require_habitat(transects[transect], blocks[0].inputs[0].weights(), count)
     else:
         assert records.transect is not None and records.distance is not None and records.sightings is not None
         transect, constant = records.transect, float(seen @ np.log(effort))
-        blocks = [Block.poisson([thinned(everywhere)], 0, effort)]
+        blocks = [poisson(everywhere, 0, 0.0)]
         if source.error:
             error, extra = context.lone("error", start / 50, len(transect), limit="the distances show no sign of error")
             whole = thinned(transect)
@@ -79,12 +91,12 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
             rows = replace(rows, table=rows.table.set_axis(records.sightings.table.index))
             where = context.integral(rows, _whereabouts(records), surveyed=False)
             context.require_habitat(rows, where.weights(), np.ones(len(rows)))
-            inputs = [where, *(argument[transect] for argument in arguments)]
+            inputs = [where, *(argument[transect] for argument in actual)]
             blocks.append(Block("sighting", inputs, {"distance": records.distance}, [source.key], constant))
 
     scale = Scale("absolute", log_rate(seen.sum(), mean_detection * effort @ strips.weights()))
     description = f"{counted(len(transects), 'point' if records.radial else 'line')}, {counted(seen.sum(), 'sighting')}"
-    probe = Block.poisson([strips, *arguments[:1]], 0, 1)
+    probe = Block.poisson([strips, *actual[:1]], 0, 1)
     design = Design(source, context, records, probe, shape, error)
     return Survey(context, blocks, scale, description, seen.sum(), partial(simulate, design), probes=[probe])
 

@@ -52,7 +52,7 @@ def simulate(design: Design, draw: Draw) -> "DistanceSampling":
         if strips.anchor is not None:
             xy = shapely.get_coordinates(strips.anchor[transect])
         values, habitat = context.at_points([context.intensity], records.transects[transect], xy)
-        level = draw.predictor(context.intensity, values, len(xy))
+        level = draw.predictor(context.intensity, values, len(xy)) + draw.field_at(xy, context.shared)
         there = habitat & (draw.rng.exponential(size=len(xy)) > peaks[transect] - level)
         batches.append((transect[there], xy[there], distance[there]))
     transect, xy, distance = (np.concatenate(parts) for parts in zip(*batches, strict=True))

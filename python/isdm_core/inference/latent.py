@@ -1,0 +1,215 @@
+"""The outer search for a model with a field, by scipy's trust region on a quasi-Newton Hessian.
+
+The variational engine maximises over the coefficients itself, which leaves scipy the field's own
+parameters. For Laplace, scipy has them all.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import _native
+from ..arrays import Floats
+from ..model.parameters import Subspace
+from .estimates import FLAT, Estimates
+from .maximum import Evaluation, diagnose, gain, maximise, minimise
+from .posterior import FieldPosterior
+from .task import Optimum, Task
+
+_CLOSE = 2e-3
+"""The search ends where a step would gain less than this, or 0.06 SE. That last step is taken by extrapolation."""
+_SHORT = 0.05
+"""But only if it is shorter than this."""
+_STEP = 2e-3
+"""For differences of the gradient."""
+_NOUNS = {"variational": "bound", "laplace": "log-likelihood"}
+
+
+@dataclass(frozen=True)
+class _Point:
+    value: float
+    gradient: Floats
+    parameters: Floats
+    remainder: float
+    """Roughly what more work on the field would add to the value."""
+
+
+class _Search:
+    def __init__(self, task: Task, method: str, start: Floats, coefficients: Floats, own: Floats) -> None:
+        assert task.field is not None
+        self.task, self.method, self.profile, self.evaluations, self.steps = task, method, method != "laplace", 0, 0
+        self.coefficients, self.own = coefficients, own
+        self.outer = own if self.profile else np.hstack([coefficients, own])
+        model = (task.problem, task.field.native, task.priors)
+        self.engine = _native.Engine(model, self.profile, start.tolist(), coefficients.T.tolist())
+        self.best = self.evaluate(start, 1e-4, self.profile)
+        self.engine.keep()
+
+    def evaluate(self, parameters: Floats, tolerance: float, profile: bool) -> _Point:
+        point = _Point(*self.engine.evaluate(parameters, profile, tolerance))
+        self.evaluations += 1
+        shown = f"{_NOUNS[self.method]} {point.value + self.task.constant:,.2f}"
+        self.task.report(f"Fitting the field: step {self.evaluations}, {shown}")
+        return point
+
+    def settle(self, tolerance: float) -> None:
+        """Evaluate the best point again, if it was found less exactly than this."""
+        if self.best.remainder > tolerance:
+            point = self.evaluate(self.best.parameters, tolerance, self.profile)
+            if np.isfinite(point.value):
+                self.best = point
+                self.engine.keep()
+
+    def first_hessian(self) -> Floats:
+        """Of the loss, roughly, along `outer`."""
+        count, hessian = self.own.shape[1], np.eye(self.outer.shape[1])
+        if not self.profile:
+            rest = self.coefficients.shape[1]
+            hessian[:rest, :rest] = self.engine.information().reshape(rest, rest)
+        for k in range(len(hessian) - count, len(hessian)):
+            point = self.evaluate(self.best.parameters + 0.1 * self.outer[:, k], 1e-4, self.profile)
+            if np.isfinite(point.value):
+                hessian[k] = hessian[:, k] = (self.best.gradient - point.gradient) @ self.outer / 0.1
+        return _positive(hessian)
+
+    def climb(self, hessian: Floats, close: float) -> Floats:
+        """Move `best` to the maximum, and return the Hessian as the steps have mended it."""
+        here, level = np.zeros(len(hessian)), 0.0
+
+        def loss(z: Floats) -> Evaluation:
+            nonlocal here, level, hessian
+            step, slope = z - here, -self.best.gradient @ self.outer
+            if not step.any():
+                return level, slope, hessian
+            self.steps += 1
+            tolerance = float(np.clip(1e-4 * gain(slope, hessian), 1e-4 * close, 1e-2))
+            point = self.evaluate(self.best.parameters + self.outer @ step, tolerance, self.profile)
+            if not np.isfinite(point.value) or point.remainder > 1:
+                return np.inf, slope, hessian
+            new_slope, rise = -point.gradient @ self.outer, self.best.value - point.value
+            # Over a short step, gradients tell the change better than values that each carry an error.
+            if abs(rise) < 0.5 and abs(rise - (trapezoid := float(step @ (slope + new_slope)) / 2)) < 0.02:
+                rise = trapezoid
+            value = level + rise
+            if rise < 0 or rise < abs(step @ slope):
+                hessian = _updated(hessian, step, new_slope - slope)
+            if rise < 0:
+                self.best, here, level = point, z.copy(), value
+                self.engine.keep()
+            return value, new_slope, hessian
+
+        if gain(self.best.gradient @ self.outer, hessian) > close and self.steps < self.task.max_iterations:
+            minimise(loss, here, self.task.max_iterations - self.steps, close, longest=2.0)
+        return hessian
+
+    def differences(self, hessian: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """At `best`: the information in all free parameters, and the field's mean, variance and slopes.
+
+        Steps are along the axes of a rough Hessian, so that a stiff direction does not swamp a weak one.
+        """
+        basis, rest = np.hstack([self.coefficients, self.own]), self.coefficients.shape[1]
+        if self.profile:
+            rough = np.zeros((basis.shape[1],) * 2)
+            rough[:rest, :rest], rough[rest:, rest:] = self.engine.information().reshape(rest, rest), hessian
+            hessian = rough
+        stiffness, axes = np.linalg.eigh(hessian)
+        tolerances = 1e-5 * _STEP**2 * np.maximum(np.abs(stiffness), 0.01)
+        self.best = replace(self.best, remainder=np.inf)
+        self.settle(float(tolerances.min(initial=1e-8)))
+        mean, variance = self.engine.marginals()
+        turns, slopes = np.zeros_like(axes), np.zeros((len(mean), len(axes)))
+        for k, axis in enumerate(axes.T):
+            for step in (_STEP, -_STEP):
+                point = self.evaluate(self.best.parameters + step * basis @ axis, tolerances[k], False)
+                if np.isfinite(point.value):
+                    moved, widened = self.engine.marginals()
+                    turns[:, k] = (self.best.gradient - point.gradient) @ basis @ axes / step
+                    slopes[:, k] = (moved - mean + (widened - variance) / 2) / step
+                    break
+        # Of the two estimates of an entry, that from the stiffer step has the smaller error.
+        weights = np.tile(np.square(np.diag(turns)) + 1e-300, (len(axes), 1))
+        turns = (turns * weights + (turns * weights).T) / (weights + weights.T)
+        return axes @ turns @ axes.T, mean, variance, slopes @ axes.T
+
+    def profiled(self, information: Floats) -> Floats:
+        """The Hessian along `outer`, from that in all free parameters."""
+        count = self.outer.shape[1]
+        return np.linalg.inv(
+            np.linalg.inv(_positive(information, 1e-5))[len(information) - count :, len(information) - count :]
+        )
+
+
+def _positive(hessian: Floats, least: float = 0.1) -> Floats:
+    curvature, directions = np.linalg.eigh(hessian)
+    return directions * np.maximum(np.abs(curvature), max(least, 1e-12 * curvature.max(initial=0))) @ directions.T
+
+
+def _updated(hessian: Floats, step: Floats, turn: Floats) -> Floats:
+    """BFGS, with Powell's damping."""
+    expected = hessian @ step
+    if step @ turn < 0.2 * step @ expected:
+        share = 0.8 * (step @ expected) / (step @ (expected - turn))
+        turn = share * turn + (1 - share) * expected
+    return hessian + np.outer(turn, turn) / (step @ turn) - np.outer(expected, expected) / (step @ expected)
+
+
+def _start(task: Task, coefficients: Floats) -> Floats:
+    """The coefficients of the model without its field, but for any that ran to a limit which a field may lift."""
+    parameters, origin = task.parameters, task.subspace.origin
+    plain = maximise(replace(task, subspace=replace(task.subspace, basis=coefficients), max_iterations=30))
+    start = parameters.internal(plain.estimates.values)
+    lost = np.array([effects.lone for effects in parameters.owners]) & ~(plain.estimates.se < 2)
+    return np.where(lost, origin, start)
+
+
+def fit_field(task: Task, method: str) -> Optimum:
+    assert task.field is not None
+    basis = task.subspace.basis
+    is_own = np.square(basis[-len(task.field.parameters) :]).sum(axis=0) > 0.5
+    coefficients, own = basis[:, ~is_own], basis[:, is_own]
+    search = _Search(task, method, _start(task, coefficients), coefficients, own)
+    if not np.isfinite(search.best.value):
+        return _unstarted(task, search)
+
+    hessian, basis = search.first_hessian(), np.hstack([coefficients, own])
+    for close in _CLOSE * 0.03 ** np.arange(4):
+        information, mean, variance, slopes = search.differences(search.climb(hessian, close))
+        gradient = search.best.gradient @ basis
+        curvature, directions = np.linalg.eigh(information)
+        last = directions @ np.where(curvature > FLAT, gradient @ directions / np.maximum(curvature, FLAT), 0)
+        failure = diagnose(-gradient, information, 5 * _CLOSE, _NOUNS[method])
+        if (is_short := np.abs(last).max(initial=0) < _SHORT) and failure is None:
+            break
+        if search.steps >= task.max_iterations:
+            break
+        hessian = search.profiled(information)
+    if search.best.remainder > 1e-4:
+        failure = "the field itself did not settle at the last values of the parameters"
+    last = last * (is_short and failure is None)
+
+    subspace = Subspace(search.best.parameters, basis, task.subspace.free)
+    estimates = Estimates.at(last, information, subspace, task.parameters)
+    shifts = slopes @ (basis.T @ task.parameters.internal(estimates.root))
+    field = FieldPosterior(task.field, mean + slopes @ last, variance, shifts, search.engine.gaussian())
+    value = search.best.value + gradient @ last / 2 - task.priors.evaluate(subspace.at(last))[0] + task.constant
+    return Optimum(
+        method,
+        value,
+        estimates,
+        failure,
+        search.evaluations,
+        field,
+        search.engine.breadths(),
+        search.engine.factorisations,
+    )
+
+
+def _unstarted(task: Task, search: _Search) -> Optimum:
+    """What there is to report where no field can be found even at the start: the coefficients, with no errors."""
+    assert task.field is not None
+    basis = task.subspace.basis
+    subspace, size = Subspace(search.best.parameters, basis, task.subspace.free), basis.shape[1]
+    estimates = Estimates.at(np.zeros(size), np.zeros((size, size)), subspace, task.parameters)
+    field = FieldPosterior.exactly(task.field, np.full(task.field.size, np.nan))
+    failure = "no field fits the data at the starting values of the parameters, or at those in fixed"
+    return Optimum(search.method, np.nan, estimates, failure, 1, field, search.engine.breadths())

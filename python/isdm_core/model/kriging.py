@@ -1,0 +1,81 @@
+"""A covariate between scattered points: the mean of a Matérn field that the points measure with normal error."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from ..arrays import Floats
+from ..errors import FitWarning, warn
+from ..io.tables import TableLike
+from ..sources.base import Source, Survey
+from ..sources.context import Context
+from ..space.divisions import Grid
+from ..space.quadrature import cut
+from ..space.region import Region
+from ..space.supports import Supports
+from .fields import Matern
+from .intensity import IntensityModel
+from .priors import named_distribution
+from .terms import Block, Scale
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Measurements(Source):
+    data: TableLike
+
+    def survey(self, context: Context) -> Survey:
+        rows = context.rows()
+        inputs = [context.integral(rows, context.supports(rows)), context.lone("sigma", 0.5, len(rows))[1]]
+        block = Block("normal", inputs, {"measured": rows.covariate("value")})
+        return Survey(context, [block], Scale("absolute", 0.0), "", len(rows), lambda draw: replace(self))
+
+
+@dataclass(frozen=True, eq=False)
+class Kriged:
+    """A raster's `window`, in working coordinates. It is fitted when it is first read."""
+
+    name: str
+    xy: Floats
+    values: Floats
+    area: shapely.Geometry
+    grid: Grid
+    shape: tuple[int, int]
+
+    def __call__(self, rows: slice, columns: slice) -> Floats:
+        return self._raster[rows, columns]
+
+    @cached_property
+    def _raster(self) -> Floats:
+        centres = self.grid.place(np.indices(self.shape, np.float64)[::-1].reshape(2, -1).T + 0.5)
+        inside = shapely.contains_xy(self.area.buffer(np.sqrt(self.grid.cell_area)), *centres.T)
+        raster = np.where(inside, self.values.mean(), np.nan)
+        if np.ptp(self.values) > 0:
+            raster[inside] += self.values.std() * self._standardised(centres[inside])
+        return raster.reshape(self.shape)
+
+    def _standardised(self, xy: Floats) -> Floats:
+        scores = (self.values - self.values.mean()) / self.values.std()
+        table = pd.DataFrame({"x": self.xy[:, 0], "y": self.xy[:, 1], "value": scores})
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)
+            fit = IntensityModel(
+                {"points": _Measurements(table)},
+                region=Region(self.area),
+                field=Matern(spacing=2 * np.sqrt(self.grid.cell_area)),
+                # Without this, exact values of a smooth surface would take their error to 0.
+                priors={"points.sigma": named_distribution("lognorm", s=1.5, scale=0.3)},
+                progress=False,
+            ).fit(progress=False)
+        field = fit._optimum.field
+        assert field is not None
+        located = field.latent.basis.locate(cut(Supports.of(shapely.points(xy)), [field.latent.basis.division]))
+        kriged = fit.params["estimate"]["intensity.Intercept"] + located.of(field.mean)
+        if not fit.converged:
+            warn(f"the kriging of covariate '{self.name}' did not converge. Check its map, or give a raster.")
+        elif kriged.std() < 0.3:
+            warn(f"covariate '{self.name}' shows little spatial pattern, so between its points it is nearly constant.")
+        return kriged

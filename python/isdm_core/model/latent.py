@@ -1,0 +1,88 @@
+"""A model's field: its basis, its components and its parameters."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from .. import _native
+from ..arrays import Array, Floats, floats
+from ..errors import InputError
+from ..space.basis import Basis, Located
+from ..space.quadrature import Cut
+from .fields import Field, Study
+from .priors import Prior
+from .terms import Effects
+
+SHARED = "intensity"
+"""The name of the component that every source sees. A source's own has the source's name."""
+
+_MOST_COMPONENTS = 16
+_SIGMA = Prior("gamma", (1.0,), support=(0.0, np.inf))
+"""Exponential, which is the penalised-complexity prior of Simpson et al. (2017), with P(σ > 3) = 0.05."""
+_CORRELATION = Prior("beta", (2.0, 2.0), -1.0, 2.0, (-1.0, 1.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Latent:
+    """Component a at vertex i is latent variable i × components + a."""
+
+    basis: Basis
+    components: tuple[str, ...]
+    pairs: tuple[tuple[int, int], ...]
+    """The components that are correlated."""
+    parameters: dict[Effects, Prior]
+    """In the native order, each with its default prior."""
+    width: float
+    """Of the study."""
+
+    @classmethod
+    def of(cls, field: Field, study: Study, own: Mapping[str, str]) -> "Latent":
+        """`own` has the `spatial` argument of each source that gave one."""
+        components, basis = (SHARED, *own), field._basis(study)
+        if len(components) > _MOST_COMPONENTS:
+            raise InputError(f"at most {_MOST_COMPONENTS - 1} sources can have a field of their own.")
+        pairs = tuple(combinations([a for a, name in enumerate(components) if own.get(name) != "independent"], 2))
+        parameters = dict([(_sigma("field.sigma", 0.0), _SIGMA), field._own_parameter(study, basis)])
+        parameters |= {_sigma(f"{name}.field.sigma", -0.5): _SIGMA for name in own}
+        for a, b in pairs:
+            name = f"field.correlation[{components[a]},{components[b]}]"
+            parameters[Effects(name, lone=True, link="atanh")] = _CORRELATION
+        return cls(basis, components, pairs, parameters, study.width)
+
+    @property
+    def size(self) -> int:
+        return len(self.basis.areas) * len(self.components)
+
+    @cached_property
+    def native(self) -> _native.Field:
+        return _native.Field(self.basis.structure, len(self.components), self.pairs)
+
+    def covering(self, cuts: Iterable[Cut]) -> "Latent":
+        return replace(self, basis=self.basis.covering(cuts))
+
+    def loadings(self, located: Located, components: Sequence[str]) -> tuple[int, Array, Floats]:
+        """For `_native.Nodes`, where each node sums these components."""
+        count = len(self.components)
+        index = np.hstack([located.index * count + self.components.index(name) for name in components])
+        share = np.tile(located.share, len(components)) if located.share.shape[1] > 1 else np.empty(0)
+        return index.shape[1], index.astype(np.uint32).ravel(), floats(share)
+
+    def component(self, values: Array, name: str = SHARED) -> Array:
+        """Its rows of an array with a row for each latent variable."""
+        return values[self.components.index(name) :: len(self.components)]
+
+    def draw(self, theta: Floats, rng: np.random.Generator) -> Floats:
+        try:
+            return self.native.draw(theta, rng.standard_normal(self.size))
+        except ValueError as error:
+            raise InputError(f"no field has these parameters: {error}.") from None
+
+    def ceiling(self, values: Floats) -> Floats:
+        return floats(np.column_stack([self.basis.ceiling(self.component(values, name)) for name in self.components]))
+
+
+def _sigma(name: str, start: float) -> Effects:
+    return Effects(name, start=start, lone=True, link="log", limit="the data show no such field")

@@ -1,0 +1,16 @@
+"""The result of one check on a fit."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    problem: str = ""
+    remedy: str = ""
+    fatal: bool = False
+    """Whether a failure means that the fit has not converged."""
+
+    @property
+    def passed(self) -> bool:
+        return not self.problem

@@ -1,0 +1,64 @@
+"""The checks of a fit with a field."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..errors import listing
+from ..inference.task import Optimum
+from ..model.parameters import Parameters
+from ..model.scale import Scaling
+from ..sources.base import Survey
+from .check import Check
+
+_VAGUE = 0.65
+"""The SE of log σ where the data allow σ = 0 and only the prior holds it up is 0.7 to 1."""
+
+
+def field_checks(
+    optimum: Optimum, parameters: Parameters, surveys: Mapping[str, Survey], scaling: Scaling
+) -> list[Check]:
+    if optimum.field is None:
+        return []
+    return [_approximation(optimum, surveys, scaling), _collapse(optimum, parameters), _range(optimum, parameters)]
+
+
+def _approximation(optimum: Optimum, surveys: Mapping[str, Survey], scaling: Scaling) -> Check:
+    broad = [block for block, share in zip(scaling.blocks, optimum.breadths, strict=True) if share > 0.2]
+    names = [name for name, survey in surveys.items() if any(block in broad for block in survey.all_blocks)]
+    if optimum.method != "laplace" or not names:
+        return Check("approximation")
+    problem = (
+        f"The rows of {listing(names)} each sum the field over several cells or triangles. Laplace's approximation "
+        "is known to mislead there: it can make the field far too rough, or fail to converge."
+    )
+    return Check("approximation", problem, 'Use the default, method="variational".')
+
+
+def _collapse(optimum: Optimum, parameters: Parameters) -> Check:
+    errors = zip(parameters.names, optimum.estimates.se, strict=True)
+    names = [name for name, se in errors if name.endswith("field.sigma") and _VAGUE < se < np.inf]
+    if not names:
+        return Check("field")
+    problem = f"The data cannot tell {listing(names)} from 0, so they say little about that field."
+    return Check("field", problem, "The other estimates allow for it. A model without it may do as well.")
+
+
+def _range(optimum: Optimum, parameters: Parameters) -> Check:
+    assert optimum.field is not None
+    if "field.range" not in parameters.names:
+        return Check("range")
+    latent, found = optimum.field.latent, np.exp(optimum.estimates.values[parameters.names.index("field.range")])
+    if found < 2 * latent.basis.spacing:
+        problem = (
+            f"The field's range ({found:.3g}) is under twice the mesh's spacing ({latent.basis.spacing:.3g}), "
+            "so its range and SD are distorted."
+        )
+        return Check("range", problem, f"Use a finer mesh, such as Matern(spacing={latent.basis.spacing / 2:.2g}).")
+    if found > 2 * latent.width:
+        problem = (
+            f"The field's range ({found:.3g}) is over twice the width of the study ({latent.width:.3g}), "
+            "so the field is hard to tell from the intercept and a trend."
+        )
+        return Check("range", problem, "Add the coordinates as covariates, or give field.range a prior.")
+    return Check("range")

@@ -1,0 +1,105 @@
+//! A term's derivatives, averaged over jointly normal inputs by Gauss-Hermite cubature.
+
+use super::Derivatives;
+use crate::numeric::vector::{Eigen, add_scaled};
+use std::sync::LazyLock;
+
+/// A term's inputs, of which those in `random` have the square `covariance`.
+pub struct Normal<'a> {
+    pub mean: &'a [f64],
+    pub random: &'a [usize],
+    pub covariance: &'a [f64],
+}
+
+/// Memory that one thread reuses from term to term.
+#[derive(Default)]
+pub struct Cubature {
+    root: Vec<f64>,
+    inputs: Vec<f64>,
+    gradient: Vec<f64>,
+    hessian: Vec<f64>,
+}
+
+/// The number of points, and the variance up to which it serves.
+const RULES: [(usize, f64); 6] = [(3, 0.01), (5, 0.06), (9, 0.3), (15, 1.0), (25, 2.5), (41, f64::MAX)];
+
+/// Points and weights for a standard normal variable, fine enough for functions that change over a unit
+/// of an input with this variance. Neighbouring rules are blended, so that the result has no jumps.
+pub fn rule(variance: f64) -> impl Iterator<Item = (f64, f64)> + Clone {
+    static POINTS: LazyLock<[Vec<(f64, f64)>; 6]> = LazyLock::new(|| {
+        RULES.map(|(n, _)| {
+            let jacobi = |k: usize| if (k / n).abs_diff(k % n) == 1 { ((k / n).max(k % n) as f64).sqrt() } else { 0.0 };
+            let eigen = Eigen::of(&(0..n * n).map(jacobi).collect::<Vec<_>>());
+            eigen.pairs().map(|(z, vector)| (z, vector[0].powi(2))).filter(|&(_, weight)| weight > 1e-18).collect()
+        })
+    });
+    let level = RULES.iter().position(|&(_, most)| variance < most).unwrap_or(0);
+    let finer = (10.0 * variance / RULES[level].1 - 9.0).clamp(0.0, 1.0);
+    let parts = [(level, 1.0 - finer), (5.min(level + 1), finer)].into_iter().filter(|&(_, share)| share > 0.0);
+    parts.flat_map(|(level, share)| POINTS[level].iter().map(move |&(z, weight)| (z, share * weight)))
+}
+
+impl Cubature {
+    /// The covariance's Cholesky factor by columns, less those that rounding alone fills.
+    fn factorise(&mut self, covariance: &[f64], n: usize) {
+        self.root.clear();
+        for j in 0..n {
+            let done = self.root.len();
+            self.root.extend_from_slice(&covariance[j * n..][..n]);
+            let (earlier, column) = self.root.split_at_mut(done);
+            earlier.chunks(n).for_each(|other| add_scaled(column, -other[j], other));
+            if column[j] > 1e-7 * covariance[j * n + j].abs() {
+                let scale = column[j].sqrt().recip();
+                column.iter_mut().for_each(|entry| *entry *= scale);
+            } else {
+                self.root.truncate(done);
+            }
+        }
+    }
+
+    /// The first two directions get a product rule. Each further one adds its own effect at the mean.
+    pub fn average(
+        &mut self,
+        family: &(impl Derivatives<f64> + ?Sized),
+        term: usize,
+        normal: &Normal,
+        gradient: &mut [f64],
+        hessian: &mut [f64],
+    ) -> f64 {
+        let n = normal.random.len();
+        self.factorise(normal.covariance, n);
+        if self.root.is_empty() {
+            return family.derivatives(term, normal.mean, gradient, hessian);
+        }
+        self.gradient.resize(gradient.len(), 0.0);
+        self.hessian.resize(hessian.len(), 0.0);
+        gradient.fill(0.0);
+        hessian.fill(0.0);
+        let mut value = 0.0;
+        let mut add = |weight: f64, moves: &[(f64, &[f64])]| {
+            self.inputs.clear();
+            self.inputs.extend_from_slice(normal.mean);
+            for (z, direction) in moves {
+                normal.random.iter().zip(*direction).for_each(|(&a, step)| self.inputs[a] += z * step);
+            }
+            value += weight * family.derivatives(term, &self.inputs, &mut self.gradient, &mut self.hessian);
+            add_scaled(gradient, weight, &self.gradient);
+            add_scaled(hessian, weight, &self.hessian);
+        };
+        let along = |direction: &[f64]| rule(direction.iter().fold(0.0, |most, step| (step * step).max(most)));
+        let (first, rest) = self.root.split_at(n);
+        let (second, rest) = rest.split_at(n.min(rest.len()));
+        for (z, weight) in along(first) {
+            if second.is_empty() {
+                add(weight, &[(z, first)]);
+            } else {
+                along(second).for_each(|(other, share)| add(weight * share, &[(z, first), (other, second)]));
+            }
+        }
+        for direction in rest.chunks(n) {
+            along(direction).for_each(|(z, weight)| add(weight, &[(z, direction)]));
+            add(-1.0, &[]);
+        }
+        value
+    }
+}

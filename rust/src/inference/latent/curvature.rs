@@ -1,0 +1,107 @@
+//! The data's curvature in u: what the terms add to Q.
+
+use super::Model;
+use super::layout::{Kind, random_rows};
+use super::pass::{Additions, Asked};
+use super::spread::Spread;
+use super::term::Term;
+use crate::control::{Result, Stop};
+use crate::numeric::vector::Eigen;
+use crate::problem::Row;
+use crate::sparse::Pattern;
+
+impl<'a> Additions<'a> {
+    /// Adds `factor` times the lower triangle of the outer product of two rows.
+    #[inline]
+    fn add_product(&mut self, pattern: &Pattern, first: Row<'a>, second: Row<'a>, factor: f64) {
+        let pairs = || first.entries().flat_map(|p| second.entries().map(move |q| (p, q))).filter(|(p, q)| p.0 >= q.0);
+        let is_square = first.index == second.index;
+        if is_square && first.index == self.latest {
+            let start = self.entries.len() - pairs().count();
+            self.entries[start..].iter_mut().zip(pairs()).for_each(|((_, sum), (p, q))| *sum += factor * p.1 * q.1);
+        } else {
+            pairs().for_each(|(p, q)| self.entries.push((pattern.slot(p.0, q.0) as u32, factor * p.1 * q.1)));
+            self.latest = if is_square { first.index } else { &[] };
+        }
+    }
+}
+
+/// The place in a span of one of its variables.
+#[inline]
+pub(super) fn within(span: &[u32], variable: u32) -> usize {
+    span.partition_point(|&other| other < variable)
+}
+
+impl Model {
+    /// With `convex`, every part of it that is negative is left out, so that it is safe to factorise.
+    pub(super) fn curvature(&self, point: &[f64], asked: Asked, convex: bool, stop: &Stop) -> Result<Vec<f64>> {
+        let ((latent, parameters), pattern) = (point.split_at(self.field.size()), &self.layout.pattern);
+        let mut curvature = vec![0.0; self.layout.curvature_len];
+        let weight = |slope: f64| if convex { (-slope).max(0.0) } else { -slope };
+        self.layout.sweep(
+            stop,
+            |number, part| {
+                let (block, mode) = (&*self.problem.blocks[part.block], asked.of(number));
+                let (parameters, mut state) = (block.select(parameters), Term::default());
+                let (mut added, mut pieces) = (Additions::default(), vec![0.0; part.pieces.len()]);
+                let (mut bends, mut rigid) = (vec![], vec![]);
+                for (term, place, span) in part.each().filter(|(_, place, _)| place.random > 0) {
+                    state.evaluate((block, term), place, (&parameters, latent), mode);
+                    let random = place.random;
+                    bends.clear();
+                    (0..random).for_each(|a| bends.extend((0..random).map(|b| -state.bend(a, b))));
+                    if convex {
+                        bends = Eigen::of(&bends).mapped(|value| value.max(0.0));
+                    }
+                    if place.kind == Kind::Rigid {
+                        rigid.clear();
+                        rigid.extend(random_rows(block, term).filter_map(|mut rows| rows.next()));
+                        for (a, &first) in rigid.iter().enumerate() {
+                            bends[a * random + a] += weight(state.gradient[state.random[a]]);
+                            let others = rigid.iter().zip(&bends[a * random..]);
+                            others.for_each(|(&second, &bend)| added.add_product(pattern, first, second, bend));
+                        }
+                        continue;
+                    }
+                    let piece = &mut pieces[place.piece.clone()];
+                    piece.iter_mut().zip(&bends).for_each(|(entry, bend)| *entry = *bend);
+                    for (a, rows) in random_rows(block, term).enumerate() {
+                        for (node, row) in state.nodes[state.random[a]].clone().zip(rows) {
+                            added.add_product(pattern, row, row, weight(state.slopes[node]));
+                            for (i, share) in row.entries().filter(|_| !span.is_empty()) {
+                                piece[random * random + a * span.len() + within(span, i)] += state.shares[node] * share;
+                            }
+                        }
+                    }
+                }
+                (added, pieces)
+            },
+            |part, (added, pieces)| {
+                added.make(&mut curvature);
+                curvature[part.pieces.clone()].copy_from_slice(&pieces);
+            },
+        )?;
+        Ok(curvature)
+    }
+
+    /// For each entry of a curvature, how much a change in it matters. Their weighted sum of squares is
+    /// roughly what the change is worth to the bound.
+    pub(super) fn importance(&self, curvature: &[f64], spread: &Spread) -> Vec<f64> {
+        let pattern = &self.layout.pattern;
+        let sd: Vec<f64> = (0..self.field.size()).map(|i| spread.inverse[pattern.diagonal(i)].sqrt()).collect();
+        let mut weights = Vec::with_capacity(curvature.len());
+        pattern.entries().for_each(|(i, j)| weights.push(sd.get(i).map_or(0.0, |first| 0.5 * first * sd[j])));
+        for (part, moments) in self.layout.parts.iter().zip(&spread.moments) {
+            for (_, place, span) in part.each().filter(|(_, place, _)| !place.piece.is_empty()) {
+                let (random, bends) = (place.random, &curvature[part.pieces.start + place.piece.start..]);
+                let own = |a: usize| moments[place.moments.start + a * (random + 1)].abs().sqrt();
+                weights.extend((0..random * random).map(|k| 0.5 * own(k / random) * own(k % random)));
+                for a in 0..random {
+                    let pull: f64 = (0..random).map(|b| bends[a * random + b].abs() * own(b)).sum();
+                    weights.extend(span.iter().map(|&i| 0.7 * pull.min(3.0) * sd[i as usize]));
+                }
+            }
+        }
+        weights
+    }
+}

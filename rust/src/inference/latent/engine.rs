@@ -1,0 +1,244 @@
+//! What the two engines share: a state to start each evaluation from, a factor, and a search over u.
+
+use super::Model;
+use super::pass::Asked;
+use super::spread::Spread;
+use crate::control::{Result, Stop, require};
+use crate::field::Instance;
+use crate::inference::ascent::{Goal, Slope, Summit, ascend};
+use crate::inference::gaussian::Gaussian;
+use crate::numeric::vector::{Eigen, add_scaled, dot, largest};
+use crate::sparse::Factor;
+use std::sync::Arc;
+
+#[derive(Clone, Default)]
+pub(super) struct State {
+    pub point: Vec<f64>,
+    pub curvature: Vec<f64>,
+    pub spread: Option<Arc<Spread>>,
+    /// From Laplace's mode to its mean.
+    pub shift: Vec<f64>,
+}
+
+/// How the best u follows the free coefficients. With the factor, this preconditions a search over both.
+struct Response {
+    /// A point's change for a unit step along each vector of the basis.
+    directions: Vec<Vec<f64>>,
+    /// The negative Hessian along those, with S held, and a positive definite inverse of it.
+    information: Vec<f64>,
+    covariance: Vec<f64>,
+}
+
+pub struct Outcome {
+    /// With the log priors. It is −∞ where the parameters are impossible.
+    pub value: f64,
+    pub gradient: Vec<f64>,
+    pub parameters: Vec<f64>,
+    /// Roughly what more work on the field would add to the value.
+    pub remainder: f64,
+}
+
+pub struct Engine {
+    pub(super) model: Arc<Model>,
+    is_variational: bool,
+    /// Orthonormal directions in which the parameters other than θ are free.
+    basis: Vec<Vec<f64>>,
+    pub(super) factor: Factor,
+    /// Whether the factor is of some positive definite S⁻¹, however old.
+    pub(super) has_factor: bool,
+    response: Option<Response>,
+    kept: State,
+    latest: State,
+    pub factorisations: usize,
+}
+
+/// What an evaluation holds constant.
+pub(super) struct Setting<'a> {
+    pub field: Instance<'a>,
+    pub precision: Vec<f64>,
+    pub tolerance: f64,
+    pub stop: &'a Stop,
+}
+
+impl Engine {
+    pub fn new(model: Arc<Model>, is_variational: bool, start: &[f64], basis: Vec<Vec<f64>>) -> Result<Self> {
+        let fits = basis.iter().map(Vec::len).chain([start.len()]).all(|len| len == model.problem.parameters);
+        require(fits, "the wrong number of parameters")?;
+        let point = [&vec![0.0; model.field.size()], start].concat();
+        let (kept, factor) = (State { point, ..State::default() }, Factor::new(model.symbolic.clone()));
+        let latest = kept.clone();
+        Ok(Self {
+            model,
+            is_variational,
+            basis,
+            factor,
+            has_factor: false,
+            response: None,
+            kept,
+            latest,
+            factorisations: 0,
+        })
+    }
+
+    /// The bound or Laplace's approximation, to within about `tolerance`, starting from the kept state.
+    /// With `profile`, the bound is also maximised over the free coefficients.
+    pub fn evaluate(&mut self, parameters: &[f64], profile: bool, tolerance: f64, stop: &Stop) -> Result<Outcome> {
+        require(parameters.len() == self.model.problem.parameters, "the wrong number of parameters")?;
+        let (model, mut state) = (self.model.clone(), self.moved_to(parameters));
+        let mut found = None;
+        if let Some(field) = model.field.at(model.theta(parameters)) {
+            let precision = field.precision(&model.slots, model.layout.pattern.slots());
+            let setting = Setting { field, precision, tolerance, stop };
+            found = match self.is_variational {
+                true => self.bound(&mut state, profile, &setting)?,
+                false => self.laplace(&mut state, &setting)?,
+            };
+        }
+        let n = model.field.size();
+        let Some((at, remainder)) = found.filter(|(at, remainder)| at.is_finite() && remainder.is_finite()) else {
+            let (gradient, parameters) = (vec![0.0; parameters.len()], parameters.to_vec());
+            return Ok(Outcome { value: f64::NEG_INFINITY, gradient, parameters, remainder: f64::INFINITY });
+        };
+        let parameters = state.point[n..].to_vec();
+        self.latest = state;
+        Ok(Outcome { value: at.value, gradient: at.gradient[n..].to_vec(), parameters, remainder })
+    }
+
+    /// Later evaluations start from the latest one that was possible.
+    pub fn keep(&mut self) {
+        self.kept = self.latest.clone();
+    }
+
+    fn moved_to(&self, parameters: &[f64]) -> State {
+        let (mut state, n) = (self.kept.clone(), self.model.field.size());
+        let mut change = parameters.to_vec();
+        add_scaled(&mut change, -1.0, &state.point[n..]);
+        for (direction, vector) in self.response.iter().flat_map(|response| &response.directions).zip(&self.basis) {
+            add_scaled(&mut state.point[..n], dot(vector, &change), direction);
+        }
+        state.point[n..].copy_from_slice(parameters);
+        state
+    }
+
+    /// The latest state's mean and variance of each latent variable.
+    pub fn marginals(&self) -> (Vec<f64>, Vec<f64>) {
+        let (n, pattern) = (self.model.field.size(), &self.model.layout.pattern);
+        let mut mean = self.latest.point[..n].to_vec();
+        add_scaled(&mut mean, 1.0, &self.latest.shift);
+        let variance = |i| self.latest.spread.as_ref().map_or(f64::NAN, |spread| spread.inverse[pattern.diagonal(i)]);
+        (mean, (0..n).map(variance).collect())
+    }
+
+    /// For each block, the share of its terms that are not linear in a sum over several of the field's values.
+    pub fn breadths(&self, stop: &Stop) -> Result<Vec<f64>> {
+        let (model, mut shares) = (&self.model, vec![0.0; self.model.problem.blocks.len()]);
+        let curvature = model.curvature(&self.kept.point, Asked::Joint, true, stop)?;
+        for part in &model.layout.parts {
+            let block = &model.problem.blocks[part.block];
+            let width = block.inputs.iter().map(|input| input.nodes.loadings.width).max().unwrap_or(0);
+            for (_, place, span) in part.each().filter(|(_, place, _)| !place.piece.is_empty()) {
+                let rho = &curvature[part.pieces.start + place.piece.start + place.random.pow(2)..][..span.len()];
+                let is_broad = dot(rho, rho) * 1.5 * (width as f64) < rho.iter().sum::<f64>().powi(2);
+                shares[part.block] += f64::from(is_broad) / block.terms as f64;
+            }
+        }
+        Ok(shares)
+    }
+
+    fn kept_spread(&self) -> Result<(Arc<Spread>, Vec<f64>)> {
+        let (model, spread) = (&self.model, self.kept.spread.clone());
+        let found = spread.and_then(|spread| {
+            let precision = model.field.at(&spread.theta)?.precision(&model.slots, model.layout.pattern.slots());
+            Some((spread, precision))
+        });
+        found.ok_or_else(|| crate::control::Error::Invalid("no state has been kept".into()))
+    }
+
+    /// The kept state's S.
+    pub fn gaussian(&self) -> Result<Gaussian> {
+        let ((spread, precision), model) = (self.kept_spread()?, &self.model);
+        let matrices = [precision, spread.matrix.clone(), spread.inverse.clone()];
+        Ok(Gaussian::new(model.layout.pattern.clone(), model.field.places(), matrices, model.symbolic.clone()))
+    }
+
+    /// The negative Hessian along the basis at the kept state, with u re-optimised but S held.
+    pub fn information(&mut self, stop: &Stop) -> Result<Vec<f64>> {
+        let ((spread, precision), point) = (self.kept_spread()?, self.kept.point.clone());
+        if !self.has_factor {
+            self.has_factor = self.factor.factorise(&spread.matrix, stop)?;
+        }
+        let asked = if self.is_variational { Asked::Expected(&spread.moments) } else { Asked::Joint };
+        Ok(self.respond(&point, (asked, &precision), stop)?.information.clone())
+    }
+
+    fn respond(&mut self, point: &[f64], objective: (Asked, &[f64]), stop: &Stop) -> Result<&Response> {
+        let (model, n) = (&self.model, self.model.field.size());
+        let here = model.slope(point, objective.0, objective.1, stop)?;
+        let mut directions = vec![];
+        for vector in &self.basis {
+            let turn = model.turn((point, &here), &[&vec![0.0; n], &vector[..]].concat(), objective, stop)?;
+            directions.push([&self.factor.solve(&turn[..n]), &vector[..]].concat());
+        }
+        // Measured along these, the information is of second order in the factor's age.
+        let mut information = vec![];
+        for direction in &directions {
+            let turn = model.turn((point, &here), direction, objective, stop)?;
+            information.extend(directions.iter().map(|other| -dot(other, &turn)));
+        }
+        let eigen = Eigen::of(&information);
+        let least = (1e-12 * largest(&eigen.values)).max(1e-4);
+        let covariance = eigen.mapped(|value| value.abs().max(least).recip());
+        Ok(self.response.insert(Response { directions, information, covariance }))
+    }
+
+    /// Factorises Q plus the curvature, and returns that matrix if S is positive definite.
+    pub(super) fn factorise(&mut self, curvature: &[f64], setting: &Setting) -> Result<Option<Vec<f64>>> {
+        (self.has_factor, self.factorisations) = (false, self.factorisations + 1);
+        let matrix = self.model.factorise(&mut self.factor, (&setting.precision, curvature), setting.stop)?;
+        self.has_factor = matrix.is_some();
+        Ok(matrix)
+    }
+
+    /// Maximises over u, and with `profile` over the free coefficients too.
+    pub(super) fn climb(
+        &mut self,
+        point: &mut Vec<f64>,
+        (asked, profile): (Asked, bool),
+        goal: Goal,
+        setting: &Setting,
+    ) -> Result<Summit> {
+        if profile && self.response.is_none() {
+            self.respond(point, (asked, &setting.precision), setting.stop)?;
+        }
+        let (n, len, response) = (self.model.field.size(), point.len(), self.response.as_ref().filter(|_| profile));
+        let precondition = |gradient: &[f64]| {
+            let mut step = self.factor.solve(&gradient[..n]);
+            step.resize(len, 0.0);
+            if let Some(Response { directions, covariance, .. }) = response {
+                let slopes: Vec<f64> = directions.iter().map(|direction| dot(direction, gradient)).collect();
+                let rows = directions.iter().zip(covariance.chunks(slopes.len().max(1)));
+                rows.for_each(|(direction, row)| add_scaled(&mut step, dot(row, &slopes), direction));
+            }
+            step
+        };
+        let objective = |point: &[f64]| self.model.slope(point, asked, &setting.precision, setting.stop);
+        let summit = ascend(point, objective, precondition, goal)?;
+        if profile && (summit.steps > 6 + self.basis.len().min(6) || summit.gain.is_nan()) {
+            self.response = None;
+        }
+        Ok(summit)
+    }
+
+    /// Adds the gradient in θ of ½ log|Q| − ½ tr(QM), and returns ½ log|Q|.
+    pub(super) fn add_field(
+        &self,
+        at: &mut Slope,
+        moment: impl Fn(usize, usize, usize) -> f64,
+        setting: &Setting,
+    ) -> Result<f64> {
+        let (_, gradient) = setting.field.expected_log_density(&self.model.slots, moment, setting.stop)?;
+        let first = at.gradient.len() - gradient.len();
+        add_scaled(&mut at.gradient[first..], 1.0, &gradient);
+        Ok(0.5 * setting.field.log_determinant(setting.stop)?)
+    }
+}

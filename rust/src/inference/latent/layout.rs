@@ -1,0 +1,171 @@
+//! Where each term's curvature goes in the matrix, and where what it needs of the inverse is kept.
+
+use crate::control::{Result, Stop, require};
+use crate::field::Field;
+use crate::problem::{Block, Input, Problem, Row};
+use crate::sparse::{Lists, MOST_DENSE, Pattern};
+use rayon::prelude::*;
+use std::ops::Range;
+
+/// Roughly how many nodes a thread takes at a time.
+const PART: usize = 1 << 13;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    /// The nodes of each input depend on u alike, so ρ is constant. Its curvature goes straight into the matrix.
+    Rigid,
+    /// W is zero, which leaves only the nodes' weights.
+    Linear,
+    /// The piece fills a dense block.
+    Dense,
+    /// The piece gets a border for each random input, from this one on.
+    Bordered(u32),
+}
+
+/// One term's. An input is *random* if it depends on u.
+pub struct Place {
+    pub kind: Kind,
+    pub random: usize,
+    /// Its share of the part's moments: the covariance of its random inputs, and then, unless it is rigid,
+    /// each of their nodes' variance, with its covariance with each of those inputs if the term has a piece.
+    pub moments: Range<usize>,
+    /// Its share of the part's pieces: −W, then ρ over its span.
+    pub piece: Range<usize>,
+}
+
+impl Place {
+    /// How many moments each node has.
+    #[inline]
+    pub fn stride(&self) -> usize {
+        if self.piece.is_empty() { 1 } else { 1 + self.random }
+    }
+}
+
+/// Consecutive terms of one block.
+pub struct Part {
+    pub block: usize,
+    pub terms: Range<usize>,
+    pub places: Vec<Place>,
+    /// For each term with a piece, its *span*: the latent variables that it depends on, in order.
+    pub spans: Lists,
+    /// Its share of a curvature, which is the values of the pattern's slots followed by all the pieces.
+    pub pieces: Range<usize>,
+}
+
+pub struct Layout {
+    pub parts: Vec<Part>,
+    pub pattern: Pattern,
+    pub curvature_len: usize,
+}
+
+#[inline]
+pub fn is_random(input: &Input, nodes: &Range<usize>) -> bool {
+    input.nodes.loadings.width > 0 && !nodes.is_empty()
+}
+
+/// For each random input of a term, the rows of its nodes.
+#[inline]
+pub fn random_rows(block: &Block, term: usize) -> impl Iterator<Item = impl Iterator<Item = Row<'_>> + Clone> {
+    let inputs = block.parts(term).map(|(input, bins)| (input, input.nodes.in_bins(&bins)));
+    inputs
+        .filter(|(input, nodes)| is_random(input, nodes))
+        .map(|(input, nodes)| nodes.map(|node| input.nodes.loadings.row(node)))
+}
+
+impl Part {
+    /// With the cliques that it adds to the pattern. Its borders and pieces are numbered later.
+    fn new(block: &Block, number: usize, terms: Range<usize>) -> (Self, Lists) {
+        let mut part =
+            Self { block: number, terms: terms.clone(), places: vec![], spans: Lists::default(), pieces: 0..0 };
+        let (mut cliques, mut span, mut moments) = (Lists::default(), vec![], 0..0);
+        for term in terms {
+            let (mut random, mut nodes, mut is_rigid) = (0, 0, true);
+            span.clear();
+            for rows in random_rows(block, term) {
+                let mut last: Option<Row> = None;
+                for row in rows {
+                    is_rigid &= last.is_none_or(|last| last == row);
+                    if last.is_none_or(|last| last.index != row.index) {
+                        span.extend_from_slice(row.index);
+                        if row.index.len() > 1 {
+                            cliques.push(row.index.iter().copied());
+                        }
+                    }
+                    (last, nodes) = (Some(row), nodes + 1);
+                }
+                random += 1;
+            }
+            span.sort_unstable();
+            span.dedup();
+            let kind = match () {
+                () if is_rigid => Kind::Rigid,
+                () if random == 1 && block.family.is_linear(term) => Kind::Linear,
+                () if span.len() <= MOST_DENSE => Kind::Dense,
+                () => Kind::Bordered(0),
+            };
+            if matches!(kind, Kind::Rigid | Kind::Dense) && span.len() > 1 {
+                cliques.push(span.iter().copied());
+            }
+            let (piece, per_node) = match kind {
+                Kind::Rigid => (0, 0),
+                Kind::Linear => (0, 1),
+                _ => (random * (random + span.len()), 1 + random),
+            };
+            moments = moments.end..moments.end + random * random + nodes * per_node;
+            let piece = part.pieces.end..part.pieces.end + piece;
+            part.spans.push(span.iter().copied().filter(|_| !piece.is_empty()));
+            part.pieces.end = piece.end;
+            part.places.push(Place { kind, random, moments: moments.clone(), piece });
+        }
+        (part, cliques)
+    }
+
+    /// Each term, with its place and its span.
+    #[inline]
+    pub fn each(&self) -> impl Iterator<Item = (usize, &Place, &[u32])> {
+        self.places.iter().enumerate().map(|(k, place)| (self.terms.start + k, place, self.spans.of(k)))
+    }
+}
+
+impl Layout {
+    pub fn new(problem: &Problem, field: &Field, stop: &Stop) -> Result<Self> {
+        require(problem.latent() <= field.size(), "a node names an unknown latent variable")?;
+        let made = problem
+            .divided(PART)
+            .into_par_iter()
+            .map(|chunk| stop.check().map(|()| Part::new(&problem.blocks[chunk.block], chunk.block, chunk.terms)));
+        let (mut parts, mut cliques, mut size) = (vec![], field.cliques(), field.size() as u32);
+        for (mut part, own) in made.collect::<Result<Vec<_>>>()? {
+            (0..own.count()).for_each(|k| cliques.push(own.of(k).iter().copied()));
+            for (k, place) in part.places.iter_mut().enumerate().filter(|(_, place)| place.kind == Kind::Bordered(0)) {
+                place.kind = Kind::Bordered(size);
+                for _ in 0..place.random {
+                    part.spans.of(k).iter().for_each(|&i| cliques.push([i, size]));
+                    size += 1;
+                }
+            }
+            parts.push(part);
+        }
+        let pattern = Pattern::of(size as usize, &cliques)?;
+        let mut curvature_len = pattern.slots();
+        for part in &mut parts {
+            part.pieces = curvature_len..curvature_len + part.pieces.len();
+            curvature_len = part.pieces.end;
+        }
+        Ok(Self { parts, pattern, curvature_len })
+    }
+
+    /// Runs `work` on the parts in parallel, and hands the results to `take` in order, a batch at a time.
+    pub fn sweep<T: Send>(
+        &self,
+        stop: &Stop,
+        work: impl Fn(usize, &Part) -> T + Sync,
+        mut take: impl FnMut(&Part, T),
+    ) -> Result<()> {
+        for (first, batch) in (0..).step_by(256).zip(self.parts.chunks(256)) {
+            let done = batch.par_iter().enumerate().map(|(k, part)| stop.check().map(|()| work(first + k, part)));
+            batch.iter().zip(done.collect::<Result<Vec<_>>>()?).for_each(|(part, result)| take(part, result));
+        }
+        Ok(())
+    }
+}

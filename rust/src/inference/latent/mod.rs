@@ -1,0 +1,50 @@
+//! Engines for a model with a field u. `docs/models.md` derives them.
+//!
+//! Both approximate u by N(m, S), where S⁻¹ is the field's precision Q plus the data's *curvature*: a
+//! weight for each node, and a *piece* −ρ'Wρ for each term. Row a of ρ is the gradient in u of the term's
+//! input a, and W = H − diag(g) holds the term's derivatives in its inputs. A *point* is u followed by
+//! the parameters, of which the field's own, θ, come last.
+
+mod curvature;
+mod engine;
+mod laplace;
+mod layout;
+mod pass;
+mod spread;
+mod term;
+mod variational;
+
+pub use engine::{Engine, Outcome};
+pub use pass::{inputs, peaks};
+
+use super::prior::Prior;
+use crate::control::{Result, Stop, require};
+use crate::field::Field;
+use crate::problem::Problem;
+use crate::sparse::Symbolic;
+use layout::Layout;
+use std::sync::Arc;
+
+pub struct Model {
+    pub problem: Arc<Problem>,
+    pub field: Arc<Field>,
+    pub priors: Vec<Prior>,
+    layout: Layout,
+    /// Where Q's entries lie in the layout's pattern.
+    slots: Vec<u32>,
+    symbolic: Arc<Symbolic>,
+}
+
+impl Model {
+    pub fn new(problem: Arc<Problem>, field: Arc<Field>, priors: Vec<Prior>, stop: &Stop) -> Result<Self> {
+        require(field.parameters() <= problem.parameters, "the problem lacks the field's parameters")?;
+        require(priors.iter().all(|prior| prior.row.len() == problem.parameters), "a prior has the wrong length")?;
+        let layout = Layout::new(&problem, &field, stop)?;
+        let symbolic = Arc::new(Symbolic::new(&layout.pattern, &field.places(), stop)?);
+        Ok(Self { slots: field.slots(&layout.pattern), problem, field, priors, layout, symbolic })
+    }
+
+    fn theta<'a>(&self, point: &'a [f64]) -> &'a [f64] {
+        &point[point.len() - self.field.parameters()..]
+    }
+}

@@ -1,0 +1,129 @@
+//! One pass over the terms, for a value and its gradient.
+
+use super::Model;
+use super::term::{Mode, Term};
+use crate::control::{Result, Stop, require};
+use crate::inference::ascent::Slope;
+use crate::inference::prior;
+use crate::numeric::vector::{add_scaled, dot};
+use crate::problem::{Block, Problem, Row};
+
+/// A mode with the moments of every part.
+pub type Asked<'a> = Mode<'a, &'a [Vec<f64>]>;
+
+impl<'a> Asked<'a> {
+    pub fn of(self, part: usize) -> Mode<'a, &'a [f64]> {
+        match self {
+            Self::Joint => Mode::Joint,
+            Self::Expected(moments) => Mode::Expected(&moments[part]),
+            Self::Corrected(moments, shift) => Mode::Corrected(&moments[part], shift),
+        }
+    }
+}
+
+/// Additions to a long vector, held back so that they are made in a fixed order.
+#[derive(Default)]
+pub struct Additions<'a> {
+    pub entries: Vec<(u32, f64)>,
+    /// The variables of the latest entries, which the next row adds to if it has the same.
+    pub latest: &'a [u32],
+}
+
+impl<'a> Additions<'a> {
+    #[inline]
+    fn add(&mut self, row: Row<'a>, factor: f64) {
+        if row.index.len() > 1 && row.index == self.latest {
+            let first = self.entries.len() - row.index.len();
+            self.entries[first..].iter_mut().zip(row.share).for_each(|((_, sum), share)| *sum += factor * share);
+        } else {
+            self.entries.extend(row.entries().map(|(i, share)| (i, factor * share)));
+            self.latest = row.index;
+        }
+    }
+
+    pub fn make(self, to: &mut [f64]) {
+        self.entries.into_iter().for_each(|(i, value)| to[i as usize] += value);
+    }
+}
+
+impl Model {
+    /// The terms, plus the log priors, less ½u'Qu. The gradient in θ has only the priors' part.
+    pub(super) fn slope(&self, point: &[f64], asked: Asked, precision: &[f64], stop: &Stop) -> Result<Slope> {
+        let (latent, parameters) = point.split_at(self.field.size());
+        let (prior, pull) =
+            (prior::evaluate(&self.priors, parameters), self.layout.pattern.multiply(precision, latent));
+        let mut value = prior.value - 0.5 * dot(&pull, latent);
+        let mut gradient: Vec<f64> = pull[..latent.len()].iter().map(|pull| -pull).chain(prior.gradient).collect();
+        self.layout.sweep(
+            stop,
+            |number, part| {
+                let (block, mode) = (&*self.problem.blocks[part.block], asked.of(number));
+                let (parameters, mut state, mut sum) = (block.select(parameters), Term::default(), 0.0);
+                let (mut in_parameters, mut in_latent) = (vec![0.0; parameters.len()], Additions::default());
+                for (term, place, _) in part.each() {
+                    sum += state.evaluate((block, term), place, (&parameters, latent), mode);
+                    for ((input, bins), own) in block.parts(term).zip(&state.nodes) {
+                        let (slopes, loadings) = (&state.slopes[own.clone()], &input.nodes.loadings);
+                        input.add_gradient(term, &bins, (&parameters, slopes), &mut in_parameters, &mut state.scratch);
+                        if loadings.width > 0 {
+                            let nodes = input.nodes.in_bins(&bins).zip(slopes);
+                            nodes.for_each(|(node, &slope)| in_latent.add(loadings.row(node), slope));
+                        }
+                    }
+                }
+                (sum, in_parameters, in_latent)
+            },
+            |part, (sum, in_parameters, in_latent)| {
+                value += sum;
+                in_latent.make(&mut gradient);
+                let places = self.problem.blocks[part.block].parameters.iter().zip(in_parameters);
+                places.for_each(|(&place, slope)| gradient[latent.len() + place] += slope);
+            },
+        )?;
+        Ok(Slope { value, gradient })
+    }
+
+    /// The gradient's rate of change along `direction`, from where it is `here`.
+    pub(super) fn turn(
+        &self,
+        (point, here): (&[f64], &Slope),
+        direction: &[f64],
+        (asked, precision): (Asked, &[f64]),
+        stop: &Stop,
+    ) -> Result<Vec<f64>> {
+        let (step, mut moved) = (1e-6 / crate::numeric::vector::largest(direction), point.to_vec());
+        add_scaled(&mut moved, step, direction);
+        let there = self.slope(&moved, asked, precision, stop)?.gradient;
+        Ok(there.iter().zip(&here.gradient).map(|(there, here)| (there - here) / step).collect())
+    }
+}
+
+fn chosen<'a>(problem: &'a Problem, block: usize, parameters: &[f64], latent: &[f64]) -> Result<(&'a Block, Vec<f64>)> {
+    let fits = parameters.len() == problem.parameters && latent.len() >= problem.latent();
+    require(fits && block < problem.blocks.len(), "no such block, parameters or field")?;
+    Ok((&problem.blocks[block], problem.blocks[block].select(parameters)))
+}
+
+/// The inputs of every term of one block, one after another.
+pub fn inputs(problem: &Problem, block: usize, parameters: &[f64], latent: &[f64], stop: &Stop) -> Result<Vec<f64>> {
+    let (block, parameters) = chosen(problem, block, parameters, latent)?;
+    let (mut state, mut values) = (Term::default(), vec![]);
+    for term in 0..block.terms {
+        stop.check()?;
+        state.find_inputs((block, term), (&parameters, latent), std::iter::empty());
+        values.extend_from_slice(&state.values);
+    }
+    Ok(values)
+}
+
+/// For each term of one block, the greatest predictor among the nodes of its first input.
+pub fn peaks(problem: &Problem, block: usize, parameters: &[f64], latent: &[f64]) -> Result<Vec<f64>> {
+    let (block, parameters) = chosen(problem, block, parameters, latent)?;
+    let each = block.inputs.iter().take(1).flat_map(|input| input.bins.iter().map(move |bins| (input, bins)));
+    let peaks = each.map(|(input, bins)| {
+        let mut predictors = vec![0.0; input.nodes.in_bins(bins).len()];
+        input.add_predictors(input.nodes.in_bins(bins), &parameters, latent, &mut predictors);
+        predictors.into_iter().fold(f64::NEG_INFINITY, f64::max)
+    });
+    Ok(peaks.collect())
+}

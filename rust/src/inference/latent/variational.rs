@@ -1,0 +1,127 @@
+//! The variational bound F − ½m'Qm − ½tr(QS) + ½log|Q| + ½log|S| + n/2, maximised over m and S.
+//!
+//! Each round takes S from a curvature, maximises over m and the coefficients together with S held, and
+//! finds the curvature that F has there. At the optimum the two curvatures agree.
+
+use super::engine::{Engine, Setting, State};
+use super::pass::Asked;
+use super::spread::Spread;
+use crate::control::Result;
+use crate::inference::anderson::Anderson;
+use crate::inference::ascent::{Goal, Slope};
+use crate::numeric::vector::{add_scaled, dot, largest};
+use std::sync::Arc;
+
+const MOST_ROUNDS: usize = 80;
+/// A step that multiplies a variance by more than this has come too near to a singular matrix.
+const MOST_GROWTH: f64 = 4.0;
+
+impl Engine {
+    /// With what more rounds would add to it.
+    pub(super) fn bound(
+        &mut self,
+        state: &mut State,
+        profile: bool,
+        setting: &Setting,
+    ) -> Result<Option<(Slope, f64)>> {
+        let (model, stop) = (self.model.clone(), setting.stop);
+        let is_current = |spread: &Arc<Spread>| self.has_factor && spread.theta == model.theta(&state.point);
+        let Some(mut spread) = (match state.spread.take().filter(is_current) {
+            Some(spread) => Some(spread),
+            None => self.begin(state, setting)?,
+        }) else {
+            return Ok(None);
+        };
+        let (mut mixer, mut damping, mut earlier) = (Anderson::default(), 1.0_f64, f64::INFINITY);
+        for round in 1.. {
+            let asked = Asked::Expected(&spread.moments);
+            let goal = Goal { gain: 0.1 * setting.tolerance, share: 1e-3, steps: 30 };
+            let summit = self.climb(&mut state.point, (asked, profile), goal, setting)?;
+            let mut change = model.curvature(&state.point, asked, false, stop)?;
+            add_scaled(&mut change, -1.0, &state.curvature);
+            let weights = model.importance(&state.curvature, &spread);
+            let weighted: Vec<f64> = change.iter().zip(&weights).map(|(change, weight)| change * weight).collect();
+            let (remainder, furthest) = (summit.gain + dot(&weighted, &weighted), largest(&weighted));
+            if std::env::var_os("ISDM_TRACE").is_some() {
+                eprintln!(
+                    "   round {round} steps {} gain {:.1e} remainder {remainder:.2e} furthest {furthest:.1e} damping {damping}",
+                    summit.steps, summit.gain
+                );
+            }
+            if !remainder.is_finite() {
+                return Ok(None);
+            }
+            if remainder < setting.tolerance || round == MOST_ROUNDS {
+                let at = self.complete(summit.at, &state.point, &spread, setting)?;
+                state.spread = Some(spread);
+                return Ok(Some((at, remainder)));
+            }
+            if remainder > 2.0 * earlier {
+                damping = (0.5 * damping).max(0.1);
+            }
+            if remainder > 2.0 * earlier || furthest > 0.5 {
+                mixer.forget();
+            }
+            earlier = remainder;
+            let next = mixer.next(&state.curvature, change, &weights, damping);
+            let Some((moved, share)) = self.approach(state, &next, Some(&spread), setting)? else { return Ok(None) };
+            if share < 1.0 {
+                mixer.forget();
+            }
+            spread = moved;
+        }
+        Ok(None)
+    }
+
+    /// S at a new θ: from the last curvature, or from as near to it as is positive definite.
+    fn begin(&mut self, state: &mut State, setting: &Setting) -> Result<Option<Arc<Spread>>> {
+        let wanted = std::mem::take(&mut state.curvature);
+        if !wanted.is_empty()
+            && let Some(spread) = self.spread_of(&wanted, &state.point, setting)?
+        {
+            state.curvature = wanted;
+            return Ok(Some(spread));
+        }
+        state.curvature = self.model.curvature(&state.point, Asked::Joint, true, setting.stop)?;
+        self.spread_of(&state.curvature, &state.point, setting)
+    }
+
+    fn spread_of(&mut self, curvature: &[f64], point: &[f64], setting: &Setting) -> Result<Option<Arc<Spread>>> {
+        let Some(matrix) = self.factorise(curvature, setting)? else { return Ok(None) };
+        let spread = self.model.spread(&self.factor, (matrix, curvature), self.model.theta(point), setting.stop)?;
+        Ok(Some(Arc::new(spread)))
+    }
+
+    /// Moves the curvature towards `wanted` as far as is safe. Returns S there, and the share of the way.
+    fn approach(
+        &mut self,
+        state: &mut State,
+        wanted: &[f64],
+        from: Option<&Spread>,
+        setting: &Setting,
+    ) -> Result<Option<(Arc<Spread>, f64)>> {
+        let model = self.model.clone();
+        for share in (0..12).map(|halvings| 0.5_f64.powi(halvings)) {
+            let tried: Vec<f64> =
+                state.curvature.iter().zip(wanted).map(|(now, wanted)| now + share * (wanted - now)).collect();
+            let Some(spread) = self.spread_of(&tried, &state.point, setting)? else { continue };
+            let mut diagonal = (0..model.field.size()).map(|i| model.layout.pattern.diagonal(i));
+            if from.is_none_or(|from| diagonal.all(|slot| spread.inverse[slot] < MOST_GROWTH * from.inverse[slot])) {
+                state.curvature = tried;
+                return Ok(Some((spread, share)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Adds the parts of the bound that do not change while S is held.
+    fn complete(&self, mut at: Slope, point: &[f64], spread: &Spread, setting: &Setting) -> Result<Slope> {
+        let (inverse, pattern, n) = (&spread.inverse, &self.model.layout.pattern, self.model.field.size());
+        let diagonal: f64 =
+            (0..n).map(|i| pattern.diagonal(i)).map(|slot| setting.precision[slot] * inverse[slot]).sum();
+        let trace = 2.0 * dot(&setting.precision, inverse) - diagonal;
+        let half_prior = self.add_field(&mut at, |slot, i, j| inverse[slot] + point[i] * point[j], setting)?;
+        at.value += half_prior + 0.5 * (n as f64 - trace - spread.log_determinant);
+        Ok(at)
+    }
+}

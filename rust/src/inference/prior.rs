@@ -1,0 +1,109 @@
+//! Priors, as densities on the scale on which a parameter is estimated, so with the link's Jacobian.
+
+use super::likelihood::Evaluation;
+use crate::control::{Error, Result};
+use crate::numeric::vector::{add_scaled, dot};
+use crate::numeric::{Jet, Real};
+
+#[derive(Clone, Copy)]
+enum Link {
+    Identity,
+    Log,
+    Logit,
+    Atanh,
+}
+
+/// Standard forms, with SciPy's shape parameters.
+#[derive(Clone, Copy)]
+enum Density {
+    Flat,
+    Normal,
+    LogNormal(f64),
+    Gamma(f64),
+    InverseGamma(f64),
+    Beta(f64, f64),
+    Student(f64),
+    Logistic,
+}
+
+#[derive(Clone)]
+pub struct Prior {
+    /// Takes the problem's parameters to this one, on its link's scale.
+    pub row: Vec<f64>,
+    link: Link,
+    density: Density,
+    location: f64,
+    scale: f64,
+    support: [f64; 2],
+}
+
+impl Prior {
+    pub fn new(
+        row: Vec<f64>,
+        link: &str,
+        density: (&str, &[f64]),
+        [location, scale, low, high]: [f64; 4],
+    ) -> Result<Self> {
+        let link = match link {
+            "identity" => Link::Identity,
+            "log" => Link::Log,
+            "logit" => Link::Logit,
+            "atanh" => Link::Atanh,
+            _ => return Err(Error::Invalid(format!("no link is called '{link}'"))),
+        };
+        let density = match density {
+            ("flat", []) => Density::Flat,
+            ("normal", []) => Density::Normal,
+            ("log-normal", &[sd]) => Density::LogNormal(sd),
+            ("gamma", &[shape]) => Density::Gamma(shape),
+            ("inverse-gamma", &[shape]) => Density::InverseGamma(shape),
+            ("beta", &[a, b]) => Density::Beta(a, b),
+            ("student", &[freedom]) => Density::Student(freedom),
+            ("logistic", []) => Density::Logistic,
+            (name, _) => return Err(Error::Invalid(format!("no density is called '{name}' and has those shapes"))),
+        };
+        Ok(Self { row, link, density, location, scale, support: [low, high] })
+    }
+
+    /// Up to a constant.
+    fn log_density<R: Real>(&self, linear: R) -> R {
+        let both = |x: R| x.log_logistic() + (-x).log_logistic();
+        let (natural, log_jacobian) = match self.link {
+            Link::Identity => (linear, R::constant(0.0)),
+            Link::Log => (linear.exp(), linear),
+            Link::Logit => (linear.log_logistic().exp(), both(linear)),
+            Link::Atanh => ((linear * 2.0).log_logistic().exp() * 2.0 + -1.0, both(linear * 2.0)),
+        };
+        if !(self.support[0]..=self.support[1]).contains(&natural.value()) {
+            return R::constant(f64::NEG_INFINITY);
+        }
+        let x = (natural + -self.location) * self.scale.recip();
+        log_jacobian
+            + match self.density {
+                Density::Flat => R::constant(0.0),
+                Density::Normal => x * x * -0.5,
+                Density::LogNormal(sd) => x.ln() * x.ln() * (-0.5 / (sd * sd)) - x.ln(),
+                Density::Gamma(shape) => x.ln() * (shape - 1.0) - x,
+                Density::InverseGamma(shape) => x.ln() * -(shape + 1.0) - x.recip(),
+                Density::Beta(a, b) => x.ln() * (a - 1.0) + (-x + 1.0).ln() * (b - 1.0),
+                Density::Student(freedom) => (x * x * freedom.recip() + 1.0).ln() * (-0.5 * (freedom + 1.0)),
+                Density::Logistic => both(x),
+            }
+    }
+}
+
+pub fn evaluate(priors: &[Prior], parameters: &[f64]) -> Evaluation {
+    let mut sum = Evaluation::zero(parameters.len());
+    for prior in priors {
+        let [linear] = Jet::variables([dot(&prior.row, parameters)]);
+        let jet = prior.log_density(linear);
+        sum.value += jet.value;
+        add_scaled(&mut sum.gradient, jet.gradient[0], &prior.row);
+        for (line, own) in
+            sum.hessian.chunks_mut(parameters.len().max(1)).zip(&prior.row).filter(|(_, own)| **own != 0.0)
+        {
+            add_scaled(line, jet.hessian[0][0] * own, &prior.row);
+        }
+    }
+    sum
+}

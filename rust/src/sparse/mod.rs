@@ -1,0 +1,22 @@
+//! Sparse symmetric matrices: ordering, a supernodal LDL' factor, and the selected inverse.
+//!
+//! A [`Pattern`] numbers a matrix's entries, and a matrix is a slice of values in that order. Its
+//! [`Symbolic`] analysis is done once, and serves every [`Factor`]. Work is shared among threads by
+//! subtree, in a way that depends on the pattern alone, so no result depends on their number.
+
+mod factor;
+mod inverse;
+mod ordering;
+mod pattern;
+mod solve;
+mod symbolic;
+#[cfg(test)]
+mod tests;
+
+pub use factor::Factor;
+pub use pattern::{Lists, Pattern};
+pub use symbolic::Symbolic;
+
+/// A sum over more variables than this gets a *border*, a row and column of its own, in place of the
+/// dense block that its outer product would fill.
+pub const MOST_DENSE: usize = 16;

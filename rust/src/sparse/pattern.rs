@@ -1,0 +1,134 @@
+//! Which entries of a symmetric matrix are stored, and where.
+
+use crate::control::{Result, require};
+use std::ops::Range;
+
+/// Lists of numbers, one after another.
+#[derive(Clone)]
+pub struct Lists {
+    pub starts: Vec<usize>,
+    pub members: Vec<u32>,
+}
+
+impl Default for Lists {
+    fn default() -> Self {
+        Self { starts: vec![0], members: vec![] }
+    }
+}
+
+impl Lists {
+    /// Gathers pairs of a list and a member, keeping their order.
+    pub fn gather(lists: usize, pairs: impl Iterator<Item = (usize, usize)> + Clone) -> Self {
+        let mut starts = vec![0; lists + 2];
+        pairs.clone().for_each(|(list, _)| starts[list + 2] += 1);
+        (1..starts.len()).for_each(|k| starts[k] += starts[k - 1]);
+        let mut members = vec![0; starts[lists + 1]];
+        pairs.for_each(|(list, member)| {
+            members[starts[list + 1]] = member as u32;
+            starts[list + 1] += 1;
+        });
+        starts.pop();
+        Self { starts, members }
+    }
+
+    pub fn push(&mut self, members: impl IntoIterator<Item = u32>) {
+        self.members.extend(members);
+        self.starts.push(self.members.len());
+    }
+
+    pub fn count(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    #[inline]
+    pub fn range(&self, list: usize) -> Range<usize> {
+        self.starts[list]..self.starts[list + 1]
+    }
+
+    #[inline]
+    pub fn of(&self, list: usize) -> &[u32] {
+        &self.members[self.range(list)]
+    }
+
+    /// Each member with its list, as `(member, list)`.
+    pub fn pairs(&self) -> impl Iterator<Item = (usize, usize)> + Clone {
+        (0..self.count()).flat_map(move |list| self.of(list).iter().map(move |&member| (member as usize, list)))
+    }
+}
+
+/// The lower triangle by columns, each sorted and so led by its diagonal. An entry's place is its *slot*.
+#[derive(Clone)]
+pub struct Pattern(pub Lists);
+
+impl Pattern {
+    /// The diagonal, and every pair within a clique.
+    pub fn of(size: usize, cliques: &Lists) -> Result<Self> {
+        let fits = size.max(cliques.count()) < u32::MAX as usize;
+        require(fits && cliques.members.iter().all(|&i| (i as usize) < size), "a clique names an unknown variable")?;
+        let within = Lists::gather(size, cliques.pairs());
+        let (mut columns, mut met, mut rows) = (Lists::default(), vec![u32::MAX; size], vec![]);
+        for j in 0..size as u32 {
+            rows.push(j);
+            for &i in within.of(j as usize).iter().flat_map(|&clique| cliques.of(clique as usize)) {
+                if i > j && std::mem::replace(&mut met[i as usize], j) != j {
+                    rows.push(i);
+                }
+            }
+            rows.sort_unstable();
+            columns.push(rows.drain(..));
+        }
+        require(columns.members.len() < u32::MAX as usize, "the matrix has too many entries")?;
+        Ok(Self(columns))
+    }
+
+    pub fn size(&self) -> usize {
+        self.0.count()
+    }
+
+    pub fn slots(&self) -> usize {
+        self.0.members.len()
+    }
+
+    #[inline]
+    pub fn diagonal(&self, i: usize) -> usize {
+        self.0.starts[i]
+    }
+
+    #[inline]
+    pub fn find(&self, i: u32, j: u32) -> Option<usize> {
+        let column = i.min(j) as usize;
+        let place = if i == j { Ok(0) } else { self.0.of(column).binary_search(&i.max(j)) };
+        place.ok().map(|place| self.0.starts[column] + place)
+    }
+
+    /// The slot of an entry that the pattern was built to hold.
+    #[inline]
+    pub fn slot(&self, i: u32, j: u32) -> usize {
+        self.find(i, j).expect("the pattern holds its own cliques")
+    }
+
+    /// The row and column of each slot in turn.
+    pub fn entries(&self) -> impl Iterator<Item = (usize, usize)> + Clone {
+        self.0.pairs()
+    }
+
+    /// Each variable's neighbours.
+    pub fn graph(&self) -> Lists {
+        Lists::gather(self.size(), self.entries().filter(|(i, j)| i != j).flat_map(|(i, j)| [(i, j), (j, i)]))
+    }
+
+    /// The product with `x`, which is taken to be zero past its end.
+    pub fn multiply(&self, values: &[f64], x: &[f64]) -> Vec<f64> {
+        let mut product = vec![0.0; self.size()];
+        for (j, &own) in x.iter().enumerate() {
+            let (rows, values) = (self.0.of(j), &values[self.0.range(j)]);
+            let mut sum = values[0] * own;
+            for (&i, &value) in rows.iter().zip(values).skip(1) {
+                sum += value * x.get(i as usize).unwrap_or(&0.0);
+                product[i as usize] += value * own;
+            }
+            product[j] += sum;
+        }
+        product
+    }
+}

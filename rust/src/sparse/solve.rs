@@ -1,0 +1,65 @@
+//! Solving with a factor.
+
+use super::Factor;
+use crate::numeric::vector::{add_scaled, dot, vectorised};
+
+impl Factor {
+    /// The leading part of A⁻¹b, where `b` is taken to be zero past its end.
+    pub fn solve(&self, b: &[f64]) -> Vec<f64> {
+        let mut x: Vec<f64> = self.symbolic.order.iter().map(|&i| *b.get(i as usize).unwrap_or(&0.0)).collect();
+        vectorised(
+            #[inline(always)]
+            || self.forward(&mut x),
+        );
+        self.finish(x, b.len())
+    }
+
+    /// For a positive definite A, turns independent standard normal numbers into a draw of variance A⁻¹.
+    pub fn colour(&self, white: &[f64]) -> Vec<f64> {
+        self.finish(white.iter().zip(self.pivots()).map(|(z, pivot)| z / pivot.sqrt()).collect(), white.len())
+    }
+
+    fn finish(&self, mut x: Vec<f64>, len: usize) -> Vec<f64> {
+        vectorised(
+            #[inline(always)]
+            || self.backward(&mut x),
+        );
+        let mut solution = vec![0.0; x.len()];
+        self.symbolic.order.iter().zip(x).for_each(|(&i, value)| solution[i as usize] = value);
+        solution.truncate(len);
+        solution
+    }
+
+    /// x ← D⁻¹L⁻¹x.
+    #[inline(always)]
+    fn forward(&self, x: &mut [f64]) {
+        let mut front = vec![];
+        for (s, supernode) in self.symbolic.supernodes.iter().enumerate() {
+            let (own, rows) = (&mut x[supernode.columns.clone()], self.symbolic.rows.of(s));
+            front.clear();
+            front.extend_from_slice(own);
+            front.resize(own.len() + rows.len(), 0.0);
+            for (j, column) in self.panel(s).chunks_exact(front.len()).enumerate() {
+                let value = front[j];
+                add_scaled(&mut front[j + 1..], -value, &column[j + 1..]);
+                own[j] = value / column[j];
+            }
+            rows.iter().zip(&front[supernode.columns.len()..]).for_each(|(&i, value)| x[i as usize] += value);
+        }
+    }
+
+    /// x ← L⁻ᵀx.
+    #[inline(always)]
+    fn backward(&self, x: &mut [f64]) {
+        let mut front = vec![];
+        for (s, supernode) in self.symbolic.supernodes.iter().enumerate().rev() {
+            front.clear();
+            front.extend_from_slice(&x[supernode.columns.clone()]);
+            front.extend(self.symbolic.rows.of(s).iter().map(|&i| x[i as usize]));
+            for (j, column) in self.panel(s).chunks_exact(front.len()).enumerate().rev() {
+                front[j] -= dot(&front[j + 1..], &column[j + 1..]);
+            }
+            x[supernode.columns.clone()].copy_from_slice(&front[..supernode.columns.len()]);
+        }
+    }
+}
