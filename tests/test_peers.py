@@ -1,7 +1,8 @@
-"""Simulated cases against the same models in TMB."""
+"""Simulated cases against the same models in TMB and NumPyro."""
 
 import numpy as np
-from harness import ANSWERS, transects_model
+import pytest
+from harness import ANSWERS, atlas_model, transects_model
 from pytest import approx
 
 
@@ -21,3 +22,25 @@ def test_transects_and_traps_match_tmb_on_any_number_of_threads(case):
     for fit in fits[1:]:
         assert fit.loglik == fits[0].loglik
         np.testing.assert_array_equal(fit.params, fits[0].params)
+
+
+@pytest.mark.parametrize(
+    ("answer", "options"),
+    [
+        ("atlas --seed 1 --block 1", ()),
+        ("atlas --seed 1 --block 1 (census)", ()),
+        ("atlas --seed 1 --side 224 --block 1 (census)", ("--side", 224)),
+    ],
+)
+def test_laplace_matches_tmb_on_aligned_cells(case, answer, options):
+    model = atlas_model(case("atlas", "--block", 1, *options), census="census" in answer)
+    assert_matches(model.fit("laplace"), ANSWERS[answer], loglik=0.01)
+
+
+def test_the_default_fit_matches_nuts_on_blocks(case):
+    fit, answer = atlas_model(case("atlas")).fit(), ANSWERS["atlas --seed 1"]
+    assert fit.converged
+    for name, row in [*fit.params.iterrows(), ("total", fit.abundance().iloc[0])]:
+        is_field = name.startswith("field")
+        assert row["estimate"] == approx(answer["mean"][name], abs=(1 if is_field else 0.35) * answer["sd"][name]), name
+        assert is_field or row["se"] == approx(answer["sd"][name], rel=0.2), name

@@ -81,6 +81,9 @@ class _Search:
             step, slope = z - here, -self.best.gradient @ self.outer
             if not step.any():
                 return level, slope, hessian
+            if np.abs(step).max() < 1e-7:  # the trust region has shrunk against a wall
+                self.steps = self.task.max_iterations
+                return level - 1, 0 * slope, hessian
             self.steps += 1
             tolerance = float(np.clip(1e-4 * gain(slope, hessian), 1e-4 * close, 1e-2))
             point = self.evaluate(self.best.parameters + self.outer @ step, tolerance, self.profile)

@@ -47,6 +47,8 @@ def _convergence(optimum: Optimum) -> Check:
 
 def _identifiability(optimum: Optimum, parameters: Parameters, surveys: Mapping[str, Survey]) -> Iterator[Check]:
     lost, owners = np.flatnonzero(optimum.estimates.unidentified), parameters.owners
+    if optimum.failure and optimum.field and all(survey.observed for survey in surveys.values()):
+        lost = lost[:0]  # away from the optimum, the curvature says nothing of what the data identify
     at_limit = [
         place for place in lost if owners[place].limit and owners[place].reached(optimum.estimates.values[place])
     ]

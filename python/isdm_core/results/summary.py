@@ -40,6 +40,8 @@ def summarise(fit: "Fit") -> str:
             rows.append((name, f"{estimate:.6g}", "fixed", "", ""))
         elif np.isfinite(se):
             rows.append((name, *figures(se, estimate, se, lower, upper)))
+        elif fit._optimum.failure:
+            rows.append((name, f"{estimate:.4g}", "unknown", "", ""))
         else:
             rows.append((name, "unknown", "", "", ""))
     lines += aligned(rows)

@@ -37,7 +37,7 @@ class Context:
         self.shared: tuple[str, ...] = (SHARED,) if field else ()
         self.own: tuple[str, ...] = (name,) if source.spatial else ()
         """The components of the field that are part of intensity, and the source's own."""
-        self._divisions = [field.basis.division] if field else []
+        self.divisions = [field.basis.division] if field else []
         self.notes: list[Note] = []
         self.measured_in: dict[Effects, Values] = {}
         """For each formula that is integrated, the covariates that it took from the table."""
@@ -140,7 +140,7 @@ class Context:
         """A predictor with one term for each row of `values`, and the source's own field at the middle of `at`."""
         if at is None or not self.own:
             return Input.whole(Nodes([(effects, values)], plain_cut(len(labels)), labels))
-        middles = cut(Supports.of(at.middles()), self._divisions)
+        middles = cut(Supports.of(at.middles()), self.divisions)
         return Input.whole(Nodes([(effects, values)], middles, labels, components=self.own))
 
     def predictor(self, effects: Effects, rows: Rows, supports: Supports, spatial: bool = False) -> Input:
@@ -192,7 +192,7 @@ class Context:
             if surveyed:
                 self.measured_in[effects] = measured
                 self._compare_with_layers(measured, supports)
-        covered = self._cover(rows, supports, list(dict.fromkeys(layers)), edges, surveyed, self._divisions)
+        covered = self._cover(rows, supports, list(dict.fromkeys(layers)), edges, surveyed, self.divisions)
         values = covered.values | {name: column[owners(covered.cut.patches)] for name, column in own.items()}
         components = self.shared + self.own * spatial
         return Input.whole(
@@ -202,7 +202,7 @@ class Context:
     def integral_over_area(self, parts: Array, bias: Effects, in_region: bool) -> Input:
         """As `integral`, over the tiles of an area that is no row of a table."""
         names = list(dict.fromkeys(self.intensity.syntax.variables + bias.syntax.variables))
-        covered = cover(self.region, Supports.of(parts), names, divisions=self._divisions)
+        covered = cover(self.region, Supports.of(parts), names, divisions=self.divisions)
         for name in covered.unfilled:
             raise InputError(f"covariate '{name}' has gaps more than two cells wide in the searched area. {GAP_REMEDY}")
         # The default boundary follows the layers' own edges, so any gap in it is rounding.

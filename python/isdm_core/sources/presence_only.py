@@ -19,7 +19,7 @@ from .base import Column, Source, Survey, log_rate
 from .context import Context
 from .rows import Rows
 
-_CELLS_IN_A_TILE = 30_000
+_CELLS_IN_A_TILE = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +59,8 @@ class PresenceOnly(Source):
         rows, radius, records = self._records(context, searched)
 
         # The integral is linear, so it can be split into tiles for threads to share.
-        cell_area = min([region._layers[name].division.cell_area for name in names], default=np.inf)
+        divisions = [region._layers[name].division for name in names] + context.divisions
+        cell_area = min([each.cell_area for each in divisions], default=np.inf)
         parts, _ = tiles(np.array([searched]), _CELLS_IN_A_TILE * cell_area)
         area = context.integral_over_area(parts, bias, in_region=self.within is None)
         seen = context.integral(rows, records, bias=bias, surveyed=False, spatial=True)

@@ -100,8 +100,8 @@ def _quality(corners: Floats) -> Floats:
 class Elements:
     """A mesh in working coordinates.
 
-    Supports are cut at the quarters of each triangle, and a node takes the field at its centroid. That
-    is short of the mean of exp(u) over a whole triangle by 1/150 of the square of u's rise across it.
+    Supports are cut at a finer division of each triangle, into 16 or on a large mesh 4, and a node takes the
+    field at its centroid. Of u's variance within a triangle, that misses one part in as many.
     """
 
     corners: ClassVar[int] = 3
@@ -128,10 +128,16 @@ class Elements:
 
     @cached_property
     def division(self) -> Triangles:
-        corners = self.vertices[self.triangles]
-        points = np.concatenate([corners, (corners + np.roll(corners, -1, axis=1)) / 2], axis=1)
-        quarters = points[:, [0, 3, 5, 3, 1, 4, 5, 4, 2, 3, 4, 5]].reshape(-1, 3, 2)
-        return Triangles(quarters, np.arange(len(quarters)), float(np.median(self._triangle_areas) / 4))
+        cuts = round(self._pieces**0.5)
+        upright = [[(i, j), (i + 1, j), (i, j + 1)] for i in range(cuts) for j in range(cuts - i)]
+        inverted = [[(i + 1, j), (i + 1, j + 1), (i, j + 1)] for i in range(cuts) for j in range(cuts - i - 1)]
+        steps = np.reshape(upright + inverted, (-1, 2)) / cuts
+        pieces = (np.column_stack([1 - steps.sum(axis=1), steps]) @ self.vertices[self.triangles]).reshape(-1, 3, 2)
+        return Triangles(pieces, np.arange(len(pieces)), float(np.median(self._triangle_areas) / self._pieces))
+
+    @property
+    def _pieces(self) -> int:
+        return 16 if len(self.triangles) <= 50_000 else 4
 
     @cached_property
     def structure(self) -> _native.Structure:
@@ -145,7 +151,7 @@ class Elements:
 
     def locate(self, nodes: Cut) -> Located:
         label = nodes.cells[self.division][nodes.patch]
-        index, gap = self.triangles[label.clip(0) // 4], np.zeros(len(label))
+        index, gap = self.triangles[label.clip(0) // self._pieces], np.zeros(len(label))
         origin = self.vertices[index[:, 0]]
         (a, b), (c, d), (x, y) = ((each - origin).T for each in (*self.vertices[index[:, 1:].T], nodes.centroid))
         share = np.column_stack([(a - x) * (d - y) - (b - y) * (c - x), x * d - y * c, a * y - b * x])

@@ -39,6 +39,11 @@ pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     rest + (((sums[0] + sums[4]) + (sums[2] + sums[6])) + ((sums[1] + sums[5]) + (sums[3] + sums[7])))
 }
 
+#[inline(always)]
+pub fn sum(values: &[f64]) -> f64 {
+    values.chunks(256).map(|chunk| dot(chunk, &[1.0; 256])).sum()
+}
+
 pub fn largest(values: &[f64]) -> f64 {
     values.iter().fold(0.0, |most, value| value.abs().max(most))
 }

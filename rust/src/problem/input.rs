@@ -105,6 +105,24 @@ impl Input {
         self.columns.iter().enumerate().for_each(|(k, &place)| row[place] += factor * self.nodes.x(k, node));
     }
 
+    /// As [`Input::add_row`], for many factors and nodes.
+    #[inline]
+    pub fn add_rows<'a>(&self, rows: impl Iterator<Item = (&'a f64, usize)> + Clone, sum: &mut [f64]) {
+        for &place in &self.constants {
+            sum[place] += rows.clone().map(|(factor, _)| factor).sum::<f64>();
+        }
+        for (k, &place) in self.columns.iter().enumerate() {
+            sum[place] += rows.clone().map(|(factor, node)| factor * self.nodes.x(k, node)).sum::<f64>();
+        }
+    }
+
+    #[inline]
+    pub fn log_weight(&self, node: usize) -> f64 {
+        let excess = self.nodes.weight[node] - 1.0;
+        // A weight of 1, give or take rounding, is common enough to spare the logarithm.
+        if excess.abs() < 1e-8 { excess } else { self.nodes.weight[node].ln().max(LOG_EMPTY) }
+    }
+
     /// Whether the input is linear in the parameters, so that its Hessian is zero.
     #[inline]
     pub fn is_plain(&self, bins: &Range<usize>) -> bool {
@@ -115,9 +133,8 @@ impl Input {
     #[inline]
     pub fn plain(&self, bins: &Range<usize>, parameters: &[f64], row: &mut [f64]) -> f64 {
         let node = self.nodes.bins[bins.start];
-        let weight = self.nodes.weight[node];
         self.add_row(node, 1.0, row);
-        self.predictor(node, parameters) + if weight == 1.0 { 0.0 } else { weight.ln().max(LOG_EMPTY) }
+        self.predictor(node, parameters) + self.log_weight(node)
     }
 
     /// The value of any other input. Its gradient and Hessian are written to `row` and `second`,

@@ -1,6 +1,9 @@
 //! How each node's predictor depends on the latent variables: a short sparse row.
 
 use crate::control::{Result, require};
+use std::ops::Range;
+
+type Triples<'a> = (&'a [[u32; 3]], &'a [[f64; 3]]);
 
 const ONES: [f64; 48] = [1.0; 48];
 
@@ -31,6 +34,27 @@ impl Loadings {
         Row { index: &self.index[places], share }
     }
 
+    /// Adds the field to the predictors of consecutive nodes.
+    #[inline]
+    pub fn add_field(&self, nodes: Range<usize>, latent: &[f64], predictors: &mut [f64]) {
+        if let Some((index, share)) = self.triples(nodes.clone()) {
+            for ((eta, index), share) in predictors.iter_mut().zip(index).zip(share) {
+                *eta += (0..3).map(|k| share[k] * latent[index[k] as usize]).sum::<f64>();
+            }
+        } else if self.width > 0 {
+            predictors.iter_mut().zip(nodes).for_each(|(eta, node)| *eta += self.row(node).dot(latent));
+        }
+    }
+
+    /// The rows of consecutive nodes, if each has three variables. That is the usual case on a mesh, and
+    /// loops of a known length are several times faster.
+    #[inline]
+    pub fn triples(&self, nodes: Range<usize>) -> Option<Triples<'_>> {
+        let places = 3 * nodes.start..3 * nodes.end;
+        let fits = self.width == 3 && !self.share.is_empty();
+        fits.then(|| (self.index[places.clone()].as_chunks().0, self.share[places].as_chunks().0))
+    }
+
     /// Appends a node of `other`.
     pub(super) fn copy(&mut self, other: &Self, node: usize) {
         self.index.extend_from_slice(other.row(node).index);
@@ -41,6 +65,12 @@ impl Loadings {
 }
 
 impl Row<'_> {
+    /// As `==` on the variables, which for slices would call the C library.
+    #[inline]
+    pub fn is_on(&self, index: &[u32]) -> bool {
+        self.index.len() == index.len() && self.index.iter().zip(index).all(|(a, b)| a == b)
+    }
+
     #[inline]
     pub fn entries(&self) -> impl Iterator<Item = (u32, f64)> {
         self.index.iter().copied().zip(self.share.iter().copied())

@@ -3,17 +3,16 @@
 
 use super::input::{Input, LOG_EMPTY, Scratch};
 use crate::numeric::kernel::exponentiate;
-use crate::numeric::vector::{add_scaled, dot};
+use crate::numeric::vector::{add_scaled, dot, sum};
 use std::ops::Range;
 
 impl Input {
     /// Adds each node's linear predictor to `predictors`.
     #[inline]
     pub fn add_predictors(&self, nodes: Range<usize>, parameters: &[f64], latent: &[f64], predictors: &mut [f64]) {
-        let (constant, loadings) = (self.constant(parameters), &self.nodes.loadings);
-        for (eta, node) in predictors.iter_mut().zip(nodes.clone()) {
-            *eta += constant + loadings.row(node).dot(latent);
-        }
+        let constant = self.constant(parameters);
+        predictors.iter_mut().for_each(|eta| *eta += constant);
+        self.nodes.loadings.add_field(nodes.clone(), latent, predictors);
         for (k, &place) in self.columns.iter().enumerate() {
             add_scaled(predictors, parameters[place], self.nodes.design().column(k, nodes.clone()));
         }
@@ -30,12 +29,10 @@ impl Input {
         scratch: &mut Scratch,
     ) -> f64 {
         let nodes = self.nodes.in_bins(bins);
-        let weight = &self.nodes.weight[nodes.clone()];
         if self.is_plain(bins) {
-            let eta = std::mem::replace(&mut masses[0], 1.0);
-            return eta + if weight[0] == 1.0 { 0.0 } else { weight[0].ln().max(LOG_EMPTY) };
+            return std::mem::replace(&mut masses[0], 1.0) + self.log_weight(nodes.start);
         }
-        exponentiate(masses, weight);
+        exponentiate(masses, &self.nodes.weight[nodes.clone()]);
         if self.detection.is_some() {
             self.slice_weights(term, bins, parameters, scratch);
             for (slice, [level, slope]) in self.slices(bins, scratch) {
@@ -43,7 +40,7 @@ impl Input {
                 within.for_each(|(mass, &tilt)| *mass *= level.value + slope.value * f64::from(tilt));
             }
         }
-        let total: f64 = masses.iter().sum();
+        let total = sum(masses);
         if total < 1e-300 {
             masses.fill(0.0);
             return LOG_EMPTY;
@@ -64,7 +61,7 @@ impl Input {
         gradient: &mut [f64],
         scratch: &mut Scratch,
     ) {
-        let (nodes, total) = (self.nodes.in_bins(bins), slopes.iter().sum::<f64>());
+        let (nodes, total) = (self.nodes.in_bins(bins), sum(slopes));
         self.constants.iter().for_each(|&place| gradient[place] += total);
         for (k, &place) in self.columns.iter().enumerate() {
             gradient[place] += dot(slopes, self.nodes.design().column(k, nodes.clone()));

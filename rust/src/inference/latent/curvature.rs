@@ -14,14 +14,21 @@ impl<'a> Additions<'a> {
     /// Adds `factor` times the lower triangle of the outer product of two rows.
     #[inline]
     fn add_product(&mut self, pattern: &Pattern, first: Row<'a>, second: Row<'a>, factor: f64) {
-        let pairs = || first.entries().flat_map(|p| second.entries().map(move |q| (p, q))).filter(|(p, q)| p.0 >= q.0);
-        let is_square = first.index == second.index;
-        if is_square && first.index == self.latest {
-            let start = self.entries.len() - pairs().count();
-            self.entries[start..].iter_mut().zip(pairs()).for_each(|((_, sum), (p, q))| *sum += factor * p.1 * q.1);
-        } else {
-            pairs().for_each(|(p, q)| self.entries.push((pattern.slot(p.0, q.0) as u32, factor * p.1 * q.1)));
-            self.latest = if is_square { first.index } else { &[] };
+        let is_square = first.is_on(second.index);
+        let mut known = (is_square && first.is_on(self.latest)).then(|| self.entries.len() - self.added);
+        let before = self.entries.len();
+        for (i, own) in first.entries() {
+            for (j, other) in second.entries().filter(|&(j, _)| j <= i) {
+                match &mut known {
+                    Some(place) => {
+                        (self.entries[*place].1, *place) = (self.entries[*place].1 + factor * own * other, *place + 1)
+                    }
+                    None => self.entries.push((pattern.slot(i, j) as u32, factor * own * other)),
+                }
+            }
+        }
+        if known.is_none() {
+            (self.latest, self.added) = (if is_square { first.index } else { &[] }, self.entries.len() - before);
         }
     }
 }

@@ -46,6 +46,8 @@ pub struct Part {
     pub block: usize,
     pub terms: Range<usize>,
     pub places: Vec<Place>,
+    /// Whether each of the block's inputs gives each term one node.
+    pub is_pointwise: bool,
     /// For each term with a piece, its *span*: the latent variables that it depends on, in order.
     pub spans: Lists,
     /// Its share of a curvature, which is the values of the pattern's slots followed by all the pieces.
@@ -75,8 +77,18 @@ pub fn random_rows(block: &Block, term: usize) -> impl Iterator<Item = impl Iter
 impl Part {
     /// With the cliques that it adds to the pattern. Its borders and pieces are numbered later.
     fn new(block: &Block, number: usize, terms: Range<usize>) -> (Self, Lists) {
-        let mut part =
-            Self { block: number, terms: terms.clone(), places: vec![], spans: Lists::default(), pieces: 0..0 };
+        let is_single = |input: &Input| {
+            input.bins[terms.clone()].iter().all(|bins| input.is_plain(bins) && (bins.len() == 1 || !input.each))
+        };
+        let is_pointwise = block.inputs.iter().all(is_single);
+        let mut part = Self {
+            block: number,
+            terms: terms.clone(),
+            places: vec![],
+            is_pointwise,
+            spans: Lists::default(),
+            pieces: 0..0,
+        };
         let (mut cliques, mut span, mut moments) = (Lists::default(), vec![], 0..0);
         for term in terms {
             let (mut random, mut nodes, mut is_rigid) = (0, 0, true);

@@ -10,6 +10,7 @@ mod engine;
 mod laplace;
 mod layout;
 mod pass;
+mod pointwise;
 mod spread;
 mod term;
 mod variational;

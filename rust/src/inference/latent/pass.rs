@@ -1,12 +1,13 @@
 //! One pass over the terms, for a value and its gradient.
 
-use super::Model;
 use super::term::{Mode, Term};
+use super::{Model, pointwise};
 use crate::control::{Result, Stop, require};
 use crate::inference::ascent::Slope;
 use crate::inference::prior;
 use crate::numeric::vector::{add_scaled, dot};
-use crate::problem::{Block, Problem, Row};
+use crate::problem::{Block, Loadings, Problem, Row};
+use std::ops::Range;
 
 /// A mode with the moments of every part.
 pub type Asked<'a> = Mode<'a, &'a [Vec<f64>]>;
@@ -27,17 +28,36 @@ pub struct Additions<'a> {
     pub entries: Vec<(u32, f64)>,
     /// The variables of the latest entries, which the next row adds to if it has the same.
     pub latest: &'a [u32],
+    /// How many entries the latest product of rows made.
+    pub added: usize,
 }
 
 impl<'a> Additions<'a> {
     #[inline]
-    fn add(&mut self, row: Row<'a>, factor: f64) {
-        if row.index.len() > 1 && row.index == self.latest {
+    pub fn add(&mut self, row: Row<'a>, factor: f64) {
+        if row.index.len() > 1 && row.is_on(self.latest) {
             let first = self.entries.len() - row.index.len();
             self.entries[first..].iter_mut().zip(row.share).for_each(|((_, sum), share)| *sum += factor * share);
         } else {
             self.entries.extend(row.entries().map(|(i, share)| (i, factor * share)));
             self.latest = row.index;
+        }
+    }
+
+    /// As [`Additions::add`], for consecutive nodes.
+    #[inline]
+    fn add_all(&mut self, loadings: &'a Loadings, nodes: Range<usize>, factors: &[f64]) {
+        let Some((index, share)) = loadings.triples(nodes.clone()) else {
+            return nodes.zip(factors).for_each(|(node, &factor)| self.add(loadings.row(node), factor));
+        };
+        let mut rest = share.iter().zip(factors);
+        for run in index.chunk_by(|a, b| a == b) {
+            let sums = rest
+                .by_ref()
+                .take(run.len())
+                .fold([0.0; 3], |sums, (share, factor)| [0, 1, 2].map(|k| sums[k] + factor * share[k]));
+            self.entries.extend(run[0].into_iter().zip(sums));
+            self.latest = &run[0];
         }
     }
 
@@ -60,14 +80,19 @@ impl Model {
                 let (block, mode) = (&*self.problem.blocks[part.block], asked.of(number));
                 let (parameters, mut state, mut sum) = (block.select(parameters), Term::default(), 0.0);
                 let (mut in_parameters, mut in_latent) = (vec![0.0; parameters.len()], Additions::default());
+                if part.is_pointwise && !matches!(mode, Mode::Corrected(..)) {
+                    let moments = if let Mode::Expected(moments) = mode { Some(moments) } else { None };
+                    let point = (&parameters[..], latent);
+                    sum = pointwise::evaluate((block, part), point, moments, &mut in_parameters, &mut in_latent);
+                    return (sum, in_parameters, in_latent);
+                }
                 for (term, place, _) in part.each() {
                     sum += state.evaluate((block, term), place, (&parameters, latent), mode);
                     for ((input, bins), own) in block.parts(term).zip(&state.nodes) {
                         let (slopes, loadings) = (&state.slopes[own.clone()], &input.nodes.loadings);
                         input.add_gradient(term, &bins, (&parameters, slopes), &mut in_parameters, &mut state.scratch);
                         if loadings.width > 0 {
-                            let nodes = input.nodes.in_bins(&bins).zip(slopes);
-                            nodes.for_each(|(node, &slope)| in_latent.add(loadings.row(node), slope));
+                            in_latent.add_all(loadings, input.nodes.in_bins(&bins), slopes);
                         }
                     }
                 }

@@ -151,8 +151,8 @@ impl Model {
                 covariance.iter_mut().zip(pairs).for_each(|(entry, value)| *entry = value);
             }
             let mut latest: &[u32] = &[];
-            for Row { index, share } in random_rows(block, term).flatten() {
-                if std::mem::replace(&mut latest, index) != index {
+            for row @ Row { index, share } in random_rows(block, term).flatten() {
+                if !row.is_on(std::mem::replace(&mut latest, index)) {
                     local.clear();
                     index.iter().for_each(|&i| local.extend(index.iter().map(|&j| entry(i, j))));
                     places.clear();

@@ -93,7 +93,7 @@ impl Term {
         let n = self.values.len();
         self.gradient.resize(n, 0.0);
         self.hessian.resize(n * n, 0.0);
-        if !nodal.is_empty() {
+        if stride > 1 && !nodal.is_empty() {
             self.average(nodal, stride);
         }
 

@@ -42,12 +42,6 @@ impl Engine {
             let weights = model.importance(&state.curvature, &spread);
             let weighted: Vec<f64> = change.iter().zip(&weights).map(|(change, weight)| change * weight).collect();
             let (remainder, furthest) = (summit.gain + dot(&weighted, &weighted), largest(&weighted));
-            if std::env::var_os("ISDM_TRACE").is_some() {
-                eprintln!(
-                    "   round {round} steps {} gain {:.1e} remainder {remainder:.2e} furthest {furthest:.1e} damping {damping}",
-                    summit.steps, summit.gain
-                );
-            }
             if !remainder.is_finite() {
                 return Ok(None);
             }
@@ -64,7 +58,7 @@ impl Engine {
             }
             earlier = remainder;
             let next = mixer.next(&state.curvature, change, &weights, damping);
-            let Some((moved, share)) = self.approach(state, &next, Some(&spread), setting)? else { return Ok(None) };
+            let Some((moved, share)) = self.approach(state, &next, &spread, setting)? else { return Ok(None) };
             if share < 1.0 {
                 mixer.forget();
             }
@@ -97,7 +91,7 @@ impl Engine {
         &mut self,
         state: &mut State,
         wanted: &[f64],
-        from: Option<&Spread>,
+        from: &Spread,
         setting: &Setting,
     ) -> Result<Option<(Arc<Spread>, f64)>> {
         let model = self.model.clone();
@@ -106,7 +100,7 @@ impl Engine {
                 state.curvature.iter().zip(wanted).map(|(now, wanted)| now + share * (wanted - now)).collect();
             let Some(spread) = self.spread_of(&tried, &state.point, setting)? else { continue };
             let mut diagonal = (0..model.field.size()).map(|i| model.layout.pattern.diagonal(i));
-            if from.is_none_or(|from| diagonal.all(|slot| spread.inverse[slot] < MOST_GROWTH * from.inverse[slot])) {
+            if diagonal.all(|slot| spread.inverse[slot] < MOST_GROWTH * from.inverse[slot]) {
                 state.curvature = tried;
                 return Ok(Some((spread, share)));
             }
