@@ -22,6 +22,8 @@ _SHORT = 0.05
 """But only if it is shorter than this."""
 _STEP = 2e-3
 """For differences of the gradient."""
+_SLIGHT = 0.1
+"""A smaller charge is taken as constant."""
 _NOUNS = {"variational": "bound", "laplace": "log-likelihood"}
 
 
@@ -34,6 +36,19 @@ class _Point:
     """Roughly what more work on the field would add to the value."""
 
 
+@dataclass(frozen=True)
+class _Charge:
+    """What the bound overstates (see `shortfall.rs`), taken as log-linear in the field's parameters about a point."""
+
+    amount: float
+    slopes: Floats
+    around: Floats
+
+    def on(self, point: _Point, sign: float = 1.0) -> _Point:
+        charge = sign * self.amount * np.exp(min(30.0, float(self.slopes @ (point.parameters - self.around))))
+        return replace(point, value=point.value - charge, gradient=point.gradient - charge * self.slopes)
+
+
 class _Search:
     def __init__(self, task: Task, method: str, start: Floats, coefficients: Floats, own: Floats) -> None:
         assert task.field is not None
@@ -42,11 +57,12 @@ class _Search:
         self.outer = own if self.profile else np.hstack([coefficients, own])
         model = (task.problem, task.field.native, task.priors)
         self.engine = _native.Engine(model, self.profile, start.tolist(), coefficients.T.tolist())
+        self.charge = _Charge(0.0, 0 * start, start)
         self.best = self.evaluate(start, 1e-4, self.profile)
         self.engine.keep()
 
     def evaluate(self, parameters: Floats, tolerance: float, profile: bool) -> _Point:
-        point = _Point(*self.engine.evaluate(parameters, profile, tolerance))
+        point = self.charge.on(_Point(*self.engine.evaluate(parameters, profile, tolerance)))
         self.evaluations += 1
         shown = f"{_NOUNS[self.method]} {point.value + self.task.constant:,.2f}"
         self.task.report(f"Fitting the field: step {self.evaluations}, {shown}")
@@ -60,17 +76,36 @@ class _Search:
                 self.best = point
                 self.engine.keep()
 
-    def first_hessian(self) -> Floats:
-        """Of the loss, roughly, along `outer`."""
+    def survey(self) -> Floats:
+        """Look around `best`, to renew the charge and for a rough Hessian of the loss along `outer`."""
         count, hessian = self.own.shape[1], np.eye(self.outer.shape[1])
         if not self.profile:
             rest = self.coefficients.shape[1]
             hessian[:rest, :rest] = self.engine.information().reshape(rest, rest)
+        amount = self.engine.shortfall(kept=True) if self.profile else 0.0
+        points, slopes = {}, np.zeros(len(self.best.parameters))
         for k in range(len(hessian) - count, len(hessian)):
             point = self.evaluate(self.best.parameters + 0.1 * self.outer[:, k], 1e-4, self.profile)
             if np.isfinite(point.value):
-                hessian[k] = hessian[:, k] = (self.best.gradient - point.gradient) @ self.outer / 0.1
+                points[k] = self.charge.on(point, -1)
+                if amount > _SLIGHT:
+                    ratio = np.clip(self.engine.shortfall(kept=False) / amount, 0.5, 2)
+                    slopes += self.outer[:, k] * np.log(ratio) / 0.1
+        bare, self.charge = self.charge.on(self.best, -1), _Charge(amount, slopes, self.best.parameters)
+        self.best = self.charge.on(bare)
+        for k, point in points.items():
+            hessian[k] = hessian[:, k] = (self.best.gradient - self.charge.on(point).gradient) @ self.outer / 0.1
         return _positive(hessian)
+
+    def approach(self) -> Floats:
+        """Climb, and renew the charge until it no longer moves the maximum. Returns a rough Hessian."""
+        hessian = self.climb(self.survey(), _CLOSE)
+        for _ in range(6):
+            moved = self.outer.T @ (self.best.parameters - self.charge.around)
+            if not self.profile or self.engine.shortfall(kept=True) < _SLIGHT or np.abs(moved).max(initial=0) < 0.15:
+                break
+            hessian = self.climb(self.survey(), _CLOSE)
+        return hessian
 
     def climb(self, hessian: Floats, close: float) -> Floats:
         """Move `best` to the maximum, and return the Hessian as the steps have mended it."""
@@ -174,7 +209,7 @@ def fit_field(task: Task, method: str) -> Optimum:
     if not np.isfinite(search.best.value):
         return _unstarted(task, search)
 
-    hessian, basis = search.first_hessian(), np.hstack([coefficients, own])
+    hessian, basis = search.approach(), np.hstack([coefficients, own])
     for close in _CLOSE * 0.03 ** np.arange(4):
         information, mean, variance, slopes = search.differences(search.climb(hessian, close))
         gradient = search.best.gradient @ basis

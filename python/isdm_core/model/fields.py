@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyproj
 import shapely
 
 from ..arrays import Floats, Ints
@@ -13,6 +14,7 @@ from ..errors import InputError, about, listing, require_choice, require_positiv
 from ..io.tables import as_table
 from ..space.basis import Basis, require_few_vertices
 from ..space.divisions import Triangles
+from ..space.frame import likely_cause
 from ..space.lattice import Districts, Lattice, touching
 from ..space.mesh import Mesh, mesh_around
 from ..space.region import Region, project_polygons, read_polygons
@@ -45,6 +47,13 @@ class Study:
         # A survey that misses the region altogether is in the wrong place, and is refused with the likely cause.
         beyond = [hull.buffer(hull.length / 200) for hull in hulls if hull.intersects(near) and not near.covers(hull)]
         return shapely.union_all([outline, *beyond]) if beyond else outline
+
+    def require_near(self, what: str, placed: Floats, given: Floats, crs: pyproj.CRS | None) -> None:
+        """`placed` is the points `given`, in working coordinates."""
+        outline, box = self.outline(), shapely.box(*placed.min(axis=0), *placed.max(axis=0))
+        if not shapely.intersection(box, outline.envelope).area > 1e-4 * outline.area:
+            cause = likely_cause(given, crs, self.region._frame, outline.bounds)
+            raise InputError(f"{what} misses the study, or nearly all of it. {cause}")
 
     @property
     def width(self) -> float:
@@ -107,6 +116,7 @@ class CAR(Field):
             polygons = project_polygons(given, crs, study.region._frame)
             if (flat := ~(shapely.area(polygons) > 0)).any():
                 raise InputError(f"the polygon in row {listing(np.asarray(labels)[flat])} has no area. Remove it.")
+            study.require_near("the layer", shapely.get_coordinates(polygons), shapely.get_coordinates(given), crs)
             division = Triangles.of_polygons(polygons, np.asarray(labels))
         if isinstance(self.neighbours, str):
             return Districts(polygons, division, touching(polygons, self.neighbours == "queen"))
@@ -162,7 +172,9 @@ class Matern(Field):
 
     def _basis(self, study: Study) -> Basis:
         if self.mesh is not None:
-            return self.mesh._placed(study.region._frame)
+            elements = self.mesh._placed(study.region._frame)
+            study.require_near("the mesh", elements.vertices, self.mesh.vertices, self.mesh.crs)
+            return elements
         outline = study.outline(reaching=True)
         # A thin or scattered outline is thickened by the mesh, which would otherwise be far too fine.
         area = max(outline.area, outline.convex_hull.area / 10) * 2 / np.sqrt(3)

@@ -66,10 +66,14 @@ class Kriged:
                 {"points": _Measurements(table)},
                 region=Region(self.area),
                 field=Matern(spacing=2 * np.sqrt(self.grid.cell_area)),
-                # Without this, exact values of a smooth surface would take their error to 0.
-                priors={"points.sigma": named_distribution("lognorm", s=1.5, scale=0.3)},
+                # Without these, exact values of a smooth surface would take its error to 0 and its range to infinity.
+                priors={
+                    "points.sigma": named_distribution("lognorm", s=1.5, scale=0.3),
+                    "field.sigma": named_distribution("expon"),
+                    "field.range": named_distribution("lognorm", s=1.25, scale=np.sqrt(self.area.area) / 4),
+                },
                 progress=False,
-            ).fit(progress=False)
+            ).fit("laplace", progress=False)
         field = fit._optimum.field
         assert field is not None
         located = field.latent.basis.locate(cut(Supports.of(shapely.points(xy)), [field.latent.basis.division]))

@@ -35,7 +35,19 @@ impl Anderson {
             add_scaled(&mut next, share, point);
             add_scaled(&mut next, share * damping, change);
         }
-        self.earlier.drain(..usize::from(n == MEMORY));
+        // Where the changes grow along the way, mixing would lead back to a fixed point that repels.
+        let moved = next
+            .iter()
+            .zip(point)
+            .zip(weights)
+            .zip(&now)
+            .map(|(((next, old), weight), now)| (next - old) * weight * now);
+        if moved.sum::<f64>() < 0.0 {
+            self.earlier.drain(..n);
+            next.copy_from_slice(point);
+            add_scaled(&mut next, damping, &self.earlier[0].1);
+        }
+        self.earlier.drain(..usize::from(self.earlier.len() > MEMORY));
         next
     }
 }

@@ -61,12 +61,13 @@ pub fn ascend(
         if summit.gain < enough || summit.steps == goal.steps {
             break;
         }
-        let Some((length, moved, there)) = search(point, &direction, (summit.at.value, slope), &mut objective)? else {
+        let Some((length, moved, there)) =
+            search(point, &mut direction, (summit.at.value, slope), &mut objective, &precondition)?
+        else {
             break;
         };
         let mut fall = std::mem::replace(&mut summit.at, there).gradient;
         add_scaled(&mut fall, -1.0, &summit.at.gradient);
-        direction.iter_mut().for_each(|entry| *entry *= length);
         let curvature = dot(&direction, &fall);
         if curvature > 1e-3 * length * slope {
             pairs.drain(..usize::from(pairs.len() == MEMORY));
@@ -77,21 +78,36 @@ pub fn ascend(
     Ok(summit)
 }
 
+/// Leaves the step taken in `direction`, and returns its length as a share of the one proposed.
+///
 /// Near the top, values differ by less than their errors of rounding and cubature. There the slope
 /// decides (Hager and Zhang 2005).
 fn search(
     point: &[f64],
-    direction: &[f64],
+    direction: &mut [f64],
     (value, slope): (f64, f64),
     objective: &mut impl FnMut(&[f64]) -> Result<Slope>,
+    precondition: &impl Fn(&[f64]) -> Vec<f64>,
 ) -> Result<Option<(f64, Vec<f64>, Slope)>> {
     let mut length = (LONGEST_STEP / largest(direction)).min(1.0);
     for _ in 0..25 {
-        let moved: Vec<f64> = point.iter().zip(direction).map(|(x, step)| x + length * step).collect();
-        let there = objective(&moved)?;
+        let mut moved: Vec<f64> = point.iter().zip(&*direction).map(|(x, step)| x + length * step).collect();
+        let mut there = objective(&moved)?;
         let (rise, new_slope) = (there.value - value, dot(direction, &there.gradient));
         let is_level = rise > -1e-2 - 1e-10 * value.abs() && new_slope > -0.8 * slope;
-        if there.is_finite() && (rise > 0.1 * length * slope + 1e-2 || is_level) {
+        let has_risen = |there: &Slope| there.is_finite() && there.value - value > 0.1 * length * slope + 1e-2;
+        let mut is_good = has_risen(&there) || (there.is_finite() && is_level);
+        if !is_good && there.is_finite() && rise < -1e-2 {
+            // A large count holds its sum to a narrow, curved ridge. A straight step leaves it; this returns.
+            let back = precondition(&there.gradient);
+            if largest(&back) < 2.0 * length * largest(direction) {
+                add_scaled(&mut moved, 1.0, &back);
+                there = objective(&moved)?;
+                is_good = has_risen(&there);
+            }
+        }
+        if is_good {
+            direction.iter_mut().zip(moved.iter().zip(point)).for_each(|(step, (new, old))| *step = new - old);
             return Ok(Some((length, moved, there)));
         }
         let secant = slope / (slope - new_slope);

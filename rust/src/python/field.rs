@@ -108,6 +108,10 @@ impl PyEngine {
         Ok(run(py, |stop| self.0.information(stop))?.into_pyarray(py))
     }
 
+    fn shortfall(&self, py: Python, kept: bool) -> PyResult<f64> {
+        run(py, |stop| self.0.shortfall(kept, stop))
+    }
+
     fn breadths(&self, py: Python) -> PyResult<Vec<f64>> {
         run(py, |stop| self.0.breadths(stop))
     }

@@ -129,6 +129,12 @@ impl Engine {
         (mean, (0..n).map(variance).collect())
     }
 
+    /// What the bound overstates at the kept state or the latest. See [`super::shortfall`].
+    pub fn shortfall(&self, kept: bool, stop: &Stop) -> Result<f64> {
+        let State { point, curvature, spread, .. } = if kept { &self.kept } else { &self.latest };
+        spread.as_ref().map_or(Ok(0.0), |spread| self.model.shortfall(point, curvature, spread, stop))
+    }
+
     /// For each block, the share of its terms that are not linear in a sum over several of the field's values.
     pub fn breadths(&self, stop: &Stop) -> Result<Vec<f64>> {
         let (model, mut shares) = (&self.model, vec![0.0; self.model.problem.blocks.len()]);

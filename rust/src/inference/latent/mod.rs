@@ -11,6 +11,7 @@ mod laplace;
 mod layout;
 mod pass;
 mod pointwise;
+mod shortfall;
 mod spread;
 mod term;
 mod variational;

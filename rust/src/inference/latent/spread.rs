@@ -23,7 +23,7 @@ pub struct Spread {
 }
 
 /// B and ρ.
-fn piece<'a>(curvature: &'a [f64], part: &Part, place: &Place) -> (&'a [f64], &'a [f64]) {
+pub(super) fn piece<'a>(curvature: &'a [f64], part: &Part, place: &Place) -> (&'a [f64], &'a [f64]) {
     curvature[part.pieces.clone()][place.piece.clone()].split_at(place.random * place.random)
 }
 
@@ -109,6 +109,32 @@ impl Model {
         Ok(Spread { theta: theta.to_vec(), matrix, inverse, log_determinant: factor.log_determinant(), moments })
     }
 
+    /// Sρ, over a term's span.
+    pub(super) fn pull(
+        &self,
+        (place, span): (&Place, &[u32]),
+        (bends, rho): (&[f64], &[f64]),
+        inverse: &[f64],
+        pulled: &mut Vec<f64>,
+    ) {
+        let (random, k, entry) = (place.random, span.len(), |i, j| inverse[self.layout.pattern.slot(i, j)]);
+        pulled.clear();
+        pulled.resize(random * k, 0.0);
+        if let Kind::Bordered(first) = place.kind {
+            for (border, (sign, size, vector)) in (first..).zip(borders(&Eigen::of(bends))) {
+                for (p, &i) in span.iter().enumerate() {
+                    let value = sign * entry(border, i) / size;
+                    (0..random).for_each(|a| pulled[a * k + p] += vector[a] * value);
+                }
+            }
+        } else {
+            for (p, q) in (0..k).flat_map(|p| (0..k).map(move |q| (p, q))) {
+                let value = entry(span[p], span[q]);
+                (0..random).for_each(|a| pulled[a * k + p] += value * rho[a * k + q]);
+            }
+        }
+    }
+
     fn moments(&self, part: &Part, curvature: &[f64], inverse: &[f64]) -> Vec<f64> {
         let (block, entry) = (&*self.problem.blocks[part.block], |i, j| inverse[self.layout.pattern.slot(i, j)]);
         let mut moments = Vec::with_capacity(part.places.last().map_or(0, |place| place.moments.end));
@@ -129,24 +155,10 @@ impl Model {
                 }
                 continue;
             }
-            // Sρ, over the span.
             pulled.clear();
-            pulled.resize(random * k, 0.0);
             if place.kind != Kind::Linear {
                 let (bends, rho) = piece(curvature, part, place);
-                if let Kind::Bordered(first) = place.kind {
-                    for (border, (sign, size, vector)) in (first..).zip(borders(&Eigen::of(bends))) {
-                        for (p, &i) in span.iter().enumerate() {
-                            let value = sign * entry(border, i) / size;
-                            (0..random).for_each(|a| pulled[a * k + p] += vector[a] * value);
-                        }
-                    }
-                } else {
-                    for (p, q) in (0..k).flat_map(|p| (0..k).map(move |q| (p, q))) {
-                        let value = entry(span[p], span[q]);
-                        (0..random).for_each(|a| pulled[a * k + p] += value * rho[a * k + q]);
-                    }
-                }
+                self.pull((place, span), (bends, rho), inverse, &mut pulled);
                 let pairs = rho.chunks(k).flat_map(|rho| pulled.chunks(k).map(move |pulled| dot(rho, pulled)));
                 covariance.iter_mut().zip(pairs).for_each(|(entry, value)| *entry = value);
             }

@@ -32,16 +32,28 @@ impl Engine {
         }) else {
             return Ok(None);
         };
-        let (mut mixer, mut damping, mut earlier) = (Anderson::default(), 1.0_f64, f64::INFINITY);
+        let (mut mixer, mut damping, mut earlier) = (Anderson::default(), 1.0_f64, vec![]);
         for round in 1.. {
             let asked = Asked::Expected(&spread.moments);
-            let goal = Goal { gain: 0.1 * setting.tolerance, share: 1e-3, steps: 30 };
+            let goal = Goal { gain: 0.1 * setting.tolerance, share: 1e-3, steps: 15 };
             let summit = self.climb(&mut state.point, (asked, profile), goal, setting)?;
-            let mut change = model.curvature(&state.point, asked, false, stop)?;
+            // Far from the top, the nodes' weights hold large slopes that will not last.
+            let is_far = summit.gain > 1.0;
+            let mut change = model.curvature(&state.point, asked, is_far, stop)?;
             add_scaled(&mut change, -1.0, &state.curvature);
             let weights = model.importance(&state.curvature, &spread);
             let weighted: Vec<f64> = change.iter().zip(&weights).map(|(change, weight)| change * weight).collect();
             let (remainder, furthest) = (summit.gain + dot(&weighted, &weighted), largest(&weighted));
+            if std::env::var_os("ISDM_TRACE").is_some() {
+                let s = model.layout.pattern.slots();
+                eprintln!(
+                    "   round {round} steps {} gain {:.1e} remainder {remainder:.2e} slots {:.1e} furthest {furthest:.1e} damping {damping} fact {}",
+                    summit.steps,
+                    summit.gain,
+                    dot(&weighted[..s], &weighted[..s]),
+                    self.factorisations
+                );
+            }
             if !remainder.is_finite() {
                 return Ok(None);
             }
@@ -50,13 +62,13 @@ impl Engine {
                 state.spread = Some(spread);
                 return Ok(Some((at, remainder)));
             }
-            if remainder > 2.0 * earlier {
-                damping = (0.5 * damping).max(0.1);
-            }
-            if remainder > 2.0 * earlier || furthest > 0.5 {
+            // A change that undoes the last one, and is no smaller, shows that the steps overshoot.
+            let overshot = dot(&weighted, &earlier) < -0.8 * dot(&earlier, &earlier);
+            damping = if overshot && !is_far { (0.5 * damping).max(0.1) } else { (1.2 * damping).min(1.0) };
+            if is_far || furthest > 0.5 || (!earlier.is_empty() && remainder > 4.0 * dot(&earlier, &earlier)) {
                 mixer.forget();
             }
-            earlier = remainder;
+            earlier = weighted;
             let next = mixer.next(&state.curvature, change, &weights, damping);
             let Some((moved, share)) = self.approach(state, &next, &spread, setting)? else { return Ok(None) };
             if share < 1.0 {
