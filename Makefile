@@ -21,6 +21,8 @@ lint: build
 
 bench: build
 	.venv/bin/python benches/transects.py
+	.venv/bin/python benches/atlas.py
+	.venv/bin/python benches/atlas_coverage.py
 
 build: .venv/installed
 	.venv/bin/maturin develop --quiet --release --locked --skip-install

@@ -82,3 +82,15 @@ def posterior_draws(loglik, m, s, precision, count=400_000):
     log_weight = loglik(u) - np.sum(u @ precision * u, axis=1) / 2 + np.sum(z**2, axis=1) / 2
     weight = np.exp(log_weight - log_weight.max())
     return u, weight / weight.sum()
+
+
+def charge(count, weights, m, s):
+    """For the variance of each log sum beyond its linear part, which the bound leaves out."""
+    total = 0.0
+    for own, mass in zip(count, weights * np.exp(m + s.diagonal() / 2), strict=True):
+        shares = mass / mass.sum()
+        centred = s - s @ shares - (s @ shares)[:, None] + shares @ s @ shares
+        if (within := shares @ centred.diagonal()) > 1e-12:
+            rest = (np.expm1(within) - within) * (shares @ centred**2 @ shares) / within**2
+            total += np.log1p(rest * own * (1 - own * shares @ s @ shares)) / 2
+    return total

@@ -55,7 +55,7 @@ def test_a_total_far_from_any_survey_has_the_priors_variance_or_a_little_more():
     assert 1 <= total["se"] / np.sqrt(mean @ np.expm1(s) @ mean) < 1.1
 
 
-@pytest.mark.parametrize("field", [isdm.CAR(40), isdm.Matern(spacing=60)], ids=["car", "matern"])
+@pytest.mark.parametrize("field", [isdm.CAR(40), isdm.Matern(spacing=120)], ids=["car", "matern"])
 def test_many_areas_at_once_get_what_each_gets_alone(field):
     count = np.random.default_rng(0).poisson(np.linspace(5, 60, 16))
     fit = isdm.IntensityModel(

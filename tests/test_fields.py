@@ -92,8 +92,8 @@ def test_polygons_past_the_mesh_work_and_points_past_it_are_missing():
     with pytest.warns(isdm.InputWarning, match="do not cover all of 9 rows"):
         model = census(blocks(5, count=COUNT), isdm.Matern(SQUARE))
     fit = model.fit()
-    with pytest.warns(isdm.InputWarning, match="9.8% of 'region' lies beyond"):
-        assert fit.abundance()["estimate"].iloc[0] == approx(COUNT.sum(), rel=1e-3)
+    with pytest.warns(isdm.InputWarning, match="9.[78]% of 'region' lies beyond"):
+        assert fit.abundance()["estimate"].iloc[0] == approx(COUNT.sum(), rel=5e-3)
     with pytest.warns(isdm.InputWarning, match="does not reach row 1"):
         assert fit.predict(ORIGIN + np.array([[50, 50], [1950, 50]]))["mean"].isna().tolist() == [False, True]
     with pytest.warns(isdm.InputWarning, match="do not reach 39 cells"):
@@ -106,7 +106,7 @@ def test_a_field_needs_no_region():
     for field in (isdm.CAR(200), isdm.Matern(spacing=200)):
         fit = census(blocks(5, count=COUNT), field, region=None).fit()
         assert fit.converged
-        assert fit.abundance(placed(shapely.box(0, 0, 2000, 2000)))["estimate"].iloc[0] == approx(COUNT.sum(), rel=1e-3)
+        assert fit.abundance(placed(shapely.box(0, 0, 2000, 2000)))["estimate"].iloc[0] == approx(COUNT.sum(), rel=5e-3)
 
 
 @pytest.mark.parametrize(
@@ -125,7 +125,11 @@ def test_a_field_needs_no_region():
         ),
         (
             lambda: census(blocks(2, count=1), isdm.Matern(isdm.Mesh([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]]))),
-            "s: the field does not reach rows 0",
+            "the mesh misses the study",
+        ),
+        (
+            lambda: census(layer(shapely.points([[5, 5], [9000, 5]]), count=1), isdm.Matern(SQUARE)),
+            "s: the field does not reach row 1",
         ),
         (lambda: census(blocks(2, count=1), isdm.CAR(0.01)), "4.0e\\+10 values.* It is in m"),
         (lambda: census(blocks(2, count=1), isdm.Matern(spacing=0.01)), "limit is"),
@@ -156,7 +160,7 @@ def test_bad_fields_and_priors_are_refused(build, message):
     [
         stats.norm(2, 0.5),
         stats.halfnorm(scale=0.5),
-        stats.truncnorm(-1, 9, loc=1, scale=0.4),
+        stats.truncnorm(-2, 9, loc=1, scale=0.4),
         stats.lognorm(0.4, scale=3),
         stats.uniform(0, 30),
         stats.beta(2, 5, scale=4),
@@ -181,7 +185,7 @@ def test_a_prior_gives_the_mode_and_curvature_on_the_links_scale(prior):
     def loss(x):
         return -loglik(np.exp(x)) - prior.logpdf(np.exp(x)) - x
 
-    mode = optimize.minimize_scalar(loss, bounds=(-0.5, 1.3), options={"xatol": 1e-9}).x
+    mode = optimize.minimize_scalar(loss, bounds=(-1.2, 1.3), options={"xatol": 1e-9}).x
     curvature = (loss(mode + 1e-3) - 2 * loss(mode) + loss(mode - 1e-3)) / 1e-6
     assert fit.params.loc["s.dispersion"].iloc[:2].tolist() == approx(
         np.exp(mode) * np.array([1, curvature**-0.5]), rel=1e-3

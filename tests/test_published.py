@@ -5,7 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from isdm_core.io.model_file import read_model_file
 from pytest import approx
+from real_models import write_model
 from scipy import integrate, optimize, special
 
 
@@ -117,3 +119,52 @@ def test_gorilla_nests_by_vegetation_sum_to_the_number_found(data):
     ).fit()
     assert fit.abundance().iloc[0, :2].tolist() == approx([647, np.sqrt(647)], rel=1e-5)
     assert "intensity.vegetation[T.4]" in fit.params.index
+
+
+def test_lip_cancer_is_close_to_stan_under_its_priors(data):
+    folder = data / "scotland_lip_cancer"
+    table = isdm.read(folder / "districts.gpkg")
+    table["outdoors"] = stats.zscore(table["outdoor_pct"], ddof=1)
+    cases = isdm.Counts(table, "cases", effort="expected", aggregate="mean", bias="~ 0")
+    field = isdm.CAR(table, neighbours=pd.read_csv(folder / "adjacency_carstan.csv") - 1)
+    # The log-normal has the mean and variance of log σ under Stan's Gamma(2, 2) on 1/σ².
+    priors = {"intensity.Intercept": stats.norm(), "intensity.outdoors": stats.norm(), "field.rho": stats.uniform()}
+    priors["field.sigma"] = stats.lognorm(0.402, scale=np.exp(0.135))
+    params = isdm.IntensityModel({"cases": cases}, "~ outdoors", field=field, priors=priors).fit().params
+    ours = [*params["estimate"][:2], params["estimate"]["field.sigma"] ** -2, params["estimate"]["field.rho"]]
+    assert (
+        np.abs(np.array(ours) - [-0.0117, 0.272, 1.64, 0.933]) < 0.35 * np.array([0.263, 0.0944, 0.498, 0.0625])
+    ).all()
+    assert params["se"]["intensity.outdoors"] == approx(0.0944, rel=0.05)
+
+
+def test_gorilla_nests_are_close_to_inlabru_on_its_mesh_and_under_its_priors(data):
+    folder = data / "gorilla_nests"
+    region = isdm.Region(folder / "boundary.gpkg", {"elevation": folder / "elevation.tif"}, units="km")
+    field = isdm.Matern(isdm.Mesh(folder / "mesh_vertices.csv", folder / "mesh_triangles.csv"))
+    priors = {
+        "field.sigma": stats.expon(scale=1 / np.log(100)),
+        "field.range": stats.invgamma(1, scale=0.1 * np.log(100)),
+    }
+    nests = {"nests": isdm.PresenceOnly(folder / "nests.csv", bias="~ 0")}
+    fit = isdm.IntensityModel(nests, "~ center(elevation)", region=region, field=field, priors=priors).fit()
+    published = np.array([[-0.609, 0.003, 2.22, 1.85], [1.024, 0.002, 0.329, 0.371]])
+    assert (np.abs(fit.params["estimate"] - published[0]) < [0.6, 0.6, 0.6, 1.3] * published[1]).all()
+    # With a free intercept, the posterior of a completely searched region's total is Gamma(647).
+    assert fit.abundance().iloc[0, :2].tolist() == approx([647, 647**0.5], rel=0.04)
+
+
+@pytest.mark.filterwarnings("ignore:The field's range")
+@pytest.mark.parametrize("name", ["gulf_dolphins", "gamba_grass", "pa_warbler"])
+def test_fields_fit_real_surveys_with_no_tuning(data, tmp_path, name):
+    fit = read_model_file(write_model(name, data, tmp_path, '[field]\ntype = "matern"\n')).model.fit()
+    estimate = fit.params["estimate"]
+    assert fit.converged
+    if name == "gulf_dolphins":  # inlabru
+        total = fit.abundance().iloc[0]
+        assert total["estimate"] == approx(253.6, abs=0.5 * 59.9) and total["se"] == approx(59.9, rel=0.15)
+    elif name == "gamba_grass":  # RISDM; only the sum of the two effects of access is well identified
+        assert estimate["intensity.scale(access)"] + estimate["records.bias.scale(access)"] == approx(-2.80, rel=0.2)
+        assert estimate["field.sigma"] == approx(2.27, rel=0.2)
+    else:  # a bird of high ground (Pacifici et al. 2019)
+        assert fit.params["lower"]["intensity.scale(elevation)"] > 1

@@ -24,6 +24,8 @@ _STEP = 2e-3
 """For differences of the gradient."""
 _SLIGHT = 0.1
 """A smaller charge is taken as constant."""
+_MOST_UNSETTLED = 8
+"""The search is given up once the field has failed to settle this many times."""
 _NOUNS = {"variational": "bound", "laplace": "log-likelihood"}
 
 
@@ -38,7 +40,7 @@ class _Point:
 
 @dataclass(frozen=True)
 class _Charge:
-    """What the bound overstates (see `shortfall.rs`), taken as log-linear in the field's parameters about a point."""
+    """What the bound overstates (see `sums.rs`), taken as log-linear in the field's parameters about a point."""
 
     amount: float
     slopes: Floats
@@ -57,13 +59,16 @@ class _Search:
         self.outer = own if self.profile else np.hstack([coefficients, own])
         model = (task.problem, task.field.native, task.priors)
         self.engine = _native.Engine(model, self.profile, start.tolist(), coefficients.T.tolist())
-        self.charge = _Charge(0.0, 0 * start, start)
+        self.charge, self.unsettled = _Charge(0.0, 0 * start, start), 0
         self.best = self.evaluate(start, 1e-4, self.profile)
         self.engine.keep()
 
     def evaluate(self, parameters: Floats, tolerance: float, profile: bool) -> _Point:
         point = self.charge.on(_Point(*self.engine.evaluate(parameters, profile, tolerance)))
         self.evaluations += 1
+        self.unsettled += 1e3 * tolerance < point.remainder < np.inf
+        if self.unsettled > _MOST_UNSETTLED:
+            self.steps = self.task.max_iterations
         shown = f"{_NOUNS[self.method]} {point.value + self.task.constant:,.2f}"
         self.task.report(f"Fitting the field: step {self.evaluations}, {shown}")
         return point
@@ -82,14 +87,14 @@ class _Search:
         if not self.profile:
             rest = self.coefficients.shape[1]
             hessian[:rest, :rest] = self.engine.information().reshape(rest, rest)
-        amount = self.engine.shortfall(kept=True) if self.profile else 0.0
+        amount = self.engine.shortfall(kept=True)[0] if self.profile else 0.0
         points, slopes = {}, np.zeros(len(self.best.parameters))
         for k in range(len(hessian) - count, len(hessian)):
             point = self.evaluate(self.best.parameters + 0.1 * self.outer[:, k], 1e-4, self.profile)
             if np.isfinite(point.value):
                 points[k] = self.charge.on(point, -1)
                 if amount > _SLIGHT:
-                    ratio = np.clip(self.engine.shortfall(kept=False) / amount, 0.5, 2)
+                    ratio = np.clip(self.engine.shortfall(kept=False)[0] / amount, 0.5, 2)
                     slopes += self.outer[:, k] * np.log(ratio) / 0.1
         bare, self.charge = self.charge.on(self.best, -1), _Charge(amount, slopes, self.best.parameters)
         self.best = self.charge.on(bare)
@@ -102,7 +107,7 @@ class _Search:
         hessian = self.climb(self.survey(), _CLOSE)
         for _ in range(6):
             moved = self.outer.T @ (self.best.parameters - self.charge.around)
-            if not self.profile or self.engine.shortfall(kept=True) < _SLIGHT or np.abs(moved).max(initial=0) < 0.15:
+            if not self.profile or self.engine.shortfall(kept=True)[0] < _SLIGHT or np.abs(moved).max(initial=0) < 0.15:
                 break
             hessian = self.climb(self.survey(), _CLOSE)
         return hessian
@@ -116,7 +121,8 @@ class _Search:
             step, slope = z - here, -self.best.gradient @ self.outer
             if not step.any():
                 return level, slope, hessian
-            if np.abs(step).max() < 1e-7:  # the trust region has shrunk against a wall
+            # A step this short means that the trust region has shrunk against a wall.
+            if np.abs(step).max() < 1e-7 or self.unsettled > _MOST_UNSETTLED:
                 self.steps = self.task.max_iterations
                 return level - 1, 0 * slope, hessian
             self.steps += 1
@@ -126,7 +132,8 @@ class _Search:
                 return np.inf, slope, hessian
             new_slope, rise = -point.gradient @ self.outer, self.best.value - point.value
             # Over a short step, gradients tell the change better than values that each carry an error.
-            if abs(rise) < 0.5 and abs(rise - (trapezoid := float(step @ (slope + new_slope)) / 2)) < 0.02:
+            trapezoid = float(step @ (slope + new_slope)) / 2
+            if abs(trapezoid) < 1 and abs(rise - trapezoid) < 0.02 + 0.5 * np.sqrt(step @ hessian @ step).clip(max=1):
                 rise = trapezoid
             value = level + rise
             if rise < 0 or rise < abs(step @ slope):
@@ -218,11 +225,11 @@ def fit_field(task: Task, method: str) -> Optimum:
         failure = diagnose(-gradient, information, 5 * _CLOSE, _NOUNS[method])
         if (is_short := np.abs(last).max(initial=0) < _SHORT) and failure is None:
             break
-        if search.steps >= task.max_iterations:
+        if search.steps >= task.max_iterations or search.best.remainder > 1e-4:
             break
         hessian = search.profiled(information)
     if search.best.remainder > 1e-4:
-        failure = "the field itself did not settle at the last values of the parameters"
+        failure = "the field itself did not settle, as can happen with a very rough field or huge counts over blocks"
     last = last * (is_short and failure is None)
 
     subspace = Subspace(search.best.parameters, basis, task.subspace.free)
@@ -238,6 +245,7 @@ def fit_field(task: Task, method: str) -> Optimum:
         search.evaluations,
         field,
         search.engine.breadths(),
+        search.engine.shortfall(kept=True)[1],
         search.engine.factorisations,
     )
 

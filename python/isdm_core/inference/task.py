@@ -39,4 +39,6 @@ class Optimum:
     field: FieldPosterior | None = None
     breadths: Sequence[float] = ()
     """For each block, the share of its terms that sum the field over several of its values."""
+    roughness: float = 0.0
+    """The mean variance of the field within those sums that the data hold closely."""
     factorisations: int = 0

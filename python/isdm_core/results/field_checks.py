@@ -11,6 +11,8 @@ from ..model.scale import Scaling
 from ..sources.base import Survey
 from .check import Check
 
+_ROUGH = 0.4
+"""In simulations with this variance within blocks, σ is about a tenth too small."""
 _VAGUE = 0.65
 """The SE of log σ where the data allow σ = 0 and only the prior holds it up is 0.7 to 1."""
 
@@ -26,6 +28,13 @@ def field_checks(
 def _approximation(optimum: Optimum, surveys: Mapping[str, Survey], scaling: Scaling) -> Check:
     broad = [block for block, share in zip(scaling.blocks, optimum.breadths, strict=True) if share > 0.2]
     names = [name for name, survey in surveys.items() if any(block in broad for block in survey.all_blocks)]
+    if optimum.method == "variational" and names and optimum.roughness > _ROUGH:
+        problem = (
+            f"The field varies greatly within single rows of {listing(names)}. The variational fit then tends to "
+            "make field.sigma too small, and its interval too narrow."
+        )
+        remedy = 'Use larger cells or spacing, or family="negative-binomial" to take up the finest variation.'
+        return Check("approximation", problem, remedy)
     if optimum.method != "laplace" or not names:
         return Check("approximation")
     problem = (

@@ -30,7 +30,7 @@ class Fit:
         model: The model that was fitted.
         method: The engine that was used.
         loglik: The log-likelihood, as a density of what was recorded, in the region's units. With a field
-            it is Laplace's approximation, or the variational lower bound. It leaves out the priors.
+            it is Laplace's approximation, or the variational one, which is usually lower. It leaves out the priors.
         converged: True only where the optimum was reached and the data identify the parameters.
         relative: True where no source tells how many animals there are, so that intensities and totals
             can be compared with each other but are not numbers of animals.

@@ -22,7 +22,7 @@ def summarise(fit: "Fit") -> str:
     if field := model._compiled.field:
         lines.append(f"Field: {field.basis.describe(region.units)}")
     lines.append(
-        f"Log-likelihood{' (lower bound)' * (fit.method == 'variational')} {fit.loglik:,.2f}, AIC {fit.aic:,.2f}"
+        f"Log-likelihood{' (variational)' * (fit.method == 'variational')} {fit.loglik:,.2f}, AIC {fit.aic:,.2f}"
     )
     where = f" Coordinates: {region._frame.description}." if region.crs is not None else ""
     lines.append(_wrapped(f"Lengths are in {region.units}, and intensity is per {region.units}2.{where}"))

@@ -108,7 +108,7 @@ impl PyEngine {
         Ok(run(py, |stop| self.0.information(stop))?.into_pyarray(py))
     }
 
-    fn shortfall(&self, py: Python, kept: bool) -> PyResult<f64> {
+    fn shortfall(&self, py: Python, kept: bool) -> PyResult<(f64, f64)> {
         run(py, |stop| self.0.shortfall(kept, stop))
     }
 

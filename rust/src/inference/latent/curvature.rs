@@ -10,6 +10,20 @@ use crate::numeric::vector::Eigen;
 use crate::problem::Row;
 use crate::sparse::Pattern;
 
+/// What becomes of the parts of a curvature that are negative.
+#[derive(Clone, Copy)]
+pub enum Bending<'a> {
+    Exact,
+    /// They are left out, so that the matrix is safe to factorise.
+    Convex,
+    /// Where a sum is far above what the field expects, any one of its cells could hold the excess. One
+    /// normal cannot describe that, and would widen without end. So the term's slope, times the variance of
+    /// its typical contrast between cells (given for each part and term), is held below [`MOST_SLACK`].
+    Eased(&'a [Vec<f64>]),
+}
+
+const MOST_SLACK: f64 = 0.35;
+
 impl<'a> Additions<'a> {
     /// Adds `factor` times the lower triangle of the outer product of two rows.
     #[inline]
@@ -40,10 +54,10 @@ pub(super) fn within(span: &[u32], variable: u32) -> usize {
 }
 
 impl Model {
-    /// With `convex`, every part of it that is negative is left out, so that it is safe to factorise.
-    pub(super) fn curvature(&self, point: &[f64], asked: Asked, convex: bool, stop: &Stop) -> Result<Vec<f64>> {
+    pub(super) fn curvature(&self, point: &[f64], asked: Asked, bending: Bending, stop: &Stop) -> Result<Vec<f64>> {
         let ((latent, parameters), pattern) = (point.split_at(self.field.size()), &self.layout.pattern);
         let mut curvature = vec![0.0; self.layout.curvature_len];
+        let convex = matches!(bending, Bending::Convex);
         let weight = |slope: f64| if convex { (-slope).max(0.0) } else { -slope };
         self.layout.sweep(
             stop,
@@ -70,11 +84,25 @@ impl Model {
                         }
                         continue;
                     }
+                    let mut ease = 1.0;
+                    if let Bending::Eased(contrasts) = bending
+                        && !span.is_empty()
+                    {
+                        let slope = state.gradient[state.random[0]].max(0.0);
+                        let slack = slope * contrasts[number][term - part.terms.start] / MOST_SLACK;
+                        ease = (1.0 + slack.powi(8)).powf(-0.125);
+                        bends[0] -= (1.0 - ease) * slope;
+                    }
                     let piece = &mut pieces[place.piece.clone()];
                     piece.iter_mut().zip(&bends).for_each(|(entry, bend)| *entry = *bend);
                     for (a, rows) in random_rows(block, term).enumerate() {
                         for (node, row) in state.nodes[state.random[a]].clone().zip(rows) {
-                            added.add_product(pattern, row, row, weight(state.slopes[node]));
+                            added.add_product(
+                                pattern,
+                                row,
+                                row,
+                                weight(state.slopes[node]) * if a == 0 { ease } else { 1.0 },
+                            );
                             for (i, share) in row.entries().filter(|_| !span.is_empty()) {
                                 piece[random * random + a * span.len() + within(span, i)] += state.shares[node] * share;
                             }

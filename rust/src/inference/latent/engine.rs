@@ -1,6 +1,7 @@
 //! What the two engines share: a state to start each evaluation from, a factor, and a search over u.
 
 use super::Model;
+use super::curvature::Bending;
 use super::pass::Asked;
 use super::spread::Spread;
 use crate::control::{Result, Stop, require};
@@ -129,16 +130,16 @@ impl Engine {
         (mean, (0..n).map(variance).collect())
     }
 
-    /// What the bound overstates at the kept state or the latest. See [`super::shortfall`].
-    pub fn shortfall(&self, kept: bool, stop: &Stop) -> Result<f64> {
+    /// What the bound overstates at the kept state or the latest. See [`Model::shortfall`].
+    pub fn shortfall(&self, kept: bool, stop: &Stop) -> Result<(f64, f64)> {
         let State { point, curvature, spread, .. } = if kept { &self.kept } else { &self.latest };
-        spread.as_ref().map_or(Ok(0.0), |spread| self.model.shortfall(point, curvature, spread, stop))
+        spread.as_ref().map_or(Ok((0.0, 0.0)), |spread| self.model.shortfall(point, curvature, spread, stop))
     }
 
     /// For each block, the share of its terms that are not linear in a sum over several of the field's values.
     pub fn breadths(&self, stop: &Stop) -> Result<Vec<f64>> {
         let (model, mut shares) = (&self.model, vec![0.0; self.model.problem.blocks.len()]);
-        let curvature = model.curvature(&self.kept.point, Asked::Joint, true, stop)?;
+        let curvature = model.curvature(&self.kept.point, Asked::Joint, Bending::Convex, stop)?;
         for part in &model.layout.parts {
             let block = &model.problem.blocks[part.block];
             let width = block.inputs.iter().map(|input| input.nodes.loadings.width).max().unwrap_or(0);
@@ -205,12 +206,13 @@ impl Engine {
         Ok(matrix)
     }
 
-    /// Maximises over u, and with `profile` over the free coefficients too.
+    /// Maximises over u, and with `profile` over the free coefficients too. `restraint` is a curvature
+    /// that holds u near where it starts, and so has no effect once it stays there.
     pub(super) fn climb(
         &mut self,
         point: &mut Vec<f64>,
         (asked, profile): (Asked, bool),
-        goal: Goal,
+        (goal, restraint): (Goal, &[f64]),
         setting: &Setting,
     ) -> Result<Summit> {
         if profile && self.response.is_none() {
@@ -227,7 +229,15 @@ impl Engine {
             }
             step
         };
-        let objective = |point: &[f64]| self.model.slope(point, asked, &setting.precision, setting.stop);
+        let start = point[..restraint.len()].to_vec();
+        let objective = |point: &[f64]| {
+            let mut at = self.model.slope(point, asked, &setting.precision, setting.stop)?;
+            for (((slope, now), start), restraint) in at.gradient.iter_mut().zip(point).zip(&start).zip(restraint) {
+                *slope -= restraint * (now - start);
+                at.value -= 0.5 * restraint * (now - start).powi(2);
+            }
+            Ok(at)
+        };
         let summit = ascend(point, objective, precondition, goal)?;
         if profile && (summit.steps > 6 + self.basis.len().min(6) || summit.gain.is_nan()) {
             self.response = None;

@@ -3,6 +3,7 @@
 //! The parameters move the last part both directly and through the mode û. With y = S·∂(½log|S|)/∂u, the
 //! second way is the change in the first two parts' gradient along y. To first order û + y is u's mean.
 
+use super::curvature::Bending;
 use super::engine::{Engine, Setting, State};
 use super::pass::Asked;
 use crate::control::Result;
@@ -37,7 +38,7 @@ impl Engine {
         let (model, enough) = (self.model.clone(), 0.01 * setting.tolerance);
         for round in 1..=MOST_ROUNDS {
             if !self.has_factor {
-                let convex = model.curvature(&state.point, Asked::Joint, true, setting.stop)?;
+                let convex = model.curvature(&state.point, Asked::Joint, Bending::Convex, setting.stop)?;
                 if self.factorise(&convex, setting)?.is_none() {
                     break;
                 }
@@ -45,13 +46,13 @@ impl Engine {
             let summit = self.climb(
                 &mut state.point,
                 (Asked::Joint, false),
-                Goal { gain: enough, share: 0.0, steps: 15 },
+                (Goal { gain: enough, share: 0.0, steps: 15 }, &[]),
                 setting,
             )?;
             if summit.gain.is_nan() {
                 break;
             }
-            state.curvature = model.curvature(&state.point, Asked::Joint, false, setting.stop)?;
+            state.curvature = model.curvature(&state.point, Asked::Joint, Bending::Exact, setting.stop)?;
             if let Some(matrix) = self.factorise(&state.curvature, setting)? {
                 let gradient = &summit.at.gradient[..model.field.size()];
                 let gain = 0.5 * dot(gradient, &self.factor.solve(gradient));

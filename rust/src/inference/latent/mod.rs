@@ -11,8 +11,8 @@ mod laplace;
 mod layout;
 mod pass;
 mod pointwise;
-mod shortfall;
 mod spread;
+mod sums;
 mod term;
 mod variational;
 

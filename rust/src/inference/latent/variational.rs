@@ -3,9 +3,11 @@
 //! Each round takes S from a curvature, maximises over m and the coefficients together with S held, and
 //! finds the curvature that F has there. At the optimum the two curvatures agree.
 
+use super::curvature::Bending;
 use super::engine::{Engine, Setting, State};
 use super::pass::Asked;
 use super::spread::Spread;
+use super::sums::Sums;
 use crate::control::Result;
 use crate::inference::anderson::Anderson;
 use crate::inference::ascent::{Goal, Slope};
@@ -35,25 +37,27 @@ impl Engine {
         let (mut mixer, mut damping, mut earlier) = (Anderson::default(), 1.0_f64, vec![]);
         for round in 1.. {
             let asked = Asked::Expected(&spread.moments);
-            let goal = Goal { gain: 0.1 * setting.tolerance, share: 1e-3, steps: 15 };
-            let summit = self.climb(&mut state.point, (asked, profile), goal, setting)?;
+            let Sums { restraint, magnification, contrasts } = model.sums(&state.curvature, &spread);
+            let goal = Goal { gain: 0.1 * setting.tolerance / magnification, share: 1e-3 / magnification, steps: 20 };
+            let before = state.point.clone();
+            let summit = self.climb(&mut state.point, (asked, profile), (goal, &restraint), setting)?;
+            let variance = |i: usize| spread.inverse[model.layout.pattern.diagonal(i)];
+            let moves: Vec<f64> = state.point.iter().zip(before).map(|(now, before)| now - before).collect();
+            let held_back =
+                restraint.iter().zip(&moves).enumerate().map(|(i, (by, moved))| (by * moved).powi(2) * variance(i));
+            let unclimbed = summit.gain + 0.5 * held_back.sum::<f64>();
             // Far from the top, the nodes' weights hold large slopes that will not last.
             let is_far = summit.gain > 1.0;
-            let mut change = model.curvature(&state.point, asked, is_far, stop)?;
+            let mut change = model.curvature(
+                &state.point,
+                asked,
+                if is_far { Bending::Convex } else { Bending::Eased(&contrasts) },
+                stop,
+            )?;
             add_scaled(&mut change, -1.0, &state.curvature);
             let weights = model.importance(&state.curvature, &spread);
             let weighted: Vec<f64> = change.iter().zip(&weights).map(|(change, weight)| change * weight).collect();
-            let (remainder, furthest) = (summit.gain + dot(&weighted, &weighted), largest(&weighted));
-            if std::env::var_os("ISDM_TRACE").is_some() {
-                let s = model.layout.pattern.slots();
-                eprintln!(
-                    "   round {round} steps {} gain {:.1e} remainder {remainder:.2e} slots {:.1e} furthest {furthest:.1e} damping {damping} fact {}",
-                    summit.steps,
-                    summit.gain,
-                    dot(&weighted[..s], &weighted[..s]),
-                    self.factorisations
-                );
-            }
+            let (remainder, furthest) = (unclimbed + dot(&weighted, &weighted), largest(&weighted));
             if !remainder.is_finite() {
                 return Ok(None);
             }
@@ -64,8 +68,14 @@ impl Engine {
             }
             // A change that undoes the last one, and is no smaller, shows that the steps overshoot.
             let overshot = dot(&weighted, &earlier) < -0.8 * dot(&earlier, &earlier);
-            damping = if overshot && !is_far { (0.5 * damping).max(0.1) } else { (1.2 * damping).min(1.0) };
+            damping = if overshot && !is_far { (0.5 * damping).max(0.2) } else { (1.2 * damping).min(1.0) };
             if is_far || furthest > 0.5 || (!earlier.is_empty() && remainder > 4.0 * dot(&earlier, &earlier)) {
+                mixer.forget();
+            }
+            let slots = model.layout.pattern.slots();
+            if !is_far && magnification > 2.0 && summit.gain * magnification > 0.1 * remainder {
+                // The weights are mostly error. A factor with the present shares will let the search finish.
+                change[..slots].fill(0.0);
                 mixer.forget();
             }
             earlier = weighted;
@@ -88,7 +98,7 @@ impl Engine {
             state.curvature = wanted;
             return Ok(Some(spread));
         }
-        state.curvature = self.model.curvature(&state.point, Asked::Joint, true, setting.stop)?;
+        state.curvature = self.model.curvature(&state.point, Asked::Joint, Bending::Convex, setting.stop)?;
         self.spread_of(&state.curvature, &state.point, setting)
     }
 

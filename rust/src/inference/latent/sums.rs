@@ -1,0 +1,119 @@
+//! How the field varies within the terms that sum it, and what the variational engine does about that.
+
+use super::Model;
+use super::layout::{Part, Place};
+use super::spread::{Spread, piece};
+use super::term::Term;
+use crate::control::{Result, Stop};
+use crate::numeric::vector::{add_scaled, dot};
+
+fn summed(part: &Part) -> impl Iterator<Item = (&Place, &[u32])> {
+    part.each().filter(|(_, place, _)| !place.piece.is_empty()).map(|(_, place, span)| (place, span))
+}
+
+pub(super) struct Sums {
+    /// The curvature in each latent variable that a sum's variance has, but loses when it follows the shares
+    /// to first order only.
+    pub restraint: Vec<f64>,
+    /// How much an error in the search for m is magnified in the nodes' weights.
+    pub magnification: f64,
+    /// For each part and term, the variance of a typical contrast within the sum.
+    pub contrasts: Vec<Vec<f64>>,
+}
+
+impl Model {
+    pub(super) fn sums(&self, curvature: &[f64], spread: &Spread) -> Sums {
+        let mut sums = Sums { restraint: vec![0.0; self.field.size()], magnification: 1.0, contrasts: vec![] };
+        let mut pulled = vec![];
+        for (part, moments) in self.layout.parts.iter().zip(&spread.moments) {
+            let mut contrasts = vec![0.0; if part.pieces.is_empty() { 0 } else { part.terms.len() }];
+            for ((_, place, span), contrast) in
+                part.each().zip(&mut contrasts).filter(|((_, _, span), _)| !span.is_empty())
+            {
+                let ((bends, rho), own) = (piece(curvature, part, place), moments[place.moments.start]);
+                self.pull((place, span), (bends, rho), &spread.inverse, &mut pulled);
+                let (stiffness, mut squares) = ((bends[0] * (1.0 - bends[0] * own)).max(0.0), 0.0);
+                for ((&i, rho), pulled) in span.iter().zip(rho).zip(&pulled) {
+                    let centred =
+                        (spread.inverse[self.layout.pattern.diagonal(i as usize)] - 2.0 * pulled + own).max(0.0);
+                    // Where the nodes' weights are strongly negative, more is needed to keep the search concave.
+                    let slack = (-curvature[self.layout.pattern.diagonal(i as usize)] * centred).max(0.0);
+                    sums.restraint[i as usize] +=
+                        stiffness * rho * rho * centred + 40.0 * slack.min(0.5).powi(3) / centred.max(1e-9);
+                    (squares, *contrast) = (squares + (rho * centred).powi(2), *contrast + rho * centred);
+                }
+                *contrast *= self.likeness(span, rho, &pulled, &spread.inverse);
+                sums.magnification = sums.magnification.max(bends[0] * squares);
+            }
+            sums.contrasts.push(contrasts);
+        }
+        sums
+    }
+
+    /// What the bound overstates. It takes the variance of a log sum to be its linear part, V. The rest, R,
+    /// it lets the sum use but does not charge for, which rewards rough fields. For a term of curvature B the
+    /// missing charge is ½ log(1 + RBt), where t = 1/(1 + BV) is the share of a shift that the field does not undo.
+    ///
+    /// Also gives the mean variance of the field within those sums that the data hold closely.
+    pub(super) fn shortfall(
+        &self,
+        point: &[f64],
+        curvature: &[f64],
+        spread: &Spread,
+        stop: &Stop,
+    ) -> Result<(f64, f64)> {
+        // Terms over the same ground, such as the sightings of one transect, hold the field together.
+        let mut loads = vec![0.0; self.field.size()];
+        for (part, (place, span)) in
+            self.layout.parts.iter().flat_map(|part| summed(part).map(move |each| (part, each)))
+        {
+            let (bends, rho) = piece(curvature, part, place);
+            span.iter().zip(rho).for_each(|(&i, rho)| loads[i as usize] += bends[0] * rho);
+        }
+        let ((latent, parameters), mut total) = (point.split_at(loads.len()), [0.0; 3]);
+        let work = |number: usize, part: &Part| {
+            let (mut state, mut pulled, mut sum) = (Term::default(), vec![], [0.0; 3]);
+            let block = &*self.problem.blocks[part.block];
+            for (term, place, span) in part.each().filter(|(_, place, _)| !place.piece.is_empty()) {
+                let (bends, rho) = piece(curvature, part, place);
+                self.pull((place, span), (bends, rho), &spread.inverse, &mut pulled);
+                let undone: f64 = span.iter().zip(&pulled).map(|(&i, pulled)| loads[i as usize] * pulled).sum();
+                state.find_inputs((block, term), (&block.select(parameters), latent), std::iter::empty());
+                let moments = &spread.moments[number][place.moments.clone()];
+                let nodes = state.shares[state.nodes[state.random[0]].clone()]
+                    .iter()
+                    .zip(moments[place.random.pow(2)..].chunks(place.stride()));
+                let within = (nodes.map(|(share, own)| share * own[0]).sum::<f64>() - moments[0]).max(0.0);
+                let rest = (within.exp_m1() - within) * self.likeness(span, rho, &pulled, &spread.inverse);
+                let charge = rest * bends[0] * (1.0 - undone).clamp(0.0, 1.0);
+                if bends[0] > 2.0 {
+                    (sum[1], sum[2]) = (sum[1] + within, sum[2] + 1.0);
+                }
+                sum[0] += 0.5 * if charge > 0.0 { charge.ln_1p() } else { -(-charge).ln_1p() };
+            }
+            sum
+        };
+        self.layout.sweep(stop, work, |_, sum| add_scaled(&mut total, 1.0, &sum))?;
+        Ok((total[0], total[1] / total[2].max(1.0)))
+    }
+
+    /// The mean squared correlation within a span, of the field less its mean there. Pairs that are off
+    /// the pattern count at their own mean, which is known because each row sums to zero.
+    fn likeness(&self, span: &[u32], rho: &[f64], pulled: &[f64], inverse: &[f64]) -> f64 {
+        let (pattern, mass) = (&self.layout.pattern, rho[..span.len()].iter().sum::<f64>());
+        let centre = dot(&rho[..span.len()], pulled) / mass;
+        let [mut variance, mut weights, mut sum, mut squares] = [0.0; 4];
+        for (p, &j) in span.iter().enumerate() {
+            for (slot, i) in pattern.0.range(j as usize).zip(pattern.0.of(j as usize)) {
+                let Ok(q) = span.binary_search(i) else { continue };
+                let centred = inverse[slot] + (centre - pulled[p] - pulled[q]) / mass;
+                let weight = rho[p] * rho[q] / (mass * mass) * if p == q { 1.0 } else { 2.0 };
+                (weights, sum, squares) =
+                    (weights + weight, sum + weight * centred, squares + weight * centred * centred);
+                variance += if p == q { rho[p] / mass * centred } else { 0.0 };
+            }
+        }
+        let likeness = (squares + sum * sum / (1.0 - weights).max(1e-6)) / (variance * variance);
+        if likeness.is_finite() { likeness.min(1.0) } else { 0.0 }
+    }
+}
