@@ -92,5 +92,5 @@ def charge(count, weights, m, s):
         centred = s - s @ shares - (s @ shares)[:, None] + shares @ s @ shares
         if (within := shares @ centred.diagonal()) > 1e-12:
             rest = (np.expm1(within) - within) * (shares @ centred**2 @ shares) / within**2
-            total += np.log1p(rest * own * (1 - own * shares @ s @ shares)) / 2
+            total += np.log1p(rest * own * (1 - mass.sum() * shares @ s @ shares)) / 2
     return total

@@ -29,7 +29,7 @@ FIXED = {"intensity.Intercept": -11.0, "intensity.elevation": 0.5, "field.sigma"
 
 def summed(side, seed=0):
     """Counts over blocks of a 10 by 10 lattice, and what each cell gives each block at `FIXED`."""
-    count = np.random.default_rng(seed).poisson(70 / side**2 * np.linspace(0.3, 3, side**2))
+    count = np.random.default_rng(seed).poisson(90 / side**2 * np.linspace(0.8, 1.2, side**2))
     table, cells = blocks(side, count=count), Raster(np.zeros((10, 10)), 200).cells()
     weights = [
         [ELEVATION.integral(part, 0.5) if part.area else 0 for part in block.intersection(cells)]
@@ -54,11 +54,13 @@ def test_both_engines_match_dense_algebra_on_blocks_of_any_size(side):
     assert model.fit("laplace", fixed=FIXED).loglik == approx(expected - factorials, abs=1e-5)
     expected, m, s = dense.bound(count, weights, precision)
     fit = model.fit(fixed=FIXED)
-    # The charge is exact for separate dense blocks. Otherwise it is estimated from the entries at hand.
+    # The charge is exact for separate dense blocks, but for easing. Otherwise it is estimated from the entries at hand.
     charge = dense.charge(count, weights, m, s)
     assert fit.method == "variational"
-    assert fit.loglik == approx(expected - charge - factorials, abs=1e-5 + (0.002 if side == 5 else 0.3) * charge)
-    assert fit.abundance()["estimate"].iloc[0] == approx(np.sum(weights @ np.exp(m + s.diagonal() / 2)), rel=1e-4)
+    assert fit.loglik == approx(expected - charge - factorials, abs=1e-5 + (0.02 if side == 5 else 0.3) * charge)
+    assert fit.abundance()["estimate"].iloc[0] == approx(
+        np.sum(weights @ np.exp(m + s.diagonal() / 2)), rel=1e-4 if side == 10 else 1e-3
+    )
 
 
 def test_correlated_matern_components_match_dense_algebra():

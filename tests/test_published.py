@@ -8,7 +8,7 @@ import shapely
 from isdm_core.io.model_file import read_model_file
 from pytest import approx
 from real_models import write_model
-from scipy import integrate, optimize, special
+from scipy import integrate, optimize, special, stats
 
 
 def wren_lines(data, **options):

@@ -19,6 +19,8 @@ pub(super) struct State {
     pub spread: Option<Arc<Spread>>,
     /// From Laplace's mode to its mean.
     pub shift: Vec<f64>,
+    /// Whether the variational rounds have been seen to swing widely.
+    pub is_swinging: bool,
 }
 
 /// How the best u follows the free coefficients. With the factor, this preconditions a search over both.

@@ -1,15 +1,12 @@
 //! How the field varies within the terms that sum it, and what the variational engine does about that.
 
 use super::Model;
-use super::layout::{Part, Place};
+use super::layout::Part;
+use super::pass::Additions;
 use super::spread::{Spread, piece};
-use super::term::Term;
+use super::term::{Mode, Term};
 use crate::control::{Result, Stop};
 use crate::numeric::vector::{add_scaled, dot};
-
-fn summed(part: &Part) -> impl Iterator<Item = (&Place, &[u32])> {
-    part.each().filter(|(_, place, _)| !place.piece.is_empty()).map(|(_, place, span)| (place, span))
-}
 
 pub(super) struct Sums {
     /// The curvature in each latent variable that a sum's variance has, but loses when it follows the shares
@@ -22,9 +19,10 @@ pub(super) struct Sums {
 }
 
 impl Model {
-    pub(super) fn sums(&self, curvature: &[f64], spread: &Spread) -> Sums {
+    /// With `firm`, the restraint is enough to keep the search concave, at some cost in speed.
+    pub(super) fn sums(&self, curvature: &[f64], spread: &Spread, firm: bool) -> Sums {
         let mut sums = Sums { restraint: vec![0.0; self.field.size()], magnification: 1.0, contrasts: vec![] };
-        let mut pulled = vec![];
+        let (mut pulled, mut widest) = (vec![], vec![0.0; self.field.size()]);
         for (part, moments) in self.layout.parts.iter().zip(&spread.moments) {
             let mut contrasts = vec![0.0; if part.pieces.is_empty() { 0 } else { part.terms.len() }];
             for ((_, place, span), contrast) in
@@ -33,19 +31,22 @@ impl Model {
                 let ((bends, rho), own) = (piece(curvature, part, place), moments[place.moments.start]);
                 self.pull((place, span), (bends, rho), &spread.inverse, &mut pulled);
                 let (stiffness, mut squares) = ((bends[0] * (1.0 - bends[0] * own)).max(0.0), 0.0);
-                for ((&i, rho), pulled) in span.iter().zip(rho).zip(&pulled) {
-                    let centred =
-                        (spread.inverse[self.layout.pattern.diagonal(i as usize)] - 2.0 * pulled + own).max(0.0);
-                    // Where the nodes' weights are strongly negative, more is needed to keep the search concave.
-                    let slack = (-curvature[self.layout.pattern.diagonal(i as usize)] * centred).max(0.0);
-                    sums.restraint[i as usize] +=
-                        stiffness * rho * rho * centred + 40.0 * slack.min(0.5).powi(3) / centred.max(1e-9);
+                let mass: f64 = rho[..span.len()].iter().sum();
+                for ((&i, rho), pulled) in span.iter().zip(rho).zip(&pulled).filter(|((_, rho), _)| **rho > 0.0) {
+                    let variance = spread.inverse[self.layout.pattern.diagonal(i as usize)];
+                    let centred = (variance - 2.0 * pulled / mass + own / (mass * mass)).max(0.0);
+                    sums.restraint[i as usize] += stiffness * rho * rho * centred;
+                    widest[i as usize] = centred.max(widest[i as usize]);
                     (squares, *contrast) = (squares + (rho * centred).powi(2), *contrast + rho * centred);
                 }
                 *contrast *= self.likeness(span, rho, &pulled, &spread.inverse);
                 sums.magnification = sums.magnification.max(bends[0] * squares);
             }
             sums.contrasts.push(contrasts);
+        }
+        for (i, centred) in widest.into_iter().enumerate().filter(|&(_, centred)| firm && centred > 0.0) {
+            let slack = (-curvature[self.layout.pattern.diagonal(i)] * centred).clamp(0.0, 0.5);
+            sums.restraint[i] += 40.0 * slack.powi(3) / centred;
         }
         sums
     }
@@ -63,14 +64,21 @@ impl Model {
         stop: &Stop,
     ) -> Result<(f64, f64)> {
         // Terms over the same ground, such as the sightings of one transect, hold the field together.
-        let mut loads = vec![0.0; self.field.size()];
-        for (part, (place, span)) in
-            self.layout.parts.iter().flat_map(|part| summed(part).map(move |each| (part, each)))
-        {
-            let (bends, rho) = piece(curvature, part, place);
-            span.iter().zip(rho).for_each(|(&i, rho)| loads[i as usize] += bends[0] * rho);
-        }
-        let ((latent, parameters), mut total) = (point.split_at(loads.len()), [0.0; 3]);
+        let ((latent, parameters), mut total) = (point.split_at(self.field.size()), [0.0; 3]);
+        let mut loads = vec![0.0; latent.len()];
+        let load = |number: usize, part: &Part| {
+            let block = &*self.problem.blocks[part.block];
+            let (parameters, mut state, mut added) = (block.select(parameters), Term::default(), Additions::default());
+            for (term, place, span) in part.each().filter(|(_, _, span)| !span.is_empty()) {
+                state.evaluate((block, term), place, (&parameters, latent), Mode::Expected(&spread.moments[number]));
+                let stiffness = -state.hessian[state.random[0] * (state.values.len() + 1)];
+                added
+                    .entries
+                    .extend(span.iter().zip(piece(curvature, part, place).1).map(|(&i, rho)| (i, stiffness * rho)));
+            }
+            added
+        };
+        self.layout.sweep(stop, load, |_, added| added.make(&mut loads))?;
         let work = |number: usize, part: &Part| {
             let (mut state, mut pulled, mut sum) = (Term::default(), vec![], [0.0; 3]);
             let block = &*self.problem.blocks[part.block];

@@ -37,7 +37,7 @@ impl Engine {
         let (mut mixer, mut damping, mut earlier) = (Anderson::default(), 1.0_f64, vec![]);
         for round in 1.. {
             let asked = Asked::Expected(&spread.moments);
-            let Sums { restraint, magnification, contrasts } = model.sums(&state.curvature, &spread);
+            let Sums { restraint, magnification, contrasts } = model.sums(&state.curvature, &spread, state.is_swinging);
             let goal = Goal { gain: 0.1 * setting.tolerance / magnification, share: 1e-3 / magnification, steps: 20 };
             let before = state.point.clone();
             let summit = self.climb(&mut state.point, (asked, profile), (goal, &restraint), setting)?;
@@ -68,6 +68,7 @@ impl Engine {
             }
             // A change that undoes the last one, and is no smaller, shows that the steps overshoot.
             let overshot = dot(&weighted, &earlier) < -0.8 * dot(&earlier, &earlier);
+            state.is_swinging |= overshot && !is_far && furthest > 0.05 && round > 3;
             damping = if overshot && !is_far { (0.5 * damping).max(0.2) } else { (1.2 * damping).min(1.0) };
             if is_far || furthest > 0.5 || (!earlier.is_empty() && remainder > 4.0 * dot(&earlier, &earlier)) {
                 mixer.forget();
