@@ -23,6 +23,7 @@ bench: build
 	.venv/bin/python benches/transects.py
 	.venv/bin/python benches/atlas.py
 	.venv/bin/python benches/atlas_coverage.py
+	.venv/bin/python benches/fishery.py
 
 build: .venv/installed
 	.venv/bin/maturin develop --quiet --release --locked --skip-install

@@ -37,6 +37,16 @@ def atlas_model(folder: Path, census: bool = False, **options: Any) -> isdm.Inte
     return isdm.IntensityModel(sources, "~ forest", region=region, field=isdm.CAR(1), **options)
 
 
+def fishery_model(folder: Path, **options: Any) -> isdm.IntensityModel:
+    fleet = isdm.Declarations(
+        folder / "declarations.csv", folder / "positions.csv", on="trip", catch="catch", **options
+    )
+    sources = {"survey": isdm.Biomass(folder / "survey.csv", catch="catch"), "fleet": fleet}
+    region = isdm.Region(covariates={"sediment": folder / "sediment.tif"}, units="km")
+    field = isdm.Matern(isdm.Mesh(folder / "mesh_vertices.csv", folder / "mesh_triangles.csv"))
+    return isdm.IntensityModel(sources, "~ sediment", region=region, field=field)
+
+
 def tmb(name: str, folder: Path, *options: str) -> dict[str, Any]:
     """TMB's fit. Its `seconds` leave out compiling the template and reading the files."""
     command = ["Rscript", PEERS / "tmb.R", name, folder, *options]

@@ -2,6 +2,8 @@
 
 import isdm_core as isdm
 import numpy as np
+import pandas as pd
+import shapely
 from scenes import NO_SIGHTINGS, blocks, lines, region, sites
 
 INTENSITY = {"intensity.Intercept": -8.0, "intensity.elevation": 0.6}
@@ -33,6 +35,17 @@ def _counts(**options):
     return isdm.Counts(blocks(20, count=0, hours=np.exp(WIND / 2), wind=WIND[::-1]), effort="hours", **options)
 
 
+def _declarations(**options):
+    positions = sites(900, trip=np.arange(900) % 150, hours=np.resize(np.exp(WIND / 3), 900) * 2000)
+    near = positions.geometry[:150].to_numpy()[positions["trip"]]
+    positions.geometry = shapely.points(
+        0.85 * shapely.get_coordinates(near) + 0.15 * shapely.get_coordinates(positions.geometry)
+    )
+    trips = pd.DataFrame({"trip": range(150), "catch": 0.0, "wind": WIND[:150]})
+    return isdm.Declarations(trips, positions, on="trip", effort="hours", **options)
+
+
+CATCH = {"bias.Intercept": 0.5, "zero": -0.7}
 SCALE = {"detection.Intercept": 3.8}
 SOURCES = {
     "lines": (lambda: _distance(detection="~ wind"), SCALE | {"detection.wind": 0.2}),
@@ -73,6 +86,10 @@ SOURCES = {
         {"detection.Intercept": 0.2, "detection.wind": -0.5, "detection.access": 0.3},
     ),
     "long visits": (_long_visits, {"detection.Intercept": 0.2, "detection.wind": -0.5}),
+    "hauls": (lambda: isdm.Biomass(sites(300, catch=0.0), effort=5000), CATCH | {"sigma": 0.7}),
+    "gamma hauls": (lambda: isdm.Biomass(lines(200, catch=0.0), effort=5000, family="gamma"), CATCH | {"shape": 2.0}),
+    "declarations": (lambda: _declarations(bias="~ wind"), CATCH | {"bias.wind": 0.3, "sigma": 0.7}),
+    "gamma declarations": (lambda: _declarations(family="gamma"), CATCH | {"shape": 2.0}),
     "presence-absence": (lambda: isdm.PresenceAbsence(sites(400, present=0), radius=30), {}),
     "presence-only": (
         lambda: isdm.PresenceOnly(sites(5), bias="~ access"),

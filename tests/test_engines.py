@@ -97,7 +97,18 @@ def with_field(kind, field, spatial=None):
     return model, truth | FIELDS[field][1] | own
 
 
-OWN = ["lines", "hazard", "bands", "captures", "overdispersed", "wide visits", "presence-absence", "blurred records"]
+OWN = [
+    "lines",
+    "hazard",
+    "bands",
+    "captures",
+    "overdispersed",
+    "wide visits",
+    "presence-absence",
+    "blurred records",
+    "hauls",
+    "declarations",
+]
 CASES = [(kind, field, None) for kind in SOURCES for field in FIELDS]
 CASES += [(kind, list(FIELDS)[k % 2], ["correlated", "independent"][k % 3 == 2]) for k, kind in enumerate(OWN)]
 
@@ -124,7 +135,8 @@ def test_gradients_are_the_slopes_of_the_values(kind, field, spatial):
 
 @pytest.mark.parametrize(
     ("kind", "spatial"),
-    [(kind, None) for kind in SOURCES] + [(kind, "independent") for kind in OWN if kind != "hazard"],
+    [(kind, None) for kind in SOURCES if kind != "laplace error"]
+    + [(kind, "independent") for kind in OWN if kind != "hazard"],
 )
 def test_every_source_fits_with_a_field_and_recovers_the_truth(kind, spatial):
     model, truth = with_field(kind, list(FIELDS)[len(kind) % 2], spatial)

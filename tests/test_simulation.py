@@ -20,7 +20,7 @@ def test_fits_recover_the_truth_with_honest_errors(kind):
         params, true = fit.params, pd.Series(truth)
         # Positive parameters are compared on the log scale, where their intervals are symmetric.
         lone = params.index.str.count(r"\.") == 1
-        lone &= ~params.index.str.startswith("intensity")
+        lone &= ~params.index.str.startswith("intensity") & ~params.index.str.endswith("zero")
         error = (params["estimate"] - true).where(~lone, np.log((params["estimate"] / true).abs()) * params["estimate"])
         scores.append(error / params["se"])
     scores = pd.DataFrame(scores)

@@ -11,8 +11,10 @@ if TYPE_CHECKING:
     from .model.fields import CAR, Matern
     from .model.intensity import IntensityModel
     from .results.fit import Fit
+    from .sources.biomass import Biomass
     from .sources.captures import Captures
     from .sources.counts import Counts
+    from .sources.declarations import Declarations
     from .sources.distance import DistanceSampling
     from .sources.presence_absence import PresenceAbsence
     from .sources.presence_only import PresenceOnly
@@ -22,8 +24,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CAR",
+    "Biomass",
     "Captures",
     "Counts",
+    "Declarations",
     "DistanceSampling",
     "Fit",
     "FitWarning",
@@ -43,8 +47,10 @@ __all__ = [
 # Loaded on first use: the geospatial stack takes a second to import, which `isdm --help` should not pay.
 _HOMES = {
     "CAR": "model.fields",
+    "Biomass": "sources.biomass",
     "Captures": "sources.captures",
     "Counts": "sources.counts",
+    "Declarations": "sources.declarations",
     "DistanceSampling": "sources.distance",
     "Fit": "results.fit",
     "IntensityModel": "model.intensity",

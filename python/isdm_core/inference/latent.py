@@ -20,7 +20,7 @@ _CLOSE = 2e-3
 """The search ends where a step would gain less than this, or 0.06 SE. That last step is taken by extrapolation."""
 _SHORT = 0.05
 """But only if it is shorter than this."""
-_STEP = 2e-3
+_STEP = 4e-3
 """For differences of the gradient."""
 _SLIGHT = 0.1
 """A smaller charge is taken as constant."""
@@ -158,7 +158,7 @@ class _Search:
             rough[:rest, :rest], rough[rest:, rest:] = self.engine.information().reshape(rest, rest), hessian
             hessian = rough
         stiffness, axes = np.linalg.eigh(hessian)
-        tolerances = 1e-5 * _STEP**2 * np.maximum(np.abs(stiffness), 0.01)
+        tolerances = 5e-5 * _STEP**2 * np.maximum(np.abs(stiffness), 0.01)
         self.best = replace(self.best, remainder=np.inf)
         self.settle(float(tolerances.min(initial=1e-8)))
         mean, variance = self.engine.marginals()

@@ -21,10 +21,12 @@ _SOURCES = {
     "repeat-visits": "RepeatVisits",
     "presence-absence": "PresenceAbsence",
     "presence-only": "PresenceOnly",
+    "biomass": "Biomass",
+    "declarations": "Declarations",
 }
 _FIELDS = {"car": "CAR", "matern": "Matern"}
 _SECTIONS = ("model", "region", "sources", "field", "priors", "fit", "map", "abundance")
-_TABLES = ("data", "transects", "sightings", "within", "boundary", "areas")
+_TABLES = ("data", "transects", "sightings", "declarations", "positions", "within", "boundary", "areas")
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from ..progress import ProgressOption, reporting, using_threads
 from ..results.fit import Fit
 from ..results.surface import Surface
 from ..sources.base import Source, Survey
-from ..sources.context import Context
+from ..sources.context import Context, Setting
 from ..space.region import Region
 from .compiler import Compiled
 from .fields import Field, Study
@@ -78,12 +78,13 @@ class IntensityModel:
         progress: ProgressOption,
     ) -> None:
         self.sources = dict(sources)
+        setting = Setting(self.sources, self.region, self._intensity, field, {})
         self._surveys: dict[str, Survey] = {}
         with using_threads(), reporting(progress) as report:
             for name, source in self.sources.items():
                 report(f"Preparing {name}")
                 with about(name):
-                    self._surveys[name] = source.survey(Context(name, source, self.region, self._intensity, field))
+                    self._surveys[name] = source.survey(Context(name, setting))
             report("Building the design")
             self._compiled = Compiled(self._surveys, self._intensity, self.region, formulas, field)
         self._notes = [note for survey in self._surveys.values() for note in survey.context.notes]

@@ -58,6 +58,11 @@ def settle(
             excess = survey.scale.log_rate - (levels[intensity] if level(intensity) else 0)
             probability = np.exp(np.clip(excess, -20, np.log(0.8)))
             levels[survey.scale.factor] = special.logit(probability) if survey.scale.probability else excess
+    for survey in surveys.values():
+        levels |= {
+            effects: rate - (levels[intensity] if level(intensity) else 0)
+            for effects, rate in survey.scale.rates.items()
+        }
     start = np.zeros(len(parameters))
     for effects, group in parameters.groups.items():
         if group.constant is not None:

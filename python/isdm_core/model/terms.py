@@ -1,6 +1,6 @@
 """What a source compiles to: coefficients, nodes, and blocks of terms. See `docs/architecture.md`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -139,6 +139,8 @@ class Scale:
     """Whether the factor is a probability on the logit scale, rather than on the log scale."""
     when_held: Sequence[Block] | None = None
     """The source's blocks when the factor is held at 1, if they differ."""
+    rates: Mapping[Effects, float] = field(default_factory=dict)
+    """Parameters that are added to log intensity, each with a rough value of that sum."""
 
 
 def plain_cut(patches: int) -> Cut:

@@ -24,8 +24,14 @@ def run_checks(
         *_identifiability(optimum, parameters, surveys),
         _precision(optimum, parameters),
         _scale(scaling),
+        _amount(surveys),
         *field_checks(optimum, parameters, surveys, scaling),
     ]
+
+
+def _amount(surveys: Mapping[str, Survey]) -> Check:
+    problem = " ".join(f"{name} has {survey.doubt}." for name, survey in surveys.items() if survey.doubt)
+    return Check("data", problem, "Add data, or hold those parameters with fixed." if problem else "")
 
 
 def _scale(scaling: Scaling) -> Check:
@@ -69,7 +75,7 @@ def _identifiability(optimum: Optimum, parameters: Parameters, surveys: Mapping[
     problem = " ".join(
         f"{parameters.names[place]} is at the end of its range: {owners[place].limit}." for place in at_limit
     )
-    yield Check("limits", problem, "The other estimates hold. Leave it out of the model." if problem else "")
+    yield Check("limits", problem, "The other estimates hold." if problem else "")
 
 
 def _precision(optimum: Optimum, parameters: Parameters) -> Check:

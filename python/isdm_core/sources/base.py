@@ -109,6 +109,8 @@ class Survey:
     probes: Sequence[Block] = ()
     """Blocks outside the likelihood, whose inputs `simulate` reads."""
     sites: Sites | None = None
+    doubt: str | None = None
+    """What the source has too little of, for the fit's checks."""
 
     @property
     def all_blocks(self) -> list[Block]:

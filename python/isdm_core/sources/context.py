@@ -1,6 +1,6 @@
 """What a source is given to build its terms with: supports, integrals and predictors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from ..model.syntax import parse
 from ..model.terms import Effects, Input, Nodes, plain_cut
 from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling, likely_sentinel
 from ..space.divisions import Division
-from ..space.frame import likely_cause
+from ..space.frame import METRES, likely_cause
 from ..space.quadrature import WHOLE, cut
 from ..space.region import Region
 from ..space.supports import Shape, Supports, repaired
@@ -31,9 +31,25 @@ class Note:
     warns: bool
 
 
+@dataclass(frozen=True)
+class Setting:
+    """What the sources of one model have in common."""
+
+    sources: Mapping[str, Source]
+    region: Region
+    intensity: Effects
+    field: Latent | None
+    effects: dict[str, Effects]
+    """Those that several sources may share, by name."""
+
+
 class Context:
-    def __init__(self, name: str, source: Source, region: Region, intensity: Effects, field: Latent | None) -> None:
-        self.name, self.source, self.region, self.intensity = name, source, region, intensity
+    def __init__(self, name: str, setting: Setting) -> None:
+        source, field, self._effects = setting.sources[name], setting.field, setting.effects
+        self.name, self.source, self.sources = name, source, setting.sources
+        self.region, self.intensity = setting.region, setting.intensity
+        self.owner = name
+        """The source whose name its parameters bear."""
         self.shared: tuple[str, ...] = (SHARED,) if field else ()
         self.own: tuple[str, ...] = (name,) if source.spatial else ()
         """The components of the field that are part of intensity, and the source's own."""
@@ -75,6 +91,11 @@ class Context:
         """What turns a column of lengths, or of areas, into the region's unit."""
         unit = (self.source.units or {}).get(column) if isinstance(column, str) else None
         return 1.0 if unit is None else self.region._frame.factor(unit, power)
+
+    def any_unit(self, column: Column) -> float:
+        """As `unit`, for a column that may be a length or an area."""
+        unit = (self.source.units or {}).get(column) if isinstance(column, str) else None
+        return self.unit(column, 1 if unit in METRES else 2)
 
     def geometry(self, rows: Rows) -> Array | None:
         """The rows' geometry in working coordinates, or `None` if the table has none."""
@@ -129,7 +150,14 @@ class Context:
 
     def effects(self, role: str, formula: str, start: float = 0.0, **traits: Any) -> Effects:
         with about(role):
-            return Effects(f"{self.name}.{role}", parse(formula), start, **traits)
+            return Effects(f"{self.owner}.{role}", parse(formula), start, **traits)
+
+    def share_parameters_of(self, name: str) -> None:
+        self.owner, self.own = name, (name,) if self.sources[name].spatial else ()
+
+    def once(self, effects: Effects) -> Effects:
+        """The model's one set of effects of that name."""
+        return self._effects.setdefault(effects.name, effects)
 
     def lone(self, role: str, start: float, terms: int, **traits: Any) -> tuple[Effects, Input]:
         """A positive parameter, and its log as an input to every term."""

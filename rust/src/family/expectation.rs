@@ -5,6 +5,7 @@ use crate::numeric::vector::{Eigen, add_scaled};
 use std::sync::LazyLock;
 
 /// A term's inputs, of which those in `random` have the square `covariance`.
+#[derive(Clone, Copy)]
 pub struct Normal<'a> {
     pub mean: &'a [f64],
     pub random: &'a [usize],

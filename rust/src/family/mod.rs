@@ -2,7 +2,9 @@
 //! each a log aggregate or a plain predictor. It knows nothing of nodes, parameters or engines.
 
 mod captures;
+mod catch;
 mod counts;
+mod declaration;
 pub mod expectation;
 pub mod key;
 mod normal;
@@ -110,6 +112,8 @@ impl Data {
 pub fn build(name: &str, data: Data) -> Result<Box<dyn Family>> {
     match name {
         "captures" => captures::build(data),
+        "catch" => catch::build(data),
+        "declaration" => declaration::build(data),
         "counts" => counts::build(data),
         "normal" => normal::build(data),
         "poisson" => poisson::build(data),

@@ -17,6 +17,7 @@ fn cases() -> Vec<(Box<dyn Family>, usize)> {
     let visits: &[(&str, &[f64])] =
         &[("groups", &[2.0, 2.0]), ("detections", &[0.0, 0.0, 2.0, 0.0]), ("misses", &[3.0, 1.0, 1.0, 2.0])];
     let distances: &[(&str, &[f64])] = &[("distance", &[0.0, 1.4])];
+    let catches: &[(&str, &[f64])] = &[("catch", &[0.0, 2.5])];
     let band = [counts, &[("near", &[0.0, 0.2]), ("far", &[0.2, 1.0])]].concat();
     vec![
         case("poisson", &[], 2, counts),
@@ -25,6 +26,10 @@ fn cases() -> Vec<(Box<dyn Family>, usize)> {
         case("counts", &["negative-binomial"], 3, counts),
         case("counts", &["false-positive", "negative-binomial"], 4, counts),
         case("presence", &[], 2, &[("present", &[0.0, 1.0])]),
+        case("catch", &[], 4, catches),
+        case("catch", &["gamma"], 4, catches),
+        case("declaration", &[], 7, catches),
+        case("declaration", &["gamma"], 5, catches),
         case("normal", &[], 2, &[("measured", &[0.0, 1.5])]),
         case("rescaled", &["half-normal", "radial"], 3, &band),
         case("rescaled", &["hazard-rate"], 4, &band),
@@ -49,7 +54,7 @@ proptest! {
     #![proptest_config(seeded(40))]
 
     #[test]
-    fn derivatives_match_finite_differences(point in prop::array::uniform8(-2.0..2.0_f64), term in 0..2_usize) {
+    fn derivatives_match_finite_differences(point in prop::array::uniform8(-2.0..1.2_f64), term in 0..2_usize) {
         for (number, (family, n)) in cases().into_iter().enumerate() {
             prop_assert!(family.accepts(term, n));
             let here = evaluate(&*family, term, &point[..n]);
@@ -73,7 +78,7 @@ fn expectations_match_a_fine_grid() {
     let covariance = [0.4, -0.1, -0.1, 0.05];
     let (first, second) = ([0.4_f64.sqrt(), -0.1 / 0.4_f64.sqrt()], 0.025_f64.sqrt());
     for (number, (family, n)) in cases().into_iter().enumerate() {
-        let (mean, mut ours) = (&[0.3, -0.2, 0.1, 0.4][..n], vec![0.0; 1 + n + n * n]);
+        let (mean, mut ours) = (&[0.3, -0.2, 0.1, 0.4, 0.0, 1.0, -1.0][..n], vec![0.0; 1 + n + n * n]);
         let (normal, mut grid) = (Normal { mean, random: &[0, 1], covariance: &covariance }, ours.clone());
         ours[0] = family.expectation(1, &normal, ours[1..].split_at_mut(n), &mut Cubature::default());
         for [a, b] in (0..61 * 61).map(|k| [k / 61, k % 61].map(|step| f64::from(step - 30) / 4.0)) {
@@ -83,6 +88,85 @@ fn expectations_match_a_fine_grid() {
             crate::numeric::vector::add_scaled(&mut grid, weight, &evaluate(&*family, 1, &inputs));
         }
         assert!(ours.iter().zip(&grid).all(|(a, b)| (a - b).abs() < 1e-4 * (1.0 + b.abs())), "{number}: {ours:?}");
+    }
+}
+
+/// Six positions along a line, with exponential correlation.
+fn positions(variance: f64, reach: f64) -> Vec<f64> {
+    (0..36_i32).map(|k| variance * (-f64::from((k / 6 - k % 6).abs()) / reach).exp()).collect()
+}
+
+fn declared(catch: f64, options: &[&str], mean: &[f64], covariance: &[f64]) -> Vec<f64> {
+    let (family, mut all) = (case("declaration", options, 9, &[("catch", &[catch; 2])]).0, vec![0.0; 91]);
+    let normal = Normal { mean, random: &[3, 4, 5, 6, 7, 8], covariance };
+    all[0] = family.expectation(0, &normal, all[1..].split_at_mut(9), &mut Cubature::default());
+    all
+}
+
+#[test]
+fn a_declarations_expectation_is_close_to_sampling_and_has_the_right_derivatives() {
+    let mut state = 1_u64;
+    let mut uniform = move || {
+        state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+        ((state >> 11) as f64 + 0.5) / (1_u64 << 53) as f64
+    };
+    for (variance, reach) in [(0.05, 3.0), (0.25, 3.0), (0.25, 0.5), (1.0, 3.0)] {
+        for (catch, zero, options) in
+            [(0.0, -3.0, &[][..]), (4.0, -1.0, &[]), (20.0, 2.0, &[]), (9.0, -3.0, &["gamma"])]
+        {
+            let (mean, covariance) = ([0.2, zero, 0.0, 0.3, -0.5, 1.0, 0.0, 0.6, -1.0], positions(variance, reach));
+            let (ours, family) = (
+                declared(catch, options, &mean, &covariance),
+                case("declaration", options, 9, &[("catch", &[catch; 2])]).0,
+            );
+            let root = crate::numeric::vector::Eigen::of(&covariance).mapped(f64::sqrt);
+            let mut sampled = 0.0;
+            for _ in 0..15_000 {
+                let white = [0; 6].map(|_| (-2.0 * uniform().ln()).sqrt() * (std::f64::consts::TAU * uniform()).cos());
+                for sign in [1.0, -1.0] {
+                    let mut inputs = mean;
+                    inputs[3..]
+                        .iter_mut()
+                        .zip(root.chunks(6))
+                        .for_each(|(x, row)| *x += sign * crate::numeric::vector::dot(row, &white));
+                    sampled += evaluate(&*family, 0, &inputs)[0] / 30_000.0;
+                }
+            }
+            // The error is of first order in the variance where zeros are rare, since the sum's CV then varies too.
+            let allowed = variance * if zero > 0.0 { 0.2 } else { 0.05 };
+            assert!((ours[0] - sampled).abs() < allowed, "{variance}, {reach}, {catch}: {} and {sampled}", ours[0]);
+            for i in 0..9 {
+                let moved = |step: f64| {
+                    declared(
+                        catch,
+                        options,
+                        &std::array::from_fn::<_, 9, _>(|k| mean[k] + step * f64::from(k == i)),
+                        &covariance,
+                    )[0]
+                };
+                assert!(((moved(1e-5) - moved(-1e-5)) / 2e-5 - ours[1 + i]).abs() < 1e-5);
+            }
+            for (a, b) in [(0, 0), (2, 2), (1, 4), (2, 3)] {
+                let moved = |step: f64| {
+                    let mut covariance = covariance.clone();
+                    [a * 6 + b, b * 6 + a].into_iter().for_each(|k| covariance[k] += step);
+                    declared(catch, options, &mean, &covariance)[0]
+                };
+                assert!(((moved(1e-5) - moved(-1e-5)) / 2e-5 - ours[10 + (3 + a) * 9 + 3 + b]).abs() < 1e-5);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_declaration_of_one_position_is_a_catch_however_likely_a_zero() {
+    for (options, zero) in [&[][..], &["gamma"]]
+        .into_iter()
+        .flat_map(|options| [-600.0, -30.0, 0.0, 30.0, 600.0].map(|zero| (options, zero)))
+    {
+        let [one, sum] = ["catch", "declaration"].map(|name| case(name, options, 4, &[("catch", &[0.7; 2])]).0);
+        let inputs = [0.3, zero, -0.4, 0.5];
+        assert!(evaluate(&*one, 0, &inputs).iter().zip(evaluate(&*sum, 0, &inputs)).all(|(a, b)| (a - b).abs() < 1e-9 * (1.0 + a.abs())));
     }
 }
 

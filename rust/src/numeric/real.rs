@@ -40,6 +40,12 @@ pub trait Real:
     }
 
     #[inline(always)]
+    fn ln_1p(self) -> Self {
+        let r = (1.0 + self.value()).recip();
+        self.apply([self.value().ln_1p(), r, -r * r, 2.0 * r * r * r])
+    }
+
+    #[inline(always)]
     fn recip(self) -> Self {
         let r = self.value().recip();
         self.apply([r, -r * r, 2.0 * r * r * r, -6.0 * r * r * r * r])
@@ -176,7 +182,8 @@ mod tests {
             Real::log_normal_cdf,
             Real::normal_from_centre,
         ];
-        let positive: [fn(Third) -> Third; 4] = [Real::ln, Real::recip, Real::stirling_remainder, |x| x.power(-0.3)];
+        let positive: [fn(Third) -> Third; 5] =
+            [Real::ln, Real::ln_1p, Real::recip, Real::stirling_remainder, |x| x.power(-0.3)];
         let cases = anywhere.map(|f| (f, vec![-45.0, -21.0, -3.0, -0.2, 0.0, 0.9, 4.0, 30.0]));
         for (k, (f, points)) in cases.into_iter().chain(positive.map(|f| (f, vec![0.3, 2.0, 9.0, 50.0]))).enumerate() {
             for x in points {

@@ -8,7 +8,8 @@ use super::engine::{Engine, Setting, State};
 use super::pass::Asked;
 use crate::control::Result;
 use crate::inference::ascent::{Goal, Slope, Summit};
-use crate::numeric::vector::dot;
+use crate::inference::prior;
+use crate::numeric::vector::{add_scaled, dot};
 use std::sync::Arc;
 
 const MOST_ROUNDS: usize = 40;
@@ -20,9 +21,11 @@ impl Engine {
         let (model, n, stop) = (&self.model, self.model.field.size(), setting.stop);
         let (point, precision) = (&state.point, &setting.precision);
         let spread = model.spread(&self.factor, (matrix, &state.curvature), model.theta(point), stop)?;
-        let direct = model.slope(point, Asked::Corrected(&spread.moments, &vec![0.0; n]), precision, stop)?;
-        let shift = self.factor.solve(&direct.gradient[..n]);
-        let mut at = model.slope(point, Asked::Corrected(&spread.moments, &shift), precision, stop)?;
+        let mut at = model.slope(point, Asked::Corrected(&spread.moments), precision, stop)?;
+        let shift = self.factor.solve(&at.gradient[..n]);
+        let through_mode = model.slope(point, Asked::Shifted(&shift), precision, stop)?.gradient;
+        add_scaled(&mut at.gradient[n..], 1.0, &through_mode[n..]);
+        add_scaled(&mut at.gradient[n..], -1.0, &prior::evaluate(&model.priors, &point[n..]).gradient);
         let moment = |slot: usize, i: usize, j: usize| {
             spread.inverse[slot] + point[i] * (point[j] + shift[j]) + shift[i] * point[j]
         };

@@ -17,7 +17,8 @@ impl<'a> Asked<'a> {
         match self {
             Self::Joint => Mode::Joint,
             Self::Expected(moments) => Mode::Expected(&moments[part]),
-            Self::Corrected(moments, shift) => Mode::Corrected(&moments[part], shift),
+            Self::Corrected(moments) => Mode::Corrected(&moments[part]),
+            Self::Shifted(shift) => Mode::Shifted(shift),
         }
     }
 }
@@ -80,7 +81,7 @@ impl Model {
                 let (block, mode) = (&*self.problem.blocks[part.block], asked.of(number));
                 let (parameters, mut state, mut sum) = (block.select(parameters), Term::default(), 0.0);
                 let (mut in_parameters, mut in_latent) = (vec![0.0; parameters.len()], Additions::default());
-                if part.is_pointwise && !matches!(mode, Mode::Corrected(..)) {
+                if part.is_pointwise && matches!(mode, Mode::Joint | Mode::Expected(_)) {
                     let moments = if let Mode::Expected(moments) = mode { Some(moments) } else { None };
                     let point = (&parameters[..], latent);
                     sum = pointwise::evaluate((block, part), point, moments, &mut in_parameters, &mut in_latent);

@@ -1,6 +1,6 @@
 //! One term's value, and its derivatives in its inputs and in each node's predictor.
 
-use super::layout::{Kind, Place, is_random};
+use super::layout::{Kind, Place, is_random, random_rows};
 use crate::family::Derivatives;
 use crate::family::expectation::{Cubature, Normal};
 use crate::numeric::Dual;
@@ -16,8 +16,10 @@ pub enum Mode<'a, M> {
     /// Its mean over N(u, S). The inputs' covariance follows the nodes' shares to first order only: S itself
     /// would turn with them, so holding it more strictly than that would only slow the search.
     Expected(M),
-    /// The log-likelihood at u, with the slopes of it, of −½ log|S⁻¹|, and of its change along the given shift in u.
-    Corrected(M, &'a [f64]),
+    /// The log-likelihood at u, with the slopes of it and of −½ log|S⁻¹|.
+    Corrected(M),
+    /// The log-likelihood at u, with the slopes of its rate of change along this shift in u.
+    Shifted(&'a [f64]),
 }
 
 /// Memory that one thread reuses from term to term. After [`Term::evaluate`] it describes that term.
@@ -85,8 +87,8 @@ impl Term {
     ) -> f64 {
         let (random, stride) = (place.random, place.stride());
         let (frozen, nodal) = match mode {
-            Mode::Joint => (&[][..], &[][..]),
-            Mode::Expected(all) | Mode::Corrected(all, _) => all[place.moments.clone()].split_at(random * random),
+            Mode::Joint | Mode::Shifted(_) => (&[][..], &[][..]),
+            Mode::Expected(all) | Mode::Corrected(all) => all[place.moments.clone()].split_at(random * random),
         };
         let variances = if matches!(mode, Mode::Expected(_)) { nodal } else { &[] };
         self.find_inputs((block, term), point, variances.iter().step_by(stride).copied());
@@ -120,8 +122,15 @@ impl Term {
         self.totals.clone_from(&self.gradient);
         self.slopes.clear();
         self.slopes.resize(self.shares.len(), 0.0);
-        if let Mode::Corrected(_, shift) = mode {
-            self.correct((block, term), place, (frozen, nodal), shift);
+        match mode {
+            Mode::Corrected(_) => self.correct((block, term), place, (frozen, nodal)),
+            Mode::Shifted(shift) => {
+                self.totals.fill(0.0);
+                random_rows(block, term)
+                    .enumerate()
+                    .for_each(|(b, rows)| self.displace(b, rows.map(|row| row.dot(shift)), 0.0));
+            }
+            _ => {}
         }
         if stride > 1 && !nodal.is_empty() {
             self.follow_covariance(nodal, stride);
@@ -156,27 +165,27 @@ impl Term {
         }
     }
 
-    /// The rest of Laplace's slopes. Each node is moved by the shift and by half its variance.
-    fn correct(
-        &mut self,
-        (block, term): (&Block, usize),
-        place: &Place,
-        (frozen, nodal): (&[f64], &[f64]),
-        shift: &[f64],
-    ) {
+    /// Adds the slopes of the term's change as the nodes of a random input move, and that input by `extra` too.
+    fn displace(&mut self, random: usize, moves: impl Iterator<Item = f64>, extra: f64) {
+        let (n, input, mut mean) = (self.values.len(), self.random[random], 0.0);
+        for (node, moved) in self.nodes[input].clone().zip(moves) {
+            (self.slopes[node], mean) = (moved, mean + self.shares[node] * moved);
+        }
+        self.slopes[self.nodes[input].clone()]
+            .iter_mut()
+            .for_each(|slope| *slope = self.gradient[input] * (*slope - mean));
+        add_scaled(&mut self.totals, mean + extra, &self.hessian[input * n..][..n]);
+    }
+
+    /// The slopes of ½ tr(S·∂²ℓ/∂u²), but for those that come through the inputs' covariance.
+    fn correct(&mut self, (block, term): (&Block, usize), place: &Place, (frozen, nodal): (&[f64], &[f64])) {
         let (n, random) = (self.values.len(), place.random);
         let mut variances = nodal.iter().step_by(place.stride());
-        for (b, rows) in super::layout::random_rows(block, term).enumerate() {
+        for b in 0..random {
             let (input, covariances) = (self.random[b], &frozen[b * random..][..random]);
-            let (nodes, mut mean) = (self.nodes[input].clone(), 0.0);
-            for (node, row) in nodes.clone().zip(rows) {
-                self.slopes[node] = row.dot(shift) + 0.5 * variances.next().unwrap_or(&0.0);
-                mean += self.shares[node] * self.slopes[node];
+            if place.kind != Kind::Rigid {
+                self.displace(b, variances.by_ref().map(|variance| 0.5 * variance), -0.5 * covariances[b]);
             }
-            self.slopes[nodes].iter_mut().for_each(|slope| *slope = self.gradient[input] * (*slope - mean));
-            let moved = mean - if place.kind == Kind::Rigid { 0.0 } else { 0.5 * covariances[b] };
-            add_scaled(&mut self.totals, moved, &self.hessian[input * n..][..n]);
-
             self.duals.clear();
             self.duals.extend(self.values.iter().map(|&value| Dual { value, slope: 0.0 }));
             self.random.iter().zip(covariances).for_each(|(&c, &covariance)| self.duals[c].slope = covariance);

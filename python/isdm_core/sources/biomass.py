@@ -1,0 +1,104 @@
+"""Catches by weight at known places (Alglave et al. 2022, eq. 1, 2 and 7)."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array, Floats
+from ..errors import counted, require_choice
+from ..io.tables import TableLike
+from ..model.simulation import Draw
+from ..model.terms import Block, Effects, Input, Scale
+from .base import Column, Source, Survey
+from .context import Context
+
+FAMILIES = ("lognormal", "gamma")
+_FEWEST = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Biomass(Source):
+    """With S = effort · λ, a catch is 0 with probability exp(−exp(zero) · S), and has mean exp(bias) · S.
+
+    Args:
+        data: A table with a row for each haul. A line or a polygon takes the mean of λ over it.
+        catch: The column of weights caught.
+        effort: The time towed or the area swept.
+        bias: A formula for log catchability. `"~ 0"`, with the area swept as effort, makes λ absolute.
+        family: Of a positive catch: `"lognormal"`, with the log-scale SD `sigma`, or `"gamma"`, with `shape`.
+    """
+
+    data: TableLike
+    catch: str = "catch"
+    _: KW_ONLY
+    effort: Column = None
+    bias: str = "~ 1"
+    family: str = "lognormal"
+
+    def _check(self) -> None:
+        require_choice("family", self.family, FAMILIES)
+
+    def survey(self, context: Context) -> Survey:
+        rows = context.rows()
+        effort = rows.amount("effort", self.effort, zero=True) * context.any_unit(self.effort)
+        kept = context.surveyed(rows, effort, rows.numbers(self.catch, "Catches", empty=True))
+        rows, effort = rows[kept], effort[kept]
+        catch, supports = rows.numbers(self.catch, "Catches"), context.supports(rows)
+        biomass = context.integral(rows, supports.times(effort / supports.measure()))
+        context.require_habitat(rows, biomass.weights(), catch)
+        gear = Gear.of(context, self.bias, self.family)
+        block = gear.block("catch", context.predictor(gear.bias, rows, supports, spatial=True), biomass, catch)
+
+        def simulate(draw: Draw) -> Source:
+            return replace(self, data=rows.written(self.table, {self.catch: gear.draw(draw, block)}))
+
+        description = f"{counted(len(rows), 'haul')}, {np.sum(catch == 0):,} of them empty"
+        doubt = too_few(catch, "haul")
+        return Survey(
+            context, [block], gear.scale(catch, effort), description, int(np.sum(catch > 0)), simulate, doubt=doubt
+        )
+
+
+def too_few(catch: Floats, noun: str) -> str | None:
+    if (count := int(np.sum(catch > 0))) >= _FEWEST:
+        return None
+    return f"only {counted(count, noun)} with a catch, too few to identify its zeros, spread and catchability"
+
+
+@dataclass(frozen=True)
+class Gear:
+    """The observation parameters of one way of fishing."""
+
+    context: Context
+    family: str
+    bias: Effects
+    zero: Effects
+    spread: Effects
+
+    @classmethod
+    def of(cls, context: Context, bias: str, family: str) -> "Gear":
+        name, limit = context.owner, "a catch is practically never zero"
+        zero = Effects(f"{name}.zero", lone=True, limit=limit, upwards=True)
+        spread = Effects(f"{name}.{'shape' if family == 'gamma' else 'sigma'}", lone=True, link="log")
+        return cls(context, family, *map(context.once, (context.effects("bias", bias), zero, spread)))
+
+    def block(self, family: str, bias: Input, biomass: Input, catch: Floats) -> Block:
+        everywhere = np.zeros(len(catch), dtype=int)
+        lone = [self.context.plain(effects, {}, np.zeros(1))[everywhere] for effects in (self.zero, self.spread)]
+        constant = -float(np.sum(np.log(catch[catch > 0]) + np.log(2 * np.pi) / 2))
+        return Block(family, [bias, *lone, biomass], {"catch": catch}, [self.family], constant)
+
+    def scale(self, catch: Floats, effort: Floats) -> Scale:
+        share = (np.sum(catch == 0) + 0.5) / (len(catch) + 1)
+        rate = float(np.log(catch.sum() / effort.sum())) if catch.any() else 0.0
+        zero = float(np.log(-np.log(share)) - np.log(effort).mean())
+        return Scale("absolute", rate, self.bias, rates={self.zero: zero})
+
+    def draw(self, draw: Draw, hauls: Block) -> Array:
+        """A catch for each term of a block of single catches."""
+        bias, zero, spread, biomass = draw.columns(hauls)
+        rng, spread, chance = draw.rng, np.exp(spread), -np.expm1(-np.exp((zero + biomass).clip(-700, 700)))
+        noise = rng.gamma(spread, 1 / spread) if self.family == "gamma" else rng.lognormal(-(spread**2) / 2, spread)
+        return np.where(
+            rng.random(len(chance)) < chance, np.exp((bias + biomass).clip(max=600)) / chance * noise.clip(1e-200), 0.0
+        )

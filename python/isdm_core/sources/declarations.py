@@ -1,0 +1,165 @@
+"""Catches that are declared as sums over known fishing positions (Alglave et al. 2022, eq. 4 to 6)."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from ..arrays import Floats, Ints, offsets, sum_by
+from ..errors import InputError, counted, quoted, require_choice, suggestion
+from ..io.tables import TableLike, as_table
+from ..model.simulation import Draw
+from ..model.terms import Effects, Input
+from ..space.supports import Supports
+from .base import Column, Source, Survey
+from .biomass import FAMILIES, Biomass, Gear, too_few
+from .context import Context
+from .rows import Rows
+
+_MOST_POSITIONS = 2000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Declarations(Source):
+    """Each declaration is the sum of catches, as in `Biomass`, at positions that are known.
+
+    Args:
+        declarations: A table with a row for each declaration. Give each fleet as its own source, or name the
+            fleet in `bias`.
+        positions: A table with a point for each fishing position.
+        on: The column, or columns, that say which declaration a row belongs to.
+        catch: The declarations' column of weights.
+        effort: The time fished at each position.
+        bias: A formula for log catchability, which has one value for each declaration.
+        family: `"lognormal"` or `"gamma"`, for a single catch and for the sum.
+        reallocate: Share each catch among its positions in proportion to effort, and treat the shares as
+            hauls. That is the usual practice, and it flattens habitat effects: use it only to compare.
+        like: A `Biomass` source, or its name, that fishes the same way, as onboard observers do. Its
+            observation parameters then serve for both.
+    """
+
+    declarations: TableLike
+    positions: TableLike
+    _: KW_ONLY
+    on: str | Sequence[str] | None = None
+    catch: str = "catch"
+    effort: Column = None
+    bias: str = "~ 1"
+    family: str = "lognormal"
+    reallocate: bool = False
+    like: str | Biomass | None = None
+
+    def _check(self) -> None:
+        require_choice("family", self.family, FAMILIES)
+        if self.on is None:
+            raise InputError("give on, the column that says which declaration each position belongs to.")
+        if not isinstance(self.reallocate, bool | np.bool_):
+            raise InputError("reallocate must be True or False.")
+        if self.like is not None and self.spatial:
+            raise InputError("with like, the other source's spatial serves for both. Leave it out here.")
+
+    @property
+    def _given_table(self) -> TableLike:
+        return self.declarations
+
+    @cached_property
+    def places(self) -> pd.DataFrame:
+        return as_table(self.positions)
+
+    def survey(self, context: Context) -> Survey:
+        rows, positions, owner, effort = self._read(context)
+        catch, supports = rows.numbers(self.catch, "Catches"), context.supports(positions)
+        if (bad := shapely.get_type_id(supports.geometry) != 0).any():
+            raise InputError(
+                f"the geometry in {positions.named(bad)} is not one point. Give each position its own row."
+            )
+        biomass = context.integral(positions, supports.times(effort))
+        context.require_habitat(rows, sum_by(owner, biomass.weights(), len(rows)), catch)
+
+        gear, ends, total = self._gear(context), offsets(np.bincount(owner)), sum_by(owner, effort, len(rows))
+        bias = _catchability(context, gear.bias, positions, supports, ends)
+        shares = (catch / total)[owner] * effort
+        hauls = block = gear.block("catch", bias[owner], biomass, shares)
+        if self.reallocate:
+            context.require_habitat(positions, biomass.weights(), shares)
+            context.note("catches are reallocated, which flattens habitat effects and narrows intervals.", warns=False)
+        else:
+            block = gear.block("declaration", bias, replace(biomass, start=ends[:-1], end=ends[1:], each=True), catch)
+
+        def simulate(draw: Draw) -> Source:
+            table = rows.written(self.table, {self.catch: sum_by(owner, gear.draw(draw, hauls), len(rows))})
+            return replace(self, declarations=table, positions=self.places, like=self.like and context.owner)
+
+        scale = gear.scale(shares, effort) if self.reallocate else gear.scale(catch, total)
+        description = (
+            f"{counted(len(rows), 'declaration')} over {counted(len(owner), 'position')}, {np.sum(catch == 0):,} empty"
+        )
+        doubt = None if self.like else too_few(catch, "declaration")
+        return Survey(context, [block], scale, description, int(np.sum(catch > 0)), simulate, [hauls], doubt=doubt)
+
+    def _read(self, context: Context) -> tuple[Rows, Rows, Ints, Floats]:
+        """The declarations, their positions in order, and each position's declaration and effort."""
+        assert self.on is not None
+        rows = replace(context.rows(self.places), of=" of the declarations")
+        positions, catch = Rows.all(self.places, " of the positions"), rows.numbers(self.catch, "Catches")
+        owner = positions.join(rows, self.on, "declaration")
+        sizes = np.bincount(owner, minlength=len(rows))
+        if (bad := sizes == 0).any():
+            raise InputError(
+                f"the declaration {quoted(rows.keys(self.on)[bad])} in {rows.named(bad)} has no positions. "
+                "Add them, or remove it."
+            )
+        if (bad := sizes > _MOST_POSITIONS).any():
+            raise InputError(
+                f"the declaration {quoted(rows.keys(self.on)[bad])} has {sizes.max():,} positions, and the limit is "
+                f"{_MOST_POSITIONS:,}. Check the key, or merge nearby positions and add up their effort."
+            )
+        effort = positions.amount("effort", self.effort, zero=True) * context.any_unit(self.effort)
+        kept = context.surveyed(rows, sum_by(owner, effort, len(rows)), catch)
+        if idle := int(np.sum((effort == 0) & kept[owner])):
+            context.note(f"left out {counted(idle, 'position')} with effort 0.")
+        order = np.flatnonzero(effort > 0)[np.argsort(owner[effort > 0], kind="stable")]
+        positions, owner = positions[order], owner[order]
+        # A covariate of a declaration holds at each of its positions.
+        names = {*context.intensity.syntax.variables, *self._gear(context).bias.syntax.variables}
+        inherited = {
+            name: rows.table[name].array[owner] for name in names if name in rows.table and name not in self.places
+        }
+        positions = replace(positions, table=positions.table.assign(**inherited))
+        return rows[kept], positions, (np.cumsum(kept) - 1)[owner], effort[order]
+
+    def _gear(self, context: Context) -> Gear:
+        if self.like is None:
+            return Gear.of(context, self.bias, self.family)
+        choices = {name: source for name, source in context.sources.items() if isinstance(source, Biomass)}
+        name = next((name for name, source in choices.items() if self.like is source or self.like == name), None)
+        if name is None:
+            raise InputError(f"like must be one of the model's Biomass sources. {suggestion(self.like, choices)}")
+        other = choices[name]
+        if self.bias not in ("~ 1", other.bias) or self.family not in ("lognormal", other.family):
+            raise InputError(f"with like, bias and family are those of '{name}'. Leave them out here.")
+        context.share_parameters_of(name)
+        return Gear.of(context, other.bias, other.family)
+
+
+def _catchability(context: Context, bias: Effects, positions: Rows, supports: Supports, ends: Ints) -> Input:
+    """A predictor for each declaration. A layer is averaged over its positions."""
+    values, owner = {}, np.repeat(np.arange(len(ends) - 1), np.diff(ends))
+    for name, column in context.row_values(bias.syntax.variables, bias, positions, supports).items():
+        values[name] = column[ends[:-1]]
+        if not (differs := column != values[name][owner]).any():
+            continue
+        if column.dtype == object or name in context.region.categorical | bias.syntax.classes:
+            raise InputError(
+                f"the class '{name}' changes within a declaration in {positions.named(differs)}, but catchability has "
+                "one value for each. Make it the same throughout."
+            )
+        values[name] = np.add.reduceat(column, ends[:-1]) / np.diff(ends)
+    # A field of the source's own is taken at the position nearest to their mean.
+    xy = shapely.get_coordinates(supports.geometry)
+    apart = np.hypot(*(xy - (np.add.reduceat(xy, ends[:-1]) / np.diff(ends)[:, None])[owner]).T)
+    middles = supports[np.lexsort((apart, owner))[ends[:-1]]] if context.own else None
+    return context.plain(bias, values, positions.labels[ends[:-1]], middles)

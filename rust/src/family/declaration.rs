@@ -1,0 +1,193 @@
+//! The sum of the catches at several positions: its exact probability of zero, and a positive part with
+//! its mean and variance (Alglave et al. 2022, eq. 4 to 6, with the k that eq. 6 leaves out).
+//!
+//! Inputs: as for one catch, but with log S at each position.
+//!
+//! With x = e^ξ·S at each position, X their sum, π = x/X and h(x) = x/(1 − e⁻ˣ), a positive sum has
+//! 1 + CV² = (1 + one catch's CV²)·Σπh(x)/h(X) + (1 − e⁻ˣ)(1 − Σπ²). That form divides by no probability, so it
+//! holds where a zero is nearly certain.
+
+use super::catch::Catches;
+use super::expectation::{Cubature, Normal, rule};
+use super::{Data, Derivatives, Family};
+use crate::control::Result;
+use crate::numeric::vector::dot;
+use crate::numeric::{Jet, Real};
+
+const FIRST: usize = 3;
+
+struct Declarations(Catches);
+
+pub fn build(data: Data) -> Result<Box<dyn Family>> {
+    Ok(Box::new(Declarations(Catches::new(data)?)))
+}
+
+impl Declarations {
+    /// From log X, log Σπh(x), Σπ², the spread, and log k − ξ.
+    #[inline(always)]
+    fn of_sums<R: Real>(&self, term: usize, [log_total, log_mean_h, squares, spread, shift]: [R; 5]) -> R {
+        if self.0.is_zero(term) {
+            return -log_total.exp();
+        }
+        let log_any = log_total.log_any();
+        let ratio = (log_mean_h - log_total + log_any).exp();
+        // What chance zeros add cannot be negative, but rounding could make it so.
+        let chance = ratio + log_any.exp() * (-squares + 1.0) + (1e-14 - 1.0);
+        self.0.positive(term, log_any, log_total + shift, self.0.squared_cv(spread) * ratio + chance)
+    }
+}
+
+impl<T: Real> Derivatives<T> for Declarations {
+    fn derivatives(&self, term: usize, inputs: &[T], gradient: &mut [T], hessian: &mut [T]) -> T {
+        let (n, zero) = (inputs.len(), T::constant(0.0));
+        // The three sums Σx, Σxh(x) and Σx², with each one's two derivatives in each position's log x.
+        let peak = inputs[FIRST..].iter().fold(f64::MIN, |most, input| input.value().max(most)) + inputs[1].value();
+        let scales = [peak, 2.0 * peak - peak.log_any(), 2.0 * peak];
+        let (mut sums, mut slopes, mut bends) = ([zero; 3], vec![[zero; 5]; n], Vec::with_capacity(n));
+        for (&input, slopes) in inputs.iter().zip(&mut slopes).skip(FIRST) {
+            let [y] = Jet::variables([input + inputs[1]]);
+            let share = (y + -scales[0]).exp();
+            let parts = [share, (y * 2.0 - y.log_any() + -scales[1]).exp(), share * share];
+            (0..3).for_each(|k| (sums[k], slopes[k]) = (sums[k] + parts[k].value, parts[k].gradient[0]));
+            bends.push(parts.map(|part| part.hessian[0][0]));
+        }
+        let [first, second, third, spread, shift] =
+            Jet::variables([sums[0], sums[1], sums[2], inputs[2], inputs[0] - inputs[1]]);
+        let (log_total, inverse) = (first.ln() + scales[0], first.recip());
+        let jet = self
+            .of_sums(term, [log_total, second.ln() + scales[1] - log_total, third * inverse * inverse, spread, shift]);
+
+        // ξ moves every position at once.
+        for k in 0..3 {
+            slopes[1][k] = slopes[FIRST..].iter().fold(zero, |sum, own| sum + own[k]);
+        }
+        (slopes[0][4], slopes[1][4], slopes[2][3]) = (T::constant(1.0), T::constant(-1.0), T::constant(1.0));
+        let along = |a: &[T], b: &[T]| a.iter().zip(b).skip(1).fold(a[0] * b[0], |sum, (&a, &b)| sum + a * b);
+        for (i, own) in slopes.iter().enumerate() {
+            gradient[i] = along(own, &jet.gradient);
+            let turned = jet.hessian.map(|row| along(own, &row));
+            for (j, other) in slopes[..=i].iter().enumerate() {
+                hessian[i * n + j] = along(&turned, if j < FIRST { other } else { &other[..3] });
+                hessian[j * n + i] = hessian[i * n + j];
+            }
+        }
+        for (i, bends) in (FIRST..).zip(bends) {
+            let own = along(&bends, &jet.gradient);
+            [i * n + i, i * n + 1, n + i, n + 1].into_iter().for_each(|k| hessian[k] = hessian[k] + own);
+        }
+        jet.value
+    }
+}
+
+/// What the expectation keeps for one position.
+#[derive(Clone, Copy, Default)]
+struct Position {
+    /// Its share of the expected total, its covariance with the log total, and the exp of its variance about that.
+    share: f64,
+    crossed: f64,
+    inflation: f64,
+    /// The expectation's derivatives in the share, in the variance, and in the log of the expected x.
+    by_share: f64,
+    by_variance: f64,
+    by_mean: f64,
+}
+
+impl Family for Declarations {
+    fn accepts(&self, _: usize, inputs: usize) -> bool {
+        inputs > FIRST
+    }
+
+    /// The log total is taken as normal, with its exact mean on the natural scale and its variance to second
+    /// order. The positions move with it, and each one's own variance ṽ about it multiplies its x by exp(ṽ) in
+    /// the other two sums, which makes their means exact for small and for large x. The Hessian is twice the
+    /// derivative in the covariance, and is filled in for the positions only.
+    fn expectation(
+        &self,
+        term: usize,
+        normal: &Normal,
+        (gradient, hessian): (&mut [f64], &mut [f64]),
+        cubature: &mut Cubature,
+    ) -> f64 {
+        let (Normal { mean, covariance, .. }, n, m) = (*normal, normal.mean.len(), normal.random.len());
+        if m != n - FIRST || normal.random[0] != FIRST {
+            return cubature.average(self, term, normal, gradient, hessian);
+        }
+        let mut shares: Vec<f64> = (0..m).map(|j| mean[FIRST + j] + 0.5 * covariance[j * m + j]).collect();
+        let peak = shares.iter().copied().fold(f64::MIN, f64::max);
+        shares.iter_mut().for_each(|share| *share = (*share - peak).exp());
+        let total: f64 = shares.iter().sum();
+        shares.iter_mut().for_each(|share| *share /= total);
+        let mut all: Vec<_> = covariance
+            .chunks(m)
+            .zip(&shares)
+            .map(|(row, &share)| Position { share, crossed: dot(row, &shares), ..Position::default() })
+            .collect();
+        let linear: f64 = all.iter().map(|own| own.share * own.crossed).sum();
+        let centred: Vec<f64> = covariance
+            .chunks(m)
+            .zip(&all)
+            .flat_map(|(row, own)| {
+                row.iter().zip(&all).map(move |(entry, other)| entry - own.crossed - other.crossed + linear)
+            })
+            .collect();
+        let squared: Vec<f64> = centred
+            .chunks(m)
+            .map(|row| row.iter().zip(&shares).map(|(entry, share)| share * entry * entry).sum())
+            .collect();
+        let variance = (linear + 0.5 * dot(&squared, &shares)).max(1e-12);
+        all.iter_mut().zip(centred.iter().step_by(m + 1)).for_each(|(own, variance)| own.inflation = variance.exp());
+        let squares: f64 = all.iter().map(|own| own.share * own.share * own.inflation).sum();
+
+        let (mut value, mut by, mut by_variance, mut heights) = (0.0, [0.0; 5], 0.0, vec![[0.0; 2]; m]);
+        for (z, weight) in rule(variance) {
+            let log_total = peak + total.ln() + mean[1] + variance.sqrt() * z - 0.5 * variance;
+            let scale = log_total.min(600.0).exp();
+            all.iter().zip(&mut heights).for_each(|(own, height)| *height = h(own.share * own.inflation * scale));
+            let mean_h: f64 = all.iter().zip(&heights).map(|(own, [h, _])| own.share * h).sum();
+            let jet = self.of_sums(term, Jet::variables([log_total, mean_h.ln(), squares, mean[2], mean[0] - mean[1]]));
+            let (mut slopes, per_h) = (jet.gradient.map(|slope| weight * slope), weight * jet.gradient[1] / mean_h);
+            for (own, [h, rise]) in all.iter_mut().zip(&heights) {
+                own.by_share += per_h * (h + rise);
+                own.by_variance += per_h * own.share * rise;
+                slopes[0] += per_h * own.share * rise;
+            }
+            by_variance += slopes[0] * 0.5 * (z / variance.sqrt() - 1.0);
+            by.iter_mut().zip(slopes).for_each(|(sum, slope)| *sum += slope);
+            value += weight * jet.value;
+        }
+
+        // Back through ṽ and the total's variance to the shares, and so to the means and the covariance.
+        for own in &mut all {
+            own.by_share += 2.0 * by[2] * own.share * own.inflation;
+            own.by_variance += by[2] * own.share * own.share * own.inflation;
+        }
+        let by_own: Vec<f64> = all.iter().map(|own| own.by_variance).collect();
+        let by_linear = by_variance + by_own.iter().sum::<f64>();
+        for ((own, row), squared) in all.iter_mut().zip(covariance.chunks(m)).zip(squared) {
+            own.by_share += 2.0 * (by_linear * own.crossed - dot(row, &by_own)) + by_variance * squared;
+        }
+        let common = by[0] - all.iter().map(|own| own.share * own.by_share).sum::<f64>();
+        all.iter_mut().for_each(|own| own.by_mean = own.share * (own.by_share + common));
+        gradient[..FIRST].copy_from_slice(&[by[4], by[0] - by[4], by[3]]);
+        for (j, own) in all.iter().enumerate() {
+            let row = &mut hessian[(FIRST + j) * n + FIRST..][..m];
+            for ((entry, other), centred) in row.iter_mut().zip(&all).zip(&centred[j * m..]) {
+                let crossed = own.by_variance * other.share + other.by_variance * own.share;
+                *entry = 2.0 * (own.share * other.share * (by_linear + by_variance * centred) - crossed);
+            }
+            (gradient[FIRST + j], row[j]) = (own.by_mean, row[j] + own.by_mean + 2.0 * own.by_variance);
+        }
+        value
+    }
+}
+
+/// x/(1 − e⁻ˣ), and its derivative in log x.
+#[inline]
+fn h(x: f64) -> [f64; 2] {
+    if x < 1e-3 {
+        return [1.0 + x * (0.5 + x / 12.0), x * (0.5 + x / 6.0)];
+    }
+    let none = (-x).exp();
+    let value = x / (1.0 - none);
+    [value, value * (1.0 - value * none)]
+}
