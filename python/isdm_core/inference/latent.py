@@ -60,7 +60,7 @@ class _Search:
         model = (task.problem, task.field.native, task.priors)
         self.engine = _native.Engine(model, self.profile, start.tolist(), coefficients.T.tolist())
         self.charge, self.unsettled = _Charge(0.0, 0 * start, start), 0
-        self.best = self.evaluate(start, 1e-4, self.profile)
+        self.best = self.evaluate(start, 1e-3, self.profile)
         self.engine.keep()
 
     def evaluate(self, parameters: Floats, tolerance: float, profile: bool) -> _Point:
@@ -90,7 +90,7 @@ class _Search:
         amount = self.engine.shortfall(kept=True)[0] if self.profile else 0.0
         points, slopes = {}, np.zeros(len(self.best.parameters))
         for k in range(len(hessian) - count, len(hessian)):
-            point = self.evaluate(self.best.parameters + 0.1 * self.outer[:, k], 1e-4, self.profile)
+            point = self.evaluate(self.best.parameters + 0.1 * self.outer[:, k], 1e-3, self.profile)
             if np.isfinite(point.value):
                 points[k] = self.charge.on(point, -1)
                 if amount > _SLIGHT:

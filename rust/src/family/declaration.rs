@@ -123,13 +123,10 @@ impl Family for Declarations {
             .map(|(row, &share)| Position { share, crossed: dot(row, &shares), ..Position::default() })
             .collect();
         let linear: f64 = all.iter().map(|own| own.share * own.crossed).sum();
-        let centred: Vec<f64> = covariance
-            .chunks(m)
-            .zip(&all)
-            .flat_map(|(row, own)| {
-                row.iter().zip(&all).map(move |(entry, other)| entry - own.crossed - other.crossed + linear)
-            })
-            .collect();
+        let mut centred = covariance.to_vec();
+        for (row, own) in centred.chunks_exact_mut(m).zip(&all) {
+            row.iter_mut().zip(&all).for_each(|(entry, other)| *entry += linear - own.crossed - other.crossed);
+        }
         let squared: Vec<f64> = centred
             .chunks(m)
             .map(|row| row.iter().zip(&shares).map(|(entry, share)| share * entry * entry).sum())

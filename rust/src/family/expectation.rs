@@ -22,7 +22,7 @@ pub struct Cubature {
 }
 
 /// The number of points, and the variance up to which it serves.
-const RULES: [(usize, f64); 6] = [(3, 0.01), (5, 0.06), (9, 0.3), (15, 1.0), (25, 2.5), (41, f64::MAX)];
+const RULES: [(usize, f64); 6] = [(3, 0.02), (5, 0.12), (9, 0.4), (15, 1.0), (25, 2.5), (41, f64::MAX)];
 
 /// Points and weights for a standard normal variable, fine enough for functions that change over a unit
 /// of an input with this variance. Neighbouring rules are blended, so that the result has no jumps.

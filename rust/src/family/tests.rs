@@ -166,7 +166,12 @@ fn a_declaration_of_one_position_is_a_catch_however_likely_a_zero() {
     {
         let [one, sum] = ["catch", "declaration"].map(|name| case(name, options, 4, &[("catch", &[0.7; 2])]).0);
         let inputs = [0.3, zero, -0.4, 0.5];
-        assert!(evaluate(&*one, 0, &inputs).iter().zip(evaluate(&*sum, 0, &inputs)).all(|(a, b)| (a - b).abs() < 1e-9 * (1.0 + a.abs())));
+        assert!(
+            evaluate(&*one, 0, &inputs)
+                .iter()
+                .zip(evaluate(&*sum, 0, &inputs))
+                .all(|(a, b)| (a - b).abs() < 1e-9 * (1.0 + a.abs()))
+        );
     }
 }
 

@@ -1,12 +1,12 @@
 //! The data's curvature in u: what the terms add to Q.
 
 use super::Model;
-use super::layout::{Kind, random_rows};
+use super::layout::{Kind, random_rows, within};
 use super::pass::{Additions, Asked};
 use super::spread::Spread;
 use super::term::Term;
 use crate::control::{Result, Stop};
-use crate::numeric::vector::Eigen;
+use crate::numeric::vector::{Eigen, add_scaled};
 use crate::problem::Row;
 use crate::sparse::Pattern;
 
@@ -25,14 +25,13 @@ pub enum Bending<'a> {
 const MOST_SLACK: f64 = 0.35;
 
 impl<'a> Additions<'a> {
-    /// Adds `factor` times the lower triangle of the outer product of two rows.
+    /// Adds `factor` times the lower triangle of a row's outer product.
     #[inline]
-    fn add_product(&mut self, pattern: &Pattern, first: Row<'a>, second: Row<'a>, factor: f64) {
-        let is_square = first.is_on(second.index);
-        let mut known = (is_square && first.is_on(self.latest)).then(|| self.entries.len() - self.added);
+    fn add_square(&mut self, pattern: &Pattern, row: Row<'a>, factor: f64) {
+        let mut known = row.is_on(self.latest).then(|| self.entries.len() - self.added);
         let before = self.entries.len();
-        for (i, own) in first.entries() {
-            for (j, other) in second.entries().filter(|&(j, _)| j <= i) {
+        for (i, own) in row.entries() {
+            for (j, other) in row.entries().filter(|&(j, _)| j <= i) {
                 match &mut known {
                     Some(place) => {
                         (self.entries[*place].1, *place) = (self.entries[*place].1 + factor * own * other, *place + 1)
@@ -42,15 +41,9 @@ impl<'a> Additions<'a> {
             }
         }
         if known.is_none() {
-            (self.latest, self.added) = (if is_square { first.index } else { &[] }, self.entries.len() - before);
+            (self.latest, self.added) = (row.index, self.entries.len() - before);
         }
     }
-}
-
-/// The place in a span of one of its variables.
-#[inline]
-pub(super) fn within(span: &[u32], variable: u32) -> usize {
-    span.partition_point(|&other| other < variable)
 }
 
 impl Model {
@@ -65,7 +58,7 @@ impl Model {
                 let (block, mode) = (&*self.problem.blocks[part.block], asked.of(number));
                 let (parameters, mut state) = (block.select(parameters), Term::default());
                 let (mut added, mut pieces) = (Additions::default(), vec![0.0; part.pieces.len()]);
-                let (mut bends, mut rigid) = (vec![], vec![]);
+                let (mut bends, mut rigid, mut local) = (vec![], vec![], vec![]);
                 for (term, place, span) in part.each().filter(|(_, place, _)| place.random > 0) {
                     state.evaluate((block, term), place, (&parameters, latent), mode);
                     let random = place.random;
@@ -75,13 +68,28 @@ impl Model {
                         bends = Eigen::of(&bends).mapped(|value| value.max(0.0));
                     }
                     if place.kind == Kind::Rigid {
-                        rigid.clear();
-                        rigid.extend(random_rows(block, term).filter_map(|mut rows| rows.next()));
-                        for (a, &first) in rigid.iter().enumerate() {
-                            bends[a * random + a] += weight(state.gradient[state.random[a]]);
-                            let others = rigid.iter().zip(&bends[a * random..]);
-                            others.for_each(|(&second, &bend)| added.add_product(pattern, first, second, bend));
+                        (0..random).for_each(|a| bends[a * random + a] += weight(state.gradient[state.random[a]]));
+                        if random == 1 {
+                            random_rows(block, term)
+                                .flatten()
+                                .take(1)
+                                .for_each(|row| added.add_square(pattern, row, bends[0]));
+                            continue;
                         }
+                        // First ρ'B, then ρ'Bρ.
+                        let (slots, k) = part.rigid(block, term, &mut rigid);
+                        local.clear();
+                        local.resize(k * (random + k), 0.0);
+                        let (half, whole) = local.split_at_mut(k * random);
+                        for &(a, p, share) in &rigid {
+                            (0..random).for_each(|b| half[b * k + p] += share * bends[a * random + b]);
+                        }
+                        rigid
+                            .iter()
+                            .for_each(|&(b, p, share)| add_scaled(&mut whole[p * k..][..=p], share, &half[b * k..]));
+                        let lower = whole.chunks(k).enumerate().flat_map(|(p, row)| &row[..=p]);
+                        added.entries.extend(slots.iter().copied().zip(lower.copied()));
+                        added.latest = &[];
                         continue;
                     }
                     let mut ease = 1.0;
@@ -97,9 +105,8 @@ impl Model {
                     piece.iter_mut().zip(&bends).for_each(|(entry, bend)| *entry = *bend);
                     for (a, rows) in random_rows(block, term).enumerate() {
                         for (node, row) in state.nodes[state.random[a]].clone().zip(rows) {
-                            added.add_product(
+                            added.add_square(
                                 pattern,
-                                row,
                                 row,
                                 weight(state.slopes[node]) * if a == 0 { ease } else { 1.0 },
                             );

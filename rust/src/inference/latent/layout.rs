@@ -50,6 +50,10 @@ pub struct Part {
     pub is_pointwise: bool,
     /// For each term with a piece, its *span*: the latent variables that it depends on, in order.
     pub spans: Lists,
+    /// For each rigid term with several random inputs, the places of its rows' entries in its span, and the
+    /// slots of that span's lower triangle, by rows. They save many searches.
+    pub locals: Lists,
+    pub slots: Lists,
     /// Its share of a curvature, which is the values of the pattern's slots followed by all the pieces.
     pub pieces: Range<usize>,
 }
@@ -63,6 +67,12 @@ pub struct Layout {
 #[inline]
 pub fn is_random(input: &Input, nodes: &Range<usize>) -> bool {
     input.nodes.loadings.width > 0 && !nodes.is_empty()
+}
+
+/// The place in a span of one of its variables.
+#[inline]
+pub fn within(span: &[u32], variable: u32) -> usize {
+    span.partition_point(|&other| other < variable)
 }
 
 /// For each random input of a term, the rows of its nodes.
@@ -87,6 +97,8 @@ impl Part {
             places: vec![],
             is_pointwise,
             spans: Lists::default(),
+            locals: Lists::default(),
+            slots: Lists::default(),
             pieces: 0..0,
         };
         let (mut cliques, mut span, mut moments) = (Lists::default(), vec![], 0..0);
@@ -125,11 +137,30 @@ impl Part {
             };
             moments = moments.end..moments.end + random * random + nodes * per_node;
             let piece = part.pieces.end..part.pieces.end + piece;
+            let rows = random_rows(block, term)
+                .filter(|_| kind == Kind::Rigid && random > 1)
+                .filter_map(|mut rows| rows.next());
+            part.locals.push(rows.flat_map(|row| row.index).map(|&i| within(&span, i) as u32));
+            // Until there is a pattern, this holds the span.
+            part.slots.push(span.iter().copied().filter(|_| kind == Kind::Rigid && random > 1));
             part.spans.push(span.iter().copied().filter(|_| !piece.is_empty()));
             part.pieces.end = piece.end;
             part.places.push(Place { kind, random, moments: moments.clone(), piece });
         }
         (part, cliques)
+    }
+
+    /// For a term that has them: its slots, the size of its span, and each entry of its rows as an input, a
+    /// place in the span and a share.
+    #[inline]
+    pub fn rigid(&self, block: &Block, term: usize, entries: &mut Vec<(usize, usize, f64)>) -> (&[u32], usize) {
+        let (slots, mut locals) =
+            (self.slots.of(term - self.terms.start), self.locals.of(term - self.terms.start).iter());
+        entries.clear();
+        for (a, row) in random_rows(block, term).filter_map(|mut rows| rows.next()).enumerate() {
+            entries.extend(row.share.iter().zip(&mut locals).map(|(&share, &p)| (a, p as usize, share)));
+        }
+        (slots, (2 * slots.len()).isqrt())
     }
 
     /// Each term, with its place and its span.
@@ -159,6 +190,13 @@ impl Layout {
             parts.push(part);
         }
         let pattern = Pattern::of(size as usize, &cliques)?;
+        parts.par_iter_mut().for_each(|part| {
+            let spans = std::mem::take(&mut part.slots);
+            for span in (0..spans.count()).map(|k| spans.of(k)) {
+                let pairs = span.iter().enumerate().flat_map(|(p, &i)| span[..=p].iter().map(move |&j| (i, j)));
+                part.slots.push(pairs.map(|(i, j)| pattern.slot(i, j) as u32));
+            }
+        });
         let mut curvature_len = pattern.slots();
         for part in &mut parts {
             part.pieces = curvature_len..curvature_len + part.pieces.len();

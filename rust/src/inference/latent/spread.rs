@@ -4,8 +4,7 @@
 //! diagonal, whose elimination adds ±cc' to the rest, and whose column of the inverse is ±Sc.
 
 use super::Model;
-use super::curvature::within;
-use super::layout::{Kind, Part, Place, random_rows};
+use super::layout::{Kind, Part, Place, random_rows, within};
 use super::pass::Additions;
 use crate::control::{Result, Stop};
 use crate::numeric::vector::{Eigen, add_scaled, dot, largest};
@@ -144,14 +143,28 @@ impl Model {
             moments.resize(place.moments.start + random * random, 0.0);
             let covariance = &mut moments[place.moments.start..];
             if place.kind == Kind::Rigid {
-                rigid.clear();
-                rigid.extend(random_rows(block, term).filter_map(|mut rows| rows.next()));
-                for (a, b) in (0..random).flat_map(|a| (0..=a).map(move |b| (a, b))) {
-                    let with = |(i, share): (u32, f64)| {
-                        share * rigid[b].entries().map(|(j, other)| other * entry(i, j)).sum::<f64>()
-                    };
-                    covariance[a * random + b] = rigid[a].entries().map(with).sum();
-                    covariance[b * random + a] = covariance[a * random + b];
+                if random == 1 {
+                    for row in random_rows(block, term).flatten().take(1) {
+                        let with = |(i, share): (u32, f64)| {
+                            share * row.entries().map(|(j, other)| other * entry(i, j)).sum::<f64>()
+                        };
+                        covariance[0] = row.entries().map(with).sum();
+                    }
+                    continue;
+                }
+                let (slots, k) = part.rigid(block, term, &mut rigid);
+                local.resize(k * k, 0.0);
+                let mut slots = slots.iter();
+                for p in 0..k {
+                    for (q, &slot) in (0..=p).zip(&mut slots) {
+                        (local[p * k + q], local[q * k + p]) = (inverse[slot as usize], inverse[slot as usize]);
+                    }
+                }
+                pulled.clear();
+                pulled.resize(random * k, 0.0);
+                rigid.iter().for_each(|&(a, p, share)| add_scaled(&mut pulled[a * k..][..k], share, &local[p * k..]));
+                for &(a, p, share) in &rigid {
+                    (0..random).for_each(|b| covariance[a * random + b] += share * pulled[b * k + p]);
                 }
                 continue;
             }
