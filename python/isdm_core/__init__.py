@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from .io.tables import read
     from .model.fields import CAR, Matern
     from .model.intensity import IntensityModel
+    from .model.occupancy import OccupancyModel
+    from .model.priors import pc_prior
     from .results.fit import Fit
     from .sources.biomass import Biomass
     from .sources.captures import Captures
@@ -36,11 +38,13 @@ __all__ = [
     "IntensityModel",
     "Matern",
     "Mesh",
+    "OccupancyModel",
     "PresenceAbsence",
     "PresenceOnly",
     "Region",
     "RepeatVisits",
     "__version__",
+    "pc_prior",
     "read",
 ]
 
@@ -56,10 +60,12 @@ _HOMES = {
     "IntensityModel": "model.intensity",
     "Matern": "model.fields",
     "Mesh": "space.mesh",
+    "OccupancyModel": "model.occupancy",
     "PresenceAbsence": "sources.presence_absence",
     "PresenceOnly": "sources.presence_only",
     "Region": "space.region",
     "RepeatVisits": "sources.visits",
+    "pc_prior": "model.priors",
     "read": "io.tables",
 }
 

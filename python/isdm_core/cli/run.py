@@ -1,6 +1,7 @@
 """Fitting a model file and writing its results."""
 
 from pathlib import Path
+from typing import Any, cast
 
 import pandas as pd
 
@@ -10,7 +11,7 @@ from ..io.output import replacing, write_geotiff
 from ..progress import using_threads
 from ..results.summary import figures
 
-OUTPUTS = ("params.csv", "abundance.csv", "map.tif")
+OUTPUTS = ("params.csv", "abundance.csv", "occupancy.csv", "map.tif")
 
 
 def fit_file(
@@ -33,7 +34,13 @@ def fit_file(
         for name in OUTPUTS[1:]:
             (out / name).unlink(missing_ok=True)
         _write_csv(fit.params.assign(relative=True) if fit.relative else fit.params, out / "params.csv")
-        if fit._surface.is_mappable or asked.abundance or asked.map:
+        if fit._surface.link:
+            whole = fit._surface.is_mappable or not len(cast(Any, fit.model)._layout.unsurveyed)
+            table = fit.occupancy(asked.abundance.get("areas", None if whole else next(iter(fit.model._surveys))))
+            _write_csv(table.rename_axis("site"), out / "occupancy.csv")
+            if fit._surface.is_mappable or asked.map:
+                write_geotiff(fit.map(**progress | asked.map), out / "map.tif")
+        elif fit._surface.is_mappable or asked.abundance or asked.map:
             totals = fit.abundance(**progress | asked.abundance).rename_axis("name")
             _write_csv(totals, out / "abundance.csv")
             if "areas" not in asked.abundance:

@@ -148,7 +148,7 @@ class _Search:
         return hessian
 
     def differences(self, hessian: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """At `best`: the information in all free parameters, and the field's mean, variance and slopes.
+        """At `best`: the information in all free parameters, and the field's mean, its variance and their slopes.
 
         Steps are along the axes of a rough Hessian, so that a stiff direction does not swamp a weak one.
         """
@@ -162,14 +162,14 @@ class _Search:
         self.best = replace(self.best, remainder=np.inf)
         self.settle(float(tolerances.min(initial=1e-8)))
         mean, variance = self.engine.marginals()
-        turns, slopes = np.zeros_like(axes), np.zeros((len(mean), len(axes)))
+        turns, slopes = np.zeros_like(axes), np.zeros((2, len(mean), len(axes)))
         for k, axis in enumerate(axes.T):
             for step in (_STEP, -_STEP):
                 point = self.evaluate(self.best.parameters + step * basis @ axis, tolerances[k], False)
                 if np.isfinite(point.value):
                     moved, widened = self.engine.marginals()
                     turns[:, k] = (self.best.gradient - point.gradient) @ basis @ axes / step
-                    slopes[:, k] = (moved - mean + (widened - variance) / 2) / step
+                    slopes[..., k] = (moved - mean) / step, (widened - variance) / step
                     break
         # Of the two estimates of an entry, that from the stiffer step has the smaller error.
         weights = np.tile(np.square(np.diag(turns)) + 1e-300, (len(axes), 1))
@@ -207,14 +207,13 @@ def _start(task: Task, coefficients: Floats) -> Floats:
     return np.where(lost, origin, start)
 
 
-def fit_field(task: Task, method: str) -> Optimum:
+def fit_field(task: Task, method: str) -> tuple[Optimum, _native.Engine]:
+    """With the engine, whose kept state is the fit."""
     assert task.field is not None
-    basis = task.subspace.basis
-    is_own = np.square(basis[-len(task.field.parameters) :]).sum(axis=0) > 0.5
-    coefficients, own = basis[:, ~is_own], basis[:, is_own]
+    coefficients, own = task.subspace.basis[:, ~task.is_own], task.subspace.basis[:, task.is_own]
     search = _Search(task, method, _start(task, coefficients), coefficients, own)
     if not np.isfinite(search.best.value):
-        return _unstarted(task, search)
+        return _unstarted(task, search), search.engine
 
     hessian, basis = search.approach(), np.hstack([coefficients, own])
     for close in _CLOSE * 0.03 ** np.arange(4):
@@ -235,8 +234,15 @@ def fit_field(task: Task, method: str) -> Optimum:
     subspace = Subspace(search.best.parameters, basis, task.subspace.free)
     estimates = Estimates.at(last, information, subspace, task.parameters)
     shifts = slopes @ (basis.T @ task.parameters.internal(estimates.root))
-    field = FieldPosterior(task.field, mean + slopes @ last, variance, shifts, search.engine.gaussian())
-    value = search.best.value + gradient @ last / 2 - task.priors.evaluate(subspace.at(last))[0] + task.constant
+    field = FieldPosterior(
+        task.field,
+        mean + slopes[0] @ last,
+        np.abs(variance + slopes[1] @ last),
+        shifts[0] + shifts[1] / 2,
+        shifts[0],
+        search.engine.gaussian(),
+    )
+    value = search.best.value + gradient @ last / 2 - task.log_prior(subspace.at(last)) + task.constant
     return Optimum(
         method,
         value,
@@ -247,7 +253,8 @@ def fit_field(task: Task, method: str) -> Optimum:
         search.engine.breadths(),
         search.engine.shortfall(kept=True)[1],
         search.engine.factorisations,
-    )
+        None if task.state_block is None else search.engine.first_slopes(task.state_block),
+    ), search.engine
 
 
 def _unstarted(task: Task, search: _Search) -> Optimum:

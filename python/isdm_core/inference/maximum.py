@@ -33,7 +33,10 @@ def maximise(task: Task) -> Optimum:
     z, (value, gradient, information) = minimise(loss, np.zeros(subspace.basis.shape[1]), task.max_iterations)
     estimates = Estimates.at(z, information, subspace, task.parameters)
     loglik = task.constant - value - task.priors.evaluate(subspace.at(z))[0]
-    return Optimum("ml", loglik, estimates, diagnose(gradient, information), evaluations)
+    states = None
+    if task.state_block is not None and task.field is None:
+        states = task.problem.first_slopes(task.state_block, subspace.at(z), np.empty(0))
+    return Optimum("ml", loglik, estimates, diagnose(gradient, information), evaluations, states=states)
 
 
 def gain(gradient: Floats, information: Floats, least: float = 1e-12) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .. import _native
-from ..arrays import Floats, Ints, floats
+from ..arrays import Floats, floats
 from ..model.latent import Latent
 from ..space.basis import Located
 
@@ -28,20 +28,23 @@ class FieldPosterior:
     variance: Floats
     shifts: Floats
     """How mean + variance / 2 follows each column of `Estimates.root`."""
+    mean_shifts: Floats
+    """How the mean alone does."""
     gaussian: _native.Gaussian | None
 
     @classmethod
     def exactly(cls, latent: Latent, values: Floats) -> "FieldPosterior":
-        return cls(latent, values, np.zeros(len(values)), np.empty((len(values), 0)), None)
+        none = np.empty((len(values), 0))
+        return cls(latent, values, np.zeros(len(values)), none, none, None)
 
-    def at(self, located: Located) -> tuple[Floats, Floats, Ints]:
-        """The shared component's mean and variance at some nodes, and their latent variables."""
+    def at(self, located: Located) -> tuple[Floats, Floats]:
+        """The shared component's mean and variance at some nodes."""
         index = located.index * len(self.latent.components)
         mean, variance = (located.of(self.latent.component(values)) for values in (self.mean, self.variance))
         if self.gaussian is not None and index.shape[1] > 1:
             starts, share = index.shape[1] * np.arange(len(index) + 1), floats(located.share)
             variance = self.gaussian.moments(starts, index.astype(np.uint32).ravel(), share, share)[::2]
-        return mean, variance, index
+        return mean, variance
 
     def squared_cv(self, shares: sparse.csr_array, coherent: Floats) -> Floats:
         """Of sums of exp(u), each with these `shares` on the latent variables, given the parameters.

@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from .. import _native
+from ..arrays import Array, Bools, Floats
 from ..errors import require_whole
 from ..model.latent import Latent
 from ..model.parameters import Parameters, Subspace
@@ -23,9 +26,36 @@ class Task:
     report: Report
     priors: _native.Priors
     field: Latent | None
+    state_block: int | None = None
+    """The block whose terms have a hidden state to report, if one has."""
 
     def __post_init__(self) -> None:
         require_whole("max_iterations", self.max_iterations, 1)
+
+    @property
+    def is_own(self) -> Bools:
+        """Which columns of the subspace's basis are the field's own parameters."""
+        count = len(self.field.parameters) if self.field else 0
+        return np.square(self.subspace.basis[len(self.parameters) - count :]).sum(axis=0) > 0.5
+
+    def log_prior(self, parameters: Floats) -> float:
+        joint = self.field.native.log_prior(parameters[-len(self.field.parameters) :]) if self.field else 0.0
+        return self.priors.evaluate(parameters)[0] + joint
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Draws on the linear scale."""
+
+    draws: Floats
+    """By chain, draw and parameter."""
+    kept: Floats
+    fields: Array
+    """Some of those draws, and the field at each, by rows."""
+    r_hat: Floats
+    ess: Floats
+    divergences: int
+    was_interrupted: bool
 
 
 @dataclass(frozen=True)
@@ -42,3 +72,6 @@ class Optimum:
     roughness: float = 0.0
     """The mean variance of the field within those sums that the data hold closely."""
     factorisations: int = 0
+    states: Floats | None = None
+    """The probability of each hidden state, given the data."""
+    sample: Sample | None = None

@@ -10,6 +10,7 @@ from typing import Any
 import isdm_core as isdm
 
 from ..errors import InputError, about, require_choice, suggestion
+from ..model.base import Model
 from ..model.priors import named_distribution
 from ..progress import ProgressOption
 from .tables import existing
@@ -24,6 +25,7 @@ _SOURCES = {
     "biomass": "Biomass",
     "declarations": "Declarations",
 }
+_MODELS = {"intensity": "IntensityModel", "occupancy": "OccupancyModel"}
 _FIELDS = {"car": "CAR", "matern": "Matern"}
 _SECTIONS = ("model", "region", "sources", "field", "priors", "fit", "map", "abundance")
 _TABLES = ("data", "transects", "sightings", "declarations", "positions", "within", "boundary", "areas")
@@ -33,7 +35,7 @@ _TABLES = ("data", "transects", "sightings", "declarations", "positions", "withi
 class ModelFile:
     """A model, and the arguments of its `fit`, `map` and `abundance`."""
 
-    model: "isdm.IntensityModel"
+    model: Model
     fit: dict[str, Any]
     map: dict[str, Any]
     abundance: dict[str, Any]
@@ -60,10 +62,11 @@ def read_model_file(path: Path, progress: ProgressOption = None) -> ModelFile:
     with about("[abundance]"):
         abundance = _arguments(isdm.Fit.abundance, sections["abundance"], folder)
     with about("[model]"):
-        require_choice("type", sections["model"].pop("type", "intensity"), ["intensity"])
-        options = _arguments(
-            isdm.IntensityModel, sections["model"], folder, ("sources", "region", "field", "priors", "progress")
-        )
+        require_choice("type", kind := sections["model"].pop("type", "intensity"), _MODELS)
+        model = getattr(isdm, _MODELS[kind])
+        options = _arguments(model, sections["model"], folder, ("sources", "region", "field", "priors", "progress"))
+        if isinstance(options.get("sites"), str | dict):
+            options["sites"] = _table(options["sites"], folder)
     with about("[field]"):
         options["field"] = _field(sections["field"], folder) if "field" in document else None
     with about("[priors]"):
@@ -82,7 +85,7 @@ def read_model_file(path: Path, progress: ProgressOption = None) -> ModelFile:
             require_choice("type", kind, _SOURCES)
             source = getattr(isdm, _SOURCES[kind])
             sources[name] = source(**_arguments(source, entries, folder))
-    return ModelFile(isdm.IntensityModel(sources, region=region, progress=progress, **options), fit, mapping, abundance)
+    return ModelFile(model(sources, region=region, progress=progress, **options), fit, mapping, abundance)
 
 
 def _section(document: Mapping[str, Any], name: str, called: str) -> dict[str, Any]:

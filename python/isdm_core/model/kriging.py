@@ -1,6 +1,7 @@
 """A covariate between scattered points: the mean of a Matérn field that the points measure with normal error."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -44,6 +45,7 @@ class Kriged:
     area: shapely.Geometry
     grid: Grid
     shape: tuple[int, int]
+    finish: Callable[[Floats], Floats] | None = None
 
     def __call__(self, rows: slice, columns: slice) -> Floats:
         return self._raster[rows, columns]
@@ -55,7 +57,7 @@ class Kriged:
         raster = np.where(inside, self.values.mean(), np.nan)
         if np.ptp(self.values) > 0:
             raster[inside] += self.values.std() * self._standardised(centres[inside])
-        return raster.reshape(self.shape)
+        return (self.finish(raster) if self.finish else raster).reshape(self.shape)
 
     def _standardised(self, xy: Floats) -> Floats:
         scores = (self.values - self.values.mean()) / self.values.std()
@@ -80,6 +82,6 @@ class Kriged:
         kriged = fit.params["estimate"]["intensity.Intercept"] + located.of(field.mean)
         if not fit.converged:
             warn(f"the kriging of covariate '{self.name}' did not converge. Check its map, or give a raster.")
-        elif kriged.std() < 0.3:
+        elif kriged.std() < 0.3 and not self.finish:
             warn(f"covariate '{self.name}' shows little spatial pattern, so between its points it is nearly constant.")
         return kriged

@@ -16,9 +16,6 @@ from .fields import Field, Study
 from .priors import Prior
 from .terms import Effects
 
-SHARED = "intensity"
-"""The name of the component that every source sees. A source's own has the source's name."""
-
 _MOST_COMPONENTS = 16
 _SIGMA = Prior("gamma", (1.0,), support=(0.0, np.inf))
 """Exponential, which is the penalised-complexity prior of Simpson et al. (2017), with P(σ > 3) = 0.05."""
@@ -31,17 +28,20 @@ class Latent:
 
     basis: Basis
     components: tuple[str, ...]
+    """The one that the sources share, and then those of single sources, by their names."""
     pairs: tuple[tuple[int, int], ...]
     """The components that are correlated."""
     parameters: dict[Effects, Prior]
     """In the native order, each with its default prior."""
     width: float
     """Of the study."""
+    wishart: tuple[float, list[float]] | None = None
+    """The degrees of freedom and scale of an inverse Wishart prior on the components' covariance."""
 
     @classmethod
-    def of(cls, field: Field, study: Study, own: Mapping[str, str]) -> "Latent":
-        """`own` has the `spatial` argument of each source that gave one."""
-        components, basis = (SHARED, *own), field._basis(study)
+    def of(cls, field: Field, study: Study, shared: str, own: Mapping[str, str]) -> "Latent":
+        """`own` says of each source that has a component whether it is `"correlated"` or `"independent"`."""
+        components, basis = (shared, *own), field._basis(study)
         if len(components) > _MOST_COMPONENTS:
             raise InputError(f"at most {_MOST_COMPONENTS - 1} sources can have a field of their own.")
         pairs = tuple(combinations([a for a, name in enumerate(components) if own.get(name) != "independent"], 2))
@@ -58,7 +58,7 @@ class Latent:
 
     @cached_property
     def native(self) -> _native.Field:
-        return _native.Field(self.basis.structure, len(self.components), self.pairs)
+        return _native.Field(self.basis.structure, len(self.components), self.pairs, self.wishart)
 
     def covering(self, cuts: Iterable[Cut]) -> "Latent":
         return replace(self, basis=self.basis.covering(cuts))
@@ -70,9 +70,9 @@ class Latent:
         share = np.tile(located.share, len(components)) if located.share.shape[1] > 1 else np.empty(0)
         return index.shape[1], index.astype(np.uint32).ravel(), floats(share)
 
-    def component(self, values: Array, name: str = SHARED) -> Array:
+    def component(self, values: Array, name: str | None = None) -> Array:
         """Its rows of an array with a row for each latent variable."""
-        return values[self.components.index(name) :: len(self.components)]
+        return values[self.components.index(name) if name else 0 :: len(self.components)]
 
     def draw(self, theta: Floats, rng: np.random.Generator) -> Floats:
         try:

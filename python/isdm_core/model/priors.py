@@ -1,15 +1,22 @@
 """Priors on single parameters. Users give SciPy's distributions, which are restated for the native code."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import _native
 from ..arrays import Floats
-from ..errors import InputError, about, quoted, suggestion
+from ..errors import InputError, about, is_number, quoted, require_positive, suggestion, warn
 from .parameters import Parameters, linked, natural
+from .terms import Effects
+
+if TYPE_CHECKING:
+    from .latent import Latent
+
+_COVARIANCE = "field.covariance"
+_POWERS = {"variance": 2.0, "precision": -2.0}
 
 _DENSITIES: dict[str, tuple[str, tuple[float, ...] | None]] = {
     "norm": ("normal", ()),
@@ -40,12 +47,21 @@ class Prior:
     support: tuple[float, float] = (-np.inf, np.inf)
     on_link: bool = False
     """Whether the value is the parameter on its link's scale, rather than its natural one."""
+    power: float = 1.0
+    """The prior is on this power of a positive parameter."""
+    internal: bool = False
+    """Whether it is on the parameter's place in the internal vector, where columns are standardised."""
 
 
 def named_distribution(distribution: str, **arguments: Any) -> Any:
     """A SciPy distribution, from its name and arguments."""
     from scipy import stats
 
+    if distribution == "invwishart":
+        try:
+            return stats.invwishart(**arguments)
+        except (TypeError, ValueError, np.linalg.LinAlgError):
+            raise InputError("'invwishart' takes df and a positive definite scale.") from None
     if not isinstance(distribution, str) or distribution not in _DENSITIES:
         raise InputError(f"distribution={distribution!r} is not known. {suggestion(distribution, _DENSITIES)}")
     try:
@@ -76,21 +92,104 @@ def _restated(given: Any) -> Prior:
     return Prior(density, shapes, arguments["loc"], arguments["scale"], (low, high))
 
 
-def read_priors(given: Any, parameters: Parameters) -> dict[int, Prior | None]:
-    """The user's priors by place. `None` stands for no prior, where there would be a default."""
-    if not isinstance(given, Mapping | None):
-        raise InputError("priors must map names of parameters to distributions, such as scipy.stats.norm(0, 2).")
-    priors: dict[int, Prior | None] = {}
-    for name, distribution in (given or {}).items():
-        if name not in parameters.names:
-            raise InputError(f"priors names '{name}', which is not a parameter. {suggestion(name, parameters.names)}")
-        place = parameters.names.index(name)
-        with about(f"the prior of '{name}'"):
-            prior = priors[place] = None if distribution is None else _restated(distribution)
-            low, high = natural(np.array([-np.inf, np.inf]), parameters.links[place])
-            if prior and (prior.support[0] >= high or prior.support[1] <= low):
-                raise InputError(f"it allows none of the parameter's values, which lie between {low:g} and {high:g}.")
-    return priors
+def pc_prior(*, above: float | None = None, below: float | None = None, probability: float = 0.05) -> Any:
+    """A penalised-complexity prior, as a SciPy distribution.
+
+    Args:
+        above: For an SD: the value that it exceeds with this `probability` (Simpson et al. 2017).
+        below: For a range: the value that it falls short of with this `probability` (Fuglstad et al. 2019).
+    """
+    if (above is None) == (below is None):
+        raise InputError("give above, for an SD, or below, for a range.")
+    if not is_number(probability) or not 0 < probability < 1:
+        raise InputError(f"probability must be between 0 and 1, not {probability!r}.")
+    if below is None:
+        return named_distribution("expon", scale=-require_positive("above", above) / np.log(probability))
+    return named_distribution("invgamma", a=1, scale=-require_positive("below", below) * np.log(probability))
+
+
+@dataclass(frozen=True)
+class Priors:
+    """What the user gave, by place. `None` stands for no prior, where there would be a default."""
+
+    given: dict[int, Prior | None]
+    wishart: tuple[float, list[float]] | None
+    parameters: Parameters
+    field: "Latent | None"
+
+    @classmethod
+    def read(cls, given: Any, parameters: Parameters, field: "Latent | None") -> "Priors":
+        if not isinstance(given, Mapping | None):
+            raise InputError("priors must map names of parameters to distributions, such as scipy.stats.norm(0, 2).")
+        priors: dict[int, Prior | None] = {}
+        wishart = None
+        for name, distribution in (given or {}).items():
+            stem, _, last = str(name).rpartition(".")
+            power = _POWERS.get(last, 1.0) if f"{stem}.sigma" in parameters.names else 1.0
+            own = name if power == 1 else f"{stem}.sigma"
+            if own not in parameters.names and not (field and name == _COVARIANCE):
+                raise InputError(
+                    f"priors names '{name}', which is not a parameter. {suggestion(name, parameters.names)}"
+                )
+            with about(f"the prior of '{name}'"):
+                found: dict[int, Prior | None] = {}
+                if field and name == _COVARIANCE:
+                    wishart = _wishart(distribution, field)
+                    found = {
+                        parameters.groups[effects].first: None for k, effects in enumerate(field.parameters) if k != 1
+                    }
+                else:
+                    place = parameters.names.index(own)
+                    prior = found[place] = (
+                        None if distribution is None else replace(_restated(distribution), power=power)
+                    )
+                    low, high = natural(np.array([-np.inf, np.inf]), parameters.links[place])
+                    if prior and (prior.support[0] >= high or prior.support[1] <= low):
+                        raise InputError(
+                            f"it allows none of the parameter's values, which lie between {low:g} and {high:g}."
+                        )
+                for twice in found.keys() & priors.keys():
+                    raise InputError(f"'{parameters.names[twice]}' has another prior already. Give only one.")
+                priors |= found
+        return cls(priors, wishart, parameters, field)
+
+    def in_use(self, method: str, start: Floats, fixed: Collection[int], held: Collection[int]) -> dict[int, Prior]:
+        """With the method's defaults, for the parameters that are free. `start` is on the linear scale."""
+        parameters, priors = self.parameters, dict[int, Prior | None]()
+        if method == "mcmc":
+            priors |= {
+                place: _weak(effects, place, parameters, start) for place, effects in enumerate(parameters.owners)
+            }
+        if self.field and method in ("variational", "mcmc"):
+            priors |= {parameters.groups[effects].first: prior for effects, prior in self.field.parameters.items()}
+        for place in (place for place in held if self.given.get(place)):
+            warn(
+                f"the prior of '{parameters.names[place]}' is not used, since the data do not tell that factor from "
+                "the intercept, and it is held at 1. To give it a known value, use fixed."
+            )
+        priors |= self.given
+        return {place: prior for place, prior in priors.items() if prior and place not in fixed and place not in held}
+
+
+def _weak(effects: Effects, place: int, parameters: Parameters, start: Floats) -> Prior:
+    """A normal prior. The scale of intensity depends on the units, so an intercept's is centred on a rough fit."""
+    if effects.bounded:
+        return Prior("normal", scale=2.5, on_link=True, internal=True)
+    is_slope = place in parameters.groups[effects].columns
+    scale = 3.0 if effects.link == "log" else 5.0 if is_slope else 10.0
+    return Prior("normal", location=float(parameters.internal(start)[place]), scale=scale, on_link=True, internal=True)
+
+
+def _wishart(given: Any, field: "Latent") -> tuple[float, list[float]]:
+    count = len(field.components)
+    if type(given).__name__ != "invwishart_frozen" or given.dim != count:
+        raise InputError(
+            f"expected scipy.stats.invwishart(df, scale), with a {count} by {count} scale for "
+            f"{quoted(field.components)}."
+        )
+    if 2 * len(field.pairs) != count * (count - 1):
+        raise InputError('it is for components that are all correlated. Use spatial="correlated".')
+    return float(given.df), np.ravel(given.scale).tolist()
 
 
 def supported(start: Floats, priors: Mapping[int, Prior], parameters: Parameters) -> Floats:
@@ -99,7 +198,8 @@ def supported(start: Floats, priors: Mapping[int, Prior], parameters: Parameters
     for place, prior in priors.items():
         link = parameters.links[place]
         with np.errstate(divide="ignore"):
-            low, high = linked(np.clip(prior.support, *natural(np.array([-np.inf, np.inf]), link)), link)
+            ends = linked(np.clip(prior.support, *natural(np.array([-np.inf, np.inf]), link)), link)
+        low, high = np.sort(ends / prior.power)
         margin = min(0.5, (high - low) / 4)
         start[place] = np.clip(start[place], low + margin, high - margin)
     return start
@@ -109,7 +209,7 @@ def compile_priors(priors: Mapping[int, Prior], parameters: Parameters) -> _nati
     return _native.Priors(
         [
             (
-                parameters.to_linear[place].tolist(),
+                (np.eye(len(parameters)) if prior.internal else prior.power * parameters.to_linear)[place].tolist(),
                 "identity" if prior.on_link else parameters.links[place],
                 prior.density,
                 prior.shapes,

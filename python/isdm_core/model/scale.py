@@ -9,7 +9,7 @@ from scipy import special
 from ..arrays import Floats
 from ..sources.base import Survey
 from .parameters import Parameters
-from .terms import Block, Effects
+from .terms import Block, Effects, Scale
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,49 @@ class Scaling:
     """Sources that set the scale in an arbitrary unit, although another source sets it too."""
 
 
-def settle(
-    surveys: Mapping[str, Survey], intensity: Effects, parameters: Parameters, fixed: Collection[int]
-) -> Scaling:
+def settle(surveys: Mapping[str, Survey], main: Effects, parameters: Parameters, fixed: Collection[int]) -> Scaling:
+    """Each surface of intensity is settled by the sources that see it. Only the main one's can be relative."""
+    levels = {effects: effects.start for effects in parameters.groups}
+    scalings = {}
+    for intensity in dict.fromkeys(survey.context.intensity for survey in surveys.values() if survey.scale):
+        own = {
+            name: survey.scale
+            for name, survey in surveys.items()
+            if survey.scale and survey.context.intensity is intensity
+        }
+        scalings[intensity] = _settle(own, intensity, parameters, fixed, levels)
+    start = np.zeros(len(parameters))
+    for effects, group in parameters.groups.items():
+        if group.constant is not None:
+            start[group.places] = levels[effects] * group.constant
+    anchors = {each.anchor for each in scalings.values() if each.held}
+    blocks = [
+        block
+        for name, survey in surveys.items()
+        for block in ((name in anchors and survey.scale and survey.scale.when_held) or survey.blocks)
+    ]
+    held = {place: value for each in scalings.values() for place, value in each.held.items()}
+    first = scalings.get(main, _Settled("", {}, None, []))
+    return Scaling(blocks, start, held, first.relative, first.clashing)
+
+
+@dataclass(frozen=True)
+class _Settled:
+    anchor: str
+    held: dict[int, float]
+    relative: str | None
+    clashing: list[str]
+
+
+def _settle(
+    scales: Mapping[str, Scale],
+    intensity: Effects,
+    parameters: Parameters,
+    fixed: Collection[int],
+    levels: dict[Effects, float],
+) -> _Settled:
+    """Also writes the level at which each predictor starts into `levels`."""
+
     def level(effects: Effects | None) -> list[int]:
         """The coefficients that together add a constant to the predictor."""
         if effects is None or (group := parameters.groups[effects]).constant is None:
@@ -37,40 +77,23 @@ def settle(
     def is_free(effects: Effects | None) -> bool:
         return bool(level(effects)) and not any(place in fixed for place in level(effects))
 
-    pinned = [name for name, survey in surveys.items() if not is_free(survey.scale.factor)]
-    absolute = [name for name in pinned if surveys[name].scale.kind == "absolute"]
-    anchor = next(iter(absolute + pinned + list(surveys)))
+    pinned = [name for name, scale in scales.items() if not is_free(scale.factor)]
+    absolute = [name for name in pinned if scales[name].kind == "absolute"]
+    anchor = next(iter(absolute + pinned + list(scales)))
     held, relative = {}, None
     if not absolute and not any(place in fixed for place in level(intensity)):
         relative = "No source tells how many animals there are"
         if pinned:
             relative += f", since '{anchor}' is not a count over a known area"
         elif level(intensity):
-            held = {level(surveys[anchor].scale.factor)[0]: 0.0}
+            held = {level(scales[anchor].factor)[0]: 0.0}
             relative += f", so the factor of '{anchor}' is held at 1"
 
-    levels = {effects: effects.start for effects in parameters.groups}
-    levels[intensity] = surveys[anchor].scale.log_rate
-    if surveys[anchor].scale.probability and not held:
-        levels[intensity] += np.log(2)
-    for name, survey in surveys.items():
-        if survey.scale.factor is not None and name != anchor:
-            excess = survey.scale.log_rate - (levels[intensity] if level(intensity) else 0)
-            probability = np.exp(np.clip(excess, -20, np.log(0.8)))
-            levels[survey.scale.factor] = special.logit(probability) if survey.scale.probability else excess
-    for survey in surveys.values():
-        levels |= {
-            effects: rate - (levels[intensity] if level(intensity) else 0)
-            for effects, rate in survey.scale.rates.items()
-        }
-    start = np.zeros(len(parameters))
-    for effects, group in parameters.groups.items():
-        if group.constant is not None:
-            start[group.places] = levels[effects] * group.constant
-
-    blocks = [
-        block
-        for name, survey in surveys.items()
-        for block in (survey.scale.when_held if held and name == anchor and survey.scale.when_held else survey.blocks)
-    ]
-    return Scaling(blocks, start, held, relative, [name for name in pinned if absolute and name not in absolute])
+    levels[intensity] = scales[anchor].log_rate + np.log(2) * (scales[anchor].probability and not held)
+    taken = levels[intensity] if level(intensity) else 0
+    for name, scale in scales.items():
+        if scale.factor is not None and name != anchor:
+            probability = np.exp(np.clip(scale.log_rate - taken, -20, np.log(0.8)))
+            levels[scale.factor] = special.logit(probability) if scale.probability else scale.log_rate - taken
+        levels |= {effects: rate - taken for effects, rate in scale.rates.items()}
+    return _Settled(anchor, held, relative, [name for name in pinned if absolute and name not in absolute])

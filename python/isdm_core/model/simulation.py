@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ..arrays import Floats, Ints, Values
+from ..arrays import Bools, Floats, Ints, Values
 from ..errors import InputError
 from ..space.quadrature import cut
 from ..space.supports import Supports
@@ -44,6 +44,8 @@ class Draw:
     """The latent variables. There are none without a field."""
     occupancy: pd.Series | None = None
     """Set by a source that draws a state for each site."""
+    states: Bools | None = None
+    """In an occupancy model, whether each surveyed site is occupied."""
 
     def inputs(self, block: Block) -> Floats:
         """The inputs of the block's terms, one term after another."""
@@ -103,13 +105,18 @@ class Truth(Mapping[str, Any]):
     field: Floats | None
     """The drawn field at each cell or vertex, with a column for each component if there are several."""
     occupancy: dict[str, pd.Series]
-    """For each source of repeat visits, whether each site is occupied."""
+    """For each source that has states, whether each site is occupied. An occupancy model's sites are all under
+    `"occupancy"`."""
     _surface: "Surface"
 
     @cached_property
     def total(self) -> float | None:
         """The expected number in the region, or `None` where the model has no region to sum over."""
-        return float(self._surface.abundance()["estimate"].iloc[0]) if self._surface.is_mappable else None
+        return (
+            float(self._surface.abundance()["estimate"].iloc[0])
+            if self._surface.is_mappable and not self._surface.link
+            else None
+        )
 
     def __iter__(self) -> Iterator[str]:
         return iter(("params", "field", "occupancy", "total"))

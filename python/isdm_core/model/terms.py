@@ -33,6 +33,8 @@ class Effects:
     """Whether that end is the upper one."""
     doubt: float = np.inf
     """The SE, on the linear scale, above which the estimate is not to be relied on."""
+    bounded: bool = False
+    """Whether the predictor gives a probability, so that its default prior must be narrower."""
 
     def reached(self, linear: float) -> bool:
         """Whether a runaway estimate went towards `limit`."""
@@ -115,6 +117,8 @@ class Block:
     data: dict[str, Floats]
     options: Sequence[str] = ()
     constant: float = 0.0
+    has_state: bool = False
+    """Whether each term's slope in its first input is the probability of a hidden state, for the fit to report."""
 
     @classmethod
     def poisson(cls, inputs: Sequence[Input], count: ArrayLike, exposure: ArrayLike, constant: float = 0.0) -> "Block":

@@ -14,3 +14,7 @@ class Check:
     @property
     def passed(self) -> bool:
         return not self.problem
+
+    @classmethod
+    def of(cls, name: str, has_failed: bool, problem: str, remedy: str, fatal: bool = False) -> "Check":
+        return cls(name, problem, remedy, fatal) if has_failed else cls(name)

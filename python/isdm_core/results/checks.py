@@ -10,6 +10,7 @@ from ..model.parameters import Parameters
 from ..model.scale import Scaling
 from ..sources.base import Survey
 from .check import Check
+from .draws import chain_checks
 from .field_checks import field_checks
 
 _WEAK = 3.0
@@ -19,9 +20,13 @@ _WEAK = 3.0
 def run_checks(
     optimum: Optimum, parameters: Parameters, surveys: Mapping[str, Survey], scaling: Scaling
 ) -> list[Check]:
+    fitting = (
+        chain_checks(optimum.sample, parameters)
+        if optimum.sample is not None
+        else [_convergence(optimum), *_identifiability(optimum, parameters, surveys)]
+    )
     return [
-        _convergence(optimum),
-        *_identifiability(optimum, parameters, surveys),
+        *fitting,
         _precision(optimum, parameters),
         _scale(scaling),
         _amount(surveys),

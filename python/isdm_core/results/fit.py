@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..errors import FitWarning, warn
+from ..errors import FitWarning, InputError, warn
 from ..inference.task import Optimum
 from ..model.parameters import natural, natural_slope
 from ..model.scale import Scaling
 from ..progress import ProgressOption
 from .checks import run_checks
+from .draws import as_dataset, summarise_draws
 from .maps import build_map
 from .occupancy import occupancy
 from .summary import summarise
@@ -20,7 +21,7 @@ from .surface import Surface, normal_quantile
 if TYPE_CHECKING:
     import xarray as xr
 
-    from ..model.intensity import IntensityModel
+    from ..model.base import Model
 
 
 class Fit:
@@ -31,14 +32,16 @@ class Fit:
         method: The engine that was used.
         loglik: The log-likelihood, as a density of what was recorded, in the region's units. With a field
             it is Laplace's approximation, or the variational one, which is usually lower. It leaves out the priors.
-        converged: True only where the optimum was reached and the data identify the parameters.
+            After MCMC it is that of the approximate fit from which the chains started.
+        converged: True only where the optimum was reached and the data identify the parameters, or where the
+            chains pass their checks.
         relative: True where no source tells how many animals there are, so that intensities and totals
             can be compared with each other but are not numbers of animals.
     """
 
     def __init__(
         self,
-        model: "IntensityModel",
+        model: "Model",
         optimum: Optimum,
         surface: Surface,
         fixed: Mapping[int, float],
@@ -68,7 +71,11 @@ class Fit:
 
         Intervals are Wald's, taken on the log scale for a positive parameter. A fixed parameter has an SE
         of 0, and one that is not identified an infinite SE. A factor held at 1 has no row.
+
+        After MCMC they are the posterior's mean, SD and quantiles, with `r_hat` and `ess`.
         """
+        if self._optimum.sample is not None:
+            return self._labelled(summarise_draws(self.posterior, self._optimum.sample, self._parameters, level))
         estimates, z = self._optimum.estimates, normal_quantile(level)
         errors, rows = estimates.se, {}
         for place, (name, link) in enumerate(zip(self._parameters.names, self._parameters.links, strict=True)):
@@ -77,17 +84,29 @@ class Fit:
                 estimate, lower, upper = natural(np.array([value, value - z * se, value + z * se]), link)
                 rows[name] = estimate, se * natural_slope(value, link) if np.isfinite(se) else se, lower, upper
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "se", "lower", "upper"], dtype=float)
+        return self._labelled(table)
+
+    def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
         table.attrs["relative"] = self.relative
         return table.rename_axis("parameter")
 
     @property
     def covariance(self) -> pd.DataFrame:
         """Of the estimates in `params`, by the delta method. It is NaN for those that are not identified."""
+        if self._optimum.sample is not None:
+            return self.posterior.to_dataframe()[self.params.index].cov().rename_axis("parameter")
         estimates, parameters = self._optimum.estimates, self._parameters
         slopes = [natural_slope(value, link) for value, link in zip(estimates.values, parameters.links, strict=True)]
         root = estimates.root * np.where(estimates.unidentified, np.nan, slopes)[:, None]
         names = self.params.index
         return pd.DataFrame(root @ root.T, parameters.names, parameters.names).loc[names, names]
+
+    @property
+    def posterior(self) -> "xr.Dataset":
+        """After MCMC, each parameter's draws by `chain` and `draw`, as ArviZ reads them."""
+        if self._optimum.sample is None:
+            raise InputError('only a fit by method="mcmc" has draws.')
+        return as_dataset(self._optimum.sample, self._parameters, self._held)
 
     def check(self) -> pd.DataFrame:
         """A row for each check: whether it `passed`, and if not the `problem` and a `remedy`."""
@@ -106,7 +125,7 @@ class Fit:
     def predict(
         self, points: Any = None, per: str | None = None, *, level: float = 0.95, measured: Sequence[str] = ()
     ) -> pd.DataFrame:
-        """Intensity at points: `mean`, `sd`, `lower` and `upper`, and `relative` if it is.
+        """Intensity or occupancy at points: `mean`, `sd`, `lower` and `upper`, and `relative` if it is.
 
         Args:
             points: A table with coordinates, or with the covariates themselves, or an array of x and y.
@@ -136,15 +155,17 @@ class Fit:
         normal_quantile(level)
         return build_map(self._surface, resolution, per, level, progress)
 
-    def occupancy(self, source_or_areas: Any, *, progress: ProgressOption = None) -> pd.DataFrame:
+    def occupancy(self, source_or_areas: Any = None, *, progress: ProgressOption = None) -> pd.DataFrame:
         """The `probability` that each of a source's sites, or each of some polygons, holds at least one animal.
 
         It is the mean of 1 − exp(−Λ) over the uncertainty in Λ. Repeat visits and presence-absence sites also
         get `given_data`, the probability that the site was occupied when it gave its own records.
+
+        An occupancy model gives both for any source, and by default for all its sites.
         """
         return occupancy(self, source_or_areas, progress)
 
-    def simulate(self, seed: int | np.random.Generator | None = None) -> "IntensityModel":
+    def simulate(self, seed: int | np.random.Generator | None = None) -> "Model":
         """A model with the same design, and new data, and a new field, drawn at the estimates."""
         return self.model.simulate(self.params, seed)
 

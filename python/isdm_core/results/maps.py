@@ -12,7 +12,7 @@ from ..progress import ProgressOption, reporting, using_threads
 from ..space.cover import Cover, cover
 from ..space.divisions import Grid, columns_and_rows
 from ..space.supports import Supports, polygons_only
-from .surface import NODES_AT_ONCE, Surface
+from .surface import Surface
 
 _USUAL_CELLS = 16_000_000
 MOST_CELLS = 200_000_000
@@ -30,7 +30,7 @@ def build_map(
     transform, rows, columns = _grid(surface, resolution)
     grid, results = Grid(transform), np.full((4, rows, columns), np.nan)
     nodes_in_a_cell = 1 + grid.cell_area / surface.cell_area
-    side = max(1, int(np.sqrt(NODES_AT_ONCE / nodes_in_a_cell)))
+    side = max(1, int(np.sqrt(surface.nodes_at_once / nodes_in_a_cell)))
     windows = [(top, left) for top in range(0, rows, side) for left in range(0, columns, side)]
     filled, unfilled, beyond = set[str](), set[str](), 0
     with using_threads(), reporting(progress) as report:

@@ -1,16 +1,17 @@
-"""The probability that an area holds at least one animal."""
+"""The probability that a site or an area is occupied."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, owners
+from ..arrays import Floats, Values, owners
 from ..errors import InputError, about, suggestion
 from ..io.tables import TABLE_SUFFIXES
 from ..model.simulation import Draw
 from ..progress import ProgressOption, using_threads
+from ..sources.base import Sites
+from ..space.quadrature import Cut
 from .surface import Sums, Surface
 
 if TYPE_CHECKING:
@@ -21,39 +22,62 @@ def occupancy(fit: "Fit", given: Any, progress: ProgressOption) -> pd.DataFrame:
     surface, surveys = fit._surface, fit.model._surveys
     if surface.relative:
         raise InputError(f"occupancy needs the number of animals, and this fit's is relative. {surface.relative}.")
-    if not isinstance(given, str) or (given not in surveys and given.lower().endswith(tuple(TABLE_SUFFIXES))):
+    is_source = isinstance(given, str) and (
+        given in fit.model.sources or not given.lower().endswith(tuple(TABLE_SUFFIXES))
+    )
+    if not is_source and (given is not None or not surface.link):
         sums, labels, _ = surface.sums_over(given, progress)
-        return pd.DataFrame({"probability": _mean(surface, sums)(_any)}, labels)
-    if given not in surveys:
+        return pd.DataFrame({"probability": surface.probability(sums)}, labels)
+    if is_source and given not in fit.model.sources:
         raise InputError(f"there is no source '{given}'. {suggestion(given, surveys)}")
-
-    with about(given), using_threads():
-        sites = surveys[given].sites
-        if sites is None:
-            raise InputError("its rows are not sites. Give polygons instead.")
-        nodes = surveys[given].context.integral(sites.rows, sites.supports, surveyed=False).nodes
-        mean = _mean(
-            surface, surface.sums(nodes.cut, nodes.parts[0][1], owners(nodes.cut.node_offsets), len(sites.rows))
-        )
-        table = pd.DataFrame({"probability": mean(_any)}, sites.labels)
-        if sites.given_data is not None:
-            field = np.empty(0) if surface.field is None else surface.field.mean
-            at = Draw(fit.model._compiled, surface.estimates.values, np.random.default_rng(0), frozenset(), field)
-            table["given_data"] = mean(sites.given_data(at))
-    return table
+    if is_source and (given not in surveys or given in fit.model._fusion.correlated):
+        raise InputError(f"'{given}' does not share the model's occupancy. Give its polygons instead.")
+    with using_threads():
+        if surface.link:
+            return _of_states(fit, given)
+        with about(given):
+            sites = surveys[given].sites
+            if sites is None:
+                raise InputError("its rows are not sites. Give polygons instead.")
+            nodes = surveys[given].context.integral(sites.rows, sites.supports, surveyed=False).nodes
+            sums = _each(surface, nodes.cut, nodes.parts[0][1])
+            table = pd.DataFrame({"probability": surface.probability(sums)}, sites.labels)
+            return table if sites.given_data is None else table.assign(given_data=_given_data(fit, sites, sums))
 
 
-def _any(total: Floats) -> Floats:
-    return -np.expm1(-total)
+def _each(surface: Surface, nodes: Cut, values: Values) -> Sums:
+    return surface.sums(nodes, values, owners(nodes.node_offsets), nodes.supports)
 
 
-def _mean(surface: Surface, sums: Sums) -> Callable[[Callable[[Floats], Floats]], Floats]:
-    """What averages a function of each total over that total's lognormal uncertainty."""
-    in_field, in_parameters = surface.log_variances(sums)
-    sd, steps = np.sqrt(in_field + in_parameters), np.linspace(-6, 6, 61)
-    median, sd = sums.total * np.exp(-in_field / 2), np.where(np.isfinite(sd), sd, np.nan)
-    weights = np.exp(-(steps**2) / 2) / np.exp(-(steps**2) / 2).sum()
-    return lambda f: sum(
-        (weight * f(median * np.exp((step * sd).clip(max=300))) for step, weight in zip(steps, weights, strict=True)),
-        np.zeros(len(sd)),
-    ).clip(0, 1)
+def _given_data(fit: "Fit", sites: Sites, sums: Sums) -> Floats:
+    surface, sample, conditional = fit._surface, fit._optimum.sample, sites.given_data
+    assert conditional is not None
+
+    def at(linear: Floats, field: Floats) -> Draw:
+        return Draw(fit.model._compiled, linear, np.random.default_rng(0), frozenset(), field.astype(float))
+
+    if sample is None:
+        field = np.empty(0) if surface.field is None else surface.field.mean
+        return surface.mean_of(conditional(at(surface.estimates.values, field)), sums)
+    each = zip(sample.kept, sample.fields, sums.total.T, strict=True)
+    return sum((conditional(at(linear, field))(total) for linear, field, total in each), 0 * sums.coherent) / len(
+        sample.kept
+    )
+
+
+def _of_states(fit: "Fit", source: str | None) -> pd.DataFrame:
+    """For an occupancy model: of a source's rows, or of all the sites."""
+    model: Any = fit.model
+    surface, layout = fit._surface, model._layout
+    table = pd.DataFrame(
+        {"probability": surface.probability(_each(surface, *layout.nodes())), "given_data": fit._optimum.states}
+    )
+    table = table.clip(0, 1)
+    if source is not None:
+        return table.iloc[layout.of_rows[source]].set_axis(model._rows[source])
+    table = table.set_axis(layout.surveyed)
+    if len(others := layout.unsurveyed):
+        surface.require_layers()
+        chance = surface.probability(_each(surface, *layout.nodes(others)))
+        table = pd.concat([table, pd.DataFrame({"probability": chance, "given_data": chance}, others)]).sort_index()
+    return table.set_axis(layout.labels)

@@ -9,7 +9,12 @@ import numpy as np
 if TYPE_CHECKING:
     from .fit import Fit
 
-_METHODS = {"ml": "maximum likelihood", "laplace": "Laplace's approximation", "variational": "the variational method"}
+_METHODS = {
+    "ml": "maximum likelihood",
+    "laplace": "Laplace's approximation",
+    "variational": "the variational method",
+    "mcmc": "MCMC",
+}
 _WIDTH = 100
 
 
@@ -18,24 +23,36 @@ def summarise(fit: "Fit") -> str:
     lines = [_wrapped(f"WARNING: {check.problem} {check.remedy}") for check in fit._checks if not check.passed]
     lines += [""] * bool(lines)
     status = "converged" if fit.converged else "NOT CONVERGED"
-    lines.append(f"Intensity model {model.formula.strip()}, fitted by {_METHODS[fit.method]}: {status}")
+    lines.append(
+        f"{model._ROLE.capitalize()} model {model.formula.strip()}, fitted by {_METHODS[fit.method]}: {status}"
+    )
     if field := model._compiled.field:
         lines.append(f"Field: {field.basis.describe(region.units)}")
-    lines.append(
-        f"Log-likelihood{' (variational)' * (fit.method == 'variational')} {fit.loglik:,.2f}, AIC {fit.aic:,.2f}"
-    )
+    if (sample := fit._optimum.sample) is not None:
+        lines.append(
+            f"{sample.draws.shape[0]} chains of {sample.draws.shape[1]:,} draws, {sample.divergences} divergent"
+        )
+    else:
+        kind = " (variational)" * (fit.method == "variational")
+        lines.append(f"Log-likelihood{kind} {fit.loglik:,.2f}, AIC {fit.aic:,.2f}")
+    scale = f"the link is {model._link}" if model._link else f"intensity is per {region.units}2"
     where = f" Coordinates: {region._frame.description}." if region.crs is not None else ""
-    lines.append(_wrapped(f"Lengths are in {region.units}, and intensity is per {region.units}2.{where}"))
+    lines.append(_wrapped(f"Lengths are in {region.units}, and {scale}.{where}"))
     if fit._surface.relative:
         lines.append(_wrapped(f"Intensity and totals are RELATIVE. {fit._surface.relative}."))
 
     sources = [
-        (name, type(model.sources[name]).__name__, survey.description) for name, survey in model._surveys.items()
+        (
+            name,
+            type(model.sources[name]).__name__,
+            survey.description + " (correlation)" * (name in model._fusion.correlated),
+        )
+        for name, survey in model._surveys.items()
     ]
     lines += ["", *aligned([("Source", "Type", "Data"), *sources], left=3), ""]
     fixed = {fit._parameters.names[place] for place in fit._fixed}
-    rows = [("Parameter", "Estimate", "SE", "95% lower", "95% upper")]
-    for name, (estimate, se, lower, upper) in fit.params.iterrows():
+    rows: list[tuple[str, ...]] = [("Parameter", "Estimate", "SE", "95% lower", "95% upper")]
+    for name, (estimate, se, lower, upper) in fit.params.iloc[:, :4].iterrows():
         if name in fixed:
             rows.append((name, f"{estimate:.6g}", "fixed", "", ""))
         elif np.isfinite(se):
@@ -44,6 +61,12 @@ def summarise(fit: "Fit") -> str:
             rows.append((name, f"{estimate:.4g}", "unknown", "", ""))
         else:
             rows.append((name, "unknown", "", "", ""))
+    if sample is not None:
+        measures = [
+            (f"{r_hat:.2f}", f"{ess:,.0f}") if np.isfinite(ess) else ("", "")
+            for r_hat, ess in fit.params[["r_hat", "ess"]].to_numpy()
+        ]
+        rows = [(*row, *more) for row, more in zip(rows, [("R-hat", "ESS"), *measures], strict=True)]
     lines += aligned(rows)
     if model._notes:
         lines += ["", "Notes", *(_wrapped(f"- {note.text}") for note in model._notes)]

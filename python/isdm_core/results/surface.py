@@ -1,5 +1,6 @@
 """The fitted intensity, summed over areas or read at points."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..io.tables import as_table
 from ..model.parameters import Coefficients
 from ..progress import ProgressOption, reporting, using_threads
 from ..sources.rows import Rows
+from ..space.basis import Located
 from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling
 from ..space.divisions import Division
 from ..space.frame import likely_cause
@@ -23,7 +25,6 @@ from ..space.quadrature import Cut
 from ..space.region import Region, project_polygons, read_polygons
 from ..space.supports import Supports, polygons_only, tiles
 
-NODES_AT_ONCE = 1_000_000
 _ANYWHERE = (-np.inf, -np.inf, np.inf, np.inf)
 
 
@@ -55,6 +56,13 @@ def normal_quantile(level: float) -> float:
     return float(special.ndtri(0.5 + level / 2))
 
 
+def normal_mean(f: Callable[[Floats], Floats], mean: Floats, sd: Floats) -> Floats:
+    """Of a smooth function of normal variables, by the trapezoid rule."""
+    steps = np.linspace(-6, 6, 61)
+    weights = np.exp(-(steps**2) / 2) / np.exp(-(steps**2) / 2).sum()
+    return sum((weight * f(mean + step * sd) for step, weight in zip(steps, weights, strict=True)), np.zeros(len(sd)))
+
+
 @dataclass(frozen=True)
 class Surface:
     region: Region
@@ -62,6 +70,12 @@ class Surface:
     estimates: Estimates
     relative: str | None = None
     field: FieldPosterior | None = None
+    link: str | None = None
+    """Set where the surface is a probability of occupancy, not an intensity."""
+
+    @property
+    def nodes_at_once(self) -> int:
+        return 1_000_000
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -91,38 +105,58 @@ class Surface:
 
     def unit(self, per: str | None) -> tuple[float, str]:
         """The area that intensity is reported per, and its name."""
+        if self.link:
+            if per is not None:
+                raise InputError("an occupancy model gives probabilities, which are not per any area. Leave per out.")
+            return 1.0, "probability"
         name = per or f"{self.region.units}2"
         return self.region._frame.factor(name, 2), f"{'relative, ' if self.relative else ''}per {name}"
 
-    def sums(self, nodes: Cut, values: Values, group: Ints, groups: int) -> Sums:
-        """Sum over the nodes, each of which belongs to a `group`."""
-        coefficients, estimates = self.coefficients, self.estimates.values
-        design = coefficients.formula.design(values)
-        for term, column in zip(coefficients.formula.columns, design, strict=True):
+    def design(self, nodes: Cut, values: Values) -> Floats:
+        """A row for each patch, and a column for each coefficient."""
+        formula = self.coefficients.formula
+        design = np.ones((nodes.patches[-1], len(formula.terms)), order="F")
+        for term, column in zip(formula.columns, formula.design(values), strict=True):
             if not np.isfinite(column[nodes.patch]).all():
                 raise InputError(f"the term '{term}' is not a finite number everywhere here. Leave those places out.")
-        columns = dict(zip(coefficients.columns, design, strict=True))
-        level = np.full(nodes.patches[-1], estimates[coefficients.intercepts].sum())
-        for place, column in columns.items():
-            level += estimates[place] * column
-        level = level[nodes.patch]
+            design[:, formula.terms.index(term)] = np.nan_to_num(column)
+        return design
+
+    def loads(self, located: Located, weight: Floats, group: Ints, groups: int) -> sparse.csr_array:
+        """What takes the latent variables to each group's weighted sum of the field."""
+        assert self.field is not None
+        index = located.index * len(self.field.latent.components)
+        entries = (weight[:, None] * located.share).ravel(), (np.repeat(group, index.shape[1]), index.ravel())
+        return sparse.csr_array(entries, shape=(groups, len(self.field.mean)))
+
+    def sums(self, nodes: Cut, values: Values, group: Ints, groups: int) -> Sums:
+        """Sum over the nodes, each of which belongs to a `group`."""
+        design = self.design(nodes, values)
+        level = (design @ self.estimates.values[self.coefficients.places])[nodes.patch]
         loads, coherent, extent = sparse.csr_array((groups, 0)), np.zeros(groups), np.zeros((2, groups))
         if self.field is None:
             mass = nodes.weight * np.exp(level.clip(max=600))
         else:
             located = self.field.latent.basis.locate(nodes)
-            mean, variance, index = self.field.at(located)
+            mean, variance = self.field.at(located)
             mass = nodes.weight * np.exp((level + mean + variance / 2).clip(max=300))
-            entries = (mass[:, None] * located.share).ravel(), (np.repeat(group, index.shape[1]), index.ravel())
-            loads = sparse.csr_array(entries, shape=(groups, len(self.field.mean)))
+            loads = self.loads(located, mass, group, groups)
             coherent = sum_by(group, mass * np.sqrt(beyond_linear(variance).clip(0)), groups)
             extent = np.array([sum_by(group, nodes.weight * which, groups) for which in (1, located.gap > 1e-6)])
-        total = sum_by(group, mass, groups)
-        places = range(coefficients.places.start, coefficients.places.stop)
-        slopes = [
-            sum_by(group, mass * columns[place][nodes.patch], groups) if place in columns else total for place in places
-        ]
-        return Sums(total, np.array(slopes).reshape(len(places), groups).T, loads, coherent, extent)
+        slopes = np.array([sum_by(group, mass * column[nodes.patch], groups) for column in design.T])
+        return Sums(sum_by(group, mass, groups), slopes.reshape(design.shape[1], groups).T, loads, coherent, extent)
+
+    def mean_of(self, f: Callable[[Floats], Floats], sums: Sums) -> Floats:
+        """The mean of a probability that depends on each total. Without a field, it is taken at the estimates."""
+        if self.field is None:
+            return f(sums.total)
+        in_field, in_parameters = self.log_variances(sums)
+        sd = np.sqrt(np.where(np.isfinite(in_parameters), in_field + in_parameters, np.nan))
+        return normal_mean(lambda x: f(sums.total * np.exp(x.clip(max=300))), -in_field / 2, sd).clip(0, 1)
+
+    def probability(self, sums: Sums) -> Floats:
+        """That each group is occupied."""
+        return self.mean_of(lambda total: -np.expm1(-total), sums)
 
     def log_variances(self, sums: Sums) -> tuple[Floats, Floats]:
         """Of each total, taken as lognormal: from the field, and by the delta method from the parameters."""
@@ -151,6 +185,8 @@ class Surface:
             warn(describe_filling(self.region, name, where))
 
     def abundance(self, areas: Any = None, level: float = 0.95, progress: ProgressOption = None) -> pd.DataFrame:
+        if self.link:
+            raise InputError("an occupancy model does not count animals. Use occupancy(), or an IntensityModel.")
         normal_quantile(level)
         sums, labels, area = self.sums_over(areas, progress)
         with using_threads():
@@ -161,8 +197,8 @@ class Surface:
         """With the areas' labels and sizes. By default the one area is the region."""
         self.require_layers()
         polygons, labels = self._areas(areas)
-        parts, owner = tiles(polygons, NODES_AT_ONCE / 4 * self.cell_area)
-        batch = (np.cumsum(1 + shapely.area(parts) / self.cell_area) // NODES_AT_ONCE).astype(int)
+        parts, owner = tiles(polygons, self.nodes_at_once / 4 * self.cell_area)
+        batch = (np.cumsum(1 + shapely.area(parts) / self.cell_area) // self.nodes_at_once).astype(int)
         sums, filled, unfilled = None, set[str](), set[str]()
         with using_threads(), reporting(progress) as report:
             for number in np.unique(batch):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Floats
+from ..arrays import Array, Bools, Floats, Ints, Values
 from ..errors import InputError, require_choice
 from ..io.tables import TableLike, as_table
-from ..model.terms import Block, Scale
+from ..model.terms import Block, Effects, Input, Scale
 from ..space.supports import Supports
 
 if TYPE_CHECKING:
@@ -73,12 +73,19 @@ class Source(ABC):
     def survey(self, context: "Context") -> "Survey":
         """Check the data and turn them into terms."""
 
+    def observe(self, context: "Context") -> "Observations":
+        """Check the data, as records of sites that are occupied or not."""
+        raise InputError(
+            f'{type(self).__name__} cannot share a site\'s state. Give it fusion "correlation" or "covariate", '
+            "or use an IntensityModel."
+        )
+
     def __repr__(self) -> str:
         def shown(value: Any) -> str:
             return f"<{len(value):,} rows>" if isinstance(value, pd.DataFrame) else repr(value)
 
-        fields = sorted(self.__dataclass_fields__.values(), key=lambda field: bool(field.kw_only))
-        given = [(field.name, getattr(self, field.name), field.default) for field in fields]
+        fields = sorted(self.__dataclass_fields__.values(), key=lambda each: bool(each.kw_only))
+        given = [(each.name, getattr(self, each.name), each.default) for each in fields]
         arguments = ", ".join(f"{name}={shown(value)}" for name, value, usual in given if shown(value) != shown(usual))
         return f"{type(self).__name__}({arguments})"
 
@@ -95,12 +102,48 @@ class Sites:
 
 
 @dataclass(frozen=True)
+class Tally:
+    """What a source found on each row, in case it is to become a covariate."""
+
+    labels: Array
+    supports: Supports
+    count: Floats
+    effort: Floats | None
+    """`None` for records that come with no zeros."""
+
+
+@dataclass(frozen=True)
+class Observations:
+    """A source in an occupancy model. `rust/src/family/occupancy.rs` says what its `words` and `data` mean."""
+
+    rows: "Rows"
+    supports: Supports
+    labels: Any
+    proves: Bools
+    """The rows whose records only an occupied site could give."""
+    description: str
+    observed: float
+    simulate: Callable[["Draw", Bools, Floats], Source]
+    """From whether each row's site is occupied, and each observation's predictor."""
+    effects: Effects | None = None
+    """Of that predictor. A source with none sees the state itself."""
+    row: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    values: Values = field(default_factory=dict)
+    """Each observation's row and covariates."""
+    words: str = ""
+    data: Sequence[Floats] = ()
+    extras: Sequence[Input] = ()
+    constant: float = 0.0
+
+
+@dataclass(frozen=True)
 class Survey:
     """A source, ready to be fitted."""
 
     context: "Context"
     blocks: Sequence[Block]
-    scale: Scale
+    scale: Scale | None
+    """`None` for a source that shares states, not an intensity."""
     description: str
     """For the summary, such as "53 line transects, 412 sightings"."""
     observed: float
@@ -109,12 +152,13 @@ class Survey:
     probes: Sequence[Block] = ()
     """Blocks outside the likelihood, whose inputs `simulate` reads."""
     sites: Sites | None = None
+    tally: Tally | None = None
     doubt: str | None = None
     """What the source has too little of, for the fit's checks."""
 
     @property
     def all_blocks(self) -> list[Block]:
-        return [*self.blocks, *(self.scale.when_held or ()), *self.probes]
+        return [*self.blocks, *((self.scale and self.scale.when_held) or ()), *self.probes]
 
 
 def log_rate(observed: float, exposure: Any) -> float:

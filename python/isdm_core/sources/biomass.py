@@ -9,7 +9,7 @@ from ..errors import counted, require_choice
 from ..io.tables import TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Effects, Input, Scale
-from .base import Column, Source, Survey
+from .base import Column, Source, Survey, Tally
 from .context import Context
 
 FAMILIES = ("lognormal", "gamma")
@@ -55,7 +55,14 @@ class Biomass(Source):
         description = f"{counted(len(rows), 'haul')}, {np.sum(catch == 0):,} of them empty"
         doubt = too_few(catch, "haul")
         return Survey(
-            context, [block], gear.scale(catch, effort), description, int(np.sum(catch > 0)), simulate, doubt=doubt
+            context,
+            [block],
+            gear.scale(catch, effort),
+            description,
+            int(np.sum(catch > 0)),
+            simulate,
+            tally=Tally(rows.labels, supports, catch, effort),
+            doubt=doubt,
         )
 
 

@@ -9,7 +9,7 @@ from ..errors import counted
 from ..io.tables import TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Scale
-from .base import Column, Sites, Source, Survey, log_rate, poisson_constant
+from .base import Column, Sites, Source, Survey, Tally, log_rate, poisson_constant
 from .context import Context
 
 
@@ -42,7 +42,7 @@ class Captures(Source):
         supports = context.supports(rows, self.radius)
         context.require_area(rows, supports, "Give radius, the distance from which a trap draws animals.")
 
-        total, capture = context.integral(rows, supports), context.effects("capture", self.capture)
+        total, capture = context.integral(rows, supports), context.effects("capture", self.capture, bounded=True)
         context.require_habitat(rows, total.weights(), count)
         inputs, constant = (
             [total, context.predictor(capture, rows, supports, spatial=True)],
@@ -61,5 +61,12 @@ class Captures(Source):
         scale = Scale("absolute", log_rate(count.sum(), effort @ total.weights()), capture, True, [relative])
         description = f"{counted(len(rows), 'trap')}, {counted(count.sum(), 'capture')}"
         return Survey(
-            context, [block], scale, description, count.sum(), simulate, sites=Sites(rows, supports, rows.table.index)
+            context,
+            [block],
+            scale,
+            description,
+            count.sum(),
+            simulate,
+            sites=Sites(rows, supports, rows.table.index),
+            tally=Tally(rows.labels, supports, count, effort),
         )

@@ -1,6 +1,6 @@
 """What a source is given to build its terms with: supports, integrals and predictors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import shapely
 
 from ..arrays import Array, Bools, Floats, Values, owners, sum_by
 from ..errors import InputError, about, counted, rows_named, suggestion
-from ..model.latent import SHARED, Latent
+from ..model.latent import Latent
 from ..model.syntax import parse
 from ..model.terms import Effects, Input, Nodes, plain_cut
 from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling, likely_sentinel
@@ -41,18 +41,23 @@ class Setting:
     field: Latent | None
     effects: dict[str, Effects]
     """Those that several sources may share, by name."""
+    correlated: Collection[str]
+    """The sources that have an intensity of their own."""
 
 
 class Context:
     def __init__(self, name: str, setting: Setting) -> None:
         source, field, self._effects = setting.sources[name], setting.field, setting.effects
         self.name, self.source, self.sources = name, source, setting.sources
-        self.region, self.intensity = setting.region, setting.intensity
+        self.region, self.intensity, self.field = setting.region, setting.intensity, field
+        self._correlated = setting.correlated
         self.owner = name
         """The source whose name its parameters bear."""
-        self.shared: tuple[str, ...] = (SHARED,) if field else ()
+        self.shared: tuple[str, ...] = field.components[:1] if field else ()
         self.own: tuple[str, ...] = (name,) if source.spatial else ()
         """The components of the field that are part of intensity, and the source's own."""
+        if name in setting.correlated:
+            self.intensity, self.shared, self.own = Effects(f"{name}.intensity", setting.intensity.syntax), (name,), ()
         self.divisions = [field.basis.division] if field else []
         self.notes: list[Note] = []
         self.measured_in: dict[Effects, Values] = {}
@@ -153,7 +158,10 @@ class Context:
             return Effects(f"{self.owner}.{role}", parse(formula), start, **traits)
 
     def share_parameters_of(self, name: str) -> None:
-        self.owner, self.own = name, (name,) if self.sources[name].spatial else ()
+        self.owner, self.own = (
+            name,
+            (name,) if self.field and name in self.field.components and name not in self._correlated else (),
+        )
 
     def once(self, effects: Effects) -> Effects:
         """The model's one set of effects of that name."""
@@ -164,12 +172,23 @@ class Context:
         effects = Effects(f"{self.name}.{role}", start=float(np.log(start)), lone=True, link="log", **traits)
         return effects, self.plain(effects, {}, np.zeros(1))[np.zeros(terms, dtype=int)]
 
-    def plain(self, effects: Effects, values: Values, labels: Array, at: Supports | None = None) -> Input:
-        """A predictor with one term for each row of `values`, and the source's own field at the middle of `at`."""
-        if at is None or not self.own:
+    def plain(
+        self,
+        effects: Effects,
+        values: Values,
+        labels: Array,
+        at: Supports | None = None,
+        components: tuple[str, ...] | None = None,
+    ) -> Input:
+        """A predictor with one term for each row of `values`, plus the field at the middle of `at`.
+
+        By default that is the source's own component, if it has one.
+        """
+        components = self.own if components is None else components
+        if at is None or not components:
             return Input.whole(Nodes([(effects, values)], plain_cut(len(labels)), labels))
         middles = cut(Supports.of(at.middles()), self.divisions)
-        return Input.whole(Nodes([(effects, values)], middles, labels, components=self.own))
+        return Input.whole(Nodes([(effects, values)], middles, labels, components=components))
 
     def predictor(self, effects: Effects, rows: Rows, supports: Supports, spatial: bool = False) -> Input:
         """A predictor with one term for each row. With `spatial` it holds any field of the source's own."""

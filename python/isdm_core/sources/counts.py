@@ -1,15 +1,20 @@
 """Counts over any support, with effort and reporting bias (Pacifici et al. 2019, eq. 6)."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from ..arrays import Bools, Floats
 from ..errors import InputError, counted, require_choice
 from ..io.tables import TableLike
 from ..model.simulation import Draw
-from ..model.terms import Block, Scale
-from .base import Column, Sites, Source, Survey, log_rate, poisson_constant
+from ..model.terms import Block, Effects, Input, Scale
+from ..space.supports import Supports
+from .base import Column, Observations, Sites, Source, Survey, Tally, log_rate, poisson_constant
 from .context import Context
+from .rows import Rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,51 +50,86 @@ class Counts(Source):
         if not isinstance(self.false_positive, bool | np.bool_):
             raise InputError("false_positive must be True or False. To set its rate, pass it to fit() in fixed.")
 
-    def survey(self, context: Context) -> Survey:
+    def _read(self, context: Context) -> tuple[Rows, Floats, Floats, Supports]:
+        """The rows that were surveyed, with their counts, effort and supports."""
         rows = context.rows()
         effort = rows.amount("effort", self.effort, zero=True)
         kept = context.surveyed(rows, effort, rows.numbers(self.count, "Counts", whole=True, empty=True))
-        rows, effort = rows[kept], effort[kept]
+        rows = rows[kept]
         count = rows.numbers(self.count, "Counts", whole=True)
-        supports = context.supports(rows, self.radius, self.area)
-        has_area = self.aggregate == "sum" and (self.area is not None or supports.is_areal.all())
+        return rows, count, effort[kept], context.supports(rows, self.radius, self.area)
 
-        bias = context.effects("bias", self.bias)
-        total = context.integral(
-            rows, supports.times(1 / supports.measure()) if self.aggregate == "mean" else supports, spatial=True
-        )
-        inputs, constant = [total, context.predictor(bias, rows, supports)], poisson_constant(count, effort)
-        false_positive = dispersion = None
+    def _extras(self, context: Context, count: Floats, effort: Floats) -> dict[str, tuple[Effects, Input]]:
+        """The lone parameters, by the word that asks the family for each."""
+        extras, rate = {}, 0.1 * max(count.sum(), 0.5) / effort.sum()
         if self.false_positive:
-            rate = 0.1 * max(count.sum(), 0.5) / effort.sum()
-            false_positive, extra = context.lone(
-                "false_positive", rate, len(rows), limit="the data show no false positives"
+            extras["false-positive"] = context.lone(
+                "false_positive", rate, len(count), limit="the data show no false positives"
             )
-            inputs.append(extra)
-        else:
-            context.require_habitat(rows, total.weights(), count)
         if self.family == "negative-binomial":
-            dispersion, extra = context.lone(
-                "dispersion", 2.0, len(rows), limit="the counts vary no more than Poisson ones", upwards=True
-            )
-            inputs.append(extra)
-        block = Block.poisson(inputs, count, effort, constant)
-        if false_positive or dispersion:
-            options = [self.family] + ["false-positive"] * bool(self.false_positive)
+            limit = "the counts vary no more than Poisson ones"
+            extras[self.family] = context.lone("dispersion", 2.0, len(count), limit=limit, upwards=True)
+        return extras
+
+    def _redrawn(
+        self, draw: Draw, rows: Rows, effort: Floats, log_rate: Floats, extras: Mapping[str, tuple[Effects, Input]]
+    ) -> Source:
+        if self.false_positive:
+            log_rate = np.logaddexp(log_rate, np.log(draw.value(extras["false-positive"][0])))
+        if self.family in extras:
+            dispersion = draw.value(extras[self.family][0])
+            log_rate = log_rate + np.log(draw.rng.gamma(dispersion, 1 / dispersion, len(rows)) + 1e-300)
+        return replace(self, data=rows.written(self.table, {self.count: draw.poisson(log_rate + np.log(effort))}))
+
+    def survey(self, context: Context) -> Survey:
+        rows, count, effort, supports = self._read(context)
+        is_areal, is_mean = self.area is not None or supports.is_areal.all(), self.aggregate == "mean"
+        bias, extras = context.effects("bias", self.bias), self._extras(context, count, effort)
+        total = context.integral(rows, supports.times(1 / supports.measure()) if is_mean else supports, spatial=True)
+        inputs = [total, context.predictor(bias, rows, supports), *(extra for _, extra in extras.values())]
+        if not self.false_positive:
+            context.require_habitat(rows, total.weights(), count)
+        block = Block.poisson(inputs, count, effort, poisson_constant(count, effort))
+        if extras:
             data = {"count": count, "log_effort": np.log(effort)}
-            block = Block("counts", inputs, data, options, poisson_constant(count, np.ones(len(rows))))
+            block = Block("counts", inputs, data, list(extras), poisson_constant(count, np.ones(len(rows))))
 
         def simulate(draw: Draw) -> Source:
-            log_rate = draw.columns(block)[:2].sum(axis=0)
-            if false_positive:
-                log_rate = np.logaddexp(log_rate, np.log(draw.value(false_positive)))
-            if dispersion:
-                log_rate += np.log(
-                    draw.rng.gamma(draw.value(dispersion), 1 / draw.value(dispersion), len(rows)) + 1e-300
-                )
-            return replace(self, data=rows.written(self.table, {self.count: draw.poisson(log_rate + np.log(effort))}))
+            return self._redrawn(draw, rows, effort, draw.columns(block)[:2].sum(axis=0), extras)
 
-        sites = Sites(rows, supports, rows.table.index) if self.area is not None or supports.is_areal.all() else None
-        scale = Scale("absolute" if has_area else "nominal", log_rate(count.sum(), effort @ total.weights()), bias)
-        description = f"{counted(len(rows), 'count')}, {count.sum():,.0f} in all"
-        return Survey(context, [block], scale, description, count.sum(), simulate, sites=sites)
+        kind: Any = "absolute" if is_areal and not is_mean else "nominal"
+        scale = Scale(kind, log_rate(count.sum(), effort @ total.weights()), bias)
+        sites, tally = (
+            Sites(rows, supports, rows.table.index) if is_areal else None,
+            Tally(rows.labels, supports, count, effort),
+        )
+        return Survey(context, [block], scale, _described(count), count.sum(), simulate, sites=sites, tally=tally)
+
+    def observe(self, context: Context) -> Observations:
+        rows, count, effort, supports = self._read(context)
+        start = log_rate(count.sum(), effort[count > 0].sum() or effort.sum())
+        bias, extras = context.effects("bias", self.bias, start), self._extras(context, count, effort)
+
+        def simulate(draw: Draw, occupied: Bools, predictor: Floats) -> Source:
+            return self._redrawn(draw, rows, effort, np.where(occupied, predictor, -np.inf), extras)
+
+        return Observations(
+            rows,
+            supports,
+            rows.table.index,
+            (count > 0) & (not self.false_positive),
+            _described(count),
+            count.sum(),
+            simulate,
+            effects=bias,
+            row=np.arange(len(rows)),
+            values=context.row_values(bias.syntax.variables, bias, rows, supports),
+            words=" ".join(["counts", *extras]),
+            data=(count, np.log(effort)),
+            extras=[extra for _, extra in extras.values()],
+            constant=poisson_constant(count, np.ones(len(rows))),
+        )
+
+
+def _described(count: Floats) -> str:
+    return f"{counted(len(count), 'count')}, {count.sum():,.0f} in all"

@@ -14,7 +14,7 @@ from ..io.tables import TableLike, as_table
 from ..model.simulation import Draw
 from ..model.terms import Effects, Input
 from ..space.supports import Supports
-from .base import Column, Source, Survey
+from .base import Column, Source, Survey, Tally
 from .biomass import FAMILIES, Biomass, Gear, too_few
 from .context import Context
 from .rows import Rows
@@ -98,7 +98,17 @@ class Declarations(Source):
             f"{counted(len(rows), 'declaration')} over {counted(len(owner), 'position')}, {np.sum(catch == 0):,} empty"
         )
         doubt = None if self.like else too_few(catch, "declaration")
-        return Survey(context, [block], scale, description, int(np.sum(catch > 0)), simulate, [hauls], doubt=doubt)
+        return Survey(
+            context,
+            [block],
+            scale,
+            description,
+            int(np.sum(catch > 0)),
+            simulate,
+            [hauls],
+            tally=Tally(positions.labels, supports, shares, effort),
+            doubt=doubt,
+        )
 
     def _read(self, context: Context) -> tuple[Rows, Rows, Ints, Floats]:
         """The declarations, their positions in order, and each position's declaration and effort."""

@@ -5,12 +5,12 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import counted
+from ..arrays import Bools, Floats
+from ..errors import InputError, counted
 from ..io.tables import TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Scale
-from .base import Column, Sites, Source, Survey, log_rate_of_presence
+from .base import Column, Observations, Sites, Source, Survey, Tally, log_rate_of_presence
 from .context import Context
 
 
@@ -53,7 +53,7 @@ class PresenceAbsence(Source):
         scale = Scale(
             "absolute" if has_area else "nominal", log_rate_of_presence(present.mean(), total.weights().mean()), bias
         )
-        description = f"{counted(len(rows), 'site')}, present at {present.sum():,.0f}"
+        description = _described(present)
         return Survey(
             context,
             [block],
@@ -63,4 +63,23 @@ class PresenceAbsence(Source):
             simulate,
             probes,
             Sites(rows, supports, rows.table.index, given_data),
+            Tally(rows.labels, supports, present, np.ones(len(rows))),
         )
+
+    def observe(self, context: Context) -> Observations:
+        if self.bias.replace(" ", "") not in ("~0", "0") or self.spatial:
+            raise InputError(
+                "in an occupancy model PresenceAbsence sees the state itself, so it has no bias or field. "
+                "If it can miss the species, give it as RepeatVisits with visits=1."
+            )
+        rows = context.rows()
+        present, supports = rows.flags(self.present), context.supports(rows, self.radius, self.area)
+
+        def simulate(draw: Draw, occupied: Bools, predictor: Floats) -> Source:
+            return replace(self, data=rows.written(self.table, {self.present: occupied}))
+
+        return Observations(rows, supports, rows.table.index, present > 0, _described(present), present.sum(), simulate)
+
+
+def _described(present: Floats) -> str:
+    return f"{counted(len(present), 'site')}, present at {present.sum():,.0f}"

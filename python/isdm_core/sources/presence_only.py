@@ -15,7 +15,7 @@ from ..model.simulation import Draw
 from ..model.terms import Block, Scale
 from ..space.region import project_polygons, read_polygons
 from ..space.supports import Shape, Supports, polygons_only, tiles
-from .base import Column, Source, Survey, log_rate
+from .base import Column, Source, Survey, Tally, log_rate
 from .context import Context
 from .rows import Rows
 
@@ -88,7 +88,15 @@ class PresenceOnly(Source):
             )
 
         scale = Scale("absolute", log_rate(len(rows), area.weights().sum()), bias)
-        return Survey(context, blocks, scale, counted(len(rows), "record"), len(rows), simulate)
+        return Survey(
+            context,
+            blocks,
+            scale,
+            counted(len(rows), "record"),
+            len(rows),
+            simulate,
+            tally=Tally(rows.labels, records, np.ones(len(rows)), None),
+        )
 
     def _searched(self, context: Context) -> shapely.Geometry:
         if self.within is None:

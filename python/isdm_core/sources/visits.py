@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Floats, Ints, Values, offsets, sum_by
+from ..arrays import Bools, Floats, Ints, Values, offsets, sum_by
 from ..errors import InputError, counted, require_choice
 from ..io.tables import TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Effects, Scale
-from .base import Column, Sites, Source, Survey, log_rate_of_presence
+from .base import Column, Observations, Sites, Source, Survey, Tally, log_rate_of_presence
 from .context import Context
 from .rows import Rows
 
@@ -88,18 +88,11 @@ class RepeatVisits(Source):
     def _columns(self) -> list[str]:
         return [self.detected] if isinstance(self.detected, str) else list(self.detected)
 
-    def survey(self, context: Context) -> Survey:
-        rows, detection = context.rows(), context.effects("detection", self.detection)
+    def observe(self, context: Context) -> Observations:
+        rows, detection = context.rows(), context.effects("detection", self.detection, bounded=True)
         visits = self._read(context, rows, detection)
-        sites = visits.sites
-        supports, found = (
-            context.supports(sites, self.radius, self.area),
-            sum_by(visits.site, visits.detections, len(sites)),
-        )
-        total = context.integral(sites, supports)
-        context.require_habitat(sites, total.weights(), found)
-
-        trials = sum_by(visits.site, visits.trials, len(sites))
+        sites, supports = visits.sites, context.supports(visits.sites, self.radius, self.area)
+        found, trials = (sum_by(visits.site, each, len(sites)) for each in (visits.detections, visits.trials))
         rate = np.clip(found.sum() / max(1, trials[found > 0].sum()), 0.1, 0.8)
         detection = replace(detection, start=float((special.logit if self.link == "logit" else special.ndtri)(rate)))
         site_names = [name for name in detection.syntax.variables if name not in visits.values]
@@ -107,60 +100,69 @@ class RepeatVisits(Source):
         # With nothing to tell a site's visits apart, they are one group.
         group = np.arange(len(visits.site)) if visits.values else visits.site
         group_site = visits.site if visits.values else np.arange(len(sites))
-        values = {name: column[group_site] for name, column in values.items()} | visits.values
-        ends = offsets(np.bincount(group_site))
-        predictor = replace(
-            context.plain(detection, values, sites.labels[group_site], supports[group_site]),
-            start=ends[:-1],
-            end=ends[1:],
-            each=True,
-        )
-        data = {
-            "groups": np.diff(ends).astype(float),
-            "detections": sum_by(group, visits.detections, len(group_site)),
-            "misses": sum_by(group, visits.trials - visits.detections, len(group_site)),
-        }
         ways = special.gammaln([visits.trials + 1, visits.detections + 1, visits.trials - visits.detections + 1])
-        block = Block("visits", [total, predictor], data, [self.link], float((ways[0] - ways[1] - ways[2]).sum()))
 
-        firsts, labels = ends[:-1] + np.arange(len(sites)), sites.keys(self.site) if self.site else sites.table.index
+        def simulate(draw: Draw, occupied: Bools, predictor: Floats) -> Source:
+            chance = (special.expit if self.link == "logit" else special.ndtr)(predictor)
+            drawn = draw.rng.binomial(visits.trials.astype(np.int64), chance[group] * occupied[visits.site])
+            table = self.table
+            for k, name in enumerate(self._columns):
+                table = rows[visits.position[visits.column == k]].written(table, {name: drawn[visits.column == k]})
+            return replace(self, data=table)
+
+        description = f"{counted(len(sites), 'site')}, {counted(trials.sum(), 'visit')}, found at {(found > 0).sum():,}"
+        return Observations(
+            sites,
+            supports,
+            sites.keys(self.site) if self.site else sites.table.index,
+            found > 0,
+            description,
+            found.sum(),
+            simulate,
+            effects=detection,
+            row=group_site,
+            values={name: column[group_site] for name, column in values.items()} | visits.values,
+            words=f"visits {self.link}",
+            data=[
+                sum_by(group, each, len(group_site)) for each in (visits.detections, visits.trials - visits.detections)
+            ],
+            constant=float((ways[0] - ways[1] - ways[2]).sum()),
+        )
+
+    def survey(self, context: Context) -> Survey:
+        seen = self.observe(context)
+        assert seen.effects is not None
+        sites, supports, (detections, misses), is_logit = seen.rows, seen.supports, seen.data, self.link == "logit"
+        total, ends = context.integral(sites, supports), offsets(np.bincount(seen.row))
+        context.require_habitat(sites, total.weights(), seen.proves)
+        predictor = context.plain(seen.effects, seen.values, sites.labels[seen.row], supports[seen.row])
+        data = {"groups": np.diff(ends).astype(float), "detections": detections, "misses": misses}
+        inputs = [total, replace(predictor, start=ends[:-1], end=ends[1:], each=True)]
+        block, firsts = Block("visits", inputs, data, [self.link], seen.constant), ends[:-1] + np.arange(len(sites))
 
         def given_data(at: Draw) -> Callable[[Floats], Floats]:
-            miss = (special.log_expit if self.link == "logit" else special.log_ndtr)(
-                -np.delete(at.inputs(block), firsts)
-            )
-            log_missed = sum_by(group_site, data["misses"] * miss, len(sites))
+            miss = (special.log_expit if is_logit else special.log_ndtr)(-np.delete(at.inputs(block), firsts))
+            log_missed = sum_by(seen.row, misses * miss, len(sites))
 
             def occupied(number: Floats) -> Floats:
                 with np.errstate(divide="ignore"):
-                    return np.where(found > 0, 1.0, special.expit(number + np.log(-np.expm1(-number)) + log_missed))
+                    return np.where(seen.proves, 1.0, special.expit(number + np.log(-np.expm1(-number)) + log_missed))
 
             return occupied
 
         def simulate(draw: Draw) -> Source:
             inputs = draw.inputs(block)
             occupied = np.log(draw.rng.exponential(size=len(sites))) < inputs[firsts]
-            chance = (special.expit if self.link == "logit" else special.ndtr)(np.delete(inputs, firsts))
-            drawn = draw.rng.binomial(visits.trials.astype(np.int64), chance[group] * occupied[visits.site])
-            draw.occupancy = pd.Series(occupied, labels, name="occupied")
-            table = self.table
-            for k, name in enumerate(self._columns):
-                table = rows[visits.position[visits.column == k]].written(table, {name: drawn[visits.column == k]})
-            return replace(self, data=table)
+            draw.occupancy = pd.Series(occupied, seen.labels, name="occupied")
+            return seen.simulate(draw, occupied, np.delete(inputs, firsts))
 
-        share = np.mean(found > 0) / np.mean(1 - (1 - rate) ** trials)
+        found, trials = (sum_by(seen.row, each, len(sites)) for each in (detections, detections + misses))
+        rate = (special.expit if is_logit else special.ndtr)(seen.effects.start)
+        share = np.mean(seen.proves) / np.mean(1 - (1 - rate) ** trials)
         has_area = self.area is not None or supports.is_areal.all()
         scale = Scale("absolute" if has_area else "nominal", log_rate_of_presence(share, total.weights().mean()))
-        description = f"{counted(len(sites), 'site')}, {counted(trials.sum(), 'visit')}, found at {(found > 0).sum():,}"
-        return Survey(
-            context,
-            [block],
-            scale,
-            description,
-            found.sum(),
-            simulate,
-            sites=Sites(sites, supports, labels, given_data),
-        )
+        own, tally = Sites(sites, supports, seen.labels, given_data), Tally(sites.labels, supports, found, trials)
+        return Survey(context, [block], scale, seen.description, seen.observed, simulate, sites=own, tally=tally)
 
     def _read(self, context: Context, rows: Rows, detection: Effects) -> _Visits:
         if self.visits is None:

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -110,24 +110,39 @@ def build_layers(given: Mapping[str, Given], frame: Frame, boundary: shapely.Geo
 
 
 def _kriged(name: str, table: pd.DataFrame, frame: Frame, boundary: shapely.Geometry | None) -> rasters.Raster:
-    """A raster over the points' hull and the boundary."""
-    from ..model.kriging import Kriged
-
     if not is_numeric(table[name]):
         raise InputError(SCATTERED_CLASSES)
     values, xy = numbers_in(table, name), frame.points(shapely.get_coordinates(table.geometry.to_numpy()), table.crs)
     if (bad := np.isinf(values) | ~np.isfinite(xy).all(axis=1)).any():
         raise InputError(f"the value or the coordinates in {rows_named(table.index[bad])} are not valid. Correct them.")
-    values, xy = values[~np.isnan(values)], xy[~np.isnan(values)]
+    return kriged_raster(name, xy[~np.isnan(values)], values[~np.isnan(values)], frame, boundary)
+
+
+def kriged_raster(
+    name: str,
+    xy: Floats,
+    values: Floats,
+    frame: Frame,
+    boundary: shapely.Geometry | None,
+    finish: Callable[[Floats], Floats] | None = None,
+) -> rasters.Raster:
+    """Over the points' hull and the boundary. With `finish`, it is that function of a mere smoothing of the values."""
+    from ..model.kriging import Kriged
+
     hull = shapely.multipoints(xy).convex_hull
     if len(xy) < 10 or not hull.area > 1e-6 * hull.length**2:
         raise InputError("points that are not a regular grid are kriged, which needs at least 10, not all in a line.")
     area = hull.buffer(np.sqrt(hull.area / len(xy)) / 2)
     area = shapely.union(area, boundary).convex_hull if boundary is not None and boundary.intersects(hull) else area
-    (west, south, east, north), size = area.bounds, np.sqrt(area.area / np.clip(8 * len(xy), 16_000, 250_000))
+    (west, south, east, north), size = (
+        area.bounds,
+        np.sqrt(area.area / (8000 if finish else np.clip(8 * len(xy), 16_000, 250_000))),
+    )
     grid, shape = Grid.square(west, south, size), (int((north - south) / size) + 1, int((east - west) / size) + 1)
     transform = Affine(*(entry / frame.scale for entry in grid.transform[:6]))
-    return rasters.Raster(shape, transform, frame.crs, Kriged(name, xy, values, area, grid, shape), interpolated=True)
+    return rasters.Raster(
+        shape, transform, frame.crs, Kriged(name, xy, values, area, grid, shape, finish), interpolated=finish is None
+    )
 
 
 def _coded(table: pd.DataFrame, name: str) -> tuple[Floats, Array | None]:

@@ -55,6 +55,11 @@ class Lattice:
     def areas(self) -> Floats:
         return np.full(len(self.keys), self.division.cell_area)
 
+    @property
+    def polygons(self) -> Array:
+        places = _places(self.keys)
+        return shapely.box(*self.division.place(places).T, *self.division.place(places + 1).T)
+
     @cached_property
     def neighbours(self) -> Ints:
         steps = [1, _ROW] + [_ROW - 1, _ROW + 1] * self.diagonals

@@ -1,5 +1,6 @@
 """The shapes that rows of a survey cover, in working coordinates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
@@ -42,6 +43,16 @@ class Supports:
         shape = shapely.get_dimensions(geometry).clip(0) if shape is None else shape
         spread = [np.broadcast_to(values, len(geometry)) for values in (shape, radius)]
         return cls(geometry, spread[0].astype(np.uint8), spread[1].astype(float), np.ones(len(geometry)))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Supports"]) -> "Supports":
+        """They have no place if any of them has none."""
+        columns = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("geometry", "shape", "radius", "factor")
+        )
+        geometry, shape, radius, factor = columns
+        return cls(geometry, shape, radius, factor, any(part.drawn for part in parts))
 
     def __len__(self) -> int:
         return len(self.geometry)

@@ -67,8 +67,35 @@ impl Cubature {
         gradient: &mut [f64],
         hessian: &mut [f64],
     ) -> f64 {
+        self.factorise(normal.covariance, normal.random.len());
+        self.integrate(family, (term, normal), true, gradient, hessian)
+    }
+
+    /// For a term that is a sum of functions of one input each, to which only the variances matter.
+    pub fn average_separately(
+        &mut self,
+        family: &(impl Derivatives<f64> + ?Sized),
+        term: usize,
+        normal: &Normal,
+        gradient: &mut [f64],
+        hessian: &mut [f64],
+    ) -> f64 {
+        let on_diagonal =
+            |(k, entry): (usize, &f64)| if k % (normal.random.len() + 1) == 0 { entry.max(0.0).sqrt() } else { 0.0 };
+        self.root.clear();
+        self.root.extend(normal.covariance.iter().enumerate().map(on_diagonal));
+        self.integrate(family, (term, normal), false, gradient, hessian)
+    }
+
+    fn integrate(
+        &mut self,
+        family: &(impl Derivatives<f64> + ?Sized),
+        (term, normal): (usize, &Normal),
+        has_product: bool,
+        gradient: &mut [f64],
+        hessian: &mut [f64],
+    ) -> f64 {
         let n = normal.random.len();
-        self.factorise(normal.covariance, n);
         if self.root.is_empty() {
             return family.derivatives(term, normal.mean, gradient, hessian);
         }
@@ -89,12 +116,14 @@ impl Cubature {
         };
         let along = |direction: &[f64]| rule(direction.iter().fold(0.0, |most, step| (step * step).max(most)));
         let (first, rest) = self.root.split_at(n);
-        let (second, rest) = rest.split_at(n.min(rest.len()));
+        let (second, rest) = rest.split_at(if has_product { n.min(rest.len()) } else { 0 });
         for (z, weight) in along(first) {
             if second.is_empty() {
                 add(weight, &[(z, first)]);
             } else {
-                along(second).for_each(|(other, share)| add(weight * share, &[(z, first), (other, second)]));
+                // The corners of the product weigh next to nothing.
+                let others = along(second).filter(|(_, share)| weight * share > 1e-9);
+                others.for_each(|(other, share)| add(weight * share, &[(z, first), (other, second)]));
             }
         }
         for direction in rest.chunks(n) {

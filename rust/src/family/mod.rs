@@ -8,6 +8,7 @@ mod declaration;
 pub mod expectation;
 pub mod key;
 mod normal;
+mod occupancy;
 mod poisson;
 mod presence;
 mod rescaled;
@@ -16,7 +17,7 @@ mod sighting;
 mod tests;
 mod visits;
 
-use crate::control::{Error, Result};
+use crate::control::{Error, Result, require};
 use crate::numeric::{Dual, Jet, Real};
 use expectation::{Cubature, Normal};
 use std::collections::HashMap;
@@ -104,6 +105,14 @@ impl Data {
         column.ok_or_else(|| Error::Invalid(format!("the family needs {len} values of '{name}'")))
     }
 
+    /// Where each term's entries start in other columns, from a column of how many it has.
+    fn offsets(&mut self, name: &str) -> Result<Vec<usize>> {
+        let (sizes, mut offsets) = (self.column(name)?, vec![0]);
+        require(sizes.iter().all(|size| (0.0..1e9).contains(size)), "a term has a whole number of entries")?;
+        sizes.iter().for_each(|&size| offsets.push(offsets[offsets.len() - 1] + size as usize));
+        Ok(offsets)
+    }
+
     fn has(&self, option: &str) -> bool {
         self.options.iter().any(|given| given == option)
     }
@@ -116,6 +125,7 @@ pub fn build(name: &str, data: Data) -> Result<Box<dyn Family>> {
         "declaration" => declaration::build(data),
         "counts" => counts::build(data),
         "normal" => normal::build(data),
+        "occupancy" => occupancy::build(data),
         "poisson" => poisson::build(data),
         "presence" => presence::build(data),
         "rescaled" => rescaled::build(data),

@@ -18,6 +18,12 @@ fn cases() -> Vec<(Box<dyn Family>, usize)> {
         &[("groups", &[2.0, 2.0]), ("detections", &[0.0, 0.0, 2.0, 0.0]), ("misses", &[3.0, 1.0, 1.0, 2.0])];
     let distances: &[(&str, &[f64])] = &[("distance", &[0.0, 1.4])];
     let catches: &[(&str, &[f64])] = &[("catch", &[0.0, 2.5])];
+    let sites = |known: [f64; 2]| -> Vec<(&str, &[f64])> {
+        let counts: [(&str, &[f64]); 3] =
+            [("sizes0", &[2.0, 2.0]), ("first0", &[0.0, 2.0, 0.0, 0.0]), ("second0", &[0.1, -0.5, 0.0, 0.3])];
+        let visits: [(&str, &[f64]); 3] = [("sizes1", &[1.0, 1.0]), ("first1", &[0.0, 0.0]), ("second1", &[3.0, 2.0])];
+        [&counts[..], &visits, &[("known", &Vec::leak(known.to_vec())[..])]].concat()
+    };
     let band = [counts, &[("near", &[0.0, 0.2]), ("far", &[0.2, 1.0])]].concat();
     vec![
         case("poisson", &[], 2, counts),
@@ -30,6 +36,8 @@ fn cases() -> Vec<(Box<dyn Family>, usize)> {
         case("catch", &["gamma"], 4, catches),
         case("declaration", &[], 7, catches),
         case("declaration", &["gamma"], 5, catches),
+        case("occupancy", &["probit", "counts false-positive negative-binomial", "visits"], 7, &sites([0.0, 1.0])),
+        case("occupancy", &["logit", "counts", "visits probit"], 5, &sites([1.0, 0.0])),
         case("normal", &[], 2, &[("measured", &[0.0, 1.5])]),
         case("rescaled", &["half-normal", "radial"], 3, &band),
         case("rescaled", &["hazard-rate"], 4, &band),

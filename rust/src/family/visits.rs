@@ -4,7 +4,7 @@
 //! Inputs: log Λ, then a detection predictor for each group of like visits.
 
 use super::{Data, Derivatives, Family};
-use crate::control::{Result, require};
+use crate::control::Result;
 use crate::numeric::{Jet, Real};
 
 struct Visits {
@@ -16,25 +16,22 @@ struct Visits {
 }
 
 pub fn build(mut data: Data) -> Result<Box<dyn Family>> {
-    let groups = data.column("groups")?;
-    require(groups.iter().all(|count| (0.0..1e9).contains(count)), "a site has a whole number of groups")?;
-    let mut offsets = vec![0];
-    groups.iter().for_each(|&count| offsets.push(offsets[offsets.len() - 1] + count as usize));
-    let total = offsets[groups.len()];
+    let offsets = data.offsets("groups")?;
+    let total = offsets[data.terms];
     let (detections, misses) = (data.column_of("detections", total)?, data.column_of("misses", total)?);
     Ok(Box::new(Visits { offsets, detections, misses, probit: data.has("probit") }))
 }
 
-impl Visits {
-    /// The log probability of one group's results at an occupied site.
-    fn group<R: Real>(&self, group: usize, predictor: R) -> R {
-        let log_link = |x: R| if self.probit { x.log_normal_cdf() } else { x.log_logistic() };
-        let outcomes = [(self.detections[group], predictor), (self.misses[group], -predictor)];
-        outcomes
-            .into_iter()
-            .filter(|&(times, _)| times > 0.0)
-            .fold(R::constant(0.0), |sum, (times, x)| sum + log_link(x) * times)
-    }
+#[inline]
+pub(super) fn log_link<R: Real>(predictor: R, probit: bool) -> R {
+    if probit { predictor.log_normal_cdf() } else { predictor.log_logistic() }
+}
+
+/// The log probability of some like visits' results at an occupied site.
+#[inline]
+pub(super) fn outcomes<R: Real>(detections: f64, misses: f64, predictor: R, probit: bool) -> R {
+    let seen = [(detections, predictor), (misses, -predictor)].into_iter().filter(|&(times, _)| times > 0.0);
+    seen.fold(R::constant(0.0), |sum, (times, x)| sum + log_link(x, probit) * times)
 }
 
 fn site<R: Real>(seen: bool, log_total: R, history: R) -> R {
@@ -50,7 +47,7 @@ impl<T: Real> Derivatives<T> for Visits {
         let mut history = T::constant(0.0);
         for (i, group) in (1..).zip(groups.clone()) {
             let [predictor] = Jet::variables([inputs[i]]);
-            let jet = self.group(group, predictor);
+            let jet = outcomes(self.detections[group], self.misses[group], predictor, self.probit);
             (history, gradient[i], hessian[i * n + i]) = (history + jet.value, jet.gradient[0], jet.hessian[0][0]);
         }
         let [log_total, history] = Jet::variables([inputs[0], history]);

@@ -24,6 +24,8 @@ pub struct Field {
     pub components: usize,
     /// The pairs of components that are correlated.
     pairs: Vec<[usize; 2]>,
+    /// The degrees of freedom and the scale of an inverse Wishart prior on Σ.
+    wishart: Option<(f64, Vec<f64>)>,
 }
 
 /// A field at one value of θ.
@@ -38,7 +40,16 @@ impl Field {
     pub fn new(structure: Arc<Structure>, components: usize, pairs: Vec<[usize; 2]>) -> Result<Self> {
         require((1..=MOST_COMPONENTS).contains(&components), "a field has 1 to 16 components")?;
         require(pairs.iter().all(|&[a, b]| a < b && b < components), "a correlation names an unknown component")?;
-        Ok(Self { structure, components, pairs })
+        Ok(Self { structure, components, pairs, wishart: None })
+    }
+
+    pub fn with_wishart(self, freedom: f64, scale: Vec<f64>) -> Result<Self> {
+        let c = self.components;
+        require(
+            scale.len() == c * c && 2 * self.pairs.len() == c * (c - 1),
+            "an inverse Wishart needs the whole of Σ",
+        )?;
+        Ok(Self { wishart: Some((freedom, scale)), ..self })
     }
 
     pub fn size(&self) -> usize {
@@ -112,7 +123,7 @@ impl Instance<'_> {
     pub fn log_determinant(&self, stop: &Stop) -> Result<f64> {
         let (structure, c) = (&self.field.structure, self.field.components as f64);
         let log_covariance: f64 = self.eigen.values.iter().map(|value| value.ln()).sum();
-        Ok(c * structure.log_determinant(self.own, stop)?.0 - structure.places.len() as f64 * log_covariance)
+        Ok(c * structure.log_determinant(self.own, stop)? - structure.places.len() as f64 * log_covariance)
     }
 
     /// ½ log|Q| − ½ tr(QM) and its gradient in θ. `moment` gives M from an entry's slot and variables.
@@ -122,7 +133,7 @@ impl Instance<'_> {
         moment: impl Fn(usize, usize, usize) -> f64,
         stop: &Stop,
     ) -> Result<(f64, Vec<f64>)> {
-        let Field { structure, components: c, pairs } = self.field;
+        let Field { structure, components: c, .. } = self.field;
         let (c, n, (unit, slope)) = (*c, structure.places.len() as f64, structure.precision(self.own));
         let (mut energy, mut change, mut slots) = (vec![0.0; c * c], vec![0.0; c * c], slots.iter());
         self.field.each_entry(|entry, pair, [i, j]| {
@@ -131,23 +142,48 @@ impl Instance<'_> {
             energy[pair] += unit[entry] * moment;
             change[pair] += slope[entry] * moment;
         });
-        let (its_slope, between) = (structure.log_determinant(self.own, stop)?.1, self.eigen.mapped(f64::recip));
+        let (its_slope, between) =
+            (structure.log_determinant_and_slope(self.own, stop)?.1, self.eigen.mapped(f64::recip));
         let value = 0.5 * (self.log_determinant(stop)? - dot(&between, &energy));
+        let mut gradient = self.slopes(&energy, n);
+        gradient[1] = 0.5 * (c as f64 * its_slope - dot(&between, &change));
+        Ok((value, gradient))
+    }
 
+    /// The gradient in θ of −½ tr(Σ⁻¹·energy) − ½ count·log|Σ|.
+    fn slopes(&self, energy: &[f64], count: f64) -> Vec<f64> {
+        let (c, between) = (self.field.components, self.eigen.mapped(f64::recip));
         // Twice the derivative in Σ.
         let pull = |a: usize, b: usize| {
             let both =
                 |k: usize| between[a * c + k / c] * between[b * c + k % c] * (energy[k] + energy[k % c * c + k / c]);
-            0.5 * (0..c * c).map(both).sum::<f64>() - n * between[a * c + b]
+            0.5 * (0..c * c).map(both).sum::<f64>() - count * between[a * c + b]
         };
         let mut gradient = vec![0.0; self.field.parameters()];
-        gradient[1] = 0.5 * (c as f64 * its_slope - dot(&between, &change));
         (0..c).for_each(|a| gradient[sigma_place(a)] = (0..c).map(|b| pull(a, b) * self.covariance[a * c + b]).sum());
-        for (slope, &[a, b]) in gradient[1 + c..].iter_mut().zip(pairs) {
+        for (slope, &[a, b]) in gradient[1 + c..].iter_mut().zip(&self.field.pairs) {
             let scale = (self.covariance[a * c + a] * self.covariance[b * c + b]).sqrt();
             *slope = pull(a, b) * (scale - self.covariance[a * c + b].powi(2) / scale);
         }
-        Ok((value, gradient))
+        gradient
+    }
+
+    /// Any inverse Wishart prior as a density of θ, up to a constant, with its gradient.
+    pub fn log_prior(&self) -> (f64, Vec<f64>) {
+        let (c, Some((freedom, scale))) = (self.field.components, &self.field.wishart) else { return (0.0, vec![]) };
+        let (count, variance) = (freedom + c as f64 + 1.0, |a: usize| self.covariance[a * c + a]);
+        let log_covariance: f64 = self.eigen.values.iter().map(|value| value.ln()).sum();
+        let mut value = -0.5 * (count * log_covariance + dot(&self.eigen.mapped(f64::recip), scale));
+        let mut gradient = self.slopes(scale, count);
+        for a in 0..c {
+            value += 0.5 * (c + 1) as f64 * variance(a).ln();
+            gradient[sigma_place(a)] += (c + 1) as f64;
+        }
+        for (slope, &[a, b]) in gradient[1 + c..].iter_mut().zip(&self.field.pairs) {
+            let correlation = self.covariance[a * c + b] / (variance(a) * variance(b)).sqrt();
+            (value, *slope) = (value + (-correlation * correlation).ln_1p(), *slope - 2.0 * correlation);
+        }
+        (value, gradient)
     }
 
     /// Turns independent standard normal numbers into a draw of the field.

@@ -8,7 +8,7 @@ use crate::numeric::Dual;
 use crate::numeric::vector::add_scaled;
 use crate::quadrature::Point;
 use crate::sparse::{Factor, Pattern, Symbolic};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 /// What makes one kind of field.
 pub(super) trait Kind: Send + Sync {
@@ -67,10 +67,22 @@ impl Structure {
         Ok(((factor.factorise(&values, stop)? && factor.negatives() == 0).then_some(factor), slopes))
     }
 
-    /// With its derivative. Both are NaN where rounding makes the precision singular.
-    pub(super) fn log_determinant(&self, own: f64, stop: &Stop) -> Result<(f64, f64)> {
-        let known = || self.known.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
-        if let Some(&(_, found)) = known().iter().find(|(at, _)| *at == own) {
+    /// It is NaN where rounding makes the precision singular.
+    pub(super) fn log_determinant(&self, own: f64, stop: &Stop) -> Result<f64> {
+        if let Some(&(_, found)) = self.known().iter().find(|(at, _)| *at == own) {
+            return Ok(found.0);
+        }
+        let base = self.base_factor(own, stop)?.0.map_or(f64::NAN, |factor| factor.log_determinant());
+        Ok(self.kind.log_determinant(Dual { value: own, slope: 0.0 }, Dual { value: base, slope: 0.0 }).value)
+    }
+
+    fn known(&self) -> MutexGuard<'_, Vec<(f64, (f64, f64))>> {
+        self.known.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
+    }
+
+    /// The same with its derivative, which costs a selected inverse.
+    pub(super) fn log_determinant_and_slope(&self, own: f64, stop: &Stop) -> Result<(f64, f64)> {
+        if let Some(&(_, found)) = self.known().iter().find(|(at, _)| *at == own) {
             return Ok(found);
         }
         let (Some(factor), slopes) = self.base_factor(own, stop)? else { return Ok((f64::NAN, f64::NAN)) };
@@ -79,7 +91,7 @@ impl Structure {
             self.base.0.entries().zip(products).map(|((i, j), product)| product * if i == j { 1.0 } else { 2.0 });
         let base = Dual { value: factor.log_determinant(), slope: slope.sum() };
         let found = self.kind.log_determinant(Dual { value: own, slope: 1.0 }, base);
-        let mut known = known();
+        let mut known = self.known();
         known.truncate(15);
         known.insert(0, (own, (found.value, found.slope)));
         Ok(known[0].1)

@@ -50,3 +50,14 @@ proptest! {
 fn correlations_that_cannot_hold_together_give_no_field() {
     assert!(fields()[2].at(&[0.0, 0.0, 0.0, 0.0, 2.0, 2.0]).is_none());
 }
+
+#[test]
+fn the_inverse_wisharts_gradient_is_its_slope() {
+    let field = Field::new(fields()[0].structure.clone(), 2, vec![[0, 1]]).unwrap();
+    let (field, theta) = (field.with_wishart(3.1, vec![0.5, 0.1, 0.1, 0.3]).unwrap(), [0.2, 0.0, -0.4, 0.6]);
+    for (k, slope) in field.at(&theta).unwrap().log_prior().1.into_iter().enumerate() {
+        let moved =
+            |step: f64| field.at(&[0, 1, 2, 3].map(|i| theta[i] + step * f64::from(i == k))).unwrap().log_prior().0;
+        assert!(((moved(1e-5) - moved(-1e-5)) / 2e-5 - slope).abs() < 1e-7);
+    }
+}

@@ -6,3 +6,4 @@ pub mod gaussian;
 pub mod latent;
 pub mod likelihood;
 pub mod prior;
+pub mod sampler;

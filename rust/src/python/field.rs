@@ -37,8 +37,22 @@ pub struct PyField(Arc<Field>);
 #[pymethods]
 impl PyField {
     #[new]
-    fn new(structure: &PyStructure, components: usize, pairs: Vec<[usize; 2]>) -> PyResult<Self> {
-        Ok(Self(Arc::new(Field::new(structure.0.clone(), components, pairs)?)))
+    fn new(
+        structure: &PyStructure,
+        components: usize,
+        pairs: Vec<[usize; 2]>,
+        wishart: Option<(f64, Vec<f64>)>,
+    ) -> PyResult<Self> {
+        let mut field = Field::new(structure.0.clone(), components, pairs)?;
+        if let Some((freedom, scale)) = wishart {
+            field = field.with_wishart(freedom, scale)?;
+        }
+        Ok(Self(Arc::new(field)))
+    }
+
+    fn log_prior(&self, theta: Vec<f64>) -> PyResult<f64> {
+        require(theta.len() == self.0.parameters(), "the wrong number of parameters")?;
+        Ok(self.0.at(&theta).map_or(f64::NAN, |field| field.log_prior().0))
     }
 
     fn draw<'py>(&self, py: Python<'py>, theta: Array<f64>, white: Array<f64>) -> PyResult<Vector<'py>> {
@@ -51,7 +65,7 @@ impl PyField {
 }
 
 #[pyclass(name = "Priors", module = "isdm_core._native", frozen)]
-pub struct PyPriors(Vec<Prior>);
+pub struct PyPriors(pub Vec<Prior>);
 
 type Stated = (Vec<f64>, String, String, Vec<f64>, [f64; 4]);
 
@@ -71,7 +85,7 @@ impl PyPriors {
 }
 
 #[pyclass(name = "Engine", module = "isdm_core._native")]
-pub struct PyEngine(Engine);
+pub struct PyEngine(pub Engine);
 
 #[pymethods]
 impl PyEngine {
@@ -110,6 +124,10 @@ impl PyEngine {
 
     fn shortfall(&self, py: Python, kept: bool) -> PyResult<(f64, f64)> {
         run(py, |stop| self.0.shortfall(kept, stop))
+    }
+
+    fn first_slopes<'py>(&self, py: Python<'py>, block: usize) -> PyResult<Vector<'py>> {
+        Ok(run(py, |stop| self.0.first_slopes(block, stop))?.into_pyarray(py))
     }
 
     fn breadths(&self, py: Python) -> PyResult<Vec<f64>> {

@@ -6,6 +6,7 @@ mod field;
 mod problem;
 mod quadrature;
 mod runner;
+mod sampler;
 
 use crate::control::Error;
 use crate::quadrature::Point;
@@ -52,6 +53,8 @@ mod _native {
     use super::quadrature::{PyPartition, cut};
     #[pymodule_export]
     use super::runner::set_threads;
+    #[pymodule_export]
+    use super::sampler::PySampler;
 
     #[pymodule_export]
     #[allow(non_upper_case_globals)]

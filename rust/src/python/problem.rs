@@ -132,6 +132,17 @@ impl PyProblem {
         Ok(run(py, |stop| latent::inputs(&self.0, block, &parameters, field, stop))?.into_pyarray(py))
     }
 
+    fn first_slopes<'py>(
+        &self,
+        py: Python<'py>,
+        block: usize,
+        parameters: Vec<f64>,
+        field: Array<f64>,
+    ) -> PyResult<Vector<'py>> {
+        let field = field.as_slice()?;
+        Ok(run(py, |_| latent::first_slopes(&self.0, block, &parameters, field))?.into_pyarray(py))
+    }
+
     fn peaks<'py>(
         &self,
         py: Python<'py>,

@@ -6,17 +6,28 @@ use crate::numeric::vector::{add_scaled, dot, vectorised};
 impl Factor {
     /// The leading part of A⁻¹b, where `b` is taken to be zero past its end.
     pub fn solve(&self, b: &[f64]) -> Vec<f64> {
-        let mut x: Vec<f64> = self.symbolic.order.iter().map(|&i| *b.get(i as usize).unwrap_or(&0.0)).collect();
-        vectorised(
-            #[inline(always)]
-            || self.forward(&mut x),
-        );
-        self.finish(x, b.len())
+        self.finish(self.begin(b), b.len())
     }
 
     /// For a positive definite A, turns independent standard normal numbers into a draw of variance A⁻¹.
     pub fn colour(&self, white: &[f64]) -> Vec<f64> {
         self.finish(white.iter().zip(self.pivots()).map(|(z, pivot)| z / pivot.sqrt()).collect(), white.len())
+    }
+
+    /// The transpose of the map in [`Factor::colour`].
+    pub fn colour_transposed(&self, b: &[f64]) -> Vec<f64> {
+        let mut x = self.begin(b);
+        x.iter_mut().zip(self.pivots()).for_each(|(x, pivot)| *x *= pivot.sqrt());
+        x
+    }
+
+    fn begin(&self, b: &[f64]) -> Vec<f64> {
+        let mut x: Vec<f64> = self.symbolic.order.iter().map(|&i| *b.get(i as usize).unwrap_or(&0.0)).collect();
+        vectorised(
+            #[inline(always)]
+            || self.forward(&mut x),
+        );
+        x
     }
 
     fn finish(&self, mut x: Vec<f64>, len: usize) -> Vec<f64> {

@@ -12,7 +12,7 @@ from ...arrays import Array, Floats, Ints
 from ...errors import counted
 from ...model.terms import Block, Detection, Input, Scale
 from ...space.supports import Shape, Supports
-from ..base import Survey, log_rate, poisson_constant
+from ..base import Survey, Tally, log_rate, poisson_constant
 from ..context import Context
 from .records import Records
 from .simulation import Design, detection_probability, simulate
@@ -98,7 +98,18 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
     description = f"{counted(len(transects), 'point' if records.radial else 'line')}, {counted(seen.sum(), 'sighting')}"
     probe = Block.poisson([strips, *actual[:1]], 0, 1)
     design = Design(source, context, records, probe, shape, error)
-    return Survey(context, blocks, scale, description, seen.sum(), partial(simulate, design), probes=[probe])
+    return Survey(
+        context,
+        blocks,
+        scale,
+        description,
+        seen.sum(),
+        partial(simulate, design),
+        probes=[probe],
+        tally=Tally(
+            transects.labels, records.strips, seen, effort * records.strips.measure() / records.strips.measure().mean()
+        ),
+    )
 
 
 def slice_edges(breaks: Floats, slices: int) -> Floats:

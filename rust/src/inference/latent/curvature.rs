@@ -16,6 +16,8 @@ pub enum Bending<'a> {
     Exact,
     /// They are left out, so that the matrix is safe to factorise.
     Convex,
+    /// The same, but as little is added as can be.
+    Positive,
     /// Where a sum is far above what the field expects, any one of its cells could hold the excess. One
     /// normal cannot describe that, and would widen without end. So the term's slope, times the variance of
     /// its typical contrast between cells (given for each part and term), is held below [`MOST_SLACK`].
@@ -50,7 +52,7 @@ impl Model {
     pub(super) fn curvature(&self, point: &[f64], asked: Asked, bending: Bending, stop: &Stop) -> Result<Vec<f64>> {
         let ((latent, parameters), pattern) = (point.split_at(self.field.size()), &self.layout.pattern);
         let mut curvature = vec![0.0; self.layout.curvature_len];
-        let convex = matches!(bending, Bending::Convex);
+        let convex = matches!(bending, Bending::Convex | Bending::Positive);
         let weight = |slope: f64| if convex { (-slope).max(0.0) } else { -slope };
         self.layout.sweep(
             stop,
@@ -64,11 +66,17 @@ impl Model {
                     let random = place.random;
                     bends.clear();
                     (0..random).for_each(|a| bends.extend((0..random).map(|b| -state.bend(a, b))));
+                    let is_whole = place.kind == Kind::Rigid && matches!(bending, Bending::Positive);
+                    if is_whole {
+                        (0..random).for_each(|a| bends[a * random + a] -= state.gradient[state.random[a]]);
+                    }
                     if convex {
                         bends = Eigen::of(&bends).mapped(|value| value.max(0.0));
                     }
                     if place.kind == Kind::Rigid {
-                        (0..random).for_each(|a| bends[a * random + a] += weight(state.gradient[state.random[a]]));
+                        (0..random)
+                            .filter(|_| !is_whole)
+                            .for_each(|a| bends[a * random + a] += weight(state.gradient[state.random[a]]));
                         if random == 1 {
                             random_rows(block, term)
                                 .flatten()

@@ -24,9 +24,9 @@ pub(super) struct State {
 }
 
 /// How the best u follows the free coefficients. With the factor, this preconditions a search over both.
-struct Response {
+pub(super) struct Response {
     /// A point's change for a unit step along each vector of the basis.
-    directions: Vec<Vec<f64>>,
+    pub directions: Vec<Vec<f64>>,
     /// The negative Hessian along those, with S held, and a positive definite inverse of it.
     information: Vec<f64>,
     covariance: Vec<f64>,
@@ -49,8 +49,8 @@ pub struct Engine {
     pub(super) factor: Factor,
     /// Whether the factor is of some positive definite S⁻¹, however old.
     pub(super) has_factor: bool,
-    response: Option<Response>,
-    kept: State,
+    pub(super) response: Option<Response>,
+    pub(super) kept: State,
     latest: State,
     pub factorisations: usize,
 }
@@ -154,7 +154,7 @@ impl Engine {
         Ok(shares)
     }
 
-    fn kept_spread(&self) -> Result<(Arc<Spread>, Vec<f64>)> {
+    pub(super) fn kept_spread(&self) -> Result<(Arc<Spread>, Vec<f64>)> {
         let (model, spread) = (&self.model, self.kept.spread.clone());
         let found = spread.and_then(|spread| {
             let precision = model.field.at(&spread.theta)?.precision(&model.slots, model.layout.pattern.slots());
@@ -247,7 +247,7 @@ impl Engine {
         Ok(summit)
     }
 
-    /// Adds the gradient in θ of ½ log|Q| − ½ tr(QM), and returns ½ log|Q|.
+    /// Adds the gradient in θ of ½ log|Q| − ½ tr(QM), and of any prior on Σ. Returns ½ log|Q| and that prior.
     pub(super) fn add_field(
         &self,
         at: &mut Slope,
@@ -257,6 +257,8 @@ impl Engine {
         let (_, gradient) = setting.field.expected_log_density(&self.model.slots, moment, setting.stop)?;
         let first = at.gradient.len() - gradient.len();
         add_scaled(&mut at.gradient[first..], 1.0, &gradient);
-        Ok(0.5 * setting.field.log_determinant(setting.stop)?)
+        let (prior, slopes) = setting.field.log_prior();
+        add_scaled(&mut at.gradient[first..], 1.0, &slopes);
+        Ok(0.5 * setting.field.log_determinant(setting.stop)? + prior)
     }
 }

@@ -7,6 +7,7 @@
 
 mod curvature;
 mod engine;
+mod guide;
 mod laplace;
 mod layout;
 mod pass;
@@ -17,7 +18,7 @@ mod term;
 mod variational;
 
 pub use engine::{Engine, Outcome};
-pub use pass::{inputs, peaks};
+pub use pass::{first_slopes, inputs, peaks};
 
 use super::prior::Prior;
 use crate::control::{Result, Stop, require};
@@ -46,7 +47,7 @@ impl Model {
         Ok(Self { slots: field.slots(&layout.pattern), problem, field, priors, layout, symbolic })
     }
 
-    fn theta<'a>(&self, point: &'a [f64]) -> &'a [f64] {
+    pub fn theta<'a>(&self, point: &'a [f64]) -> &'a [f64] {
         &point[point.len() - self.field.parameters()..]
     }
 }

@@ -142,6 +142,19 @@ pub fn inputs(problem: &Problem, block: usize, parameters: &[f64], latent: &[f64
     Ok(values)
 }
 
+/// For each term of one block, its slope in its first input.
+pub fn first_slopes(problem: &Problem, block: usize, parameters: &[f64], latent: &[f64]) -> Result<Vec<f64>> {
+    let ((block, parameters), mut state) = (chosen(problem, block, parameters, latent)?, Term::default());
+    let each = (0..block.terms).map(|term| {
+        state.find_inputs((block, term), (&parameters, latent), std::iter::empty());
+        state.gradient.resize(state.values.len(), 0.0);
+        state.hessian.resize(state.values.len().pow(2), 0.0);
+        block.family.derivatives(term, &state.values, &mut state.gradient, &mut state.hessian);
+        state.gradient[0]
+    });
+    Ok(each.collect())
+}
+
 /// For each term of one block, the greatest predictor among the nodes of its first input.
 pub fn peaks(problem: &Problem, block: usize, parameters: &[f64], latent: &[f64]) -> Result<Vec<f64>> {
     let (block, parameters) = chosen(problem, block, parameters, latent)?;

@@ -1,0 +1,220 @@
+"""What the two kinds of model share: building, fitting and simulating."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, about, require_choice, warn
+from ..inference.estimates import Estimates
+from ..inference.latent import fit_field
+from ..inference.maximum import maximise
+from ..inference.posterior import FieldPosterior
+from ..inference.sampling import Plan, sample
+from ..inference.task import Optimum, Task
+from ..progress import ProgressOption, reporting, using_threads
+from ..results.fit import Fit
+from ..results.sampled import SampledSurface
+from ..results.surface import Surface
+from ..sources.base import Source, Survey
+from ..sources.context import Context, Setting
+from ..space.region import Region
+from .compiler import Compiled
+from .fields import Field
+from .formula import Formula
+from .fusion import Fusion
+from .latent import Latent
+from .placing import framed, study_of
+from .priors import Priors, compile_priors, supported
+from .scale import settle
+from .simulation import Draw, Truth, generator
+from .syntax import parse
+from .terms import Effects
+
+
+class Model(ABC):
+    truth: Truth | None = None
+    """What a simulated model's data were drawn from."""
+
+    _ROLE: ClassVar[str]
+    """The name of the main formula's parameters, and of the field's first component."""
+    _link: str | None = None
+    """What takes the main predictor to a probability, if it is one."""
+
+    def __init__(
+        self,
+        sources: Mapping[str, Source],
+        formula: str = "~ 1",
+        *,
+        region: Region | None = None,
+        field: Field | None = None,
+        fusion: Mapping[str, str] | None = None,
+        priors: Mapping[str, Any] | None = None,
+        progress: ProgressOption = None,
+    ) -> None:
+        _require_sources(sources)
+        if not isinstance(region, Region | None):
+            raise InputError("region must be an isdm.Region, as in region=isdm.Region('boundary.gpkg').")
+        if not isinstance(field, Field | None):
+            raise InputError("field must be isdm.CAR(cells) or isdm.Matern(), with its brackets.")
+        parse(formula)
+        self.formula, self.field, self.fusion, self.priors = formula, field, fusion, priors
+        self.region = framed(region or Region(), sources)
+        self._fusion = Fusion.of(fusion, sources, has_field=field is not None, smooth=self._link is not None)
+        fitted, latent = self._fusion.fitted(sources), None
+        with using_threads():
+            if field is not None:
+                study = study_of(self.region, fitted, "a model with a field")
+                with about("field"):
+                    latent = Latent.of(field, study, self._ROLE, self._fusion.components(sources))
+            self.region, terms, self._derived = self._fusion.covariates(sources, self.region, latent)
+        self._main = Effects(self._ROLE, parse(" + ".join([formula, *terms])), bounded=self._link is not None)
+        self._build(sources, {}, latent, progress)
+        self._priors = Priors.read(priors, self._compiled.parameters, self._compiled.field)
+        for note in (note for note in self._notes if note.warns):
+            warn(note.text)
+
+    def _build(
+        self,
+        sources: Mapping[str, Source],
+        formulas: Mapping[str, Formula],
+        field: Latent | None,
+        progress: ProgressOption,
+    ) -> None:
+        self.sources = dict(sources)
+        fitted = self._fusion.fitted(sources)
+        setting = Setting(fitted, self.region, self._main, field, {}, self._fusion.correlated)
+        with using_threads(), reporting(progress) as report:
+            report("Preparing the surveys")
+            self._surveys = self._prepare({name: Context(name, setting) for name in fitted})
+            report("Building the design")
+            self._compiled = Compiled(self._surveys, self._main, self.region, formulas, field)
+        self._notes = self._derived + [note for survey in self._surveys.values() for note in survey.context.notes]
+
+    @abstractmethod
+    def _prepare(self, contexts: Mapping[str, Context]) -> dict[str, Survey]: ...
+
+    def _surface(self, estimates: Estimates, relative: str | None, field: FieldPosterior | None) -> Surface:
+        return Surface(self.region, self._compiled.parameters.groups[self._main], estimates, relative, field)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the parameters, for `fixed`, `priors` and `simulate`."""
+        return self._compiled.parameters.names
+
+    def __repr__(self) -> str:
+        sources = ", ".join(f"{name}: {type(source).__name__}" for name, source in self.sources.items())
+        options = "".join(f", {name}={value}" for name in ("field", "fusion") if (value := getattr(self, name)))
+        return f"{type(self).__name__}({{{sources}}}, {self.formula!r}{options})"
+
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        fixed: Mapping[str, float] | None = None,
+        seed: int | None = None,
+        progress: ProgressOption = None,
+        threads: int | None = None,
+        max_iterations: int = 200,
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int = 200,
+    ) -> Fit:
+        """Estimate the parameters. Doubts about the result are raised as `FitWarning`s.
+
+        Args:
+            method: `"ml"` (maximum likelihood) for a model without a field, `"variational"` or `"laplace"`
+                for one with, and `"mcmc"` for either. `"auto"` means `"ml"` or `"variational"`.
+            fixed: Parameters to hold, by name, on the scale of `Fit.params`.
+            seed: For methods that draw random numbers.
+            progress: `None` shows long work on a terminal, `True` always, and `False` never. A function
+                is called with each step's description.
+            threads: By default one for each core. The result does not depend on it.
+            max_iterations: The most steps that the optimiser may take.
+            chains, draws, warmup: For `"mcmc"`: how many chains, and each one's kept and discarded iterations.
+                Ctrl-C keeps the draws so far.
+        """
+        require_choice("method", method, ("auto", "ml", "laplace", "variational", "mcmc"))
+        field, parameters = self._compiled.field, self._compiled.parameters
+        if method == "ml" and field:
+            raise InputError('method="ml" cannot integrate over a field. Use "laplace", or the default, "variational".')
+        if method != "mcmc":  # with nothing to integrate over, the others are all maximum likelihood
+            method = "ml" if field is None else "variational" if method == "auto" else method
+        plan = Plan(chains, draws, warmup, generator(seed))
+        given = parameters.given({} if fixed is None else fixed, "fixed")
+        scaling = settle(self._surveys, self._main, parameters, given)
+        priors = self._priors.in_use(method, scaling.start, given, scaling.held)
+        with using_threads(threads), reporting(progress) as report:
+            task = Task(
+                self._compiled.problem(scaling.blocks),
+                sum(block.constant for block in scaling.blocks),
+                parameters,
+                parameters.subspace(supported(scaling.start, priors, parameters), given | scaling.held),
+                max_iterations,
+                report,
+                compile_priors(priors, parameters),
+                field and replace(field, wishart=self._priors.wishart),
+                next((number for number, block in enumerate(scaling.blocks) if block.has_state), None),
+            )
+            optimum: Optimum = (
+                sample(task, plan) if method == "mcmc" else fit_field(task, method)[0] if field else maximise(task)
+            )
+        surface = self._surface(optimum.estimates, scaling.relative, optimum.field)
+        if optimum.sample is not None:
+            surface = SampledSurface(**vars(surface), sample=optimum.sample)
+        return Fit(self, optimum, surface, given, scaling)
+
+    def simulate(self, params: Any, seed: int | np.random.Generator | None = None) -> Self:
+        """A model with the same design and newly drawn data, from a newly drawn field if it has one.
+
+        Args:
+            params: A value for each of `parameters`: a mapping, or a table like `Fit.params`. A factor that
+                a fit holds at 1 may be left out.
+            seed: For the random numbers.
+        """
+        parameters = self._compiled.parameters
+        params = params["estimate"] if "estimate" in getattr(params, "columns", ()) else params
+        given = parameters.given(params, "params")
+        scaling = settle(self._surveys, self._main, parameters, ())
+        held = {place: value for place, value in scaling.held.items() if place not in given}
+        if absent := [name for place, name in enumerate(parameters.names) if place not in given | held]:
+            raise InputError(f"params has no value for {', '.join(absent)}. Give one for each of model.parameters.")
+        linear = np.array([(given | held)[place] for place in range(len(parameters))])
+        rng, latent = generator(seed), self._compiled.field
+        field = latent.draw(linear[-len(latent.parameters) :], rng) if latent else np.empty(0)
+        surface = self._surface(
+            Estimates.exactly(linear), None, FieldPosterior.exactly(latent, field) if latent else None
+        )
+        draw = Draw(self._compiled, linear, rng, frozenset(parameters.owners[place] for place in held), field)
+
+        sources, occupancy = dict(self.sources), self._draw_states(draw, surface)
+        for name, survey in self._surveys.items():
+            with about(name):
+                drawn = replace(draw)
+                sources[name] = survey.simulate(drawn)
+            if drawn.occupancy is not None:
+                occupancy[name] = drawn.occupancy
+        model = object.__new__(type(self))
+        vars(model).update(vars(self))
+        model._build(sources, self._compiled.formulas, latent, progress=False)
+        shaped = field.reshape(-1, len(latent.components)) if latent and len(latent.components) > 1 else field
+        values = {name: float(value) for name, value in params.items()}
+        model.truth = Truth(values, shaped if latent else None, occupancy, surface)
+        return model
+
+    def _draw_states(self, draw: Draw, surface: Surface) -> dict[str, pd.Series]:
+        """Draw any states that the sources share into `draw`, and return their record for `truth`."""
+        return {}
+
+
+def _require_sources(sources: Any) -> None:
+    if not isinstance(sources, Mapping) or not sources:
+        raise InputError("sources must map at least one name to a survey, as in {'nets': isdm.Captures(...)}.")
+    for name, source in sources.items():
+        if not isinstance(name, str) or not name or name in ("intensity", "occupancy", "field"):
+            raise InputError(f"a source cannot be called {name!r}, since its name starts its parameters' names.")
+        if not isinstance(source, Source):
+            raise InputError(f"{name}: expected a survey such as isdm.Counts(...), not {type(source).__name__}.")

@@ -1,0 +1,149 @@
+"""The model in which each site has one state, occupied or not, that its surveys share (Pacifici et al. 2017)."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Ints, offsets, owners
+from ..errors import InputError, about, require_choice
+from ..inference.estimates import Estimates
+from ..inference.posterior import FieldPosterior
+from ..progress import ProgressOption
+from ..results.probability import INVERSE_LINKS, ProbabilitySurface
+from ..results.surface import Surface
+from ..sources.base import Observations, Source, Survey
+from ..sources.context import Context
+from ..space.region import Region
+from .base import Model
+from .fields import CAR, Field
+from .simulation import Draw
+from .sites import SiteLayout, lay_out
+from .syntax import parse
+from .terms import Block, Effects, Input
+
+
+class OccupancyModel(Model):
+    """Each site is occupied with probability link⁻¹(the formula's terms + a field).
+
+    `RepeatVisits` find the species only at occupied sites. `Counts` have the mean
+    effort · (occupied · exp(bias) + false_positive). `PresenceAbsence` sees the state itself. Give a source
+    `spatial="correlated"` for its detection or abundance to have its own component of the field.
+
+    Args:
+        sites: A cell size or polygons. By default the cells of a `CAR` field, or else the surveys' own rows,
+            where rows at the same place are one site. A layer is averaged over a site.
+        link: `"logit"` or `"probit"`.
+        sources, formula, region, field, fusion, priors, progress: As in `IntensityModel`. Under
+            `"correlation"` a source of any kind has an intensity of its own.
+    """
+
+    _ROLE = "occupancy"
+
+    def __init__(
+        self,
+        sources: Mapping[str, Source],
+        formula: str = "~ 1",
+        *,
+        region: Region | None = None,
+        field: Field | None = None,
+        sites: Any = None,
+        link: str = "logit",
+        fusion: Mapping[str, str] | None = None,
+        priors: Mapping[str, Any] | None = None,
+        progress: ProgressOption = None,
+    ) -> None:
+        require_choice("link", link, INVERSE_LINKS)
+        self.sites, self.link, self._link = sites, link, link
+        super().__init__(sources, formula, region=region, field=field, fusion=fusion, priors=priors, progress=progress)
+
+    def _surface(self, estimates: Estimates, relative: str | None, field: FieldPosterior | None) -> Surface:
+        return ProbabilitySurface(
+            self.region, self._compiled.parameters.groups[self._main], estimates, None, field, self.link
+        )
+
+    def _prepare(self, contexts: Mapping[str, Context]) -> dict[str, Survey]:
+        seen, surveys = {}, {}
+        for name, context in contexts.items():
+            with about(name):
+                if name in self._fusion.correlated:
+                    surveys[name] = context.source.survey(context)
+                else:
+                    seen[name] = context.source.observe(context)
+        cells = self.field.cells if self.sites is None and isinstance(self.field, CAR) else self.sites
+        layout = self._layout = lay_out(seen, contexts, cells, is_fields=self.sites is None)
+        # Counts come first, since the cubature gives most care to the first two predictors.
+        names = sorted(seen, key=lambda name: not seen[name].words.startswith("counts"))
+        context, site_count = contexts[next(iter(seen))], len(layout.surveyed)
+        state = context.plain(
+            self._main, layout.values, layout.labels[layout.surveyed].to_numpy(), layout.supports, context.shared
+        )
+        tilt = context.plain(Effects("occupancy.tilt", parse("~ 0")), {}, np.zeros(1))[np.zeros(site_count, dtype=int)]
+        inputs, data, predictors = [tilt, state], {"known": _known_states(seen, layout)}, {}
+        counted = [name for name in names if seen[name].effects is not None]
+        for k, name in enumerate(counted):
+            own, site = seen[name], layout.of_rows[name][seen[name].row]
+            predictors[name], order = _predictor(contexts[name], own, layout, site)
+            ends = offsets(np.bincount(site, minlength=site_count))
+            inputs.append(replace(predictors[name], start=ends[:-1], end=ends[1:], each=True))
+            inputs += [extra[np.zeros(site_count, dtype=int)] for extra in own.extras]
+            data |= {
+                f"sizes{k}": np.diff(ends).astype(float),
+                f"first{k}": own.data[0][order],
+                f"second{k}": own.data[1][order],
+            }
+            predictors[name] = predictors[name][np.argsort(order)]
+        options = [self.link, *(seen[name].words for name in counted)]
+        block = Block("occupancy", inputs, data, options, sum(own.constant for own in seen.values()), has_state=True)
+        self._state = Block.poisson([state], 0, 1)
+
+        for name, own in seen.items():
+            probes = [Block.poisson([predictors[name]], 0, 1)] if name in predictors else []
+            simulate = partial(_redraw, own, layout.of_rows[name], probes)
+            blocks, more = ([block], [self._state]) if contexts[name] is context else ([], [])
+            surveys[name] = Survey(contexts[name], blocks, None, own.description, own.observed, simulate, probes + more)
+        self._rows = {name: own.labels for name, own in seen.items()}
+        return {name: surveys[name] for name in contexts}
+
+    def _draw_states(self, draw: Draw, surface: Surface) -> dict[str, pd.Series]:
+        layout, chance = self._layout, np.full(len(self._layout.labels), np.nan)
+        chance[layout.surveyed] = INVERSE_LINKS[self.link](draw.inputs(self._state))
+        if surface.is_mappable and len(others := layout.unsurveyed):
+            nodes, values = layout.nodes(others)
+            chance[others] = surface.probability(surface.sums(nodes, values, owners(nodes.node_offsets), len(others)))
+        occupied = pd.Series(draw.rng.random(len(chance)) < chance, layout.labels, name="occupied")
+        draw.states = occupied.to_numpy()[layout.surveyed]
+        return {"occupancy": occupied[np.isfinite(chance)]}
+
+
+def _predictor(context: Context, own: Observations, layout: SiteLayout, site: Ints) -> tuple[Input, Ints]:
+    """A source's predictor for each observation in the order of their sites, and that order."""
+    assert own.effects is not None
+    order = np.argsort(site, kind="stable")
+    values, labels = {name: column[order] for name, column in own.values.items()}, own.rows.labels[own.row[order]]
+    return context.plain(own.effects, values, labels, layout.supports[site[order]]), order
+
+
+def _known_states(seen: Mapping[str, Observations], layout: SiteLayout) -> Any:
+    occupied, empty = np.zeros((2, len(layout.surveyed)), dtype=bool)
+    for name, own in seen.items():
+        occupied[layout.of_rows[name][own.proves]] = True
+    for name, own in ((name, own) for name, own in seen.items() if own.effects is None):
+        site = layout.of_rows[name]
+        denied = ~np.isin(site, site[own.proves])
+        if (bad := denied & occupied[site]).any():
+            raise InputError(
+                f"{name}: the species is absent in {own.rows.named(bad)}, where another source found it. In an "
+                "occupancy model PresenceAbsence never misses; give it as RepeatVisits with visits=1."
+            )
+        empty[site[denied]] = True
+    return occupied - empty.astype(float)
+
+
+def _redraw(own: Observations, site: Ints, probes: list[Block], draw: Draw) -> Source:
+    assert draw.states is not None
+    draw.occupancy = pd.Series(draw.states[site], own.labels, name="occupied")
+    return own.simulate(draw, draw.states[site], draw.inputs(probes[0]) if probes else np.empty(0))

@@ -1,0 +1,151 @@
+//! A site that is occupied with probability link⁻¹(η), seen by any number of sources, with its one state
+//! summed out (Pacifici et al. 2017, eq. 1 and 3). Factorials are among the problem's constants.
+//!
+//! Inputs: a tilt of 0 on the occupied state, whose slope is that state's probability given the data; η; and then
+//! for each source its observations' predictors, followed by its log false positives and log dispersion if it has them.
+
+use super::counts::negative_binomial;
+use super::expectation::{Cubature, Normal};
+use super::visits::{log_link, outcomes};
+use super::{Data, Derivatives, Family};
+use crate::control::{Result, require};
+use crate::numeric::{Jet, Real};
+use std::ops::Range;
+
+struct Source {
+    /// Where each site's observations start, and where the last ends.
+    offsets: Vec<usize>,
+    /// Detections and misses, or a count and its log effort.
+    observed: [Vec<f64>; 2],
+    is_count: bool,
+    probit: bool,
+    false_positive: bool,
+    overdispersed: bool,
+}
+
+struct Occupancy {
+    sources: Vec<Source>,
+    /// 1 where a site is certainly occupied, −1 where it is certainly not, and otherwise 0.
+    known: Vec<f64>,
+    probit: bool,
+}
+
+/// The first option is the link. Each further one describes a source, in words with spaces between.
+pub fn build(mut data: Data) -> Result<Box<dyn Family>> {
+    let (options, mut sources) = (std::mem::take(&mut data.options), vec![]);
+    require(!options.is_empty(), "occupancy needs a link")?;
+    for (k, words) in options[1..].iter().enumerate() {
+        let (has, offsets) = (|word| words.split(' ').any(|given| given == word), data.offsets(&format!("sizes{k}"))?);
+        let mut column = |name: &str| data.column_of(&format!("{name}{k}"), offsets[offsets.len() - 1]);
+        let (observed, is_count, probit) = ([column("first")?, column("second")?], has("counts"), has("probit"));
+        let (false_positive, overdispersed) = (has("false-positive"), has("negative-binomial"));
+        sources.push(Source { offsets, observed, is_count, probit, false_positive, overdispersed });
+    }
+    Ok(Box::new(Occupancy { sources, known: data.column("known")?, probit: options[0] == "probit" }))
+}
+
+impl Source {
+    fn observations(&self, site: usize) -> Range<usize> {
+        self.offsets[site]..self.offsets[site + 1]
+    }
+
+    fn extras(&self) -> usize {
+        usize::from(self.false_positive) + usize::from(self.overdispersed)
+    }
+
+    /// One count's log-likelihood at an occupied site and at an empty one. A count that an empty site cannot
+    /// give makes the site known.
+    #[inline]
+    fn count<R: Real, const N: usize>(&self, observation: usize, inputs: [R; N]) -> [R; 2] {
+        let (count, log_effort) = (self.observed[0][observation], self.observed[1][observation]);
+        let at = |log_rate: R| match self.overdispersed {
+            true => negative_binomial(count, log_rate + log_effort, inputs[N - 1]),
+            false => (log_rate + log_effort) * count - (log_rate + log_effort).exp(),
+        };
+        let extra = inputs[1.min(N - 1)];
+        if self.false_positive {
+            [at(inputs[0].log_add_exp(extra)), at(extra)]
+        } else {
+            [at(inputs[0]), R::constant(0.0)]
+        }
+    }
+}
+
+/// Each state's log-likelihood with its gradient, and their Hessians' entries as a place and two values.
+struct States<T> {
+    values: [T; 2],
+    slopes: Vec<[T; 2]>,
+    bends: Vec<(usize, [T; 2])>,
+}
+
+impl<T: Real> States<T> {
+    #[inline]
+    fn add<const N: usize>(&mut self, inputs: &[T], places: [usize; N], f: impl Fn([Jet<T, N>; N]) -> [Jet<T, N>; 2]) {
+        let jets = f(Jet::variables(places.map(|place| inputs[place])));
+        self.values = [0, 1].map(|state| self.values[state] + jets[state].value);
+        for (a, &i) in places.iter().enumerate() {
+            self.slopes[i] = [0, 1].map(|state| self.slopes[i][state] + jets[state].gradient[a]);
+            self.bends.extend(
+                places.iter().enumerate().map(|(b, j)| (i * inputs.len() + j, jets.map(|jet| jet.hessian[a][b]))),
+            );
+        }
+    }
+}
+
+impl<T: Real> Derivatives<T> for Occupancy {
+    fn derivatives(&self, term: usize, inputs: &[T], gradient: &mut [T], hessian: &mut [T]) -> T {
+        let (n, zero, one) = (inputs.len(), T::constant(0.0), T::constant(1.0));
+        let mut states =
+            States { values: [inputs[0], zero], slopes: vec![[zero; 2]; n], bends: Vec::with_capacity(4 * n) };
+        states.slopes[0][0] = one;
+        states.add(inputs, [1], |[eta]| [log_link(eta, self.probit), log_link(-eta, self.probit)]);
+        let mut first = 2;
+        for source in &self.sources {
+            let extra = first + source.observations(term).len();
+            for (i, k) in (first..).zip(source.observations(term)) {
+                let [found, missed] = [0, 1].map(|column| source.observed[column][k]);
+                match source.extras() {
+                    _ if !source.is_count => {
+                        states.add(inputs, [i], |[x]| [outcomes(found, missed, x, source.probit), Jet::constant(0.0)])
+                    }
+                    0 => states.add(inputs, [i], |x| source.count(k, x)),
+                    1 => states.add(inputs, [i, extra], |x| source.count(k, x)),
+                    _ => states.add(inputs, [i, extra, extra + 1], |x| source.count(k, x)),
+                }
+            }
+            first = extra + source.extras();
+        }
+
+        let [occupied, empty] = states.values;
+        let (value, share) = match self.known[term] {
+            0.0 => (occupied.log_add_exp(empty), (occupied - empty).log_logistic().exp()),
+            1.0 => (occupied, one),
+            _ => (empty, zero),
+        };
+        let mixed = |[occupied, empty]: [T; 2]| share * occupied + (one - share) * empty;
+        for (i, &own) in states.slopes.iter().enumerate() {
+            let apart = share * (one - share) * (own[0] - own[1]);
+            gradient[i] = mixed(own);
+            hessian[i * n..]
+                .iter_mut()
+                .zip(&states.slopes)
+                .for_each(|(entry, other)| *entry = apart * (other[0] - other[1]));
+        }
+        states.bends.into_iter().for_each(|(place, own)| hessian[place] = hessian[place] + mixed(own));
+        value
+    }
+}
+
+impl Family for Occupancy {
+    fn accepts(&self, term: usize, inputs: usize) -> bool {
+        inputs == 2 + self.sources.iter().map(|source| source.observations(term).len() + source.extras()).sum::<usize>()
+    }
+
+    fn expectation(&self, term: usize, normal: &Normal, out: (&mut [f64], &mut [f64]), cubature: &mut Cubature) -> f64 {
+        // Where the state is known, the term is a sum of functions of one predictor each.
+        match self.known[term] {
+            0.0 => cubature.average(self, term, normal, out.0, out.1),
+            _ => cubature.average_separately(self, term, normal, out.0, out.1),
+        }
+    }
+}

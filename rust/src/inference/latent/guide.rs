@@ -1,0 +1,102 @@
+//! What a sampler, or a report on hidden states, takes from a fit.
+
+use super::Model;
+use super::curvature::Bending;
+use super::engine::Engine;
+use super::pass::Asked;
+use super::spread::piece;
+use super::term::Term;
+use crate::control::{Result, Stop, require};
+use crate::field::Instance;
+use crate::numeric::vector::{Eigen, add_scaled};
+use crate::sparse::{Lists, Pattern};
+use std::sync::Arc;
+
+/// A piece over more variables than this is left out of a sampler's guide, whose steps are then shorter.
+const MOST_GUIDED: usize = 256;
+
+impl Model {
+    /// Q, for [`Model::joint`].
+    pub fn precision(&self, field: &Instance) -> Vec<f64> {
+        field.precision(&self.slots, self.layout.pattern.slots())
+    }
+
+    /// The log-likelihood, plus the log priors, less ½u'Qu, with its gradient but for that in θ.
+    pub fn joint(&self, point: &[f64], precision: &[f64], stop: &Stop) -> Result<(f64, Vec<f64>)> {
+        self.slope(point, Asked::Joint, precision, stop).map(|at| (at.value, at.gradient))
+    }
+}
+
+impl Engine {
+    pub fn model(&self) -> &Arc<Model> {
+        &self.model
+    }
+
+    /// The kept point, and its change for one standard error along uncorrelated axes of the coefficients, given θ.
+    pub fn axes(&mut self, stop: &Stop) -> Result<(Vec<f64>, Vec<Vec<f64>>)> {
+        let eigen = Eigen::of(&self.information(stop)?);
+        let axes = eigen.pairs().map(|(value, shares)| {
+            let mut axis = vec![0.0; self.kept.point.len()];
+            let each = self.response.iter().flat_map(|response| &response.directions).zip(shares);
+            each.for_each(|(direction, share)| add_scaled(&mut axis, share / value.abs().max(1e-3).sqrt(), direction));
+            axis
+        });
+        Ok((self.kept.point.clone(), axes.collect()))
+    }
+
+    /// The kept state's curvature, less its negative parts, with dense blocks in place of borders.
+    pub fn positive_curvature(&self, stop: &Stop) -> Result<(Pattern, Vec<f64>)> {
+        let ((spread, _), layout, n) = (self.kept_spread()?, &self.model.layout, self.model.field.size());
+        let curvature =
+            self.model.curvature(&self.kept.point, Asked::Expected(&spread.moments), Bending::Positive, stop)?;
+        let entries = || {
+            layout
+                .pattern
+                .entries()
+                .zip(&curvature)
+                .filter(|((i, _), _)| *i < n)
+                .map(|((i, j), value)| ([i as u32, j as u32], value))
+        };
+        let pieces = || {
+            let all = layout.parts.iter().flat_map(|part| part.each().map(move |(_, place, span)| (part, place, span)));
+            all.filter(|(_, _, span)| (1..=MOST_GUIDED).contains(&span.len()))
+        };
+        let mut cliques = Lists::default();
+        entries().for_each(|(pair, _)| cliques.push(pair));
+        pieces().for_each(|(_, _, span)| cliques.push(span.iter().copied()));
+        let pattern = Pattern::of(n, &cliques)?;
+        let mut values = vec![0.0; pattern.slots()];
+        entries().for_each(|([i, j], value)| values[pattern.slot(i, j)] = *value);
+        for (part, place, span) in pieces() {
+            stop.check()?;
+            let ((bends, rho), k, random) = (piece(&curvature, part, place), span.len(), place.random);
+            for (p, q) in (0..k).flat_map(|p| (0..=p).map(move |q| (p, q))) {
+                let terms = bends
+                    .iter()
+                    .enumerate()
+                    .map(|(at, bend)| rho[at / random * k + p] * bend * rho[at % random * k + q]);
+                values[pattern.slot(span[p], span[q])] += terms.sum::<f64>();
+            }
+        }
+        Ok((pattern, values))
+    }
+
+    /// For each term of one block, the mean over the kept state of its slope in its first input.
+    pub fn first_slopes(&self, block: usize, stop: &Stop) -> Result<Vec<f64>> {
+        let ((spread, _), model, mut point) = (self.kept_spread()?, &self.model, self.kept.point.clone());
+        require(block < model.problem.blocks.len(), "no such block")?;
+        add_scaled(&mut point, 1.0, &self.kept.shift);
+        let ((latent, parameters), mut slopes) = (point.split_at(model.field.size()), vec![]);
+        let work = |number: usize, part: &super::layout::Part| {
+            let (own, mut state) = (&*model.problem.blocks[part.block], Term::default());
+            let (parameters, mode) = (own.select(parameters), Asked::Expected(&spread.moments).of(number));
+            let each = part.each().filter(|_| part.block == block).map(|(term, place, _)| {
+                state.evaluate((own, term), place, (&parameters, latent), mode);
+                state.gradient[0]
+            });
+            each.collect::<Vec<_>>()
+        };
+        model.layout.sweep(stop, work, |_, own| slopes.extend(own))?;
+        Ok(slopes)
+    }
+}

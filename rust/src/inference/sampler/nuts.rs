@@ -1,0 +1,159 @@
+//! The multinomial no-U-turn sampler (Hoffman and Gelman 2014; Betancourt 2017), for a density near the
+//! standard normal. That part of the motion is an exact rotation (Shahbaba et al. 2014), so the step size
+//! depends on how far the density is from normal, and not on how many dimensions it has.
+
+use super::{Rng, log_uniform, normals};
+use crate::control::Result;
+use crate::numeric::Real;
+use crate::numeric::vector::{add_scaled, dot};
+
+const DEEPEST: usize = 9;
+/// An error in the energy above this is a divergence.
+const DIVERGENT: f64 = 1000.0;
+
+#[derive(Clone)]
+pub struct Position {
+    pub z: Vec<f64>,
+    pub log_density: f64,
+    /// The gradient of the log density, less the standard normal's.
+    pub force: Vec<f64>,
+}
+
+#[derive(Clone)]
+struct Phase(Position, Vec<f64>);
+
+impl Phase {
+    fn energy(&self) -> f64 {
+        0.5 * dot(&self.1, &self.1) - self.0.log_density
+    }
+}
+
+/// A stretch of a trajectory, in the order in which it was made.
+struct Tree {
+    first_momentum: Vec<f64>,
+    last: Phase,
+    momentum_sum: Vec<f64>,
+    chosen: Position,
+    log_weight: f64,
+}
+
+pub struct Transition {
+    pub position: Position,
+    pub acceptance: f64,
+    pub diverged: bool,
+}
+
+struct Builder<'a, F> {
+    density: F,
+    rng: &'a mut Rng,
+    energy: f64,
+    accepted: f64,
+    steps: f64,
+    diverged: bool,
+}
+
+/// Whether a stretch with these ends and this sum of momenta is still lengthening.
+fn is_open(ends: [&[f64]; 2], sums: [&[f64]; 2]) -> bool {
+    ends.iter().all(|end| dot(end, sums[0]) + dot(end, sums[1]) > 0.0)
+}
+
+impl<F: Fn(Vec<f64>) -> Result<Position>> Builder<'_, F> {
+    fn step(&mut self, from: &Phase, size: f64) -> Result<Option<Tree>> {
+        let ((sin, cos), mut z, mut momentum) = (size.sin_cos(), from.0.z.clone(), from.1.clone());
+        add_scaled(&mut momentum, 0.5 * size, &from.0.force);
+        z.iter_mut().zip(&mut momentum).for_each(|(z, p)| (*z, *p) = (cos * *z + sin * *p, cos * *p - sin * *z));
+        let position = (self.density)(z)?;
+        add_scaled(&mut momentum, 0.5 * size, &position.force);
+        let last = Phase(position, momentum);
+        let log_weight = self.energy - last.energy();
+        self.steps += 1.0;
+        if !log_weight.is_finite() || log_weight < -DIVERGENT {
+            self.diverged = true;
+            return Ok(None);
+        }
+        self.accepted += log_weight.min(0.0).exp();
+        Ok(Some(Tree {
+            first_momentum: last.1.clone(),
+            momentum_sum: last.1.clone(),
+            chosen: last.0.clone(),
+            last,
+            log_weight,
+        }))
+    }
+
+    /// Appends `next`, and returns whether the whole may go on. With `eager`, the later half is favoured.
+    fn join(&mut self, tree: &mut Tree, next: Tree, eager: bool) -> bool {
+        let open = is_open([&tree.first_momentum, &next.last.1], [&tree.momentum_sum, &next.momentum_sum])
+            && is_open([&tree.first_momentum, &next.first_momentum], [&tree.momentum_sum, &next.first_momentum])
+            && is_open([&tree.last.1, &next.last.1], [&tree.last.1, &next.momentum_sum]);
+        let total = tree.log_weight.log_add_exp(next.log_weight);
+        if log_uniform(self.rng) < next.log_weight - if eager { tree.log_weight } else { total } {
+            tree.chosen = next.chosen;
+        }
+        add_scaled(&mut tree.momentum_sum, 1.0, &next.momentum_sum);
+        (tree.last, tree.log_weight) = (next.last, total);
+        open
+    }
+
+    fn build(&mut self, from: &Phase, size: f64, depth: usize) -> Result<Option<Tree>> {
+        if depth == 0 {
+            return self.step(from, size);
+        }
+        let Some(mut tree) = self.build(from, size, depth - 1)? else { return Ok(None) };
+        let Some(next) = self.build(&tree.last, size, depth - 1)? else { return Ok(None) };
+        Ok(self.join(&mut tree, next, false).then_some(tree))
+    }
+}
+
+pub fn transition(
+    start: &Position,
+    size: f64,
+    density: impl Fn(Vec<f64>) -> Result<Position>,
+    rng: &mut Rng,
+) -> Result<Transition> {
+    // The jitter keeps trajectories from all being the same share of the normal's period.
+    let mut size = size * (0.8 + 0.4 * log_uniform(rng).exp());
+    let mut other_end = Phase(start.clone(), normals(rng, start.z.len()));
+    let (last, momentum) = (other_end.clone(), other_end.1.clone());
+    let mut builder = Builder { density, rng, energy: last.energy(), accepted: 0.0, steps: 0.0, diverged: false };
+    let mut tree =
+        Tree { first_momentum: momentum.clone(), momentum_sum: momentum, chosen: start.clone(), last, log_weight: 0.0 };
+    for depth in 0..DEEPEST {
+        if log_uniform(builder.rng) < 0.5_f64.ln() {
+            std::mem::swap(&mut tree.last, &mut other_end);
+            (tree.first_momentum, size) = (other_end.1.clone(), -size);
+        }
+        let Some(next) = builder.build(&tree.last, size, depth)? else { break };
+        if !builder.join(&mut tree, next, true) {
+            break;
+        }
+    }
+    Ok(Transition { position: tree.chosen, acceptance: builder.accepted / builder.steps, diverged: builder.diverged })
+}
+
+/// Dual averaging (Hoffman and Gelman 2014).
+#[derive(Default)]
+pub struct StepSize {
+    count: f64,
+    error: f64,
+    /// Both are relative to [`StepSize::FIRST`].
+    log_size: f64,
+    log_mean: f64,
+}
+
+impl StepSize {
+    const FIRST: f64 = 0.3;
+    const LONGEST: f64 = 0.65;
+    const ACCEPTANCE: f64 = 0.85;
+
+    pub fn size(&self, is_warm: bool) -> f64 {
+        Self::FIRST * f64::exp(if is_warm { self.log_mean } else { self.log_size })
+    }
+
+    pub fn adapt(&mut self, acceptance: f64) {
+        self.count += 1.0;
+        self.error += (Self::ACCEPTANCE - acceptance - self.error) / (self.count + 10.0);
+        self.log_size = (-self.count.sqrt() / 0.15 * self.error).min((Self::LONGEST / Self::FIRST).ln());
+        self.log_mean += (self.log_size - self.log_mean) * self.count.powf(-0.75);
+    }
+}
