@@ -47,6 +47,22 @@ def fishery_model(folder: Path, **options: Any) -> isdm.IntensityModel:
     return isdm.IntensityModel(sources, "~ sediment", region=region, field=field)
 
 
+def warbler_model(folder: Path, fusion: str, coarser: int = 1) -> isdm.IntensityModel:
+    """With eBird summed over squares of `coarser` blocks a side."""
+    cells = isdm.read(folder / "cells.gpkg")
+    square = [cells[axis].rank(method="dense").sub(1) // coarser for axis in ("lon", "lat")]
+    summed = cells[["ebird_count", "ebird_lists", "geometry"]].dissolve(square[0] * 1000 + square[1], "sum")
+    sources = {
+        "atlas": isdm.RepeatVisits(folder / "atlas_points.csv", [f"v{k}" for k in range(1, 6)], radius=0.15),
+        "ebird": isdm.Counts(summed, "ebird_count", effort="ebird_lists", aggregate="mean"),
+    }
+    region = isdm.Region(cells, {"elevation": folder / "elevation.tif", "forest": cells}, units="km", missing="nearest")
+    field = isdm.CAR(cells, neighbours="queen")
+    return isdm.IntensityModel(
+        sources, "~ scale(elevation) + forest", region=region, field=field, fusion={"ebird": fusion}
+    )
+
+
 def tmb(name: str, folder: Path, *options: str) -> dict[str, Any]:
     """TMB's fit. Its `seconds` leave out compiling the template and reading the files."""
     command = ["Rscript", PEERS / "tmb.R", name, folder, *options]

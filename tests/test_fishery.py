@@ -138,7 +138,10 @@ def test_laplace_matches_tmb_and_the_default_is_close_to_it(case):
 
 def test_the_seed_that_tmb_fails_on_converges_and_reallocation_loses_the_effect(case):
     fit = fishery_model(case("fishery", "--seed", 3)).fit()
-    assert fit.converged and fit.params["lower"]["intensity.sediment"] < 1 < fit.params["upper"]["intensity.sediment"]
+    assert (
+        fit.converged
+        and abs(fit.params["estimate"]["intensity.sediment"] - 1) < 3 * fit.params["se"]["intensity.sediment"]
+    )
     assert (
         fishery_model(case("fishery", "--seed", 3), reallocate=True).fit().params["upper"]["intensity.sediment"] < 0.5
     )

@@ -14,7 +14,7 @@ from ..model.parameters import Subspace
 from .estimates import FLAT, Estimates
 from .maximum import Evaluation, diagnose, gain, maximise, minimise
 from .posterior import FieldPosterior
-from .task import Optimum, Task
+from .task import BROAD, Optimum, Task
 
 _CLOSE = 2e-3
 """The search ends where a step would gain less than this, or 0.06 SE. That last step is taken by extrapolation."""
@@ -27,6 +27,10 @@ _SLIGHT = 0.1
 _MOST_UNSETTLED = 8
 """The search is given up once the field has failed to settle this many times."""
 _NOUNS = {"variational": "bound", "laplace": "log-likelihood"}
+
+
+class _UnsettledError(Exception):
+    """The variational rounds keep swinging, so the fit is to be made another way. It holds the greatest breadth."""
 
 
 @dataclass(frozen=True)
@@ -52,13 +56,18 @@ class _Charge:
 
 
 class _Search:
-    def __init__(self, task: Task, method: str, start: Floats, coefficients: Floats, own: Floats) -> None:
+    def __init__(
+        self, task: Task, method: str, start: Floats, coefficients: Floats, own: Floats, is_cautious: bool
+    ) -> None:
         assert task.field is not None
         self.task, self.method, self.profile, self.evaluations, self.steps = task, method, method != "laplace", 0, 0
         self.coefficients, self.own = coefficients, own
         self.outer = own if self.profile else np.hstack([coefficients, own])
         model = (task.problem, task.field.native, task.priors)
         self.engine = _native.Engine(model, self.profile, start.tolist(), coefficients.T.tolist())
+        self.is_cautious = is_cautious
+        if is_cautious:
+            self.engine.be_cautious()
         self.charge, self.unsettled = _Charge(0.0, 0 * start, start), 0
         self.best = self.evaluate(start, 1e-3, self.profile)
         self.engine.keep()
@@ -67,6 +76,8 @@ class _Search:
         point = self.charge.on(_Point(*self.engine.evaluate(parameters, profile, tolerance)))
         self.evaluations += 1
         self.unsettled += 1e3 * tolerance < point.remainder < np.inf
+        if (self.unsettled > 1 or 0.5 < point.remainder < np.inf) and self.profile and not self.is_cautious:
+            raise _UnsettledError(max(self.engine.breadths()))
         if self.unsettled > _MOST_UNSETTLED:
             self.steps = self.task.max_iterations
         shown = f"{_NOUNS[self.method]} {point.value + self.task.constant:,.2f}"
@@ -133,7 +144,12 @@ class _Search:
             new_slope, rise = -point.gradient @ self.outer, self.best.value - point.value
             # Over a short step, gradients tell the change better than values that each carry an error.
             trapezoid = float(step @ (slope + new_slope)) / 2
-            if abs(trapezoid) < 1 and abs(rise - trapezoid) < 0.02 + 0.5 * np.sqrt(step @ hessian @ step).clip(max=1):
+            # A cautious fit's S is not the bound's best, so only its gradient is to be followed.
+            if (
+                self.is_cautious
+                or (abs(trapezoid) < 1
+                and abs(rise - trapezoid) < 0.02 + 0.5 * np.sqrt(step @ hessian @ step).clip(max=1))
+            ):
                 rise = trapezoid
             value = level + rise
             if rise < 0 or rise < abs(step @ slope):
@@ -144,7 +160,7 @@ class _Search:
             return value, new_slope, hessian
 
         if gain(self.best.gradient @ self.outer, hessian) > close and self.steps < self.task.max_iterations:
-            minimise(loss, here, self.task.max_iterations - self.steps, close, longest=2.0)
+            minimise(loss, here, self.task.max_iterations - self.steps, close, longest=1.01)
         return hessian
 
     def differences(self, hessian: Floats) -> tuple[Floats, Floats, Floats, Floats]:
@@ -208,10 +224,26 @@ def _start(task: Task, coefficients: Floats) -> Floats:
 
 
 def fit_field(task: Task, method: str) -> tuple[Optimum, _native.Engine]:
-    """With the engine, whose kept state is the fit."""
+    """With the engine, whose kept state is the fit.
+
+    Where the variational rounds do not settle, `"auto"` turns to Laplace's approximation if no block is broad.
+    """
+    start = _start(task, task.subspace.basis[:, ~task.is_own])
+    try:
+        return _fit(task, "laplace" if method == "laplace" else "variational", start, is_cautious=False)
+    except _UnsettledError as unsettled:
+        if method == "auto" and unsettled.args[0] <= BROAD:
+            optimum, engine = _fit(task, "laplace", start, is_cautious=False)
+            if optimum.failure is None:
+                return optimum, engine
+        optimum, engine = _fit(task, "variational", start, is_cautious=True)
+        return replace(optimum, was_cautious=True), engine
+
+
+def _fit(task: Task, method: str, start: Floats, is_cautious: bool) -> tuple[Optimum, _native.Engine]:
     assert task.field is not None
     coefficients, own = task.subspace.basis[:, ~task.is_own], task.subspace.basis[:, task.is_own]
-    search = _Search(task, method, _start(task, coefficients), coefficients, own)
+    search = _Search(task, method, start, coefficients, own, is_cautious)
     if not np.isfinite(search.best.value):
         return _unstarted(task, search), search.engine
 

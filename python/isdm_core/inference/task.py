@@ -14,6 +14,9 @@ from ..progress import Report
 from .estimates import Estimates
 from .posterior import FieldPosterior
 
+BROAD = 0.2
+"""Laplace's approximation is not to be trusted where a block's breadth is above this."""
+
 
 @dataclass(frozen=True)
 class Task:
@@ -75,3 +78,5 @@ class Optimum:
     states: Floats | None = None
     """The probability of each hidden state, given the data."""
     sample: Sample | None = None
+    was_cautious: bool = False
+    """Whether the variational fit had to leave out all negative curvature."""

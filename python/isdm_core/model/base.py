@@ -127,7 +127,8 @@ class Model(ABC):
 
         Args:
             method: `"ml"` (maximum likelihood) for a model without a field, `"variational"` or `"laplace"`
-                for one with, and `"mcmc"` for either. `"auto"` means `"ml"` or `"variational"`.
+                for one with, and `"mcmc"` for either. `"auto"` means `"ml"` or `"variational"`, and turns to
+                `"laplace"` if that does not settle on data at points.
             fixed: Parameters to hold, by name, on the scale of `Fit.params`.
             seed: For methods that draw random numbers.
             progress: `None` shows long work on a terminal, `True` always, and `False` never. A function
@@ -141,8 +142,8 @@ class Model(ABC):
         field, parameters = self._compiled.field, self._compiled.parameters
         if method == "ml" and field:
             raise InputError('method="ml" cannot integrate over a field. Use "laplace", or the default, "variational".')
-        if method != "mcmc":  # with nothing to integrate over, the others are all maximum likelihood
-            method = "ml" if field is None else "variational" if method == "auto" else method
+        if method != "mcmc" and field is None:  # with nothing to integrate over, the others are all the same
+            method = "ml"
         plan = Plan(chains, draws, warmup, generator(seed))
         given = parameters.given({} if fixed is None else fixed, "fixed")
         scaling = settle(self._surveys, self._main, parameters, given)

@@ -70,7 +70,7 @@ class Kriged:
                 field=Matern(spacing=2 * np.sqrt(self.grid.cell_area)),
                 # Without these, exact values of a smooth surface would take its error to 0 and its range to infinity.
                 priors={
-                    "points.sigma": named_distribution("lognorm", s=1.5, scale=0.3),
+                    "points.sigma": named_distribution("invgamma", a=1, scale=0.005 * len(scores)),
                     "field.sigma": named_distribution("expon"),
                     "field.range": named_distribution("lognorm", s=1.25, scale=np.sqrt(self.area.area) / 4),
                 },

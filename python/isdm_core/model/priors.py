@@ -160,7 +160,7 @@ class Priors:
             priors |= {
                 place: _weak(effects, place, parameters, start) for place, effects in enumerate(parameters.owners)
             }
-        if self.field and method in ("variational", "mcmc"):
+        if self.field and method in ("auto", "variational", "mcmc"):
             priors |= {parameters.groups[effects].first: prior for effects, prior in self.field.parameters.items()}
         for place in (place for place in held if self.given.get(place)):
             warn(

@@ -90,7 +90,7 @@ fn search(
     precondition: &impl Fn(&[f64]) -> Vec<f64>,
 ) -> Result<Option<(f64, Vec<f64>, Slope)>> {
     let mut length = (LONGEST_STEP / largest(direction)).min(1.0);
-    for _ in 0..25 {
+    for _ in 0..14 {
         let mut moved: Vec<f64> = point.iter().zip(&*direction).map(|(x, step)| x + length * step).collect();
         let mut there = objective(&moved)?;
         let (rise, new_slope) = (there.value - value, dot(direction, &there.gradient));

@@ -114,6 +114,10 @@ impl PyEngine {
         Ok((at.value, at.gradient.into_pyarray(py), at.parameters.into_pyarray(py), at.remainder))
     }
 
+    fn be_cautious(&mut self) {
+        self.0.is_cautious = true;
+    }
+
     fn keep(&mut self) {
         self.0.keep();
     }

@@ -53,6 +53,8 @@ pub struct Engine {
     pub(super) kept: State,
     latest: State,
     pub factorisations: usize,
+    /// Whether the variational engine leaves out all negative curvature, which is steadier but less exact.
+    pub is_cautious: bool,
 }
 
 /// What an evaluation holds constant.
@@ -80,6 +82,7 @@ impl Engine {
             kept,
             latest,
             factorisations: 0,
+            is_cautious: false,
         })
     }
 

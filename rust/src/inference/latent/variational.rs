@@ -15,6 +15,8 @@ use crate::numeric::vector::{add_scaled, dot, largest};
 use std::sync::Arc;
 
 const MOST_ROUNDS: usize = 80;
+/// The rounds are given up when this many have not halved what remains.
+const PATIENCE: usize = 10;
 /// A step that multiplies a variance by more than this has come too near to a singular matrix.
 const MOST_GROWTH: f64 = 4.0;
 
@@ -35,6 +37,7 @@ impl Engine {
             return Ok(None);
         };
         let (mut mixer, mut damping, mut earlier) = (Anderson::default(), 1.0_f64, vec![]);
+        let mut progress = (f64::INFINITY, 0);
         for round in 1.. {
             let asked = Asked::Expected(&spread.moments);
             let Sums { restraint, magnification, contrasts } = model.sums(&state.curvature, &spread, state.is_swinging);
@@ -48,12 +51,12 @@ impl Engine {
             let unclimbed = summit.gain + 0.5 * held_back.sum::<f64>();
             // Far from the top, the nodes' weights hold large slopes that will not last.
             let is_far = summit.gain > 1.0;
-            let mut change = model.curvature(
-                &state.point,
-                asked,
-                if is_far { Bending::Convex } else { Bending::Eased(&contrasts) },
-                stop,
-            )?;
+            let bending = match (is_far, self.is_cautious) {
+                (true, _) => Bending::Convex,
+                (false, true) => Bending::Positive,
+                (false, false) => Bending::Eased(&contrasts),
+            };
+            let mut change = model.curvature(&state.point, asked, bending, stop)?;
             add_scaled(&mut change, -1.0, &state.curvature);
             let weights = model.importance(&state.curvature, &spread);
             let weighted: Vec<f64> = change.iter().zip(&weights).map(|(change, weight)| change * weight).collect();
@@ -61,7 +64,8 @@ impl Engine {
             if !remainder.is_finite() {
                 return Ok(None);
             }
-            if remainder < setting.tolerance || round == MOST_ROUNDS {
+            progress = if remainder < 0.5 * progress.0 { (remainder, round) } else { progress };
+            if remainder < setting.tolerance || round == MOST_ROUNDS || round > progress.1 + PATIENCE {
                 let at = self.complete(summit.at, &state.point, &spread, setting)?;
                 state.spread = Some(spread);
                 return Ok(Some((at, remainder)));
