@@ -24,6 +24,8 @@ bench: build
 	.venv/bin/python benches/atlas.py
 	.venv/bin/python benches/atlas_coverage.py
 	.venv/bin/python benches/fishery.py
+	.venv/bin/python benches/agreement.py
+	.venv/bin/python benches/mcmc.py
 
 build: .venv/installed
 	.venv/bin/maturin develop --quiet --release --locked --skip-install

@@ -137,8 +137,8 @@ def test_the_ovenbird_matches_spoccupancy(data):
         [2.1307, 1.6543, 2.6855], [-1.6494, -2.3495, -1.2511], [-0.4280, -0.7537, 0.0475], [0.7926, 0.5420, 1.0373],
         [-0.0925, -0.2416, 0.0605], [-0.0422, -0.2067, 0.1066], [0.0291, -0.1672, 0.2226],
     ]  # fmt: skip
-    ours = fit.posterior.to_dataframe().quantile([0.5, 0.025, 0.975]).T
-    assert fit.converged and (np.abs(ours - published) < np.outer(fit.params["se"], [0.2, 0.45, 0.45])).all(axis=None)
+    ours = fit.posterior.to_dataframe().quantile([0.5, 0.025, 0.975]).T.to_numpy()
+    assert fit.converged and (np.abs(ours - published) < np.outer(fit.params["se"], [0.2, 0.45, 0.45])).all()
     assert fit.occupancy("v")["given_data"].between(0, 1).all()
 
 
