@@ -121,9 +121,17 @@ impl Instance<'_> {
     }
 
     pub fn log_determinant(&self, stop: &Stop) -> Result<f64> {
-        let (structure, c) = (&self.field.structure, self.field.components as f64);
+        Ok(self.with_components(self.field.structure.log_determinant(self.own, stop)?.0))
+    }
+
+    /// The same to within about 0.001, and much faster once many have been asked for.
+    pub fn interpolated_log_determinant(&self, stop: &Stop) -> Result<f64> {
+        Ok(self.with_components(self.field.structure.interpolated_log_determinant(self.own, stop)?))
+    }
+
+    fn with_components(&self, unit: f64) -> f64 {
         let log_covariance: f64 = self.eigen.values.iter().map(|value| value.ln()).sum();
-        Ok(c * structure.log_determinant(self.own, stop)? - structure.places.len() as f64 * log_covariance)
+        self.field.components as f64 * unit - self.field.structure.places.len() as f64 * log_covariance
     }
 
     /// ½ log|Q| − ½ tr(QM) and its gradient in θ. `moment` gives M from an entry's slot and variables.
@@ -142,8 +150,7 @@ impl Instance<'_> {
             energy[pair] += unit[entry] * moment;
             change[pair] += slope[entry] * moment;
         });
-        let (its_slope, between) =
-            (structure.log_determinant_and_slope(self.own, stop)?.1, self.eigen.mapped(f64::recip));
+        let (its_slope, between) = (structure.log_determinant(self.own, stop)?.1, self.eigen.mapped(f64::recip));
         let value = 0.5 * (self.log_determinant(stop)? - dot(&between, &energy));
         let mut gradient = self.slopes(&energy, n);
         gradient[1] = 0.5 * (c as f64 * its_slope - dot(&between, &change));

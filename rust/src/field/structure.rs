@@ -67,21 +67,22 @@ impl Structure {
         Ok(((factor.factorise(&values, stop)? && factor.negatives() == 0).then_some(factor), slopes))
     }
 
-    /// It is NaN where rounding makes the precision singular.
-    pub(super) fn log_determinant(&self, own: f64, stop: &Stop) -> Result<f64> {
-        if let Some(&(_, found)) = self.known().iter().find(|(at, _)| *at == own) {
-            return Ok(found.0);
-        }
-        let base = self.base_factor(own, stop)?.0.map_or(f64::NAN, |factor| factor.log_determinant());
-        Ok(self.kind.log_determinant(Dual { value: own, slope: 0.0 }, Dual { value: base, slope: 0.0 }).value)
+    /// The log determinant to within about 0.001, by cubic interpolation between exact values that are kept.
+    /// A sampler asks for far too many to factorise for each.
+    pub(super) fn interpolated_log_determinant(&self, own: f64, stop: &Stop) -> Result<f64> {
+        let step = 0.8 * (self.places.len() as f64).powf(-0.25);
+        let (left, t) = ((own / step).floor(), own / step - (own / step).floor());
+        let (near, far) = (self.log_determinant(left * step, stop)?, self.log_determinant((left + 1.0) * step, stop)?);
+        let bend = (1.0 - t) * (near.1 * step - (far.0 - near.0)) - t * (far.1 * step - (far.0 - near.0));
+        Ok(near.0 + t * (far.0 - near.0) + t * (1.0 - t) * bend)
     }
 
     fn known(&self) -> MutexGuard<'_, Vec<(f64, (f64, f64))>> {
         self.known.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
     }
 
-    /// The same with its derivative, which costs a selected inverse.
-    pub(super) fn log_determinant_and_slope(&self, own: f64, stop: &Stop) -> Result<(f64, f64)> {
+    /// With its derivative. Both are NaN where rounding makes the precision singular.
+    pub(super) fn log_determinant(&self, own: f64, stop: &Stop) -> Result<(f64, f64)> {
         if let Some(&(_, found)) = self.known().iter().find(|(at, _)| *at == own) {
             return Ok(found);
         }
@@ -92,7 +93,7 @@ impl Structure {
         let base = Dual { value: factor.log_determinant(), slope: slope.sum() };
         let found = self.kind.log_determinant(Dual { value: own, slope: 1.0 }, base);
         let mut known = self.known();
-        known.truncate(15);
+        known.truncate(1000);
         known.insert(0, (own, (found.value, found.slope)));
         Ok(known[0].1)
     }

@@ -31,6 +31,7 @@ proptest! {
             let moment = |_, i: usize, j: usize| ((i + j) as f64).cos() + (i * j) as f64 / 50.0;
             let density = |theta: &[f64]| field.at(theta).unwrap().expected_log_density(&slots, moment, &stop).unwrap();
             let (eigen, (value, gradient)) = (Eigen::of(&dense), density(theta));
+            prop_assert!((field.at(theta).unwrap().interpolated_log_determinant(&stop).unwrap() - eigen.values.iter().map(|value| value.ln()).sum::<f64>()).abs() < 5e-3);
             let trace: f64 = (0..n * n).map(|k| dense[k] * moment(0, k / n, k % n)).sum();
             prop_assert!((2.0 * value + trace - eigen.values.iter().map(|value| value.ln()).sum::<f64>()).abs() < 1e-9);
             for (k, slope) in gradient.iter().enumerate() {

@@ -151,7 +151,7 @@ impl Target {
         drifts.iter().zip(own).for_each(|(drift, &step)| add_scaled(&mut centre, step, drift));
         let log_information =
             factor.log_determinant() + eigen.values.iter().map(|&value| floored(value).ln()).sum::<f64>();
-        let offset = 0.5 * (field.log_determinant(stop)? - log_information) + field.log_prior().0;
+        let offset = 0.5 * (field.interpolated_log_determinant(stop)? - log_information) + field.log_prior().0;
         Ok(Some(Frame { centre, factor: Some(factor), directions, precision: model.precision(&field), offset }))
     }
 

@@ -6,6 +6,11 @@ use crate::numeric::vector::{Eigen, add_scaled, dot};
 
 const FREEDOM: usize = 5;
 
+/// In few dimensions the independent proposal is accepted often, and so gets most of the turns.
+fn is_walk(turn: usize, size: usize) -> bool {
+    turn.is_multiple_of(if size <= 2 { 5 } else { 2 })
+}
+
 pub struct Proposal {
     /// How many draws the mean and covariance are worth.
     count: f64,
@@ -28,9 +33,11 @@ impl Proposal {
     /// With the log of the ratio of the chance of proposing the way back to that of this.
     pub fn draw(&self, from: &[f64], turn: usize, rng: &mut Rng) -> (Vec<f64>, f64) {
         let (n, eigen) = (from.len(), Eigen::of(&self.covariance));
-        let (centre, scale) = match turn % 2 {
-            0 => (&self.mean[..], (FREEDOM as f64 / normals(rng, FREEDOM).iter().map(|z| z * z).sum::<f64>()).sqrt()),
-            _ => (from, self.log_stride.exp()),
+        let (centre, scale) = match is_walk(turn, n) {
+            false => {
+                (&self.mean[..], (FREEDOM as f64 / normals(rng, FREEDOM).iter().map(|z| z * z).sum::<f64>()).sqrt())
+            }
+            true => (from, self.log_stride.exp()),
         };
         let mut to = centre.to_vec();
         eigen
@@ -41,7 +48,7 @@ impl Proposal {
             let squares = eigen.pairs().map(|(value, axis)| (dot(axis, at) - dot(axis, &self.mean)).powi(2) / value);
             -0.5 * (FREEDOM + n) as f64 * (squares.sum::<f64>() / FREEDOM as f64).ln_1p()
         };
-        let log_ratio = if turn.is_multiple_of(2) { log_density(from) - log_density(&to) } else { 0.0 };
+        let log_ratio = if !is_walk(turn, n) { log_density(from) - log_density(&to) } else { 0.0 };
         (to, log_ratio)
     }
 
@@ -53,7 +60,7 @@ impl Proposal {
         for (k, entry) in self.covariance.iter_mut().enumerate() {
             *entry += (error[k / at.len()] * error[k % at.len()] - *entry) / self.count;
         }
-        if !turn.is_multiple_of(2) {
+        if is_walk(turn, at.len()) {
             self.log_stride += (f64::from(is_accepted) - 0.28) * 2.0 / self.count.sqrt();
         }
     }
