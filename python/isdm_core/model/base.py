@@ -157,7 +157,7 @@ class Model(ABC):
                 max_iterations,
                 report,
                 compile_priors(priors, parameters),
-                field and replace(field, wishart=self._priors.wishart),
+                self._priors.joint(method),
                 next((number for number, block in enumerate(scaling.blocks) if block.has_state), None),
             )
             optimum: Optimum = (

@@ -19,7 +19,8 @@ from .terms import Effects
 _MOST_COMPONENTS = 16
 _SIGMA = Prior("gamma", (1.0,), support=(0.0, np.inf))
 """Exponential, which is the penalised-complexity prior of Simpson et al. (2017), with P(σ > 3) = 0.05."""
-_CORRELATION = Prior("beta", (2.0, 2.0), -1.0, 2.0, (-1.0, 1.0))
+_CORRELATION = Prior("flat")
+"""The correlations' default is a joint one: see `Latent.determinant`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,8 @@ class Latent:
     """Of the study."""
     wishart: tuple[float, list[float]] | None = None
     """The degrees of freedom and scale of an inverse Wishart prior on the components' covariance."""
+    determinant: bool = False
+    """Whether, failing that, the determinant of their correlations is a prior."""
 
     @classmethod
     def of(cls, field: Field, study: Study, shared: str, own: Mapping[str, str]) -> "Latent":
@@ -58,7 +61,7 @@ class Latent:
 
     @cached_property
     def native(self) -> _native.Field:
-        return _native.Field(self.basis.structure, len(self.components), self.pairs, self.wishart)
+        return _native.Field(self.basis.structure, len(self.components), self.pairs, self.wishart, self.determinant)
 
     def covering(self, cuts: Iterable[Cut]) -> "Latent":
         return replace(self, basis=self.basis.covering(cuts))

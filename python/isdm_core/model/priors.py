@@ -153,6 +153,11 @@ class Priors:
                 priors |= found
         return cls(priors, wishart, parameters, field)
 
+    def joint(self, method: str) -> "Latent | None":
+        """The field, with the method's prior on its components' covariance."""
+        is_left = any(link == "atanh" and place not in self.given for place, link in enumerate(self.parameters.links))
+        return self.field and replace(self.field, wishart=self.wishart, determinant=is_left and method != "laplace")
+
     def in_use(self, method: str, start: Floats, fixed: Collection[int], held: Collection[int]) -> dict[int, Prior]:
         """With the method's defaults, for the parameters that are free. `start` is on the linear scale."""
         parameters, priors = self.parameters, dict[int, Prior | None]()

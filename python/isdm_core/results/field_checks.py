@@ -13,6 +13,8 @@ from .check import Check
 
 _ROUGH = 0.4
 """In simulations with this variance within blocks, σ is about a tenth too small."""
+_LOOSE = 0.5
+"""An SE on the log, logit or atanh scale. Above it, `benches/agreement.py` finds SEs down to half of MCMC's."""
 _VAGUE = 0.65
 """The SE of log σ where the data allow σ = 0 and only the prior holds it up is 0.7 to 1."""
 
@@ -22,7 +24,12 @@ def field_checks(
 ) -> list[Check]:
     if optimum.field is None:
         return []
-    return [_approximation(optimum, surveys, scaling), _collapse(optimum, parameters), _range(optimum, parameters)]
+    return [
+        _approximation(optimum, surveys, scaling),
+        _hyperparameters(optimum, parameters),
+        _collapse(optimum, parameters),
+        _range(optimum, parameters),
+    ]
 
 
 def _approximation(optimum: Optimum, surveys: Mapping[str, Survey], scaling: Scaling) -> Check:
@@ -48,6 +55,24 @@ def _approximation(optimum: Optimum, surveys: Mapping[str, Survey], scaling: Sca
         "is known to mislead there: it can make the field far too rough, or fail to converge."
     )
     return Check("approximation", problem, 'Use the default, method="variational".')
+
+
+def _hyperparameters(optimum: Optimum, parameters: Parameters) -> Check:
+    """With several components or binary states, vague field parameters give the intercepts heavy tails."""
+    assert optimum.field is not None
+    latent = optimum.field.latent
+    errors = zip(
+        parameters.names[-len(latent.parameters) :], optimum.estimates.se[-len(latent.parameters) :], strict=True
+    )
+    names = [name for name, se in errors if _LOOSE < se < np.inf]
+    is_hard = len(latent.components) > 1 or optimum.states is not None
+    problem = (
+        f"The data say little about {listing(names)}. This method takes the field's parameters as nearly known, so "
+        "the intercepts' intervals may be much too narrow."
+    )
+    return Check.of(
+        "certainty", bool(names) and is_hard and optimum.sample is None, problem, 'For those, use method="mcmc".'
+    )
 
 
 def _collapse(optimum: Optimum, parameters: Parameters) -> Check:

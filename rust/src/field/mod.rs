@@ -24,8 +24,16 @@ pub struct Field {
     pub components: usize,
     /// The pairs of components that are correlated.
     pairs: Vec<[usize; 2]>,
-    /// The degrees of freedom and the scale of an inverse Wishart prior on Σ.
-    wishart: Option<(f64, Vec<f64>)>,
+    prior: Option<CovariancePrior>,
+}
+
+/// A prior on all of Σ at once.
+pub enum CovariancePrior {
+    /// The determinant of the correlations, which keeps them away from values that cannot hold together.
+    /// It is the density of Lewandowski, Kurowicka and Joe (2009) with shape 2.
+    Determinant,
+    /// With its degrees of freedom and scale.
+    InverseWishart(f64, Vec<f64>),
 }
 
 /// A field at one value of θ.
@@ -40,16 +48,15 @@ impl Field {
     pub fn new(structure: Arc<Structure>, components: usize, pairs: Vec<[usize; 2]>) -> Result<Self> {
         require((1..=MOST_COMPONENTS).contains(&components), "a field has 1 to 16 components")?;
         require(pairs.iter().all(|&[a, b]| a < b && b < components), "a correlation names an unknown component")?;
-        Ok(Self { structure, components, pairs, wishart: None })
+        Ok(Self { structure, components, pairs, prior: None })
     }
 
-    pub fn with_wishart(self, freedom: f64, scale: Vec<f64>) -> Result<Self> {
+    pub fn with_prior(self, prior: CovariancePrior) -> Result<Self> {
         let c = self.components;
-        require(
-            scale.len() == c * c && 2 * self.pairs.len() == c * (c - 1),
-            "an inverse Wishart needs the whole of Σ",
-        )?;
-        Ok(Self { wishart: Some((freedom, scale)), ..self })
+        if let CovariancePrior::InverseWishart(_, scale) = &prior {
+            require(scale.len() == c * c && 2 * self.pairs.len() == c * (c - 1), "an inverse Wishart needs all of Σ")?;
+        }
+        Ok(Self { prior: Some(prior), ..self })
     }
 
     pub fn size(&self) -> usize {
@@ -175,11 +182,19 @@ impl Instance<'_> {
         gradient
     }
 
-    /// Any inverse Wishart prior as a density of θ, up to a constant, with its gradient.
+    /// Any prior on Σ as a density of θ, up to a constant, with its gradient.
     pub fn log_prior(&self) -> (f64, Vec<f64>) {
-        let (c, Some((freedom, scale))) = (self.field.components, &self.field.wishart) else { return (0.0, vec![]) };
-        let (count, variance) = (freedom + c as f64 + 1.0, |a: usize| self.covariance[a * c + a]);
+        let (c, variance) = (self.field.components, |a: usize| self.covariance[a * (self.field.components + 1)]);
         let log_covariance: f64 = self.eigen.values.iter().map(|value| value.ln()).sum();
+        let (count, scale) = match &self.field.prior {
+            None => return (0.0, vec![]),
+            Some(CovariancePrior::InverseWishart(freedom, scale)) => (freedom + c as f64 + 1.0, scale),
+            Some(CovariancePrior::Determinant) => {
+                let mut gradient = self.slopes(&vec![0.0; c * c], -2.0);
+                gradient[..=c].fill(0.0);
+                return (log_covariance - (0..c).map(|a| variance(a).ln()).sum::<f64>(), gradient);
+            }
+        };
         let mut value = -0.5 * (count * log_covariance + dot(&self.eigen.mapped(f64::recip), scale));
         let mut gradient = self.slopes(scale, count);
         for a in 0..c {

@@ -53,12 +53,15 @@ fn correlations_that_cannot_hold_together_give_no_field() {
 }
 
 #[test]
-fn the_inverse_wisharts_gradient_is_its_slope() {
-    let field = Field::new(fields()[0].structure.clone(), 2, vec![[0, 1]]).unwrap();
-    let (field, theta) = (field.with_wishart(3.1, vec![0.5, 0.1, 0.1, 0.3]).unwrap(), [0.2, 0.0, -0.4, 0.6]);
-    for (k, slope) in field.at(&theta).unwrap().log_prior().1.into_iter().enumerate() {
-        let moved =
-            |step: f64| field.at(&[0, 1, 2, 3].map(|i| theta[i] + step * f64::from(i == k))).unwrap().log_prior().0;
-        assert!(((moved(1e-5) - moved(-1e-5)) / 2e-5 - slope).abs() < 1e-7);
+fn the_covariance_priors_gradients_are_their_slopes() {
+    let scale = vec![0.5, 0.1, 0.0, 0.1, 0.3, 0.0, 0.0, 0.0, 1.0];
+    for prior in [CovariancePrior::Determinant, CovariancePrior::InverseWishart(3.1, scale)] {
+        let field = Field::new(fields()[0].structure.clone(), 3, vec![[0, 1], [0, 2], [1, 2]]).unwrap();
+        let (field, theta) = (field.with_prior(prior).unwrap(), [0.2, 0.0, -0.4, 0.1, 0.6, -0.2, 0.3]);
+        for (k, slope) in field.at(&theta).unwrap().log_prior().1.into_iter().enumerate() {
+            let moved = |step: f64| std::array::from_fn::<_, 7, _>(|i| theta[i] + step * f64::from(i == k));
+            let [above, below] = [1e-5, -1e-5].map(|step| field.at(&moved(step)).unwrap().log_prior().0);
+            assert!(((above - below) / 2e-5 - slope).abs() < 1e-7);
+        }
     }
 }

@@ -4,7 +4,7 @@ use super::problem::PyProblem;
 use super::runner::run;
 use super::{Array, Vector, indices, owned, points, signed};
 use crate::control::{Error, require, require_offsets};
-use crate::field::{Field, Structure};
+use crate::field::{CovariancePrior, Field, Structure};
 use crate::inference::gaussian::{Gaussian, Sums};
 use crate::inference::latent::{Engine, Model};
 use crate::inference::prior::{self, Prior};
@@ -42,10 +42,13 @@ impl PyField {
         components: usize,
         pairs: Vec<[usize; 2]>,
         wishart: Option<(f64, Vec<f64>)>,
+        determinant: bool,
     ) -> PyResult<Self> {
         let mut field = Field::new(structure.0.clone(), components, pairs)?;
         if let Some((freedom, scale)) = wishart {
-            field = field.with_wishart(freedom, scale)?;
+            field = field.with_prior(CovariancePrior::InverseWishart(freedom, scale))?;
+        } else if determinant {
+            field = field.with_prior(CovariancePrior::Determinant)?;
         }
         Ok(Self(Arc::new(field)))
     }
