@@ -9,8 +9,8 @@ demo: build
 	.venv/bin/isdm demo
 
 test: lint
-	cargo test --locked --quiet
-	.venv/bin/pytest -q
+	cargo test --release --locked --quiet
+	.venv/bin/pytest -q -n 2
 
 lint: build
 	.venv/bin/ruff format --check

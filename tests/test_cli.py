@@ -9,8 +9,10 @@ import pytest
 import rasterio
 from isdm_core.cli.app import app
 from isdm_core.cli.demo import TRUTH
+from isdm_core.cli.run import fit_file
 from pytest import approx
 from real_models import write_model
+from scenes import blocks
 from typer.testing import CliRunner
 
 
@@ -101,3 +103,23 @@ def test_results_are_replaced_only_when_asked(run, tmp_path):
     assert run(MODEL + "[fit.fixed]\nintensity.a = 0.5", "--overwrite").exit_code == 0
     params = pd.read_csv(tmp_path / "results/params.csv", index_col=0)
     assert params.loc["intensity.a", "estimate"] == 0.5 and params["relative"].all()
+
+
+@pytest.mark.filterwarnings("ignore::isdm_core.FitWarning")
+def test_a_model_file_can_hold_a_field_priors_fusion_and_an_occupancy_model(tmp_path):
+    cells = blocks(6, detected=np.arange(36) % 4 * (np.arange(36) % 3 > 0), count=np.arange(36) // 5)
+    cells.to_file(tmp_path / "cells.gpkg")
+    (tmp_path / "model.toml").write_text("""
+        model = { type = "occupancy", link = "probit", fusion = { lists = "correlation" } }
+        region = { boundary = "cells.gpkg" }
+        field = { type = "car", cells = "cells.gpkg", neighbours = "queen" }
+        priors.field.rho = { distribution = "beta", a = 900, b = 100 }
+        priors."field.covariance" = { distribution = "invwishart", df = 10, scale = [[5, 0], [0, 5]] }
+        sources.atlas = { type = "repeat-visits", data = "cells.gpkg", visits = 4 }
+        sources.lists = { type = "counts", data = "cells.gpkg" }
+    """)
+    assert fit_file(tmp_path / "model.toml", tmp_path / "out", quiet=True)
+    params = pd.read_csv(tmp_path / "out/params.csv", index_col=0)
+    assert abs(params["estimate"]["field.rho"] - 0.9) < 0.01 and "field.correlation[occupancy,lists]" in params.index
+    assert (pd.read_csv(tmp_path / "out/occupancy.csv")["given_data"] > 0.999).sum() == (cells["detected"] > 0).sum()
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["map.tif", "occupancy.csv", "params.csv"]

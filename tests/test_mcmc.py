@@ -123,6 +123,8 @@ def test_lip_cancer_matches_stan(data):
         ("field.rho", 0.933, 0.0625),
     ]:
         assert_posterior(fit, name, mean, sd, their_ess=500)
+    quick = model.fit().params["estimate"]
+    assert ((quick - fit.params["estimate"]).abs() < 0.4 * fit.params["se"]).all()
     precision = fit.posterior["field.sigma"] ** -2
     assert [float(precision.mean()), float(precision.std())] == approx([1.64, 0.498], abs=0.04)
 

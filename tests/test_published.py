@@ -121,6 +121,21 @@ def test_gorilla_nests_by_vegetation_sum_to_the_number_found(data):
     assert "intensity.vegetation[T.4]" in fit.params.index
 
 
+def test_gorilla_nests_by_vegetation_sum_to_the_number_found(data):
+    folder = data / "gorilla_nests"
+    region = isdm.Region(
+        folder / "boundary.gpkg",
+        {"vegetation": folder / "vegetation.tif"},
+        categorical=["vegetation"],
+        missing="nearest",
+    )
+    fit = isdm.IntensityModel(
+        {"nests": isdm.PresenceOnly(folder / "nests.csv", bias="~ 0")}, "~ vegetation", region=region
+    ).fit()
+    assert fit.abundance().iloc[0, :2].tolist() == approx([647, np.sqrt(647)], rel=1e-5)
+    assert "intensity.vegetation[T.4]" in fit.params.index
+
+
 def test_lip_cancer_is_close_to_stan_under_its_priors(data):
     folder = data / "scotland_lip_cancer"
     table = isdm.read(folder / "districts.gpkg")

@@ -13,7 +13,8 @@ from scipy import special
 from ..arrays import Array, Floats, Ints, sum_by
 from ..errors import InputError, about, require_choice, suggestion
 from ..sources.base import Source, Tally
-from ..sources.context import Context, Note, Setting
+from ..sources.context import Context, Setting
+from ..sources.reader import Note
 from ..space.covariates import kriged_raster
 from ..space.divisions import Triangles
 from ..space.lattice import Lattice

@@ -1,4 +1,4 @@
-"""What a source is given to build its terms with: supports, integrals and predictors."""
+"""What a source is given to build its terms with: parameters, integrals and predictors."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,20 +15,14 @@ from ..model.syntax import parse
 from ..model.terms import Effects, Input, Nodes, plain_cut
 from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling, likely_sentinel
 from ..space.divisions import Division
-from ..space.frame import METRES, likely_cause
 from ..space.quadrature import WHOLE, cut
 from ..space.region import Region
-from ..space.supports import Shape, Supports, repaired
-from .base import Column, Source
+from ..space.supports import Supports
+from .base import Source
+from .reader import Reader
 from .rows import Rows
 
 _SEARCHED = "the searched area"
-
-
-@dataclass(frozen=True)
-class Note:
-    text: str
-    warns: bool
 
 
 @dataclass(frozen=True)
@@ -45,11 +39,11 @@ class Setting:
     """The sources that have an intensity of their own."""
 
 
-class Context:
+class Context(Reader):
     def __init__(self, name: str, setting: Setting) -> None:
         source, field, self._effects = setting.sources[name], setting.field, setting.effects
-        self.name, self.source, self.sources = name, source, setting.sources
-        self.region, self.intensity, self.field = setting.region, setting.intensity, field
+        super().__init__(name, source, setting.region)
+        self.sources, self.intensity, self.field = setting.sources, setting.intensity, field
         self._correlated = setting.correlated
         self.owner = name
         """The source whose name its parameters bear."""
@@ -59,99 +53,8 @@ class Context:
         if name in setting.correlated:
             self.intensity, self.shared, self.own = Effects(f"{name}.intensity", setting.intensity.syntax), (name,), ()
         self.divisions = [field.basis.division] if field else []
-        self.notes: list[Note] = []
         self.measured_in: dict[Effects, Values] = {}
         """For each formula that is integrated, the covariates that it took from the table."""
-
-    def note(self, text: str, *, warns: bool = True) -> None:
-        """Something the user should know. It goes in the summary, and is raised as a warning if it `warns`."""
-        if (note := Note(f"{self.name}: {text}", warns)) not in self.notes:
-            self.notes.append(note)
-
-    def rows(self, *other_tables: pd.DataFrame, empty: bool = False) -> Rows:
-        """The source's table, once the arguments that every source has are checked against it."""
-        table = self.source.table
-        if not len(table) and not empty:
-            raise InputError("the table has no rows.")
-        columns = [column for each in (table, *other_tables) for column in each.columns]
-        for argument, names in (("measured", self.source.measured), ("units", self.source.units or ())):
-            for name in (name for name in names if name not in columns):
-                raise InputError(f"{argument} names '{name}', which is not a column. {suggestion(name, columns)}")
-        return Rows.all(table)
-
-    def surveyed(self, rows: Rows, effort: Floats, observed: Floats, argument: str = "effort") -> Bools:
-        """Which rows to keep: those with no effort are dropped, provided that nothing was seen in them."""
-        idle = effort == 0
-        if (bad := idle & (observed > 0)).any():
-            raise InputError(
-                f"{argument} is 0 in {rows.named(bad)}, yet something was recorded there. Correct one of them."
-            )
-        if idle.all():
-            raise InputError(f"{argument} is 0 in every row, so nothing was surveyed.")
-        if idle.any():
-            self.note(f"left out {counted(idle.sum(), 'row')} with {argument} 0 and nothing recorded.")
-        return ~idle
-
-    def unit(self, column: Column, power: int = 1) -> float:
-        """What turns a column of lengths, or of areas, into the region's unit."""
-        unit = (self.source.units or {}).get(column) if isinstance(column, str) else None
-        return 1.0 if unit is None else self.region._frame.factor(unit, power)
-
-    def any_unit(self, column: Column) -> float:
-        """As `unit`, for a column that may be a length or an area."""
-        unit = (self.source.units or {}).get(column) if isinstance(column, str) else None
-        return self.unit(column, 1 if unit in METRES else 2)
-
-    def geometry(self, rows: Rows) -> Array | None:
-        """The rows' geometry in working coordinates, or `None` if the table has none."""
-        if (given := rows.geometry) is None:
-            return None
-        if (bad := shapely.is_missing(given) | shapely.is_empty(given)).any():
-            raise InputError(f"there are no coordinates in {rows.named(bad)}. Fill them in or remove the rows.")
-        geometry = self.region._frame.project(given, rows.crs)
-        xy, owner = shapely.get_coordinates(geometry, return_index=True)
-        if (lost := ~(np.abs(xy) < 1e15).all(axis=1)).any():
-            which = np.unique(owner[lost])
-            raise InputError(
-                f"the coordinates in {rows.named(which)} are not valid in their CRS. {self.cause(rows[which])}"
-            )
-        if self.region._has_extent and len(xy):
-            west, south, east, north = self.region._reach
-            if not shapely.box(west, south, east, north).intersects(shapely.box(*xy.min(axis=0), *xy.max(axis=0))):
-                raise InputError(f"all the rows{rows.of} miss the region ({rows.named(owner)}). {self.cause(rows)}")
-        geometry = repaired(geometry)
-        dimension = shapely.get_dimensions(geometry)
-        if (bad := shapely.is_empty(geometry) | ((dimension == 1) & (shapely.length(geometry) == 0))).any():
-            raise InputError(f"the geometry in {rows.named(bad)} has no length or area. Redraw it or remove the rows.")
-        return geometry
-
-    def cause(self, rows: Rows) -> str:
-        """Why rows might miss the region."""
-        if not self.region._has_extent or rows.geometry is None:
-            return "Check the coordinates, their order and their CRS."
-        return likely_cause(shapely.get_coordinates(rows.geometry), rows.crs, self.region._frame, self.region._reach)
-
-    def supports(self, rows: Rows, radius: Column = None, area: Column = None) -> Supports:
-        """Each row's polygon; or a disc or strip of `radius`; or `area` at its point; or the bare point or line."""
-        if radius is not None and area is not None:
-            raise InputError("give radius or area, not both.")
-        geometry = self.geometry(rows)
-        supports = Supports.of(geometry if geometry is not None else np.full(len(rows), shapely.Point(0, 0)))
-        supports = replace(supports, drawn=geometry is None)
-        if radius is not None:
-            if (bad := supports.shape == Shape.POLYGON).any():
-                raise InputError(f"radius is given, but {rows.named(bad)} already has a polygon. Leave radius out.")
-            shape = np.where(supports.shape == Shape.LINE, Shape.STRIP, Shape.DISCS).astype(np.uint8)
-            return replace(supports, shape=shape, radius=rows.amount("radius", radius) * self.unit(radius))
-        if area is not None:
-            return supports.times(rows.amount("area", area) * self.unit(area, 2) / supports.measure())
-        if supports.is_areal.any() and not supports.is_areal.all():
-            raise InputError(
-                f"the table mixes polygons with points or lines ({rows.named(~supports.is_areal)}), which "
-                "have no area. "
-                "Give every row an area, or split it into two sources."
-            )
-        return supports
 
     def effects(self, role: str, formula: str, start: float = 0.0, **traits: Any) -> Effects:
         with about(role):
