@@ -18,7 +18,7 @@ def main() -> None:
             model = build(fusion)
             (quick, fit), (slow, exact) = (
                 timed(model.fit),
-                timed(lambda model=model: model.fit("mcmc", chains=2, draws=3000, seed=1)),
+                timed(lambda model=model: model.fit("mcmc", chains=2, draws=2500, seed=1)),
             )
             apart = ((fit.params["estimate"] - exact.params["estimate"]) / exact.params["se"]).abs()
             is_field = apart.index.str.contains("field")

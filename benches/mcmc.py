@@ -15,7 +15,7 @@ from pacifici import model_2019
 
 
 def main() -> None:
-    seconds, fit = timed(lambda: model_2019("shared").fit("mcmc", seed=1))
+    seconds, fit = timed(lambda: model_2019("shared", own_priors=True).fit("mcmc", chains=2, seed=1))
     print(
         f"20 by 20 shared model: at least {fit.params['ess'].min():.0f} effective draws in {seconds:.1f} s", flush=True
     )

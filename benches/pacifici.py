@@ -1,4 +1,4 @@
-"""The simulated designs of Pacifici et al. (2017, 2019), on a 20 by 20 grid, with their priors."""
+"""The simulated designs of Pacifici et al. (2017, 2019), on a 20 by 20 grid."""
 
 from typing import Any
 
@@ -16,8 +16,11 @@ def squares(size: int, **columns: Any) -> gpd.GeoDataFrame:
     return gpd.GeoDataFrame(geometry=shapely.box(x, y, x + size, y + size)).assign(**columns)
 
 
-def model_2019(fusion: str, seed: int = 1, block: int = 2) -> isdm.IntensityModel:
-    """Data from the shared model, with p = 0.2 and ρ = 0.99, and counts summed over blocks."""
+def model_2019(fusion: str, seed: int = 1, block: int = 2, own_priors: bool = False) -> isdm.IntensityModel:
+    """Data from the shared model, with p = 0.2 and ρ = 0.99, and counts summed over blocks.
+
+    With `own_priors` it has the paper's priors.
+    """
     sources = {
         "atlas": isdm.RepeatVisits(squares(1, detected=0), visits=5),
         "ebird": isdm.Counts(squares(block, count=0), effort=10),
@@ -27,7 +30,9 @@ def model_2019(fusion: str, seed: int = 1, block: int = 2) -> isdm.IntensityMode
     sources = model.simulate(truth | {"field.sigma": 1, "field.rho": 0.99}, seed).sources
     priors = {"intensity.Intercept": stats.norm(0, 10**0.5), "atlas.detection.Intercept": stats.logistic()}
     priors |= {"field.variance": stats.invgamma(0.1, scale=0.1), "field.rho": stats.beta(10, 1)}
-    return isdm.IntensityModel(sources, region=REGION, field=isdm.CAR(1), fusion={"ebird": fusion}, priors=priors)
+    return isdm.IntensityModel(
+        sources, region=REGION, field=isdm.CAR(1), fusion={"ebird": fusion}, priors=priors if own_priors else None
+    )
 
 
 def model_2017(fusion: str, seed: int = 1) -> isdm.OccupancyModel:

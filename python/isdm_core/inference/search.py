@@ -141,7 +141,8 @@ class Search:
             trapezoid = float(step @ (slope + new_slope)) / 2
             # A cautious fit's S is not the bound's best, so only its gradient is to be followed.
             if self.is_cautious or (
-                abs(trapezoid) < 1 and abs(rise - trapezoid) < 0.02 + 0.5 * np.sqrt(step @ hessian @ step).clip(max=1)
+                abs(trapezoid) < 1
+                and abs(rise - trapezoid) < 0.02 + 0.5 * np.sqrt(np.abs(step @ hessian @ step)).clip(max=1)
             ):
                 rise = trapezoid
             value = level + rise

@@ -112,7 +112,8 @@ impl Field {
     }
 }
 
-fn sigma_place(component: usize) -> usize {
+/// Where a component's log σ lies in θ.
+pub fn sigma_place(component: usize) -> usize {
     component + usize::from(component > 0)
 }
 

@@ -5,6 +5,7 @@
 
 use super::nuts::Position;
 use crate::control::{Result, Stop, require};
+use crate::field::sigma_place;
 use crate::inference::latent::{Engine, Model};
 use crate::inference::likelihood;
 use crate::inference::prior::{self, Prior};
@@ -43,8 +44,11 @@ pub struct Frame {
     factor: Option<Factor>,
     /// The point's change with each of the last coordinates.
     directions: Vec<Vec<f64>>,
+    /// Q on the model's pattern, and what was factorised on the guide's.
     precision: Vec<f64>,
-    /// The map's log Jacobian, and the part of the log density that depends on θ alone.
+    matrix: Vec<f64>,
+    log_jacobian: f64,
+    /// That, plus the part of the log density that depends on θ alone.
     offset: f64,
 }
 
@@ -121,7 +125,15 @@ impl Target {
         let parameters = self.parameters(own);
         let Some(Guide { model, pattern, slots, symbolic, curvature, responses, pulls, drifts }) = &self.guide else {
             let directions = self.axes[0].clone();
-            return Ok(Some(Frame { centre: parameters, factor: None, directions, precision: vec![], offset: 0.0 }));
+            return Ok(Some(Frame {
+                centre: parameters,
+                factor: None,
+                directions,
+                precision: vec![],
+                matrix: vec![],
+                log_jacobian: 0.0,
+                offset: 0.0,
+            }));
         };
         let Some(field) = model.field.at(model.theta(&parameters)) else { return Ok(None) };
         let (mut matrix, mut factor) = (field.precision(slots, pattern.slots()), Factor::new(symbolic.clone()));
@@ -152,7 +164,60 @@ impl Target {
         let log_information =
             factor.log_determinant() + eigen.values.iter().map(|&value| floored(value).ln()).sum::<f64>();
         let offset = 0.5 * (field.interpolated_log_determinant(stop)? - log_information) + field.log_prior().0;
-        Ok(Some(Frame { centre, factor: Some(factor), directions, precision: model.precision(&field), offset }))
+        Ok(Some(Frame {
+            centre,
+            factor: Some(factor),
+            directions,
+            precision: model.precision(&field),
+            matrix,
+            log_jacobian: -0.5 * log_information,
+            offset,
+        }))
+    }
+
+    /// For each component whose σ is free: its number, and the change in θ's coordinates that adds 1 to log σ.
+    pub(super) fn stretches(&self) -> Vec<(usize, Vec<f64>)> {
+        let Some(Guide { model, .. }) = &self.guide else { return vec![] };
+        let first = self.centre.len() - model.field.parameters();
+        let change =
+            |a| self.axes[1].iter().map(|axis| axis[first + sigma_place(a)] / dot(axis, axis)).collect::<Vec<_>>();
+        (0..model.field.components).map(|a| (a, change(a))).filter(|(_, change)| dot(change, change) > 1e-6).collect()
+    }
+
+    /// Multiplies one component by exp(`step`), where `own` does the same to its σ. That is taken if it raises
+    /// the log density, with its Jacobian, by more than `needed`.
+    pub(super) fn stretched(
+        &self,
+        (frame, position): (&Frame, &Position),
+        (component, step, own): (usize, f64, &[f64]),
+        needed: f64,
+        stop: &Stop,
+    ) -> Result<Option<(Frame, Position)>> {
+        let Some(Guide { model, pattern, .. }) = &self.guide else { return Ok(None) };
+        let (n, components, mut point) = (self.latent(), model.field.components, frame.point(&position.z));
+        point[component..n].iter_mut().step_by(components).for_each(|value| *value *= step.exp());
+        point[n + self.centre.len() - model.field.parameters() + sigma_place(component)] += step;
+        let Some(field) = model.field.at(model.theta(&point)) else { return Ok(None) };
+        let density = model.joint(&point, &model.precision(&field), stop)?.0
+            + 0.5 * field.interpolated_log_determinant(stop)?
+            + field.log_prior().0;
+        let rise = density + step * (n / components) as f64 - (position.log_density - frame.log_jacobian);
+        let Some(frame) = (if rise > needed { self.frame(own, stop)? } else { None }) else { return Ok(None) };
+
+        // Back to coordinates: the coefficients' by least squares, and then the field's.
+        add_scaled(&mut point, -1.0, &frame.centre);
+        let parts: Vec<_> = frame.directions.iter().map(|direction| &direction[n..]).collect();
+        let gram: Vec<f64> = parts.iter().flat_map(|a| parts.iter().map(|b| dot(a, b))).collect();
+        let pulls: Vec<f64> = parts.iter().map(|part| dot(part, &point[n..])).collect();
+        let rest: Vec<f64> =
+            Eigen::of(&gram).mapped(f64::recip).chunks(parts.len().max(1)).map(|row| dot(row, &pulls)).collect();
+        frame.directions.iter().zip(&rest).for_each(|(direction, z)| add_scaled(&mut point, -z, direction));
+        let white = frame
+            .factor
+            .iter()
+            .flat_map(|factor| factor.colour_transposed(&pattern.multiply(&frame.matrix, &point[..n])));
+        let position = self.position(&frame, white.chain(rest).collect(), stop)?;
+        Ok(Some((frame, position)))
     }
 
     pub(super) fn position(&self, frame: &Frame, z: Vec<f64>, stop: &Stop) -> Result<Position> {

@@ -2,7 +2,8 @@
 //!
 //! Each iteration is one no-U-turn trajectory in those coordinates z, for the field and the coefficients, and then
 //! some Metropolis moves in the field's own parameters θ with z held. The map from z depends on θ, so those moves
-//! carry the whole field along (Knorr-Held and Rue 2002). That is what lets σ and ρ mix.
+//! carry the whole field along (Knorr-Held and Rue 2002). That is what lets σ and ρ mix. Where binary data
+//! leave a component's size open, a move that stretches it together with its σ does better still.
 
 mod frame;
 mod nuts;
@@ -11,6 +12,7 @@ mod proposal;
 pub use frame::{Guide, Target};
 
 use crate::control::{Result, Stop, require};
+use crate::numeric::vector::{add_scaled, dot};
 use frame::Frame;
 use nuts::{Position, StepSize};
 use proposal::Proposal;
@@ -44,6 +46,8 @@ struct Chain {
     position: Position,
     step: StepSize,
     proposal: Proposal,
+    /// For each of the target's stretches, the log of its typical step.
+    strides: Vec<f64>,
     iteration: usize,
 }
 
@@ -64,7 +68,16 @@ impl Chain {
             let position = target.position(&frame, z, stop)?;
             if position.log_density.is_finite() {
                 let (step, proposal) = (StepSize::default(), Proposal::new(own.len()));
-                return Ok(Some(Self { rng, own, frame, position, step, proposal, iteration: 0 }));
+                return Ok(Some(Self {
+                    rng,
+                    own,
+                    frame,
+                    position,
+                    step,
+                    proposal,
+                    strides: vec![-2.0; target.stretches().len()],
+                    iteration: 0,
+                }));
             }
         }
         Ok(None)
@@ -93,8 +106,33 @@ impl Chain {
                 self.proposal.adapt(&self.own, self.iteration + turn, is_accepted);
             }
         }
+        self.stretch(target, is_warm, stop)?;
         self.iteration += 1;
         Ok(moved.diverged)
+    }
+
+    fn stretch(&mut self, target: &Target, is_warm: bool, stop: &Stop) -> Result<()> {
+        for ((component, change), stride) in target.stretches().into_iter().zip(&mut self.strides) {
+            // Steps of under half a standard error are not worth their cost.
+            if is_warm && stride.exp() * dot(&change, &change).sqrt() < 0.5 {
+                continue;
+            }
+            let (step, mut own) = (stride.exp() * normals(&mut self.rng, 1)[0], self.own.clone());
+            add_scaled(&mut own, step, &change);
+            let moved = target.stretched(
+                (&self.frame, &self.position),
+                (component, step, &own),
+                log_uniform(&mut self.rng),
+                stop,
+            )?;
+            if !is_warm {
+                *stride += (f64::from(moved.is_some()) - 0.4) / (1.0 + self.iteration as f64).sqrt();
+            }
+            if let Some((frame, position)) = moved {
+                (self.own, self.frame, self.position) = (own, frame, position);
+            }
+        }
+        Ok(())
     }
 }
 
