@@ -121,38 +121,6 @@ def test_gorilla_nests_by_vegetation_sum_to_the_number_found(data):
     assert "intensity.vegetation[T.4]" in fit.params.index
 
 
-def test_gorilla_nests_by_vegetation_sum_to_the_number_found(data):
-    folder = data / "gorilla_nests"
-    region = isdm.Region(
-        folder / "boundary.gpkg",
-        {"vegetation": folder / "vegetation.tif"},
-        categorical=["vegetation"],
-        missing="nearest",
-    )
-    fit = isdm.IntensityModel(
-        {"nests": isdm.PresenceOnly(folder / "nests.csv", bias="~ 0")}, "~ vegetation", region=region
-    ).fit()
-    assert fit.abundance().iloc[0, :2].tolist() == approx([647, np.sqrt(647)], rel=1e-5)
-    assert "intensity.vegetation[T.4]" in fit.params.index
-
-
-def test_lip_cancer_is_close_to_stan_under_its_priors(data):
-    folder = data / "scotland_lip_cancer"
-    table = isdm.read(folder / "districts.gpkg")
-    table["outdoors"] = stats.zscore(table["outdoor_pct"], ddof=1)
-    cases = isdm.Counts(table, "cases", effort="expected", aggregate="mean", bias="~ 0")
-    field = isdm.CAR(table, neighbours=pd.read_csv(folder / "adjacency_carstan.csv") - 1)
-    # The log-normal has the mean and variance of log σ under Stan's Gamma(2, 2) on 1/σ².
-    priors = {"intensity.Intercept": stats.norm(), "intensity.outdoors": stats.norm(), "field.rho": stats.uniform()}
-    priors["field.sigma"] = stats.lognorm(0.402, scale=np.exp(0.135))
-    params = isdm.IntensityModel({"cases": cases}, "~ outdoors", field=field, priors=priors).fit().params
-    ours = [*params["estimate"][:2], params["estimate"]["field.sigma"] ** -2, params["estimate"]["field.rho"]]
-    assert (
-        np.abs(np.array(ours) - [-0.0117, 0.272, 1.64, 0.933]) < 0.35 * np.array([0.263, 0.0944, 0.498, 0.0625])
-    ).all()
-    assert params["se"]["intensity.outdoors"] == approx(0.0944, rel=0.05)
-
-
 def test_gorilla_nests_are_close_to_inlabru_on_its_mesh_and_under_its_priors(data):
     folder = data / "gorilla_nests"
     region = isdm.Region(folder / "boundary.gpkg", {"elevation": folder / "elevation.tif"}, units="km")

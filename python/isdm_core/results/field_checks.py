@@ -58,21 +58,19 @@ def _approximation(optimum: Optimum, surveys: Mapping[str, Survey], scaling: Sca
 
 
 def _hyperparameters(optimum: Optimum, parameters: Parameters) -> Check:
-    """With several components or binary states, vague field parameters give the intercepts heavy tails."""
+    """Vague field parameters give the intercepts heavy tails, most of all with several components or binary states."""
     assert optimum.field is not None
     latent = optimum.field.latent
     errors = zip(
         parameters.names[-len(latent.parameters) :], optimum.estimates.se[-len(latent.parameters) :], strict=True
     )
-    names = [name for name, se in errors if _LOOSE < se < np.inf]
     is_hard = len(latent.components) > 1 or optimum.states is not None
+    names = [name for name, se in errors if _LOOSE * (1 if is_hard else 3) < se < np.inf]
     problem = (
         f"The data say little about {listing(names)}. This method takes the field's parameters as nearly known, so "
         "the intercepts' intervals may be much too narrow."
     )
-    return Check.of(
-        "certainty", bool(names) and is_hard and optimum.sample is None, problem, 'For those, use method="mcmc".'
-    )
+    return Check.of("certainty", bool(names) and optimum.sample is None, problem, 'For those, use method="mcmc".')
 
 
 def _collapse(optimum: Optimum, parameters: Parameters) -> Check:
