@@ -70,7 +70,7 @@ impl Structure {
     /// The log determinant to within about 0.001, by cubic interpolation between exact values that are kept.
     /// A sampler asks for far too many to factorise for each.
     pub(super) fn interpolated_log_determinant(&self, own: f64, stop: &Stop) -> Result<f64> {
-        let step = 0.8 * (self.places.len() as f64).powf(-0.25);
+        let step = 0.4 * (self.places.len() as f64).powf(-0.25);
         let (left, t) = ((own / step).floor(), own / step - (own / step).floor());
         let (near, far) = (self.log_determinant(left * step, stop)?, self.log_determinant((left + 1.0) * step, stop)?);
         let bend = (1.0 - t) * (near.1 * step - (far.0 - near.0)) - t * (far.1 * step - (far.0 - near.0));
