@@ -87,7 +87,6 @@ def _fit(task: Task, method: str, start: Floats, is_cautious: bool) -> tuple[Opt
         field,
         search.engine.breadths(),
         search.engine.shortfall(kept=True)[1],
-        search.engine.factorisations,
         None if task.state_block is None else search.engine.first_slopes(task.state_block),
     ), search.engine
 

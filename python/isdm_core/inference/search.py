@@ -79,14 +79,6 @@ class Search:
         self.task.report(f"Fitting the field: step {self.evaluations}, {shown}")
         return point
 
-    def settle(self, tolerance: float) -> None:
-        """Evaluate the best point again, if it was found less exactly than this."""
-        if self.best.remainder > tolerance:
-            point = self.evaluate(self.best.parameters, tolerance, self.profile)
-            if np.isfinite(point.value):
-                self.best = point
-                self.engine.keep()
-
     def survey(self) -> Floats:
         """Look around `best`, to renew the charge and for a rough Hessian of the loss along `outer`."""
         count, hessian = self.own.shape[1], np.eye(self.outer.shape[1])
@@ -109,7 +101,7 @@ class Search:
         return _positive(hessian)
 
     def approach(self) -> Floats:
-        """Climb, and renew the charge until it no longer moves the maximum. Returns a rough Hessian."""
+        """Climb and renew the charge by turns, until the maximum stays put. Returns a rough Hessian."""
         hessian = self.climb(self.survey(), CLOSE)
         for _ in range(6):
             moved = self.outer.T @ (self.best.parameters - self.charge.around)
@@ -170,7 +162,10 @@ class Search:
         stiffness, axes = np.linalg.eigh(hessian)
         tolerances = 5e-5 * _STEP**2 * np.maximum(np.abs(stiffness), 0.01)
         self.best = replace(self.best, remainder=np.inf)
-        self.settle(float(tolerances.min(initial=1e-8)))
+        exact = self.evaluate(self.best.parameters, float(tolerances.min(initial=1e-8)), self.profile)
+        if np.isfinite(exact.value):
+            self.best = exact
+            self.engine.keep()
         mean, variance = self.engine.marginals()
         turns, slopes = np.zeros_like(axes), np.zeros((2, len(mean), len(axes)))
         for k, axis in enumerate(axes.T):

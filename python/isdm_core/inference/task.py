@@ -74,7 +74,6 @@ class Optimum:
     """For each block, the share of its terms that sum the field over several of its values."""
     roughness: float = 0.0
     """The mean variance of the field within those sums that the data hold closely."""
-    factorisations: int = 0
     states: Floats | None = None
     """The probability of each hidden state, given the data."""
     sample: Sample | None = None

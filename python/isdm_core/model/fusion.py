@@ -74,24 +74,21 @@ class Fusion:
         self, sources: Mapping[str, Source], region: Region, field: Latent | None
     ) -> tuple[Region, list[str], list[Note]]:
         """The region with the layers that the other sources become, their terms, and notes on them."""
+        if not self.smoothed:
+            return region, [], []
+        study = study_of(region, sources, 'fusion="covariate"')
+        alone = {name: replace(source, spatial=None) if source.spatial else source for name, source in sources.items()}
         layers: dict[str, Layer] = {}
         notes: list[Note] = []
         for name, is_smoothed in self.smoothed.items():
-            study = study_of(region, sources, 'fusion="covariate"')
-            alone = {
-                name: replace(source, spatial=None) if source.spatial else source for name, source in sources.items()
-            }
             with about(name):
                 context = Context(name, Setting(alone, region, Effects("intensity"), None, {}, ()))
                 tally = alone[name].survey(context).tally
                 assert tally is not None
                 size = field.basis.spacing if field and isinstance(field.basis, Lattice) else study.width / 30
-                cells = _in_cells(tally, study.outline(reaching=True), size, is_smoothed)
-                own = (
-                    _smoothed(name, cells, study.outline(reaching=True), region)
-                    if is_smoothed
-                    else _counted(name, cells)
-                )
+                reach = study.outline(reaching=True)
+                cells = _in_cells(tally, reach, size, is_smoothed)
+                own = _smoothed(name, cells, reach, region) if is_smoothed else _counted(name, cells)
                 for taken in (taken for taken in own if taken in region.covariates):
                     raise InputError(
                         f"it would become the covariate '{taken}', which the region already has. Rename one."

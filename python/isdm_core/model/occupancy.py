@@ -1,7 +1,6 @@
 """The model in which each site has one state, occupied or not, that its surveys share (Pacifici et al. 2017)."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -81,14 +80,14 @@ class OccupancyModel(Model):
         state = context.plain(
             self._main, layout.values, layout.labels[layout.surveyed].to_numpy(), layout.supports, context.shared
         )
-        tilt = context.plain(Effects("occupancy.tilt", parse("~ 0")), {}, np.zeros(1))[np.zeros(site_count, dtype=int)]
+        tilt = context.constant(Effects("occupancy.tilt", parse("~ 0")), site_count)
         inputs, data, predictors = [tilt, state], {"known": _known_states(seen, layout)}, {}
         counted = [name for name in names if seen[name].effects is not None]
         for k, name in enumerate(counted):
             own, site = seen[name], layout.of_rows[name][seen[name].row]
             predictors[name], order = _predictor(contexts[name], own, layout, site)
             ends = offsets(np.bincount(site, minlength=site_count))
-            inputs.append(replace(predictors[name], start=ends[:-1], end=ends[1:], each=True))
+            inputs.append(predictors[name].grouped(ends))
             inputs += [extra[np.zeros(site_count, dtype=int)] for extra in own.extras]
             data |= {
                 f"sizes{k}": np.diff(ends).astype(float),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import stats
 
 from .. import _native
 from ..arrays import Floats
@@ -55,8 +56,6 @@ class Prior:
 
 def named_distribution(distribution: str, **arguments: Any) -> Any:
     """A SciPy distribution, from its name and arguments."""
-    from scipy import stats
-
     if distribution == "invwishart":
         try:
             return stats.invwishart(**arguments)

@@ -97,6 +97,10 @@ class Input:
     def __getitem__(self, terms: Array) -> "Input":
         return replace(self, start=self.start[terms], end=self.end[terms])
 
+    def grouped(self, ends: Ints) -> "Input":
+        """One term for each run of bins between `ends`, which takes each of them as a separate input."""
+        return replace(self, start=ends[:-1], end=ends[1:], each=True)
+
     def weights(self) -> Floats:
         """Each term's total weight."""
         cut = self.nodes.cut

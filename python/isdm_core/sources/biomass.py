@@ -90,8 +90,7 @@ class Gear:
         return cls(context, family, *map(context.once, (context.effects("bias", bias), zero, spread)))
 
     def block(self, family: str, bias: Input, biomass: Input, catch: Floats) -> Block:
-        everywhere = np.zeros(len(catch), dtype=int)
-        lone = [self.context.plain(effects, {}, np.zeros(1))[everywhere] for effects in (self.zero, self.spread)]
+        lone = [self.context.constant(effects, len(catch)) for effects in (self.zero, self.spread)]
         constant = -float(np.sum(np.log(catch[catch > 0]) + np.log(2 * np.pi) / 2))
         return Block(family, [bias, *lone, biomass], {"catch": catch}, [self.family], constant)
 

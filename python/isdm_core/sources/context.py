@@ -73,7 +73,11 @@ class Context(Reader):
     def lone(self, role: str, start: float, terms: int, **traits: Any) -> tuple[Effects, Input]:
         """A positive parameter, and its log as an input to every term."""
         effects = Effects(f"{self.name}.{role}", start=float(np.log(start)), lone=True, link="log", **traits)
-        return effects, self.plain(effects, {}, np.zeros(1))[np.zeros(terms, dtype=int)]
+        return effects, self.constant(effects, terms)
+
+    def constant(self, effects: Effects, terms: int) -> Input:
+        """A predictor with no covariates, which is the same for every term."""
+        return self.plain(effects, {}, np.zeros(1))[np.zeros(terms, dtype=int)]
 
     def plain(
         self,
@@ -255,7 +259,7 @@ class Context(Reader):
 
     def _report(self, covered: Cover, noun: str | None) -> None:
         for name, which in covered.filled.items():
-            where = counted(len(which), noun) if noun else "the searched area"
+            where = counted(len(which), noun) if noun else _SEARCHED
             self.note(describe_filling(self.region, name, where), warns=self.region.missing is None)
         for name, column in covered.values.items():
             if name in self.region._kriged:

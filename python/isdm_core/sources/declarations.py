@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ..arrays import Floats, Ints, offsets, sum_by
+from ..arrays import Floats, Ints, offsets, owners, sum_by
 from ..errors import InputError, counted, quoted, require_choice, suggestion
 from ..io.tables import TableLike, as_table
 from ..model.simulation import Draw
@@ -87,7 +87,7 @@ class Declarations(Source):
             context.require_habitat(positions, biomass.weights(), shares)
             context.note("catches are reallocated, which flattens habitat effects and narrows intervals.", warns=False)
         else:
-            block = gear.block("declaration", bias, replace(biomass, start=ends[:-1], end=ends[1:], each=True), catch)
+            block = gear.block("declaration", bias, biomass.grouped(ends), catch)
 
         def simulate(draw: Draw) -> Source:
             table = rows.written(self.table, {self.catch: sum_by(owner, gear.draw(draw, hauls), len(rows))})
@@ -157,7 +157,7 @@ class Declarations(Source):
 
 def _catchability(context: Context, bias: Effects, positions: Rows, supports: Supports, ends: Ints) -> Input:
     """A predictor for each declaration. A layer is averaged over its positions."""
-    values, owner = {}, np.repeat(np.arange(len(ends) - 1), np.diff(ends))
+    values, owner = {}, owners(ends)
     for name, column in context.row_values(bias.syntax.variables, bias, positions, supports).items():
         values[name] = column[ends[:-1]]
         if not (differs := column != values[name][owner]).any():
@@ -168,8 +168,9 @@ def _catchability(context: Context, bias: Effects, positions: Rows, supports: Su
                 "one value for each. Make it the same throughout."
             )
         values[name] = np.add.reduceat(column, ends[:-1]) / np.diff(ends)
-    # A field of the source's own is taken at the position nearest to their mean.
-    xy = shapely.get_coordinates(supports.geometry)
-    apart = np.hypot(*(xy - (np.add.reduceat(xy, ends[:-1]) / np.diff(ends)[:, None])[owner]).T)
-    middles = supports[np.lexsort((apart, owner))[ends[:-1]]] if context.own else None
+    middles = None
+    if context.own:  # a field of the source's own is taken at the position nearest to their mean
+        xy = shapely.get_coordinates(supports.geometry)
+        apart = np.hypot(*(xy - (np.add.reduceat(xy, ends[:-1]) / np.diff(ends)[:, None])[owner]).T)
+        middles = supports[np.lexsort((apart, owner))[ends[:-1]]]
     return context.plain(bias, values, positions.labels[ends[:-1]], middles)

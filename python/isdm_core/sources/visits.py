@@ -137,7 +137,7 @@ class RepeatVisits(Source):
         context.require_habitat(sites, total.weights(), seen.proves)
         predictor = context.plain(seen.effects, seen.values, sites.labels[seen.row], supports[seen.row])
         data = {"groups": np.diff(ends).astype(float), "detections": detections, "misses": misses}
-        inputs = [total, replace(predictor, start=ends[:-1], end=ends[1:], each=True)]
+        inputs = [total, predictor.grouped(ends)]
         block, firsts = Block("visits", inputs, data, [self.link], seen.constant), ends[:-1] + np.arange(len(sites))
 
         def given_data(at: Draw) -> Callable[[Floats], Floats]:

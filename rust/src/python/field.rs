@@ -149,11 +149,6 @@ impl PyEngine {
     fn gaussian(&self) -> PyResult<PyGaussian> {
         Ok(PyGaussian(self.0.gaussian()?))
     }
-
-    #[getter]
-    fn factorisations(&self) -> usize {
-        self.0.factorisations
-    }
 }
 
 #[pyclass(name = "Gaussian", module = "isdm_core._native", frozen)]

@@ -52,7 +52,6 @@ pub struct Engine {
     pub(super) response: Option<Response>,
     pub(super) kept: State,
     latest: State,
-    pub factorisations: usize,
     /// Whether the variational engine leaves out all negative curvature, which is steadier but less exact.
     pub is_cautious: bool,
 }
@@ -81,7 +80,6 @@ impl Engine {
             response: None,
             kept,
             latest,
-            factorisations: 0,
             is_cautious: false,
         })
     }
@@ -205,7 +203,7 @@ impl Engine {
 
     /// Factorises Q plus the curvature, and returns that matrix if S is positive definite.
     pub(super) fn factorise(&mut self, curvature: &[f64], setting: &Setting) -> Result<Option<Vec<f64>>> {
-        (self.has_factor, self.factorisations) = (false, self.factorisations + 1);
+        self.has_factor = false;
         let matrix = self.model.factorise(&mut self.factor, (&setting.precision, curvature), setting.stop)?;
         self.has_factor = matrix.is_some();
         Ok(matrix)

@@ -82,11 +82,12 @@ impl Model {
         let work = |number: usize, part: &Part| {
             let (mut state, mut pulled, mut sum) = (Term::default(), vec![], [0.0; 3]);
             let block = &*self.problem.blocks[part.block];
+            let parameters = block.select(parameters);
             for (term, place, span) in part.each().filter(|(_, place, _)| !place.piece.is_empty()) {
                 let (bends, rho) = piece(curvature, part, place);
                 self.pull((place, span), (bends, rho), &spread.inverse, &mut pulled);
                 let undone: f64 = span.iter().zip(&pulled).map(|(&i, pulled)| loads[i as usize] * pulled).sum();
-                state.find_inputs((block, term), (&block.select(parameters), latent), std::iter::empty());
+                state.find_inputs((block, term), (&parameters, latent), std::iter::empty());
                 let moments = &spread.moments[number][place.moments.clone()];
                 let nodes = state.shares[state.nodes[state.random[0]].clone()]
                     .iter()
