@@ -62,7 +62,7 @@ proptest! {
     #![proptest_config(seeded(40))]
 
     #[test]
-    fn derivatives_match_finite_differences(point in prop::array::uniform8(-2.0..1.2_f64), term in 0..2_usize) {
+    fn derivatives_match_finite_differences(point in prop::array::uniform8(-2.0..2.0_f64), term in 0..2_usize) {
         for (number, (family, n)) in cases().into_iter().enumerate() {
             prop_assert!(family.accepts(term, n));
             let here = evaluate(&*family, term, &point[..n]);
