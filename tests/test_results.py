@@ -29,8 +29,7 @@ def test_totals_match_the_delta_method_by_hand(fit):
 
 def test_areas_and_maps_add_up_to_the_total(fit, monkeypatch):
     total = fit.abundance()["estimate"].item()
-    for module in ("surface", "maps"):
-        monkeypatch.setattr(f"isdm_core.results.{module}.NODES_AT_ONCE", 300)
+    monkeypatch.setattr("isdm_core.results.surface.Surface.nodes_at_once", 300)
     assert fit.abundance(blocks(3).to_crs(4326))["estimate"].sum() == approx(total)
     assert fit.map()["mean"].sum() * 2000 == approx(total)
     assert fit.map(250, per="ha")["mean"].sum() * 6.25 == approx(total)

@@ -35,19 +35,19 @@ def field_checks(
 def _approximation(optimum: Optimum, surveys: Mapping[str, Survey], scaling: Scaling) -> Check:
     broad = [block for block, share in zip(scaling.blocks, optimum.breadths, strict=True) if share > BROAD]
     names = [name for name, survey in surveys.items() if any(block in broad for block in survey.all_blocks)]
-    if optimum.method == "variational" and optimum.was_cautious:
-        problem = (
-            "The field's posterior is far from normal, so a steadier and rougher variational fit was used. "
-            "The field's SD and the widths of intervals may be too small."
-        )
-        return Check("approximation", problem, 'Confirm it with method="mcmc".')
+    caution = (
+        "The field's posterior is far from normal, so a steadier and rougher variational fit was used. "
+        "The field's SD and the widths of intervals may be too small."
+    )
     if optimum.method == "variational" and names and optimum.roughness > _ROUGH:
         problem = (
             f"The field varies greatly within single rows of {listing(names)}. The variational fit then tends to "
             "make field.sigma too small, and its interval too narrow."
         )
         remedy = 'Use method="mcmc", or larger cells, or family="negative-binomial" for the finest variation.'
-        return Check("approximation", problem, remedy)
+        return Check("approximation", f"{problem} {caution}" if optimum.was_cautious else problem, remedy)
+    if optimum.method == "variational" and optimum.was_cautious:
+        return Check("approximation", caution, 'Confirm it with method="mcmc".')
     if optimum.method != "laplace" or not names:
         return Check("approximation")
     problem = (
