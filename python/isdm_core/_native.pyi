@@ -64,6 +64,9 @@ class Block:
     def __new__(
         cls, family: str, options: Sequence[str], data: Mapping[str, _Floats], inputs: Sequence[Input]
     ) -> Block: ...
+    def keeping(self, terms: _Ints) -> Block: ...
+    def terms(self, inputs: _Floats) -> _Floats:
+        """Each term's log-likelihood, for any number of sets of what `Problem.inputs` gives."""
 
 @final
 class Problem:
@@ -122,6 +125,13 @@ class Engine:
 
 @final
 class Gaussian:
+    def __new__(
+        cls, precision: tuple[_Floats, NDArray[np.uint32], _Ints], posterior: tuple[_Floats, _Floats, _Floats]
+    ) -> Gaussian: ...
+    def posterior(self) -> tuple[_Floats, _Floats, _Floats]:
+        """The variables' places, and the posterior precision and covariance on the pattern of `precision`."""
+    def draw(self, white: _Floats) -> _Floats | None:
+        """About a mean of 0. There is none where sums over many variables have borders."""
     def precision(self) -> tuple[_Floats, NDArray[np.uint32], _Ints]:
         """The prior's lower triangle: values, rows, and where each column starts."""
     def times(self, vectors: _Floats) -> _Floats: ...

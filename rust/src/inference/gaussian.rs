@@ -13,12 +13,12 @@ const FAINT: f64 = 1e-9;
 
 pub struct Gaussian {
     pub pattern: Pattern,
-    places: Vec<Point>,
+    pub places: Vec<Point>,
     /// The prior's precision.
     pub precision: Vec<f64>,
     /// S⁻¹, with its borders, and the selected inverse of that.
-    matrix: Vec<f64>,
-    inverse: Vec<f64>,
+    pub matrix: Vec<f64>,
+    pub inverse: Vec<f64>,
     symbolic: Arc<Symbolic>,
     factor: OnceLock<Factor>,
 }
@@ -58,6 +58,33 @@ impl Gaussian {
     pub(super) fn new(pattern: Pattern, places: Vec<Point>, matrices: [Vec<f64>; 3], symbolic: Arc<Symbolic>) -> Self {
         let [precision, matrix, inverse] = matrices;
         Self { pattern, places, precision, matrix, inverse, symbolic, factor: OnceLock::new() }
+    }
+
+    /// From what was saved of one.
+    pub fn restored(columns: Lists, places: Vec<Point>, matrices: [Vec<f64>; 3], stop: &Stop) -> Result<Self> {
+        let size = columns.count();
+        let is_sound = |j: usize| {
+            let rows = columns.of(j);
+            rows.first() == Some(&(j as u32))
+                && rows.is_sorted_by(|a, b| a < b)
+                && (rows[rows.len() - 1] as usize) < size
+        };
+        let fits = matrices.iter().all(|values| values.len() == columns.members.len());
+        require(fits && (1..=size).contains(&places.len()) && (0..size).all(is_sound), "not a lower triangle")?;
+        require(places.as_flattened().iter().all(|x| x.is_finite()), "the places must be finite")?;
+        let pattern = Pattern(columns);
+        let symbolic = Arc::new(Symbolic::new(&pattern, &places, stop)?);
+        Ok(Self::new(pattern, places, matrices, symbolic))
+    }
+
+    /// Turns standard normal numbers into a draw of variance S. That cannot be done where there are borders.
+    pub fn draw(&self, white: &[f64], stop: &Stop) -> Result<Option<Vec<f64>>> {
+        require(white.len() == self.places.len(), "a vector needs a number for each latent variable")?;
+        if self.pattern.size() > self.places.len() {
+            return Ok(None);
+        }
+        let factor = self.factor(stop)?;
+        Ok((factor.negatives() == 0).then(|| factor.colour(white)))
     }
 
     fn factor(&self, stop: &Stop) -> Result<&Factor> {

@@ -6,6 +6,7 @@ mod input;
 mod loadings;
 mod masses;
 mod nodes;
+mod selection;
 
 pub use block::{Block, Term};
 pub use detection::Detection;

@@ -156,6 +156,29 @@ pub struct PyGaussian(Gaussian);
 
 #[pymethods]
 impl PyGaussian {
+    #[new]
+    fn new(
+        py: Python,
+        precision: (Array<f64>, Array<u32>, Array<i64>),
+        posterior: (Array<f64>, Array<f64>, Array<f64>),
+    ) -> PyResult<Self> {
+        let ((precision, rows, starts), (places, matrix, inverse)) = (precision, posterior);
+        let (columns, places) = (Lists { starts: indices(&starts), members: owned(&rows) }, points(&places));
+        require_offsets(&columns.starts, columns.members.len(), "columns")?;
+        let matrices = [&precision, &matrix, &inverse].map(owned);
+        Ok(Self(run(py, |stop| Gaussian::restored(columns, places, matrices, stop))?))
+    }
+
+    fn posterior<'py>(&self, py: Python<'py>) -> (Vector<'py>, Vector<'py>, Vector<'py>) {
+        let copied = |values: &[f64]| values.to_vec().into_pyarray(py);
+        (copied(self.0.places.as_flattened()), copied(&self.0.matrix), copied(&self.0.inverse))
+    }
+
+    fn draw<'py>(&self, py: Python<'py>, white: Array<f64>) -> PyResult<Option<Vector<'py>>> {
+        let white = white.as_slice()?;
+        Ok(run(py, |stop| self.0.draw(white, stop))?.map(|draw| draw.into_pyarray(py)))
+    }
+
     fn precision<'py>(&self, py: Python<'py>) -> (Vector<'py>, Bound<'py, PyArray1<u32>>, Bound<'py, PyArray1<i64>>) {
         let Lists { starts, members } = self.0.pattern.0.clone();
         (self.0.precision.clone().into_pyarray(py), members.into_pyarray(py), signed(starts).into_pyarray(py))

@@ -103,6 +103,16 @@ impl PyBlock {
         let columns = data.into_iter().map(|(name, column)| (name, owned(&column))).collect();
         Ok(Self(Arc::new(Block::new(family::build(family, Data { terms, columns, options })?, inputs, terms)?)))
     }
+
+    fn keeping(&self, terms: Array<i64>) -> PyResult<Self> {
+        Ok(Self(Arc::new(Block::keeping(self.0.clone(), indices(&terms))?)))
+    }
+
+    fn terms<'py>(&self, py: Python<'py>, inputs: Array<f64>) -> PyResult<Vector<'py>> {
+        let inputs = inputs.as_slice()?;
+        let terms = run(py, |stop| latent::terms(&self.0, inputs, stop))?;
+        Ok(terms.into_iter().map(|[value, _]| value).collect::<Vec<_>>().into_pyarray(py))
+    }
 }
 
 #[pyclass(name = "Problem", module = "isdm_core._native", frozen)]
@@ -140,7 +150,7 @@ impl PyProblem {
         field: Array<f64>,
     ) -> PyResult<Vector<'py>> {
         let field = field.as_slice()?;
-        Ok(run(py, |_| latent::first_slopes(&self.0, block, &parameters, field))?.into_pyarray(py))
+        Ok(run(py, |stop| latent::first_slopes(&self.0, block, &parameters, field, stop))?.into_pyarray(py))
     }
 
     fn peaks<'py>(

@@ -12,13 +12,14 @@ mod laplace;
 mod layout;
 mod pass;
 mod pointwise;
+mod probe;
 mod spread;
 mod sums;
 mod term;
 mod variational;
 
 pub use engine::{Engine, Outcome};
-pub use pass::{first_slopes, inputs, peaks};
+pub use probe::{first_slopes, inputs, peaks, terms};
 
 use super::prior::Prior;
 use crate::control::{Result, Stop, require};

@@ -2,11 +2,11 @@
 
 use super::term::{Mode, Term};
 use super::{Model, pointwise};
-use crate::control::{Result, Stop, require};
+use crate::control::{Result, Stop};
 use crate::inference::ascent::Slope;
 use crate::inference::prior;
 use crate::numeric::vector::{add_scaled, dot};
-use crate::problem::{Block, Loadings, Problem, Row};
+use crate::problem::{Loadings, Row};
 use std::ops::Range;
 
 /// A mode with the moments of every part.
@@ -122,47 +122,4 @@ impl Model {
         let there = self.slope(&moved, asked, precision, stop)?.gradient;
         Ok(there.iter().zip(&here.gradient).map(|(there, here)| (there - here) / step).collect())
     }
-}
-
-fn chosen<'a>(problem: &'a Problem, block: usize, parameters: &[f64], latent: &[f64]) -> Result<(&'a Block, Vec<f64>)> {
-    let fits = parameters.len() == problem.parameters && latent.len() >= problem.latent();
-    require(fits && block < problem.blocks.len(), "no such block, parameters or field")?;
-    Ok((&problem.blocks[block], problem.blocks[block].select(parameters)))
-}
-
-/// The inputs of every term of one block, one after another.
-pub fn inputs(problem: &Problem, block: usize, parameters: &[f64], latent: &[f64], stop: &Stop) -> Result<Vec<f64>> {
-    let (block, parameters) = chosen(problem, block, parameters, latent)?;
-    let (mut state, mut values) = (Term::default(), vec![]);
-    for term in 0..block.terms {
-        stop.check()?;
-        state.find_inputs((block, term), (&parameters, latent), std::iter::empty());
-        values.extend_from_slice(&state.values);
-    }
-    Ok(values)
-}
-
-/// For each term of one block, its slope in its first input.
-pub fn first_slopes(problem: &Problem, block: usize, parameters: &[f64], latent: &[f64]) -> Result<Vec<f64>> {
-    let ((block, parameters), mut state) = (chosen(problem, block, parameters, latent)?, Term::default());
-    let each = (0..block.terms).map(|term| {
-        state.find_inputs((block, term), (&parameters, latent), std::iter::empty());
-        state.gradient.resize(state.values.len(), 0.0);
-        state.hessian.resize(state.values.len().pow(2), 0.0);
-        block.family.derivatives(term, &state.values, &mut state.gradient, &mut state.hessian);
-        state.gradient[0]
-    });
-    Ok(each.collect())
-}
-
-/// For each term of one block, the greatest predictor among the nodes of its first input.
-pub fn peaks(problem: &Problem, block: usize, parameters: &[f64], latent: &[f64]) -> Result<Vec<f64>> {
-    let (block, parameters) = chosen(problem, block, parameters, latent)?;
-    let each = block.inputs.iter().take(1).flat_map(|input| input.bins.iter().map(move |bins| (input, bins)));
-    let peaks = each.map(|(input, bins)| {
-        let mut predictors = vec![0.0; input.nodes.in_bins(bins).len()];
-        input.add_predictors(input.nodes.in_bins(bins), &parameters, latent, &mut predictors);
-        predictors.into_iter().fold(f64::NEG_INFINITY, f64::max)
-    });
-    Ok(peaks.collect())
 }
