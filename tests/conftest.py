@@ -2,12 +2,21 @@ import os
 from pathlib import Path
 
 import pytest
+import threadpoolctl
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread_for_dense_algebra():
+    """Tests run side by side, and BLAS's waiting threads would spin on each other's cores."""
+    import scipy.linalg  # noqa: F401
+
+    threadpoolctl.threadpool_limits(1, "blas")
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,7 @@ from isdm_core.cli.demo import TRUTH
 from isdm_core.cli.run import fit_file
 from pytest import approx
 from real_models import write_model
-from scenes import blocks
+from scenes import blocks, write_raster
 from typer.testing import CliRunner
 
 
@@ -35,6 +35,21 @@ def test_the_demo_recovers_its_truth_and_spares_changed_files(tmp_path):
     assert total_of_map(folder / "results/map.tif", 1e4) == approx(
         pd.read_csv(folder / "results/abundance.csv")["estimate"][0], rel=0.02
     )
+    assert {path.name for path in (folder / "results").iterdir()} == {
+        "params.csv",
+        "abundance.csv",
+        "map.tif",
+        "report.html",
+        "fit.isdm",
+    }
+
+    with rasterio.open(folder / "elevation.tif") as file:
+        higher = write_raster(tmp_path / "higher.tif", file.read(1) + 5, file.transform, file.crs)
+    predict = ["predict", folder / "results/fit.isdm", f"elevation={higher}", "--out", tmp_path / "new", "--per", "ha"]
+    assert (isdm(*predict).exit_code, isdm(*predict).exit_code) == (0, 2)
+    rise = total_of_map(tmp_path / "new/map.tif", 1e4) / total_of_map(folder / "results/map.tif", 1e4)
+    assert np.log(rise) == approx(params["estimate"]["intensity.scale(elevation)"] * 5 / 25, rel=0.05)
+
     assert isdm("demo", folder).exit_code == 0
     (folder / "model.toml").write_text("# mine")
     assert isdm("demo", folder).exit_code == 2 and (folder / "model.toml").read_text() == "# mine"
@@ -122,4 +137,10 @@ def test_a_model_file_can_hold_a_field_priors_fusion_and_an_occupancy_model(tmp_
     params = pd.read_csv(tmp_path / "out/params.csv", index_col=0)
     assert abs(params["estimate"]["field.rho"] - 0.9) < 0.01 and "field.correlation[occupancy,lists]" in params.index
     assert (pd.read_csv(tmp_path / "out/occupancy.csv")["given_data"] > 0.999).sum() == (cells["detected"] > 0).sum()
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["map.tif", "occupancy.csv", "params.csv"]
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
+        "fit.isdm",
+        "map.tif",
+        "occupancy.csv",
+        "params.csv",
+        "report.html",
+    ]

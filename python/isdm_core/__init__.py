@@ -7,6 +7,9 @@ from ._native import __version__
 from .errors import FitWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
+    from .assessment.comparison import compare
+    from .assessment.validation import cross_validate
+    from .batch.many import fit_many
     from .io.tables import read
     from .model.fields import CAR, Matern
     from .model.intensity import IntensityModel
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
     from .sources.visits import RepeatVisits
     from .space.mesh import Mesh
     from .space.region import Region
+    from .storage.fit import load
 
 __all__ = [
     "CAR",
@@ -44,6 +48,10 @@ __all__ = [
     "Region",
     "RepeatVisits",
     "__version__",
+    "compare",
+    "cross_validate",
+    "fit_many",
+    "load",
     "pc_prior",
     "read",
 ]
@@ -65,6 +73,10 @@ _HOMES = {
     "PresenceOnly": "sources.presence_only",
     "Region": "space.region",
     "RepeatVisits": "sources.visits",
+    "compare": "assessment.comparison",
+    "cross_validate": "assessment.validation",
+    "fit_many": "batch.many",
+    "load": "storage.fit",
     "pc_prior": "model.priors",
     "read": "io.tables",
 }

@@ -48,12 +48,62 @@ def fit(
     threads: Annotated[int | None, typer.Option(help="How many threads to use. [default: one for each core]")] = None,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")] = False,
 ) -> None:
-    """Fit a model file, and write params.csv, abundance.csv and map.tif."""
+    """Fit a model file, and write params.csv, abundance.csv, map.tif, report.html and fit.isdm."""
     from .run import fit_file
 
     _guarded(
         lambda: fit_file(model, out or model.parent / "results", overwrite=overwrite, threads=threads, quiet=quiet)
     )
+
+
+@app.command()
+def predict(
+    saved: Annotated[Path, typer.Argument(metavar="FIT", help="A saved fit, such as results/fit.isdm.")],
+    layers: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[NAME=RASTER]...", help="New layers. A bare path stands for the covariate of its name."
+        ),
+    ] = None,
+    out: Annotated[Path, typer.Option(help="The folder for results.")] = Path("predictions"),
+    boundary: Annotated[Path | None, typer.Option(help="Polygons to use in place of the fit's region.")] = None,
+    areas: Annotated[Path | None, typer.Option(help="Polygons that each get a total.")] = None,
+    points: Annotated[Path | None, typer.Option(help="A table of places to predict at, in place of a map.")] = None,
+    per: Annotated[str | None, typer.Option(help="The unit of area, such as ha or km2.")] = None,
+    resolution: Annotated[float | None, typer.Option(help="The size of the map's cells.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace results that are already there.")] = False,
+) -> None:
+    """Apply a saved fit to new rasters or places, and write map.tif and abundance.csv, or predictions.csv."""
+    from .run import predict_file
+
+    places = {"boundary": boundary, "areas": areas, "points": points}
+    _guarded(lambda: predict_file(saved, layers or [], out, places, overwrite, per=per, resolution=resolution))
+
+
+@app.command()
+def batch(
+    models: Annotated[
+        list[Path], typer.Argument(help="Model files. A [batch] section gives species, folds or simulations.")
+    ],
+    out: Annotated[
+        Path | None, typer.Option(help="The folder for results. [default: 'batch' beside the first model file]")
+    ] = None,
+    workers: Annotated[int | None, typer.Option(help="How many local processes. [default: one for each core]")] = None,
+    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler to run on instead.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Refit any model that has changed since.")] = False,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Do not print each fit as it ends.")] = False,
+) -> None:
+    """Fit many models. One failure spares the others, and a rerun resumes from the finished ones."""
+    from .batch import run_batch
+
+    def command() -> bool:
+        running = {"workers": workers, "scheduler": scheduler, "overwrite": overwrite, "progress": not quiet}
+        done = run_batch(models, out or models[0].parent / "batch", **running)
+        if done.failures:
+            raise InputError(f"{len(done.failures)} of the models could not be fitted. summary.csv says why.")
+        return bool(done.summary["converged"].all())
+
+    _guarded(command)
 
 
 @app.command()

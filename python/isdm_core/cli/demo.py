@@ -15,7 +15,8 @@ from scipy import ndimage
 import isdm_core as isdm
 
 from ..errors import InputError, listing
-from .run import OUTPUTS, fit_file
+from ..io.results import OUTPUTS
+from .run import fit_file
 
 CRS, WEST, SOUTH, SIDE = "EPSG:32614", 705_000, 4_325_000, 6000
 
@@ -67,6 +68,9 @@ effort = "hours"
 
 [map]
 per = "ha"
+
+[report]
+title = "A simulated grassland bird"
 """
 
 _INPUTS = (

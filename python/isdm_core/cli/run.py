@@ -1,63 +1,62 @@
-"""Fitting a model file and writing its results."""
+"""`isdm fit` and `isdm predict`."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, cast
-
-import pandas as pd
+from typing import Any
 
 from ..errors import InputError, listing
 from ..io.model_file import read_model_file
-from ..io.output import replacing, write_geotiff
+from ..io.output import write_csv, write_geotiff
+from ..io.results import OUTPUTS, require_free, staging, write_results, write_totals
 from ..progress import using_threads
-from ..results.summary import figures
+from ..storage.fit import load
 
-OUTPUTS = ("params.csv", "abundance.csv", "occupancy.csv", "map.tif")
+_PREDICTIONS = ("abundance.csv", "map.tif", "predictions.csv")
 
 
 def fit_file(
     path: Path, out: Path, *, overwrite: bool = False, threads: int | None = None, quiet: bool = False
 ) -> bool:
     """Returns whether the fit converged."""
-    if out.exists() and not out.is_dir():
-        raise InputError(f"'{out}' is a file. Give --out a folder.")
-    if not overwrite and (there := [name for name in OUTPUTS if (out / name).exists()]):
-        raise InputError(
-            f"'{out}' already holds {listing(there)}. Choose another folder with --out, or pass --overwrite."
-        )
-    say, progress = (lambda text: None) if quiet else print, {"progress": False if quiet else None}
+    require_free(out, OUTPUTS, overwrite)
+    say, progress = (lambda text: None) if quiet else print, False if quiet else None
     with using_threads(threads):
-        asked = read_model_file(path, **progress)
-        fit = asked.model.fit(**progress | asked.fit | ({"threads": threads} if threads else {}))
+        asked = read_model_file(path, progress)
+        fit = asked.model.fit(**{"progress": progress} | asked.fit | ({"threads": threads} if threads else {}))
         say(fit)
-        out.mkdir(parents=True, exist_ok=True)
-        # An earlier run's map must not outlive it beside this run's estimates.
-        for name in OUTPUTS[1:]:
-            (out / name).unlink(missing_ok=True)
-        _write_csv(fit.params.assign(relative=True) if fit.relative else fit.params, out / "params.csv")
-        if fit._surface.link:
-            whole = fit._surface.is_mappable or not len(cast(Any, fit.model)._layout.unsurveyed)
-            table = fit.occupancy(asked.abundance.get("areas", None if whole else next(iter(fit.model._surveys))))
-            _write_csv(table.rename_axis("site"), out / "occupancy.csv")
-            if fit._surface.is_mappable or asked.map:
-                write_geotiff(fit.map(**progress | asked.map), out / "map.tif")
-        elif fit._surface.is_mappable or asked.abundance or asked.map:
-            totals = fit.abundance(**progress | asked.abundance).rename_axis("name")
-            _write_csv(totals, out / "abundance.csv")
-            if "areas" not in asked.abundance:
-                estimate, se, lower, upper, area = totals.iloc[0, :5]
-                shown, level = figures(10 * se, estimate, se, lower, upper), asked.abundance.get("level", 0.95)
-                say(
-                    f"\n{'Relative total' if fit.relative else 'Total'} over {figures(area / 100, area)[0]} "
-                    f"{fit.model.region.units}2: "
-                    f"{shown[0]} (SE {shown[1]}; {100 * level:g}% interval {shown[2]} to {shown[3]})"
-                )
-            write_geotiff(fit.map(**progress | asked.map), out / "map.tif")
-        else:
-            say("\nThere is no total or map, since the region does not hold the whole surface: a boundary or layers.")
+        with staging(out, OUTPUTS) as folder:
+            write_results(fit, folder, asked.outputs, progress, say)
     say(f"Wrote {listing(name for name in OUTPUTS if (out / name).exists())} to {out}")
     return fit.converged
 
 
-def _write_csv(table: pd.DataFrame, path: Path) -> None:
-    with replacing(path) as partial:
-        table.to_csv(partial)
+def predict_file(
+    path: Path, layers: Sequence[str], out: Path, places: dict[str, Path | None], overwrite: bool, **mapping: Any
+) -> bool:
+    """`places` holds the boundary, the areas and the points. Returns whether the saved fit had converged."""
+    require_free(out, _PREDICTIONS, overwrite)
+    if (out / "params.csv").exists():
+        raise InputError(f"'{out}' holds a fit's own results. Give predictions a folder of their own, with --out.")
+    fit = load(path)
+    covariates = {}
+    for given in layers:
+        name, _, file = (
+            (Path(given).stem, "", given) if Path(given).exists() or "=" not in given else given.partition("=")
+        )
+        if name in covariates:
+            raise InputError(f"two layers are given for '{name}'. Name each, as in elevation=new.tif.")
+        covariates[name] = file
+    applied = fit.with_covariates(covariates, places["boundary"]) if covariates or places["boundary"] else fit
+    if places["areas"] is not None and fit._surface.link:
+        raise InputError("an occupancy model has no totals. Leave --areas out.")
+    for check in (check for check in fit._checks if check.fatal):
+        print(f"WARNING: {check.problem}")
+    with staging(out, _PREDICTIONS) as folder:
+        if places["points"] is not None:
+            write_csv(applied.predict(places["points"], mapping["per"]).rename_axis("row"), folder / "predictions.csv")
+        if not fit._surface.link and (places["points"] is None or places["areas"] is not None):
+            write_totals(applied, folder, {"areas": places["areas"]}, print)
+        if places["points"] is None:
+            write_geotiff(applied.map(**mapping), folder / "map.tif")
+    print(f"Wrote {listing(name for name in _PREDICTIONS if (out / name).exists())} to {out}")
+    return fit.converged

@@ -46,6 +46,16 @@ class FieldPosterior:
             variance = self.gaussian.moments(starts, index.astype(np.uint32).ravel(), share, share)[::2]
         return mean, variance
 
+    @cached_property
+    def can_draw(self) -> bool:
+        return self.gaussian is not None and self.gaussian.draw(np.zeros(len(self.mean))) is not None
+
+    def deviation(self, rng: np.random.Generator) -> Floats:
+        """A draw about the mean. Unless it `can_draw`, each value has its right variance but no correlation."""
+        white = rng.standard_normal(len(self.mean))
+        drawn = None if self.gaussian is None else self.gaussian.draw(white)
+        return white * np.sqrt(self.variance) if drawn is None else drawn
+
     def squared_cv(self, shares: sparse.csr_array, coherent: Floats) -> Floats:
         """Of sums of exp(u), each with these `shares` on the latent variables, given the parameters.
 

@@ -9,61 +9,44 @@ from typing import Any
 
 import isdm_core as isdm
 
-from ..errors import InputError, about, require_choice, suggestion
+from ..errors import InputError, about, suggestion
+from ..kinds import FIELDS, MODELS, SOURCES, class_of
 from ..model.base import Model
 from ..model.priors import named_distribution
 from ..progress import ProgressOption
 from .tables import existing
 
-_SOURCES = {
-    "distance-sampling": "DistanceSampling",
-    "captures": "Captures",
-    "counts": "Counts",
-    "repeat-visits": "RepeatVisits",
-    "presence-absence": "PresenceAbsence",
-    "presence-only": "PresenceOnly",
-    "biomass": "Biomass",
-    "declarations": "Declarations",
-}
-_MODELS = {"intensity": "IntensityModel", "occupancy": "OccupancyModel"}
-_FIELDS = {"car": "CAR", "matern": "Matern"}
-_SECTIONS = ("model", "region", "sources", "field", "priors", "fit", "map", "abundance")
+_SECTIONS = ("model", "region", "sources", "field", "priors", "fit", "map", "abundance", "report", "batch")
 _TABLES = ("data", "transects", "sightings", "declarations", "positions", "within", "boundary", "areas")
+_BATCHES = {"species": (), "folds": ("block", "seed"), "simulations": ("params", "seed")}
+_SPECIES = "{species}"
 
 
 @dataclass(frozen=True)
 class ModelFile:
-    """A model, and the arguments of its `fit`, `map` and `abundance`."""
-
     model: Model
     fit: dict[str, Any]
-    map: dict[str, Any]
-    abundance: dict[str, Any]
+    outputs: dict[str, dict[str, Any]]
+    """The arguments of the fit's `map`, `abundance` and `report`."""
 
 
-def read_model_file(path: Path, progress: ProgressOption = None) -> ModelFile:
-    path = existing(path)
-    try:
-        document = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError, OSError) as error:
-        hint = " Write paths with forward slashes." if "escape" in str(error).lower() or "hex" in str(error) else ""
-        raise InputError(f"'{path}' is not valid TOML in UTF-8: {error}.{hint}") from error
-    for name in (name for name in document if name not in _SECTIONS):
-        raise InputError(f"'{path}' has an unknown section or key '{name}'. {suggestion(name, _SECTIONS)}")
-    folder = path.parent
+def read_model_file(path: Path, progress: ProgressOption = None, species: str | None = None) -> ModelFile:
+    document, folder = _document(path), path.parent
+    if species is None and "species" in _section(document, "batch", "[batch]"):
+        raise InputError(f"'{path}' is for several species. Run it with: isdm batch")
+    document = document if species is None else _filled(document, species)
     sections = {name: _section(document, name, f"[{name}]") for name in _SECTIONS}
 
     with about("[fit]"):
         fit = _arguments(isdm.IntensityModel.fit, sections["fit"], folder)
         if "fixed" in fit:
             fit["fixed"] = _dotted(_section(fit, "fixed", "fixed"))
-    with about("[map]"):
-        mapping = _arguments(isdm.Fit.map, sections["map"], folder)
-    with about("[abundance]"):
-        abundance = _arguments(isdm.Fit.abundance, sections["abundance"], folder)
+    outputs = {}
+    for name in ("map", "abundance", "report"):
+        with about(f"[{name}]"):
+            outputs[name] = _arguments(getattr(isdm.Fit, name), sections[name], folder, ("path", "progress"))
     with about("[model]"):
-        require_choice("type", kind := sections["model"].pop("type", "intensity"), _MODELS)
-        model = getattr(isdm, _MODELS[kind])
+        model = class_of(sections["model"].pop("type", "intensity"), MODELS)
         options = _arguments(model, sections["model"], folder, ("sources", "region", "field", "priors", "progress"))
         if isinstance(options.get("sites"), str | dict):
             options["sites"] = _table(options["sites"], folder)
@@ -79,13 +62,53 @@ def read_model_file(path: Path, progress: ProgressOption = None) -> ModelFile:
     for name in sections["sources"]:
         with about(f"[sources.{name}]"):
             entries = _section(sections["sources"], name, "it")
-            kind = entries.pop("type", None)
-            if kind is None:
-                raise InputError(f"it needs a type. {suggestion('', _SOURCES)}")
-            require_choice("type", kind, _SOURCES)
-            source = getattr(isdm, _SOURCES[kind])
+            source = class_of(entries.pop("type", None), SOURCES)
             sources[name] = source(**_arguments(source, entries, folder))
-    return ModelFile(model(sources, region=region, progress=progress, **options), fit, mapping, abundance)
+    return ModelFile(model(sources, region=region, progress=progress, **options), fit, outputs)
+
+
+def read_batch(path: Path) -> dict[str, Any]:
+    """The `[batch]` section, checked."""
+    document = _document(path)
+    plan = _section(document, "batch", "[batch]")
+    with about("[batch]"):
+        kinds = [kind for kind in _BATCHES if kind in plan]
+        if len(kinds) > 1:
+            raise InputError(f"give {kinds[0]} or {kinds[1]}, not both.")
+        known = [*kinds, *_BATCHES[kinds[0]]] if kinds else list(_BATCHES)
+        for name in (name for name in plan if name not in known):
+            raise InputError(f"there is no key '{name}' here. {suggestion(name, known)}")
+        if "params" in plan:
+            plan["params"] = _dotted(_section(plan, "params", "params"))
+        if (species := plan.get("species")) is not None:
+            is_list = isinstance(species, list) and species and all(isinstance(name, str) for name in species)
+            if not is_list or len(set(species)) < len(species):
+                raise InputError('species must be a list of different names, such as ["OVEN", "BTBW"].')
+            if _filled(document.get("sources"), "") == document.get("sources"):
+                raise InputError(
+                    f'no source mentions {_SPECIES}, so all would be the same. Write, say, count = "{_SPECIES}".'
+                )
+    return plan
+
+
+def _document(path: Path) -> dict[str, Any]:
+    path = existing(path)
+    try:
+        document = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError, OSError) as error:
+        hint = " Write paths with forward slashes." if "escape" in str(error).lower() or "hex" in str(error) else ""
+        raise InputError(f"'{path}' is not valid TOML in UTF-8: {error}.{hint}") from error
+    for name in (name for name in document if name not in _SECTIONS):
+        raise InputError(f"'{path}' has an unknown section or key '{name}'. {suggestion(name, _SECTIONS)}")
+    return document
+
+
+def _filled(value: Any, species: str) -> Any:
+    if isinstance(value, dict):
+        return {key: _filled(each, species) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_filled(each, species) for each in value]
+    return value.replace(_SPECIES, species) if isinstance(value, str) else value
 
 
 def _section(document: Mapping[str, Any], name: str, called: str) -> dict[str, Any]:
@@ -129,10 +152,7 @@ def _region(entries: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def _field(entries: dict[str, Any], folder: Path) -> Any:
-    if (kind := entries.pop("type", None)) is None:
-        raise InputError(f"it needs a type. {suggestion('', _FIELDS)}")
-    require_choice("type", kind, _FIELDS)
-    field = getattr(isdm, _FIELDS[kind])
+    field = class_of(entries.pop("type", None), FIELDS)
     arguments = _arguments(field, entries, folder)
     for name, value in arguments.items():
         if name == "mesh":

@@ -1,38 +1,42 @@
-"""What the two kinds of model share: building, fitting and simulating."""
+"""What the two kinds of model share: building, fitting, holding rows out and simulating."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, about, require_choice, warn
+from ..arrays import Bools
+from ..errors import FitWarning, InputError, about, require_choice, warn
 from ..inference.estimates import Estimates
 from ..inference.latent import fit_field
 from ..inference.maximum import maximise
 from ..inference.posterior import FieldPosterior
 from ..inference.sampling import Plan, sample
-from ..inference.task import Optimum, Task
-from ..progress import ProgressOption, reporting, using_threads
+from ..inference.task import Task
+from ..progress import ProgressOption, Report, reporting, using_threads
 from ..results.fit import Fit
-from ..results.sampled import SampledSurface
 from ..results.surface import Surface
 from ..sources.base import Source, Survey
 from ..sources.context import Context, Setting
 from ..space.region import Region
+from ..space.supports import Supports
 from .compiler import Compiled
 from .fields import Field
+from .folds import deal
 from .formula import Formula
 from .fusion import Fusion
 from .latent import Latent
 from .placing import framed, study_of
-from .priors import Priors, compile_priors, supported
-from .scale import settle
+from .priors import Priors, applying, compile_priors, supported
+from .scale import Scaling, settle
 from .simulation import Draw, Truth, generator
 from .syntax import parse
-from .terms import Effects
+from .terms import Block, Effects
 
 
 class Model(ABC):
@@ -43,6 +47,8 @@ class Model(ABC):
     """The name of the main formula's parameters, and of the field's first component."""
     _link: str | None = None
     """What takes the main predictor to a probability, if it is one."""
+    _left_out: Mapping[str, Bools] = MappingProxyType({})
+    """For a fold, the rows of each source that a fit does not see."""
 
     def __init__(
         self,
@@ -70,7 +76,9 @@ class Model(ABC):
                 study = study_of(self.region, fitted, "a model with a field")
                 with about("field"):
                     latent = Latent.of(field, study, self._ROLE, self._fusion.components(sources))
+            given = self.region.covariates
             self.region, terms, self._derived = self._fusion.covariates(sources, self.region, latent)
+        self._made = [name for name in self.region.covariates if name not in given]
         self._main = Effects(self._ROLE, parse(" + ".join([formula, *terms])), bounded=self._link is not None)
         self._build(sources, {}, latent, progress)
         self._priors = Priors.read(priors, self._compiled.parameters, self._compiled.field)
@@ -99,6 +107,11 @@ class Model(ABC):
 
     def _surface(self, estimates: Estimates, relative: str | None, field: FieldPosterior | None) -> Surface:
         return Surface(self.region, self._compiled.parameters.groups[self._main], estimates, relative, field)
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        """The arguments that only this kind of model takes."""
+        return {}
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -139,34 +152,96 @@ class Model(ABC):
                 Ctrl-C keeps the draws so far.
         """
         require_choice("method", method, ("auto", "ml", "laplace", "variational", "mcmc"))
-        field, parameters = self._compiled.field, self._compiled.parameters
+        field = self._compiled.field
         if method == "ml" and field:
             raise InputError('method="ml" cannot integrate over a field. Use "laplace", or the default, "variational".')
         if method != "mcmc" and field is None:  # with nothing to integrate over, the others are all the same
             method = "ml"
         plan = Plan(chains, draws, warmup, generator(seed))
-        given = parameters.given({} if fixed is None else fixed, "fixed")
-        scaling = settle(self._surveys, self._main, parameters, given)
-        priors = self._priors.in_use(method, scaling.start, given, scaling.held)
+        given = self._compiled.parameters.given({} if fixed is None else fixed, "fixed")
         with using_threads(threads), reporting(progress) as report:
-            task = Task(
-                self._compiled.problem(scaling.blocks),
-                sum(block.constant for block in scaling.blocks),
-                parameters,
-                parameters.subspace(supported(scaling.start, priors, parameters), given | scaling.held),
-                max_iterations,
-                report,
-                compile_priors(priors, parameters),
-                self._priors.joint(method),
-                next((number for number, block in enumerate(scaling.blocks) if block.has_state), None),
-            )
-            optimum: Optimum = (
+            task = self._task(method, given, max_iterations, report)
+            optimum = (
                 sample(task, plan) if method == "mcmc" else fit_field(task, method)[0] if field else maximise(task)
             )
-        surface = self._surface(optimum.estimates, scaling.relative, optimum.field)
-        if optimum.sample is not None:
-            surface = SampledSurface(**vars(surface), sample=optimum.sample)
-        return Fit(self, optimum, surface, given, scaling)
+        fit = Fit(self, optimum, given)
+        for check in (check for check in fit._checks if not check.passed):
+            warn(f"{check.problem} {check.remedy}", FitWarning)
+        return fit
+
+    def _scaling(self, fixed: Collection[int]) -> Scaling:
+        return settle(self._surveys, self._main, self._compiled.parameters, fixed)
+
+    def _task(self, method: str, fixed: dict[int, float], max_iterations: int, report: Report) -> Task:
+        parameters, scaling, kept = self._compiled.parameters, self._scaling(fixed), self._kept_terms()
+        priors = self._priors.in_use(method, scaling.start, fixed, scaling.held)
+        return Task(
+            self._compiled.problem(scaling.blocks, kept),
+            float(sum(block.constants[kept.get(block, slice(None))].sum() for block in scaling.blocks)),
+            parameters,
+            parameters.subspace(supported(scaling.start, priors, parameters), fixed | scaling.held),
+            max_iterations,
+            report,
+            compile_priors(priors, parameters),
+            self._priors.joint(method),
+            next((number for number, block in enumerate(scaling.blocks) if block.has_state and not kept), None),
+        )
+
+    def folds(self, count: int = 5, *, block: float | None = None, seed: int | None = 0) -> dict[str, Self]:
+        """Models by name that each hold one fold of the rows out. `cross_validate` scores their fits.
+
+        Args:
+            count: How many folds.
+            block: The side of the squares that are dealt to the folds. By default there are about eight for each
+                fold. A row goes with its middle, and rows that have no coordinates are dealt one by one.
+            seed: For the dealing.
+        """
+        places = {name: self._places(name) for name in self._surveys}
+        fold = deal(places, count, block, generator(seed))
+        return {
+            f"fold {k + 1}": self._holding_out({name: own == k for name, own in fold.items()})
+            for k in range(int(count))
+        }
+
+    def _places(self, name: str) -> Supports:
+        return self._surveys[name].outcomes.supports
+
+    def _holding_out(self, rows: Mapping[str, Bools]) -> Self:
+        model = self._copy()
+        model._left_out = {name: rows[name] for name in self._surveys}
+        return model
+
+    def _kept_terms(self) -> dict[Block, Bools]:
+        surveys = [(self._surveys[name], rows) for name, rows in self._left_out.items()]
+        return {
+            block: ~rows[survey.outcomes.rows_of(block)]
+            for survey, rows in surveys
+            for block in survey.likelihood_blocks
+            if survey.outcomes.alone is None
+        }
+
+    def _without(self, name: str) -> Self:
+        """The model of the other sources."""
+        region = copy.copy(self.region)
+        region._layers = {key: layer for key, layer in region._layers.items() if key not in self._made}
+        sources = {key: source for key, source in self.sources.items() if key != name}
+        fusion = {key: strategy for key, strategy in (self.fusion or {}).items() if key != name}
+        model = type(self)(
+            sources, self.formula, region=region, field=self.field, fusion=fusion, progress=False, **self._options
+        )
+        model.priors = applying(self.priors or {}, model.parameters, self.parameters)
+        model._priors = Priors.read(model.priors, model._compiled.parameters, model._compiled.field)
+        return model
+
+    def _copy(self) -> Self:
+        model = object.__new__(type(self))
+        vars(model).update(vars(self))
+        return model
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from ..storage.model import pack_model, unpack_model
+
+        return unpack_model, (pack_model(self),)
 
     def simulate(self, params: Any, seed: int | np.random.Generator | None = None) -> Self:
         """A model with the same design and newly drawn data, from a newly drawn field if it has one.
@@ -179,7 +254,7 @@ class Model(ABC):
         parameters = self._compiled.parameters
         params = params["estimate"] if "estimate" in getattr(params, "columns", ()) else params
         given = parameters.given(params, "params")
-        scaling = settle(self._surveys, self._main, parameters, ())
+        scaling = self._scaling(())
         held = {place: value for place, value in scaling.held.items() if place not in given}
         if absent := [name for place, name in enumerate(parameters.names) if place not in given | held]:
             raise InputError(f"params has no value for {', '.join(absent)}. Give one for each of model.parameters.")
@@ -198,8 +273,7 @@ class Model(ABC):
                 sources[name] = survey.simulate(drawn)
             if drawn.occupancy is not None:
                 occupancy[name] = drawn.occupancy
-        model = object.__new__(type(self))
-        vars(model).update(vars(self))
+        model = self._copy()
         model._build(sources, self._compiled.formulas, latent, progress=False)
         shaped = field.reshape(-1, len(latent.components)) if latent and len(latent.components) > 1 else field
         values = {name: float(value) for name, value in params.items()}

@@ -1,17 +1,18 @@
 """From the blocks that sources give to one native problem."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import linalg
 
 from .. import _native
-from ..arrays import Array, Floats, Values, floats
+from ..arrays import Array, Bools, Floats, Values, floats
 from ..errors import InputError, about, rows_named
 from ..sources.base import Survey
 from ..space.cover import sample
 from ..space.region import Region
-from .formula import Formula, learn
+from .formula import Formula, learn, thinned
 from .latent import Latent
 from .parameters import Coefficients, Parameters, standardise
 from .terms import Block, Effects, Input, Nodes
@@ -54,7 +55,9 @@ class Compiled:
         if len(set(self.parameters.names)) < len(self.parameters):
             raise InputError("two parameters would have the same name. Rename a source or a covariate.")
 
-        native = {}
+        self.surveyed = _surveyed(groups[intensity].formula, uses[intensity])
+        """A sample of the main formula's covariates under the surveys, with their extremes and all their levels."""
+        native = self._nodes = dict[Nodes, _native.Nodes]()
         for nodes in sources:
             loadings = None
             if self.field is not None and nodes.components:
@@ -64,17 +67,30 @@ class Compiled:
                 loadings = self.field.loadings(located, nodes.components)
             native[nodes] = _native_nodes(nodes, groups, designs, loadings)
             nodes.release()
-        self.nodes = sum(len(each) for each in native.values())
-        self._blocks = {
-            block: _native_block(block, native) for survey in surveys.values() for block in survey.all_blocks
-        }
+        self._blocks = WeakKeyDictionary[Block, _native.Block]()
 
     @property
     def formulas(self) -> dict[str, Formula]:
         return {effects.name: group.formula for effects, group in self.parameters.groups.items()}
 
-    def problem(self, blocks: Sequence[Block]) -> _native.Problem:
-        return _native.Problem([self._blocks[block] for block in blocks], len(self.parameters))
+    def block(self, block: Block) -> _native.Block:
+        """Any block over the surveys' nodes."""
+        if block not in self._blocks:
+            self._blocks[block] = _native_block(block, self._nodes)
+        return self._blocks[block]
+
+    def problem(self, blocks: Sequence[Block], kept: Mapping[Block, Bools] | None = None) -> _native.Problem:
+        """`kept` says which terms to use, for blocks that are not to be used whole."""
+        native = [
+            self.block(block).keeping(np.flatnonzero(kept[block])) if kept and block in kept else self.block(block)
+            for block in blocks
+        ]
+        return _native.Problem(native, len(self.parameters))
+
+
+def _surveyed(formula: Formula, used: list[tuple[Nodes, Values]]) -> Values:
+    names, tables = formula.syntax.variables, [values for nodes, values in used if nodes.surveyed]
+    return thinned(tables, names, formula.levels, 2000) if names else {}
 
 
 def _nodes_in(blocks: Sequence[Block]) -> Iterator[Nodes]:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..space.divisions import Triangles
 from ..space.frame import likely_cause
 from ..space.lattice import Districts, Lattice, touching
 from ..space.mesh import Mesh, mesh_around
-from ..space.region import Region, project_polygons, read_polygons
+from ..space.region import Region, loaded, project_polygons, read_polygons
 from .priors import Prior
 from .terms import Effects
 
@@ -97,6 +98,14 @@ class CAR(Field):
     def _is_regular(self) -> bool:
         return self.cells is None or isinstance(self.cells, int | float | np.number)
 
+    @cached_property
+    def _cells(self) -> Any:
+        return loaded(self.cells)
+
+    @cached_property
+    def _neighbours(self) -> Any:
+        return self.neighbours if isinstance(self.neighbours, str) else loaded(self.neighbours)
+
     def __repr__(self) -> str:
         neighbours = repr(self.neighbours) if isinstance(self.neighbours, str) else "<pairs>"
         return f"CAR({self.cells if self._is_regular else '<polygons>'}, neighbours={neighbours})"
@@ -112,7 +121,7 @@ class CAR(Field):
                 )
             return lattice
         with about("cells"):
-            given, crs, labels = read_polygons(self.cells)
+            given, crs, labels = read_polygons(self._cells)
             polygons = project_polygons(given, crs, study.region._frame)
             if (flat := ~(shapely.area(polygons) > 0)).any():
                 raise InputError(f"the polygon in row {listing(np.asarray(labels)[flat])} has no area. Remove it.")
@@ -121,7 +130,7 @@ class CAR(Field):
         if isinstance(self.neighbours, str):
             return Districts(polygons, division, touching(polygons, self.neighbours == "queen"))
         with about("neighbours"):
-            return Districts(polygons, division, _read_pairs(self.neighbours, len(polygons)))
+            return Districts(polygons, division, _read_pairs(self._neighbours, len(polygons)))
 
     def _own_parameter(self, study: Study, basis: Basis) -> tuple[Effects, Prior]:
         effects = Effects(

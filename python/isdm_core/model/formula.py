@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import formulaic
@@ -13,7 +13,7 @@ from formulaic import transforms
 
 from ..arrays import Array, Floats, Values, floats
 from ..errors import InputError, quoted
-from .syntax import Syntax
+from .syntax import Syntax, parse
 
 INTERCEPT = "Intercept"
 
@@ -48,6 +48,19 @@ class Formula:
     """Those of them that are categorical even outside `C()`."""
     spec: Any
     """formulaic's record of what was learnt, or `None` where the columns are the variables themselves."""
+    examples: Values = field(default_factory=dict)
+    """A few rows of what it learnt from, by which a saved copy is checked."""
+
+    @property
+    def learnt(self) -> dict[str, Any]:
+        """As plain values, for `restore`."""
+        plain = {"text": self.syntax.text, "terms": self.terms, "levels": self.levels, "factors": self.factors}
+        if self.spec is None:
+            return plain
+        classes = {term: own["categories"] for term, (_, own) in self.spec.encoder_state.items() if "categories" in own}
+        transforms = dict(sorted(self.spec.transform_state.items()))
+        checked = {"examples": self.examples, "design": self.design(self.examples)}
+        return plain | {"transforms": transforms, "classes": dict(sorted(classes.items()))} | checked
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -93,10 +106,32 @@ def learn(
                     pd.DataFrame({name: reference[name] for name in variables}), context=_CONTEXT
                 )
                 state |= matrix.model_spec.transform_state
-        table = _table(_thinned(surveyed, syntax.variables, levels), syntax.variables, levels, factors)
+        values = thinned(surveyed, syntax.variables, levels, _MOST_ROWS)
+        table = _table(values, syntax.variables, levels, factors)
         spec = formulaic.ModelSpec(syntax.parsed, transform_state=state, **_OPTIONS)
         spec = spec.get_model_matrix(table, context=_CONTEXT).model_spec
-    return Formula(syntax, tuple(spec.column_names), levels, factors, spec)
+    examples = {name: column[:: 1 + len(column) // 8].copy() for name, column in values.items()}
+    return Formula(syntax, tuple(spec.column_names), levels, factors, spec, examples)
+
+
+def restore(learnt: dict[str, Any]) -> Formula:
+    syntax, levels, factors = parse(learnt["text"]), learnt["levels"], frozenset(learnt["factors"])
+    if "transforms" not in learnt:
+        return Formula(syntax, tuple(learnt["terms"]), levels, factors, None)
+    kind = formulaic.parser.types.Factor.Kind.CATEGORICAL
+    classes = {term: (kind, {"categories": own}) for term, own in learnt["classes"].items()}
+    with _evaluating(syntax):
+        spec = formulaic.ModelSpec(
+            syntax.parsed, transform_state=learnt["transforms"], encoder_state=classes, **_OPTIONS
+        )
+        spec = spec.get_model_matrix(
+            _table(learnt["examples"], syntax.variables, levels, factors), context=_CONTEXT
+        ).model_spec
+    formula = Formula(syntax, tuple(learnt["terms"]), levels, factors, spec, learnt["examples"])
+    is_alike = len(spec.column_names) == len(formula.terms)
+    if not is_alike or not np.allclose(formula.design(formula.examples), learnt["design"], 1e-9, 1e-12, equal_nan=True):
+        raise InputError(f"formulaic {formulaic.__version__} does not give the columns that {syntax.text!r} had.")
+    return formula
 
 
 _OPTIONS = {"output": "numpy", "na_action": "ignore"}
@@ -122,15 +157,17 @@ def _levels(columns: Sequence[Array]) -> list[Any]:
     return sorted(found, key=lambda level: (isinstance(level, str), level))
 
 
-def _thinned(surveyed: Sequence[Values], names: Sequence[str], levels: Collection[str]) -> Values:
+def thinned(surveyed: Sequence[Values], names: Sequence[str], levels: Collection[str], most: int) -> Values:
     """The surveyed values in one table: evenly thinned if they are many, but with every level and extreme."""
-    step = 1 + sum(len(values[names[0]]) for values in surveyed) // _MOST_ROWS
+    step = 1 + sum(len(values[names[0]]) for values in surveyed) // most
     parts = []
     for values in (values for values in surveyed if len(values[names[0]])):
         rows: list[Any] = [np.arange(0, len(values[names[0]]), step)]
         for name in names if step > 1 else ():
-            column = pd.Series(values[name])
-            rows.append(column.drop_duplicates().index if name in levels else [column.argmin(), column.argmax()])
+            column = values[name]
+            rows.append(
+                pd.Series(column).drop_duplicates().index if name in levels else [column.argmin(), column.argmax()]
+            )
         kept = np.unique(np.concatenate(rows))
         parts.append({name: values[name][kept] for name in names})
     return {name: np.concatenate([part[name] for part in parts]) for name in names}

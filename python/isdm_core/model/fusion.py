@@ -136,13 +136,9 @@ def _in_cells(tally: Tally, outline: shapely.Geometry, size: float, keeps_points
     return _Cells(places[first], labels[first], count, sum_by(group, tally.effort, len(first)), found)
 
 
-class _CountLayer(PolygonLayer):
-    def values(self, cells: Ints) -> Floats:
-        return np.nan_to_num(super().values(cells))
-
-
 def _counted(name: str, cells: _Cells) -> dict[str, Layer]:
-    return {name: _CountLayer(cells.places, Triangles.of_polygons(cells.places, cells.labels), np.log1p(cells.count))}
+    division = Triangles.of_polygons(cells.places, cells.labels)
+    return {name: PolygonLayer(cells.places, division, np.log1p(cells.count), elsewhere=0.0)}
 
 
 def _smoothed(name: str, cells: _Cells, outline: shapely.Geometry, region: Region) -> dict[str, Layer]:

@@ -8,12 +8,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import shapely
+from scipy import special
 
 from ..arrays import Floats
 from ..errors import FitWarning, warn
 from ..io.tables import TableLike
 from ..sources.base import Source, Survey
 from ..sources.context import Context
+from ..sources.outcomes import Forecast, Outcomes
 from ..space.divisions import Grid
 from ..space.quadrature import cut
 from ..space.region import Region
@@ -21,6 +23,7 @@ from ..space.supports import Supports
 from .fields import Matern
 from .intensity import IntensityModel
 from .priors import named_distribution
+from .simulation import Draw
 from .terms import Block, Scale
 
 
@@ -30,9 +33,17 @@ class _Measurements(Source):
 
     def survey(self, context: Context) -> Survey:
         rows = context.rows()
-        inputs = [context.integral(rows, context.supports(rows)), context.lone("sigma", 0.5, len(rows))[1]]
-        block = Block("normal", inputs, {"measured": rows.covariate("value")})
-        return Survey(context, [block], Scale("absolute", 0.0), "", len(rows), lambda draw: replace(self))
+        supports, measured = context.supports(rows), rows.covariate("value")
+        inputs = [context.integral(rows, supports), context.lone("sigma", 0.5, len(rows))[1]]
+        block = Block("normal", inputs, {"measured": measured})
+
+        def forecast(draw: Draw) -> Forecast:
+            mean, log_sd = draw.columns(block)
+            quantile = special.ndtr((measured - mean) / np.exp(log_sd))
+            return Forecast(mean, np.zeros(len(mean)), lambda: (quantile, quantile))
+
+        outcomes = Outcomes(rows.table.index, supports, measured, "Value", forecast, ())
+        return Survey(context, [block], Scale("absolute", 0.0), "", len(rows), lambda draw: replace(self), outcomes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,13 +1,14 @@
 """The model in which each site has one state, occupied or not, that its surveys share (Pacifici et al. 2017)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Ints, offsets, owners
+from ..arrays import Bools, Floats, Ints, offsets, owners, sum_by
 from ..errors import InputError, about, require_choice
 from ..inference.estimates import Estimates
 from ..inference.posterior import FieldPosterior
@@ -16,7 +17,9 @@ from ..results.probability import INVERSE_LINKS, ProbabilitySurface
 from ..results.surface import Surface
 from ..sources.base import Observations, Source, Survey
 from ..sources.context import Context
-from ..space.region import Region
+from ..sources.outcomes import Forecast, Outcomes
+from ..space.region import Region, loaded
+from ..space.supports import Supports
 from .base import Model
 from .fields import CAR, Field
 from .simulation import Draw
@@ -56,8 +59,18 @@ class OccupancyModel(Model):
         progress: ProgressOption = None,
     ) -> None:
         require_choice("link", link, INVERSE_LINKS)
-        self.sites, self.link, self._link = sites, link, link
+        with about("sites"):
+            self.sites, self._link = loaded(sites), link
         super().__init__(sources, formula, region=region, field=field, fusion=fusion, priors=priors, progress=progress)
+
+    @property
+    def link(self) -> str:
+        assert self._link is not None
+        return self._link
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {"sites": self.sites, "link": self.link}
 
     def _surface(self, estimates: Estimates, relative: str | None, field: FieldPosterior | None) -> Surface:
         return ProbabilitySurface(
@@ -72,7 +85,7 @@ class OccupancyModel(Model):
                     surveys[name] = context.source.survey(context)
                 else:
                     seen[name] = context.source.observe(context)
-        cells = self.field.cells if self.sites is None and isinstance(self.field, CAR) else self.sites
+        cells = self.field._cells if self.sites is None and isinstance(self.field, CAR) else self.sites
         layout = self._layout = lay_out(seen, contexts, cells, is_fields=self.sites is None)
         # Counts come first, since the cubature gives most care to the first two predictors.
         names = sorted(seen, key=lambda name: not seen[name].words.startswith("counts"))
@@ -86,26 +99,59 @@ class OccupancyModel(Model):
         for k, name in enumerate(counted):
             own, site = seen[name], layout.of_rows[name][seen[name].row]
             predictors[name], order = _predictor(contexts[name], own, layout, site)
-            ends = offsets(np.bincount(site, minlength=site_count))
-            inputs.append(predictors[name].grouped(ends))
+            sizes = np.bincount(site, minlength=site_count)
+            inputs.append(predictors[name].grouped(offsets(sizes)))
             inputs += [extra[np.zeros(site_count, dtype=int)] for extra in own.extras]
-            data |= {
-                f"sizes{k}": np.diff(ends).astype(float),
-                f"first{k}": own.data[0][order],
-                f"second{k}": own.data[1][order],
-            }
+            data |= _columns(k, sizes, [column[order] for column in own.data])
             predictors[name] = predictors[name][np.argsort(order)]
         options = [self.link, *(seen[name].words for name in counted)]
-        block = Block("occupancy", inputs, data, options, sum(own.constant for own in seen.values()), has_state=True)
+        constant = np.sum(
+            [sum_by(layout.of_rows[name], own.constant + 0 * own.outcome, site_count) for name, own in seen.items()],
+            axis=0,
+        )
+        self._joint = Block("occupancy", inputs, data, options, constant, has_state=True)
         self._state = Block.poisson([state], 0, 1)
 
         for name, own in seen.items():
             probes = [Block.poisson([predictors[name]], 0, 1)] if name in predictors else []
-            simulate = partial(_redraw, own, layout.of_rows[name], probes)
-            blocks, more = ([block], [self._state]) if contexts[name] is context else ([], [])
-            surveys[name] = Survey(contexts[name], blocks, None, own.description, own.observed, simulate, probes + more)
-        self._rows = {name: own.labels for name, own in seen.items()}
+            site = layout.of_rows[name]
+            outcomes = self._outcomes(own, site, probes)
+            blocks, more = ([self._joint], [self._state]) if contexts[name] is context else ([], [])
+            simulate = partial(_redraw, own, site, probes)
+            surveys[name] = Survey(
+                contexts[name], blocks, None, own.description, own.observed, simulate, outcomes, probes + more
+            )
         return {name: surveys[name] for name in contexts}
+
+    def _outcomes(self, own: Observations, site: Ints, probes: list[Block]) -> Outcomes:
+        """A source by itself, as if each of its rows were the only record of its site."""
+        inputs, data = [each[site] for each in self._joint.inputs[:2]], {"known": own.proves.astype(float)}
+        if probes:
+            sizes, predictor = np.bincount(own.row), probes[0].inputs[0]
+            start = predictor.start[offsets(sizes)[:-1]]
+            inputs += [replace(predictor, start=start, end=start + sizes, each=True), *own.extras]
+            data |= _columns(0, sizes, own.data)
+        else:
+            data["known"] = 2 * data["known"] - 1
+
+        def forecast(draw: Draw) -> Forecast:
+            chance = INVERSE_LINKS[self.link](draw.inputs(self._state))[site]
+            return own.forecast(draw, chance, draw.inputs(probes[0]) if probes else np.empty(0))
+
+        return own.outcomes(
+            forecast, Block("occupancy", inputs, data, [self.link, own.words][: 1 + len(probes)], own.constant)
+        )
+
+    def _places(self, name: str) -> Supports:
+        """A site is held out whole, so its rows go by its place and not their own."""
+        layout = self._layout
+        return layout.supports[layout.of_rows[name]] if name in layout.of_rows else super()._places(name)
+
+    def _kept_terms(self) -> dict[Block, Bools]:
+        kept = np.ones(len(self._joint), dtype=bool)
+        for name in self._left_out.keys() & self._layout.of_rows.keys():
+            kept[self._layout.of_rows[name][self._left_out[name]]] = False
+        return super()._kept_terms() | ({self._joint: kept} if self._left_out else {})
 
     def _draw_states(self, draw: Draw, surface: Surface) -> dict[str, pd.Series]:
         layout, chance = self._layout, np.full(len(self._layout.labels), np.nan)
@@ -116,6 +162,11 @@ class OccupancyModel(Model):
         occupied = pd.Series(draw.rng.random(len(chance)) < chance, layout.labels, name="occupied")
         draw.states = occupied.to_numpy()[layout.surveyed]
         return {"occupancy": occupied[np.isfinite(chance)]}
+
+
+def _columns(number: int, sizes: Ints, data: Sequence[Floats]) -> dict[str, Floats]:
+    """One source's part of the family's data."""
+    return {f"sizes{number}": sizes.astype(float), f"first{number}": data[0], f"second{number}": data[1]}
 
 
 def _predictor(context: Context, own: Observations, layout: SiteLayout, site: Ints) -> tuple[Input, Ints]:

@@ -78,9 +78,8 @@ def _restated(given: Any) -> Prior:
             f"The choices are SciPy's {quoted(_DENSITIES, 20)}."
         )
     names = (given.dist.shapes or "").replace(",", " ").split()
-    arguments = {"loc": 0.0, "scale": 1.0} | dict(zip([*names, "loc", "scale"], given.args, strict=False)) | given.kwds
     try:
-        arguments = {key: float(np.reshape(value, ())) for key, value in arguments.items()}
+        arguments = described(given)
         low, high = map(float, given.support())
     except (TypeError, ValueError):
         low = high = np.nan
@@ -173,6 +172,26 @@ class Priors:
             )
         priors |= self.given
         return {place: prior for place, prior in priors.items() if prior and place not in fixed and place not in held}
+
+
+def applying(priors: Mapping[str, Any], names: Collection[str], before: Collection[str]) -> dict[str, Any]:
+    """Those of a model with the parameters `before` that still have a meaning in one with `names`."""
+    same_field = all(name in names for name in before if "field." in name)
+
+    def applies(name: str) -> bool:
+        stem, _, last = name.rpartition(".")
+        return same_field if name == _COVARIANCE else name in names or (last in _POWERS and f"{stem}.sigma" in names)
+
+    return {name: prior for name, prior in priors.items() if applies(name)}
+
+
+def described(given: Any) -> dict[str, Any]:
+    """The arguments of `named_distribution` that give this one."""
+    if type(given).__name__ == "invwishart_frozen":
+        return {"distribution": "invwishart", "df": float(given.df), "scale": np.asarray(given.scale).tolist()}
+    names = [*(given.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    arguments = {"loc": 0.0, "scale": 1.0} | dict(zip(names, given.args, strict=False)) | given.kwds
+    return {"distribution": given.dist.name} | {key: float(np.reshape(value, ())) for key, value in arguments.items()}
 
 
 def _weak(effects: Effects, place: int, parameters: Parameters, start: Floats) -> Prior:

@@ -40,20 +40,15 @@ def settle(surveys: Mapping[str, Survey], main: Effects, parameters: Parameters,
     for effects, group in parameters.groups.items():
         if group.constant is not None:
             start[group.places] = levels[effects] * group.constant
-    anchors = {each.anchor for each in scalings.values() if each.held}
-    blocks = [
-        block
-        for name, survey in surveys.items()
-        for block in ((name in anchors and survey.scale and survey.scale.when_held) or survey.blocks)
-    ]
     held = {place: value for each in scalings.values() for place, value in each.held.items()}
-    first = scalings.get(main, _Settled("", {}, None, []))
+    factors = {parameters.owners[place] for place in held}
+    blocks = [block for survey in surveys.values() for block in survey.blocks_with(factors)]
+    first = scalings.get(main, _Settled({}, None, []))
     return Scaling(blocks, start, held, first.relative, first.clashing)
 
 
 @dataclass(frozen=True)
 class _Settled:
-    anchor: str
     held: dict[int, float]
     relative: str | None
     clashing: list[str]
@@ -96,4 +91,4 @@ def _settle(
             probability = np.exp(np.clip(scale.log_rate - taken, -20, np.log(0.8)))
             levels[scale.factor] = special.logit(probability) if scale.probability else scale.log_rate - taken
         levels |= {effects: rate - taken for effects, rate in scale.rates.items()}
-    return _Settled(anchor, held, relative, [name for name in pinned if absolute and name not in absolute])
+    return _Settled(held, relative, [name for name in pinned if absolute and name not in absolute])

@@ -33,7 +33,7 @@ def generator(seed: Any) -> np.random.Generator:
 
 @dataclass
 class Draw:
-    """The true parameters, on the linear scale, as one source sees them."""
+    """Parameters on the linear scale and a field, as one source sees them: the truth, or a draw from a fit."""
 
     compiled: "Compiled"
     linear: Floats
@@ -50,6 +50,10 @@ class Draw:
     def inputs(self, block: Block) -> Floats:
         """The inputs of the block's terms, one term after another."""
         return self.compiled.problem([block]).inputs(0, self.compiled.parameters.internal(self.linear), self.field)
+
+    def terms(self, block: Block) -> Floats:
+        """Each term's log-likelihood."""
+        return self.compiled.block(block).terms(self.inputs(block)) + block.constant
 
     def columns(self, block: Block) -> Floats:
         """A row for each of the block's inputs."""

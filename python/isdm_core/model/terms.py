@@ -114,18 +114,32 @@ class Input:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Terms of the family `rust/src/family/<family>.rs`. `constant` is the part that no parameter touches."""
+    """Terms of the family `rust/src/family/<family>.rs`. `constant` is each one's part that no parameter touches."""
 
     family: str
     inputs: Sequence[Input]
     data: dict[str, Floats]
     options: Sequence[str] = ()
-    constant: float = 0.0
+    constant: Floats | float = 0.0
     has_state: bool = False
     """Whether each term's slope in its first input is the probability of a hidden state, for the fit to report."""
 
+    def __len__(self) -> int:
+        return len(self.inputs[0])
+
+    @property
+    def constants(self) -> Floats:
+        return np.broadcast_to(self.constant, len(self))
+
+    @property
+    def widths(self) -> Ints:
+        """How many inputs each term has."""
+        return np.sum([each.end - each.start if each.each else np.ones(len(each), int) for each in self.inputs], axis=0)
+
     @classmethod
-    def poisson(cls, inputs: Sequence[Input], count: ArrayLike, exposure: ArrayLike, constant: float = 0.0) -> "Block":
+    def poisson(
+        cls, inputs: Sequence[Input], count: ArrayLike, exposure: ArrayLike, constant: Floats | float = 0.0
+    ) -> "Block":
         """count × z − exposure × exp(z), where z is the sum of the inputs."""
         count, exposure = (floats(np.broadcast_to(values, len(inputs[0]))) for values in (count, exposure))
         return cls("poisson", inputs, {"count": count, "exposure": exposure}, constant=constant)

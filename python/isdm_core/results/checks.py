@@ -71,7 +71,8 @@ def _identifiability(optimum: Optimum, parameters: Parameters, surveys: Mapping[
             else "The field has collapsed to nothing, so fit the model without it."
             if any(parameters.names[place] == "field.sigma" for place in at_limit)
             else "Either their covariates are constant or collinear where the surveys were, or an estimate runs to "
-            "infinity, as it does for a level with only zeros or a detection function that does not fall."
+            "infinity, as it does for a level with only zeros, very few records, or a detection function "
+            "that does not fall."
         )
         problem = f"The data do not identify {listing(names, 20)}. {cause}"
         yield Check("identifiability", problem, "Remove or merge terms, or hold one of these with fixed.", fatal=True)

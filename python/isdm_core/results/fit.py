@@ -1,30 +1,41 @@
 """A fitted model."""
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import FitWarning, InputError, warn
+from ..arrays import Array, Floats
+from ..assessment import residuals as assessing
+from ..assessment.plausible import is_quick
+from ..assessment.review import misfit, review
+from ..errors import InputError, suggestion
 from ..inference.task import Optimum
 from ..model.parameters import natural, natural_slope
-from ..model.scale import Scaling
+from ..model.simulation import Draw
 from ..progress import ProgressOption
+from .check import Check
 from .checks import run_checks
 from .draws import as_dataset, summarise_draws
-from .maps import build_map
 from .occupancy import occupancy
+from .projection import Projection, projected
+from .response import response
+from .sampled import SampledSurface
 from .summary import summarise
-from .surface import Surface, normal_quantile
+from .surface import normal_quantile
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from ..display.plots import Plots
     from ..model.base import Model
+    from ..sources.base import Survey
 
 
-class Fit:
+class Fit(Projection):
     """What `model.fit()` returns. Print it for a summary.
 
     Attributes:
@@ -40,21 +51,30 @@ class Fit:
     """
 
     def __init__(
-        self,
-        model: "Model",
-        optimum: Optimum,
-        surface: Surface,
-        fixed: Mapping[int, float],
-        scaling: Scaling,
+        self, model: "Model", optimum: Optimum, fixed: dict[int, float], checks: Sequence[Check] | None = None
     ) -> None:
+        scaling = model._scaling(fixed)
+        surface = model._surface(optimum.estimates, scaling.relative, optimum.field)
+        super().__init__(surface if optimum.sample is None else SampledSurface(**vars(surface), sample=optimum.sample))
         self.model, self.method, self.loglik = model, optimum.method, float(optimum.loglik)
-        self.relative = surface.relative is not None
-        self._optimum, self._surface, self._fixed, self._held = optimum, surface, fixed, scaling.held
+        self._optimum, self._fixed, self._held = optimum, fixed, scaling.held
         self._parameters = model._compiled.parameters
-        self._checks = run_checks(optimum, self._parameters, model._surveys, scaling)
+        self._checks = run_checks(optimum, self._parameters, model._surveys, scaling) if checks is None else checks
         self.converged = not any(check.fatal for check in self._checks)
-        for check in (check for check in self._checks if not check.passed):
-            warn(f"{check.problem} {check.remedy}", FitWarning)
+
+    def _at(self, linear: Floats, field: Array, rng: np.random.Generator | None = None) -> Draw:
+        held = frozenset(self._parameters.owners[place] for place in self._held)
+        return Draw(self.model._compiled, linear, rng or np.random.default_rng(0), held, field.astype(float))
+
+    def _survey(self, source: str | None) -> "Survey":
+        surveys = self.model._surveys
+        if source is None and len(surveys) == 1:
+            return next(iter(surveys.values()))
+        if not isinstance(source, str) or source not in surveys:
+            if isinstance(source, str) and source in self.model.sources:
+                raise InputError(f"'{source}' is a covariate in this model, so it is not fitted.")
+            raise InputError(f"there is no source {source!r}. {suggestion(source, surveys)}")
+        return surveys[source]
 
     @property
     def aic(self) -> float:
@@ -108,52 +128,63 @@ class Fit:
             raise InputError('only a fit by method="mcmc" has draws.')
         return as_dataset(self._optimum.sample, self._parameters, self._held)
 
+    @cached_property
+    def _quick_checks(self) -> list[Check]:
+        """For the summary, which must not wait for a Markov chain."""
+        return [*self._checks, *review(self), *(misfit(self) if is_quick(self) else [])]
+
+    @cached_property
+    def _all_checks(self) -> list[Check]:
+        return self._quick_checks + ([] if is_quick(self) else misfit(self))
+
+    @cached_property
+    def _usual_residuals(self) -> dict[str, pd.DataFrame]:
+        return assessing.all_residuals(self, 0)
+
+    def _residuals(self, seed: int | None) -> dict[str, pd.DataFrame]:
+        return self._usual_residuals if isinstance(seed, int) and seed == 0 else assessing.all_residuals(self, seed)
+
     def check(self) -> pd.DataFrame:
         """A row for each check: whether it `passed`, and if not the `problem` and a `remedy`."""
-        rows = {check.name: (check.passed, check.problem, check.remedy) for check in self._checks}
-        return pd.DataFrame.from_dict(rows, orient="index", columns=["passed", "problem", "remedy"]).rename_axis(
-            "check"
+        rows = {check.name: (check.passed, check.problem, check.remedy) for check in self._all_checks}
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["passed", "problem", "remedy"])
+        return table.rename_axis("check")
+
+    def residuals(self, source: str | None = None, *, seed: int | None = 0) -> pd.DataFrame:
+        """Each row's `observed` and `expected` value, and its randomised quantile residual.
+
+        If the model is right, `quantile` is uniform and `residual` standard normal. A row is a transect, trap,
+        site, haul or declaration, or for presence-only records a plot of the searched area. `x` and `y` are its middle.
+        """
+        name = self._survey(source).context.name
+        return self._residuals(seed)[name].copy()
+
+    def distances(self, source: str | None = None, breaks: Sequence[float] | None = None) -> pd.DataFrame:
+        """The sightings `observed` and `expected` in bands of distance, from `near` to `far`."""
+        return assessing.distance_bands(self, self._survey(source), breaks)
+
+    def goodness_of_fit(self, source: str | None = None, *, seed: int | None = 0) -> pd.DataFrame:
+        """Tests of each source's residuals and distances: `statistic`, `df` and `p_value`. A small one means misfit."""
+        names = self.model._surveys if source is None else [self._survey(source).context.name]
+        return assessing.goodness_of_fit(
+            self, {name: own for name, own in self._residuals(seed).items() if name in names}
         )
 
-    def abundance(self, areas: Any = None, *, level: float = 0.95, progress: ProgressOption = None) -> pd.DataFrame:
-        """The expected number of animals in the region, or in the part of the region within each polygon.
+    def response(self, covariate: str, per: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Intensity or occupancy along one covariate: `mean`, `lower` and `upper`, and whether it was `surveyed`.
 
-        The columns are `estimate`, `se`, `lower`, `upper` and `area`, and `relative` if the totals are.
+        The other covariates are at their medians, or commonest classes, under the surveys, and any field is at 0.
         """
-        return self._surface.abundance(areas, level, progress)
+        return response(self, covariate, per, level)
 
-    def predict(
-        self, points: Any = None, per: str | None = None, *, level: float = 0.95, measured: Sequence[str] = ()
-    ) -> pd.DataFrame:
-        """Intensity or occupancy at points: `mean`, `sd`, `lower` and `upper`, and `relative` if it is.
+    def with_covariates(self, covariates: Any, boundary: Any = None) -> Projection:
+        """The fit applied to other layers, such as a future climate. It has `map`, `abundance` and `predict`.
 
         Args:
-            points: A table with coordinates, or with the covariates themselves, or an array of x and y.
-                A model with no covariates needs none.
-            per: A unit of area, such as `"ha"` or `"km2"`. By default the region's unit squared.
-            level: The coverage of the interval.
-            measured: Covariates to take from the table although the region has a layer of them.
+            covariates: As in `Region`, in the same units as those that were fitted. Any that are not given are kept.
+            boundary: By default the fit's own, or where all the layers have values if the new ones do not span it.
         """
-        return self._surface.predict(points, per, level, measured)
-
-    def map(
-        self,
-        resolution: float | None = None,
-        per: str | None = None,
-        *,
-        level: float = 0.95,
-        progress: ProgressOption = None,
-    ) -> "xr.Dataset":
-        """Mean intensity in each cell of a grid over the region: `mean`, `sd`, `lower` and `upper`.
-
-        Args:
-            resolution: The cells' size, in the region's unit. By default that of the finest raster or lattice.
-            per: A unit of area, such as `"ha"` or `"km2"`. By default the region's unit squared.
-            level: The coverage of the interval.
-            progress: As in `IntensityModel.fit`.
-        """
-        normal_quantile(level)
-        return build_map(self._surface, resolution, per, level, progress)
+        return projected(self._surface, self.model._compiled.surveyed, covariates, boundary)
 
     def occupancy(self, source_or_areas: Any = None, *, progress: ProgressOption = None) -> pd.DataFrame:
         """The `probability` that each of a source's sites, or each of some polygons, holds at least one animal.
@@ -168,6 +199,35 @@ class Fit:
     def simulate(self, seed: int | np.random.Generator | None = None) -> "Model":
         """A model with the same design, and new data, and a new field, drawn at the estimates."""
         return self.model.simulate(self.params, seed)
+
+    @property
+    def plot(self) -> "Plots":
+        """`plot.map()`, `.effects()`, `.detection()`, `.residuals()` and `.traces()` each give a Matplotlib figure."""
+        from ..display.plots import Plots
+
+        return Plots(self)
+
+    def report(self, path: str | os.PathLike[str], *, title: str | None = None, per: str | None = None) -> None:
+        """Write one HTML page that needs no other file: results, figures and checks."""
+        from ..display.report import write_report
+
+        write_report(self, path, title, per)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit for `isdm.load`. The file holds the surveys' tables, with their coordinates, and the layers."""
+        from ..storage.fit import save
+
+        save(self, path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from ..storage.fit import pack_fit, unpack_fit
+
+        return unpack_fit, (pack_fit(self),)
+
+    def _repr_html_(self) -> str:
+        from ..display.tables import compact
+
+        return compact(self)
 
     def __str__(self) -> str:
         return summarise(self)

@@ -63,6 +63,10 @@ def build_map(
     )
 
 
+def usual_resolution(surface: Surface) -> float:
+    return _grid(surface, None)[0].a
+
+
 def _grid(surface: Surface, resolution: float | None) -> tuple[Affine, int, int]:
     """A north-up grid over the boundary: by default the finest raster's own, or the lattice's."""
     outline, layers = surface.region._outline, surface.region._layers

@@ -8,7 +8,6 @@ import pandas as pd
 from ..arrays import Floats, Values, owners
 from ..errors import InputError, about, suggestion
 from ..io.tables import TABLE_SUFFIXES
-from ..model.simulation import Draw
 from ..progress import ProgressOption, using_threads
 from ..sources.base import Sites
 from ..space.quadrature import Cut
@@ -33,6 +32,8 @@ def occupancy(fit: "Fit", given: Any, progress: ProgressOption) -> pd.DataFrame:
     if is_source and (given not in surveys or given in fit.model._fusion.correlated):
         raise InputError(f"'{given}' does not share the model's occupancy. Give its polygons instead.")
     with using_threads():
+        if surface.link and fit.model._left_out:
+            raise InputError("a fold's fit has not seen every site. Fit the whole model for the sites' occupancy.")
         if surface.link:
             return _of_states(fit, given)
         with about(given):
@@ -53,14 +54,11 @@ def _given_data(fit: "Fit", sites: Sites, sums: Sums) -> Floats:
     surface, sample, conditional = fit._surface, fit._optimum.sample, sites.given_data
     assert conditional is not None
 
-    def at(linear: Floats, field: Floats) -> Draw:
-        return Draw(fit.model._compiled, linear, np.random.default_rng(0), frozenset(), field.astype(float))
-
     if sample is None:
         field = np.empty(0) if surface.field is None else surface.field.mean
-        return surface.mean_of(conditional(at(surface.estimates.values, field)), sums)
+        return surface.mean_of(conditional(fit._at(surface.estimates.values, field)), sums)
     each = zip(sample.kept, sample.fields, sums.total.T, strict=True)
-    return sum((conditional(at(linear, field))(total) for linear, field, total in each), 0 * sums.coherent) / len(
+    return sum((conditional(fit._at(linear, field))(total) for linear, field, total in each), 0 * sums.coherent) / len(
         sample.kept
     )
 
@@ -74,7 +72,7 @@ def _of_states(fit: "Fit", source: str | None) -> pd.DataFrame:
     )
     table = table.clip(0, 1)
     if source is not None:
-        return table.iloc[layout.of_rows[source]].set_axis(model._rows[source])
+        return table.iloc[layout.of_rows[source]].set_axis(model._surveys[source].outcomes.labels)
     table = table.set_axis(layout.surveyed)
     if len(others := layout.unsurveyed):
         surface.require_layers()

@@ -9,7 +9,7 @@ import numpy as np
 if TYPE_CHECKING:
     from .fit import Fit
 
-_METHODS = {
+METHODS = {
     "ml": "maximum likelihood",
     "laplace": "Laplace's approximation",
     "variational": "the variational method",
@@ -19,13 +19,19 @@ _WIDTH = 100
 
 
 def summarise(fit: "Fit") -> str:
-    model, region = fit.model, fit.model.region
-    lines = [_wrapped(f"WARNING: {check.problem} {check.remedy}") for check in fit._checks if not check.passed]
+    lines = [_wrapped(f"WARNING: {check.problem} {check.remedy}") for check in fit._quick_checks if not check.passed]
     lines += [""] * bool(lines)
+    title, *facts = heading(fit)
+    lines += [title, *map(_wrapped, facts), "", *aligned(source_rows(fit), left=3), "", *aligned(parameter_rows(fit))]
+    if fit.model._notes:
+        lines += ["", "Notes", *(_wrapped(f"- {note.text}") for note in fit.model._notes)]
+    return "\n".join(lines)
+
+
+def heading(fit: "Fit") -> list[str]:
+    model, region = fit.model, fit.model.region
     status = "converged" if fit.converged else "NOT CONVERGED"
-    lines.append(
-        f"{model._ROLE.capitalize()} model {model.formula.strip()}, fitted by {_METHODS[fit.method]}: {status}"
-    )
+    lines = [f"{model._ROLE.capitalize()} model {model.formula.strip()}, fitted by {METHODS[fit.method]}: {status}"]
     if field := model._compiled.field:
         lines.append(f"Field: {field.basis.describe(region.units)}")
     if (sample := fit._optimum.sample) is not None:
@@ -37,22 +43,28 @@ def summarise(fit: "Fit") -> str:
         lines.append(f"Log-likelihood{kind} {fit.loglik:,.2f}, AIC {fit.aic:,.2f}")
     scale = f"the link is {model._link}" if model._link else f"intensity is per {region.units}2"
     where = f" Coordinates: {region._frame.description}." if region.crs is not None else ""
-    lines.append(_wrapped(f"Lengths are in {region.units}, and {scale}.{where}"))
+    lines.append(f"Lengths are in {region.units}, and {scale}.{where}")
     if fit._surface.relative:
-        lines.append(_wrapped(f"Intensity and totals are RELATIVE. {fit._surface.relative}."))
-
-    sources = [
-        (
-            name,
-            type(model.sources[name]).__name__,
-            survey.description + " (correlation)" * (name in model._fusion.correlated),
+        lines.append(f"Intensity and totals are RELATIVE. {fit._surface.relative}.")
+    if model._left_out:
+        lines.append(
+            f"This is a fold: {sum(rows.sum() for rows in model._left_out.values()):,} of the rows are held out."
         )
-        for name, survey in model._surveys.items()
-    ]
-    lines += ["", *aligned([("Source", "Type", "Data"), *sources], left=3), ""]
-    fixed = {fit._parameters.names[place] for place in fit._fixed}
+    return lines
+
+
+def source_rows(fit: "Fit") -> list[tuple[str, ...]]:
+    model, rows = fit.model, list[tuple[str, ...]]([("Source", "Type", "Data")])
+    for name, source in model.sources.items():
+        data = model._surveys[name].description if name in model._surveys else "used as a covariate"
+        rows.append((name, type(source).__name__, data + " (correlation)" * (name in model._fusion.correlated)))
+    return rows
+
+
+def parameter_rows(fit: "Fit") -> list[tuple[str, ...]]:
+    params, fixed = fit.params, {fit._parameters.names[place] for place in fit._fixed}
     rows: list[tuple[str, ...]] = [("Parameter", "Estimate", "SE", "95% lower", "95% upper")]
-    for name, (estimate, se, lower, upper) in fit.params.iloc[:, :4].iterrows():
+    for name, (estimate, se, lower, upper) in params.iloc[:, :4].iterrows():
         if name in fixed:
             rows.append((name, f"{estimate:.6g}", "fixed", "", ""))
         elif np.isfinite(se):
@@ -61,16 +73,12 @@ def summarise(fit: "Fit") -> str:
             rows.append((name, f"{estimate:.4g}", "unknown", "", ""))
         else:
             rows.append((name, "unknown", "", "", ""))
-    if sample is not None:
-        measures = [
-            (f"{r_hat:.2f}", f"{ess:,.0f}") if np.isfinite(ess) else ("", "")
-            for r_hat, ess in fit.params[["r_hat", "ess"]].to_numpy()
-        ]
-        rows = [(*row, *more) for row, more in zip(rows, [("R-hat", "ESS"), *measures], strict=True)]
-    lines += aligned(rows)
-    if model._notes:
-        lines += ["", "Notes", *(_wrapped(f"- {note.text}") for note in model._notes)]
-    return "\n".join(lines)
+    if "ess" not in params:
+        return rows
+    measures = [
+        (f"{r_hat:.2f}", f"{ess:,.0f}") if np.isfinite(ess) else ("", "") for r_hat, ess in params.to_numpy()[:, 4:]
+    ]
+    return [(*row, *more) for row, more in zip(rows, [("R-hat", "ESS"), *measures], strict=True)]
 
 
 def figures(se: float, *values: float) -> list[str]:

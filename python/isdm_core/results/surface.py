@@ -40,6 +40,8 @@ class Sums:
     """The SD of the part of it that is not linear in the field, were the field one number throughout."""
     extent: Floats
     """Two rows: the nodes' weight, and that of those beyond the field."""
+    simulated: Floats | float = 0.0
+    """The totals at draws of the parameters, where those are asked for."""
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(*(ours + theirs for ours, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))

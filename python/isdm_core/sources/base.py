@@ -1,7 +1,7 @@
 """What every survey type has in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,10 +15,12 @@ from ..errors import InputError, require_choice
 from ..io.tables import TableLike, as_table
 from ..model.terms import Block, Effects, Input, Scale
 from ..space.supports import Supports
+from .outcomes import Forecast, Outcomes
 
 if TYPE_CHECKING:
     from ..model.simulation import Draw
     from .context import Context
+    from .distance.spread import Spread
     from .rows import Rows
 
 Column = str | float | None
@@ -68,6 +70,16 @@ class Source(ABC):
     @property
     def _given_table(self) -> TableLike:
         return vars(self)["data"]
+
+    @property
+    def _tables(self) -> dict[str, Any]:
+        """The arguments that may have been files, as they were read."""
+        return {"data": self.table}
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        """What builds the source again without its files."""
+        return {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "_"} | self._tables
 
     @abstractmethod
     def survey(self, context: "Context") -> "Survey":
@@ -125,6 +137,12 @@ class Observations:
     observed: float
     simulate: Callable[["Draw", Bools, Floats], Source]
     """From whether each row's site is occupied, and each observation's predictor."""
+    outcome: Floats
+    noun: str
+    forecast: Callable[["Draw", Floats, Floats], Forecast]
+    """From the chance that each row's site is occupied, and each observation's predictor."""
+    recorded: tuple[Any, ...]
+    """These four are as in `Outcomes`."""
     effects: Effects | None = None
     """Of that predictor. A source with none sees the state itself."""
     row: Ints = field(default_factory=lambda: np.empty(0, np.int64))
@@ -133,7 +151,12 @@ class Observations:
     words: str = ""
     data: Sequence[Floats] = ()
     extras: Sequence[Input] = ()
-    constant: float = 0.0
+    constant: Floats | float = 0.0
+    """For each row."""
+
+    def outcomes(self, forecast: Callable[["Draw"], Forecast], alone: Block | None = None) -> Outcomes:
+        recorded = (*self.recorded, self.rows.geometry)
+        return Outcomes(self.labels, self.supports, self.outcome, self.noun, forecast, recorded, alone=alone)
 
 
 @dataclass(frozen=True)
@@ -149,16 +172,28 @@ class Survey:
     observed: float
     """How many animals or detections there were in all."""
     simulate: Callable[["Draw"], Source]
+    outcomes: Outcomes
     probes: Sequence[Block] = ()
-    """Blocks outside the likelihood, whose inputs `simulate` reads."""
+    """Blocks outside the likelihood. `simulate` and `outcomes` may read their nodes."""
     sites: Sites | None = None
     tally: Tally | None = None
     doubt: str | None = None
     """What the source has too little of, for the fit's checks."""
+    spread: "Spread | None" = None
+    """How its distances should be distributed, if it has any."""
+
+    def blocks_with(self, held: Collection[Effects]) -> Sequence[Block]:
+        """Those of the likelihood, where these factors are held at 1."""
+        return (self.scale and self.scale.factor in held and self.scale.when_held) or self.blocks
+
+    @property
+    def likelihood_blocks(self) -> list[Block]:
+        """Those that `blocks_with` can give."""
+        return [*self.blocks, *((self.scale and self.scale.when_held) or ())]
 
     @property
     def all_blocks(self) -> list[Block]:
-        return [*self.blocks, *((self.scale and self.scale.when_held) or ()), *self.probes]
+        return [*self.likelihood_blocks, *self.probes]
 
 
 def log_rate(observed: float, exposure: Any) -> float:
@@ -170,6 +205,6 @@ def log_rate_of_presence(share: float, mean_area: float) -> float:
     return float(np.log(-np.log1p(-np.clip(share, 0.01, 0.95)) / max(mean_area, 1e-300)))
 
 
-def poisson_constant(count: Floats, exposure: Floats) -> float:
+def poisson_constant(count: Floats, exposure: Floats) -> Floats:
     """The part of Poisson log probabilities that `Block.poisson` leaves out."""
-    return float(np.sum(count * np.log(exposure) - special.gammaln(count + 1)))
+    return count * np.log(exposure) - special.gammaln(count + 1)

@@ -1,8 +1,10 @@
 """Catches by weight at known places (Alglave et al. 2022, eq. 1, 2 and 7)."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 
 import numpy as np
+from scipy import special
 
 from ..arrays import Array, Floats
 from ..errors import counted, require_choice
@@ -11,6 +13,7 @@ from ..model.simulation import Draw
 from ..model.terms import Block, Effects, Input, Scale
 from .base import Column, Source, Survey, Tally
 from .context import Context
+from .outcomes import Forecast, Outcomes
 
 FAMILIES = ("lognormal", "gamma")
 _FEWEST = 10
@@ -50,7 +53,7 @@ class Biomass(Source):
         block = gear.block("catch", context.predictor(gear.bias, rows, supports, spatial=True), biomass, catch)
 
         def simulate(draw: Draw) -> Source:
-            return replace(self, data=rows.written(self.table, {self.catch: gear.draw(draw, block)}))
+            return replace(self, data=rows.written(self.table, {self.catch: gear.draw(draw.rng, draw.columns(block))}))
 
         description = f"{counted(len(rows), 'haul')}, {np.sum(catch == 0):,} of them empty"
         doubt = too_few(catch, "haul")
@@ -61,6 +64,9 @@ class Biomass(Source):
             description,
             int(np.sum(catch > 0)),
             simulate,
+            Outcomes(
+                rows.table.index, supports, catch, "Catch", partial(gear.forecast, block), ("catches", rows.geometry)
+            ),
             tally=Tally(rows.labels, supports, catch, effort),
             doubt=doubt,
         )
@@ -91,7 +97,7 @@ class Gear:
 
     def block(self, family: str, bias: Input, biomass: Input, catch: Floats) -> Block:
         lone = [self.context.constant(effects, len(catch)) for effects in (self.zero, self.spread)]
-        constant = -float(np.sum(np.log(catch[catch > 0]) + np.log(2 * np.pi) / 2))
+        constant = -special.xlogy(catch > 0, catch * np.sqrt(2 * np.pi))
         return Block(family, [bias, *lone, biomass], {"catch": catch}, [self.family], constant)
 
     def scale(self, catch: Floats, effort: Floats) -> Scale:
@@ -100,11 +106,31 @@ class Gear:
         zero = float(np.log(-np.log(share)) - np.log(effort).mean())
         return Scale("absolute", rate, self.bias, rates={self.zero: zero})
 
-    def draw(self, draw: Draw, hauls: Block) -> Array:
-        """A catch for each term of a block of single catches."""
-        bias, zero, spread, biomass = draw.columns(hauls)
-        rng, spread, chance = draw.rng, np.exp(spread), -np.expm1(-np.exp((zero + biomass).clip(-700, 700)))
+    def draw(self, rng: np.random.Generator, inputs: Floats) -> Array:
+        """A catch for each term of a block of single catches, from its `Draw.columns`."""
+        chance, mean, spread = _positive_part(inputs)
         noise = rng.gamma(spread, 1 / spread) if self.family == "gamma" else rng.lognormal(-(spread**2) / 2, spread)
-        return np.where(
-            rng.random(len(chance)) < chance, np.exp((bias + biomass).clip(max=600)) / chance * noise.clip(1e-200), 0.0
-        )
+        return np.where(rng.random(len(chance)) < chance, mean * noise.clip(1e-200), 0.0)
+
+    def forecast(self, hauls: Block, draw: Draw) -> Forecast:
+        catch, (chance, mean, spread) = hauls.data["catch"], _positive_part(draw.columns(hauls))
+
+        def limits() -> tuple[Floats, Floats]:
+            ratio = (catch / mean.clip(1e-200)).clip(1e-300)
+            is_gamma = self.family == "gamma"
+            less = (
+                special.gammainc(spread, spread * ratio)
+                if is_gamma
+                else special.ndtr(np.log(ratio) / spread + spread / 2)
+            )
+            up_to = 1 - chance + chance * less * (catch > 0)
+            return up_to * (catch > 0), up_to
+
+        return Forecast(chance * mean, 1 - chance, limits)
+
+
+def _positive_part(inputs: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each catch's chance of being above 0, and then its mean and its spread."""
+    bias, zero, spread, biomass = inputs
+    chance = -np.expm1(-np.exp((zero + biomass).clip(-300, 700)))
+    return chance, np.exp((bias + biomass).clip(max=300)) / chance, np.exp(spread.clip(-300, 300))

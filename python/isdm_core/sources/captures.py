@@ -5,12 +5,14 @@ from dataclasses import KW_ONLY, dataclass, replace
 import numpy as np
 from scipy import special
 
+from ..arrays import Floats
 from ..errors import counted
 from ..io.tables import TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Scale
 from .base import Column, Sites, Source, Survey, Tally, log_rate, poisson_constant
 from .context import Context
+from .outcomes import Forecast, Outcomes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,11 +54,15 @@ class Captures(Source):
         # A probability cannot be held at 1 on the logit scale. Relative to an unknown level it is log-linear.
         relative = Block.poisson(inputs, count, effort, constant)
 
-        def simulate(draw: Draw) -> Source:
+        def log_mean(draw: Draw) -> Floats:
             log_total, predictor = draw.columns(block)
-            log_capture = predictor if capture in draw.held else special.log_expit(predictor)
-            caught = draw.poisson(log_total + log_capture + np.log(effort))
-            return replace(self, data=rows.written(self.table, {self.count: caught}))
+            return log_total + (predictor if capture in draw.held else special.log_expit(predictor)) + np.log(effort)
+
+        def simulate(draw: Draw) -> Source:
+            return replace(self, data=rows.written(self.table, {self.count: draw.poisson(log_mean(draw))}))
+
+        def forecast(draw: Draw) -> Forecast:
+            return Forecast.of_counts(count, log_mean(draw))
 
         scale = Scale("absolute", log_rate(count.sum(), effort @ total.weights()), capture, True, [relative])
         description = f"{counted(len(rows), 'trap')}, {counted(count.sum(), 'capture')}"
@@ -67,6 +73,7 @@ class Captures(Source):
             description,
             count.sum(),
             simulate,
+            Outcomes(rows.table.index, supports, count, "Captures", forecast, ("counts", rows.geometry)),
             sites=Sites(rows, supports, rows.table.index),
             tally=Tally(rows.labels, supports, count, effort),
         )

@@ -14,6 +14,7 @@ from ..model.terms import Block, Effects, Input, Scale
 from ..space.supports import Supports
 from .base import Column, Observations, Sites, Source, Survey, Tally, log_rate, poisson_constant
 from .context import Context
+from .outcomes import Forecast, Outcomes
 from .rows import Rows
 
 
@@ -71,15 +72,27 @@ class Counts(Source):
             extras[self.family] = context.lone("dispersion", 2.0, len(count), limit=limit, upwards=True)
         return extras
 
+    def _distribution(
+        self, draw: Draw, log_rate: Floats, extras: Mapping[str, tuple[Effects, Input]]
+    ) -> tuple[Floats, float]:
+        """The log rate with any false positives, and the dispersion."""
+        if self.false_positive:
+            log_rate = np.logaddexp(log_rate, np.log(max(1e-300, draw.value(extras["false-positive"][0]))))
+        return log_rate, draw.value(extras[self.family][0]) if self.family in extras else np.inf
+
     def _redrawn(
         self, draw: Draw, rows: Rows, effort: Floats, log_rate: Floats, extras: Mapping[str, tuple[Effects, Input]]
     ) -> Source:
-        if self.false_positive:
-            log_rate = np.logaddexp(log_rate, np.log(draw.value(extras["false-positive"][0])))
-        if self.family in extras:
-            dispersion = draw.value(extras[self.family][0])
+        log_rate, dispersion = self._distribution(draw, log_rate, extras)
+        if dispersion < np.inf:
             log_rate = log_rate + np.log(draw.rng.gamma(dispersion, 1 / dispersion, len(rows)) + 1e-300)
         return replace(self, data=rows.written(self.table, {self.count: draw.poisson(log_rate + np.log(effort))}))
+
+    def _forecast(
+        self, draw: Draw, count: Floats, effort: Floats, log_rate: Floats, extras: Mapping[str, tuple[Effects, Input]]
+    ) -> Forecast:
+        log_rate, dispersion = self._distribution(draw, log_rate, extras)
+        return Forecast.of_counts(count, log_rate + np.log(effort), dispersion)
 
     def survey(self, context: Context) -> Survey:
         rows, count, effort, supports = self._read(context)
@@ -97,13 +110,19 @@ class Counts(Source):
         def simulate(draw: Draw) -> Source:
             return self._redrawn(draw, rows, effort, draw.columns(block)[:2].sum(axis=0), extras)
 
+        def forecast(draw: Draw) -> Forecast:
+            return self._forecast(draw, count, effort, draw.columns(block)[:2].sum(axis=0), extras)
+
+        outcomes = Outcomes(rows.table.index, supports, count, "Count", forecast, ("counts", rows.geometry))
         kind: Any = "absolute" if is_areal and not is_mean else "nominal"
         scale = Scale(kind, log_rate(count.sum(), effort @ total.weights()), bias)
         sites, tally = (
             Sites(rows, supports, rows.table.index) if is_areal else None,
             Tally(rows.labels, supports, count, effort),
         )
-        return Survey(context, [block], scale, _described(count), count.sum(), simulate, sites=sites, tally=tally)
+        return Survey(
+            context, [block], scale, _described(count), count.sum(), simulate, outcomes, sites=sites, tally=tally
+        )
 
     def observe(self, context: Context) -> Observations:
         rows, count, effort, supports = self._read(context)
@@ -113,6 +132,10 @@ class Counts(Source):
         def simulate(draw: Draw, occupied: Bools, predictor: Floats) -> Source:
             return self._redrawn(draw, rows, effort, np.where(occupied, predictor, -np.inf), extras)
 
+        def forecast(draw: Draw, chance: Floats, predictor: Floats) -> Forecast:
+            empty = self._forecast(draw, count, effort, np.full(len(count), -np.inf), extras)
+            return self._forecast(draw, count, effort, predictor, extras).mixed(chance, empty)
+
         return Observations(
             rows,
             supports,
@@ -121,6 +144,10 @@ class Counts(Source):
             _described(count),
             count.sum(),
             simulate,
+            count,
+            "Count",
+            forecast,
+            ("counts",),
             effects=bias,
             row=np.arange(len(rows)),
             values=context.row_values(bias.syntax.variables, bias, rows, supports),

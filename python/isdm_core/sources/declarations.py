@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,14 +13,16 @@ from ..arrays import Floats, Ints, offsets, owners, sum_by
 from ..errors import InputError, counted, quoted, require_choice, suggestion
 from ..io.tables import TableLike, as_table
 from ..model.simulation import Draw
-from ..model.terms import Effects, Input
+from ..model.terms import Block, Effects, Input
 from ..space.supports import Supports
 from .base import Column, Source, Survey, Tally
 from .biomass import FAMILIES, Biomass, Gear, too_few
 from .context import Context
+from .outcomes import Forecast, Outcomes
 from .rows import Rows
 
 _MOST_POSITIONS = 2000
+_CATCHES_DRAWN = 5_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,6 +72,10 @@ class Declarations(Source):
     def places(self) -> pd.DataFrame:
         return as_table(self.positions)
 
+    @property
+    def _tables(self) -> dict[str, Any]:
+        return {"declarations": self.table, "positions": self.places}
+
     def survey(self, context: Context) -> Survey:
         rows, positions, owner, effort = self._read(context)
         catch, supports = rows.numbers(self.catch, "Catches"), context.supports(positions)
@@ -90,9 +97,17 @@ class Declarations(Source):
             block = gear.block("declaration", bias, biomass.grouped(ends), catch)
 
         def simulate(draw: Draw) -> Source:
-            table = rows.written(self.table, {self.catch: sum_by(owner, gear.draw(draw, hauls), len(rows))})
+            table = rows.written(
+                self.table, {self.catch: sum_by(owner, gear.draw(draw.rng, draw.columns(hauls)), len(rows))}
+            )
             return replace(self, declarations=table, positions=self.places, like=self.like and context.owner)
 
+        forecast, recorded = (
+            partial(_forecast, gear, hauls, owner, catch),
+            ("shares", shares) if self.reallocate else ("catches", None),
+        )
+        middles, terms = _central(supports, ends), {hauls: owner}
+        outcomes = Outcomes(rows.table.index, middles, catch, "Declared catch", forecast, recorded, terms)
         scale = gear.scale(shares, effort) if self.reallocate else gear.scale(catch, total)
         description = (
             f"{counted(len(rows), 'declaration')} over {counted(len(owner), 'position')}, {np.sum(catch == 0):,} empty"
@@ -105,6 +120,7 @@ class Declarations(Source):
             description,
             int(np.sum(catch > 0)),
             simulate,
+            outcomes,
             [hauls],
             tally=Tally(positions.labels, supports, shares, effort),
             doubt=doubt,
@@ -168,9 +184,26 @@ def _catchability(context: Context, bias: Effects, positions: Rows, supports: Su
                 "one value for each. Make it the same throughout."
             )
         values[name] = np.add.reduceat(column, ends[:-1]) / np.diff(ends)
-    middles = None
-    if context.own:  # a field of the source's own is taken at the position nearest to their mean
-        xy = shapely.get_coordinates(supports.geometry)
-        apart = np.hypot(*(xy - (np.add.reduceat(xy, ends[:-1]) / np.diff(ends)[:, None])[owner]).T)
-        middles = supports[np.lexsort((apart, owner))[ends[:-1]]]
-    return context.plain(bias, values, positions.labels[ends[:-1]], middles)
+    return context.plain(bias, values, positions.labels[ends[:-1]], _central(supports, ends) if context.own else None)
+
+
+def _central(positions: Supports, ends: Ints) -> Supports:
+    """Each declaration's position that is nearest to the mean of them."""
+    xy, owner = shapely.get_coordinates(positions.geometry), owners(ends)
+    apart = np.hypot(*(xy - (np.add.reduceat(xy, ends[:-1]) / np.diff(ends)[:, None])[owner]).T)
+    return positions[np.lexsort((apart, owner))[ends[:-1]]]
+
+
+def _forecast(gear: Gear, hauls: Block, owner: Ints, catch: Floats, draw: Draw) -> Forecast:
+    """A sum of catches has no closed form, so its quantile is its rank among drawn sums. That is exactly uniform."""
+    each = gear.forecast(hauls, draw)
+
+    def limits() -> tuple[Floats, Floats]:
+        inputs, times = draw.columns(hauls), int(np.clip(_CATCHES_DRAWN / len(owner), 19, 1999))
+        below, up_to = np.zeros(len(catch)), np.ones(len(catch))
+        for drawn in (sum_by(owner, gear.draw(draw.rng, inputs), len(catch)) for _ in range(times)):
+            below, up_to = below + (drawn < catch), up_to + (drawn <= catch)
+        return below / (times + 1), up_to / (times + 1)
+
+    absent = np.multiply.reduceat(each.absent, offsets(np.bincount(owner))[:-1])
+    return Forecast(sum_by(owner, each.expected, len(catch)), absent, limits)

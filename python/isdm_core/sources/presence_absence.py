@@ -12,6 +12,7 @@ from ..model.simulation import Draw
 from ..model.terms import Block, Scale
 from .base import Column, Observations, Sites, Source, Survey, Tally, log_rate_of_presence
 from .context import Context
+from .outcomes import Forecast, Outcomes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +44,9 @@ class PresenceAbsence(Source):
             found = np.log(draw.rng.exponential(size=len(rows))) < draw.columns(block).sum(axis=0)
             return replace(self, data=rows.written(self.table, {self.present: found}))
 
+        def forecast(draw: Draw) -> Forecast:
+            return Forecast.of_presence(present, -np.expm1(-np.exp(draw.columns(block).sum(axis=0).clip(max=300))))
+
         probes = [Block.poisson([context.integral(rows, supports) if self.spatial else total], 0, 1)]
 
         def given_data(at: Draw) -> Callable[[Floats], Floats]:
@@ -61,6 +65,7 @@ class PresenceAbsence(Source):
             description,
             present.sum(),
             simulate,
+            Outcomes(rows.table.index, supports, present, "Present", forecast, ("presence", rows.geometry)),
             probes,
             Sites(rows, supports, rows.table.index, given_data),
             Tally(rows.labels, supports, present, np.ones(len(rows))),
@@ -78,7 +83,22 @@ class PresenceAbsence(Source):
         def simulate(draw: Draw, occupied: Bools, predictor: Floats) -> Source:
             return replace(self, data=rows.written(self.table, {self.present: occupied}))
 
-        return Observations(rows, supports, rows.table.index, present > 0, _described(present), present.sum(), simulate)
+        def forecast(draw: Draw, chance: Floats, predictor: Floats) -> Forecast:
+            return Forecast.of_presence(present, chance)
+
+        return Observations(
+            rows,
+            supports,
+            rows.table.index,
+            present > 0,
+            _described(present),
+            present.sum(),
+            simulate,
+            present,
+            "Present",
+            forecast,
+            ("presence",),
+        )
 
 
 def _described(present: Floats) -> str:

@@ -1,6 +1,7 @@
 """Records of the species with no record of where people looked and found nothing."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import geopandas as gpd
@@ -8,18 +9,21 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ..arrays import Floats
+from ..arrays import Array, Floats, Ints, sum_by
 from ..errors import InputError, about, counted, require_choice, suggestion
 from ..io.tables import TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Scale
-from ..space.region import project_polygons, read_polygons
+from ..space.region import loaded, project_polygons, read_polygons
 from ..space.supports import Shape, Supports, polygons_only, tiles
 from .base import Column, Source, Survey, Tally, log_rate
 from .context import Context
+from .outcomes import Forecast, Outcomes
 from .rows import Rows
 
 _CELLS_IN_A_TILE = 10_000
+_PLOTS = 200
+"""Residuals and scores are of the records in at least this many plots of the searched area."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +51,14 @@ class PresenceOnly(Source):
         if self.measured:
             raise InputError("PresenceOnly cannot take measured: it needs each covariate over the whole searched area.")
 
+    @cached_property
+    def _within(self) -> Any:
+        return loaded(self.within)
+
+    @property
+    def _tables(self) -> dict[str, Any]:
+        return {"data": self.table, "within": self._within}
+
     def survey(self, context: Context) -> Survey:
         region, bias = context.region, context.effects("bias", self.bias)
         names = {*context.intensity.syntax.variables, *bias.syntax.variables}
@@ -61,7 +73,8 @@ class PresenceOnly(Source):
         # The integral is linear, so it can be split into tiles for threads to share.
         divisions = [region._layers[name].division for name in names] + context.divisions
         cell_area = min([each.cell_area for each in divisions], default=np.inf)
-        parts, _ = tiles(np.array([searched]), _CELLS_IN_A_TILE * cell_area)
+        plots, _ = tiles(np.array([searched]), searched.area / _PLOTS)
+        parts, plot_of_part = tiles(plots, _CELLS_IN_A_TILE * cell_area)
         area = context.integral_over_area(parts, bias, in_region=self.within is None)
         seen = context.integral(rows, records, bias=bias, surveyed=False, spatial=True)
         context.require_habitat(rows, seen.weights(), np.ones(len(rows)))
@@ -87,6 +100,15 @@ class PresenceOnly(Source):
                 self, data=gpd.GeoDataFrame(pd.DataFrame(columns), geometry=points, crs=region.crs), units=units
             )
 
+        plot = _plot_of(records.middles(), plots)
+        count = np.bincount(plot, minlength=len(plots)).astype(float)
+
+        def forecast(draw: Draw) -> Forecast:
+            return Forecast.of_counts(count, np.log(sum_by(plot_of_part, -draw.terms(blocks[0]), len(plots)) + 1e-300))
+
+        recorded, terms = ("records", rows.geometry, context.region.units), {blocks[0]: plot_of_part, blocks[1]: plot}
+        labels = pd.RangeIndex(len(plots), name="plot")
+        outcomes = Outcomes(labels, Supports.of(plots), count, "Records in the plot", forecast, recorded, terms)
         scale = Scale("absolute", log_rate(len(rows), area.weights().sum()), bias)
         return Survey(
             context,
@@ -95,6 +117,7 @@ class PresenceOnly(Source):
             counted(len(rows), "record"),
             len(rows),
             simulate,
+            outcomes,
             tally=Tally(rows.labels, records, np.ones(len(rows)), None),
         )
 
@@ -102,7 +125,7 @@ class PresenceOnly(Source):
         if self.within is None:
             return context.region._outline
         with about("within"):
-            polygons, crs, _ = read_polygons(self.within)
+            polygons, crs, _ = read_polygons(self._within)
             searched = shapely.union_all(project_polygons(polygons, crs, context.region._frame))
         if context.region._drawn is not None:
             searched = polygons_only(np.array([shapely.intersection(searched, context.region._drawn)]))[0]
@@ -150,3 +173,11 @@ class PresenceOnly(Source):
             context.note(f"left out {counted((~inside).sum(), 'record')} beyond the searched area.", warns=False)
         supports = supports[inside]
         return rows[inside], radius[inside], supports.times(1 / supports.measure())
+
+
+def _plot_of(points: Array, plots: Array) -> Ints:
+    plot = np.full(len(points), -1)
+    owner, point = shapely.STRtree(points).query(plots, predicate="intersects")
+    plot[point] = owner
+    plot[plot < 0] = shapely.STRtree(plots).nearest(points[plot < 0])
+    return plot

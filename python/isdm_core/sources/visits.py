@@ -14,6 +14,7 @@ from ..model.simulation import Draw
 from ..model.terms import Block, Effects, Scale
 from .base import Column, Observations, Sites, Source, Survey, Tally, log_rate_of_presence
 from .context import Context
+from .outcomes import Forecast
 from .rows import Rows
 
 
@@ -88,6 +89,9 @@ class RepeatVisits(Source):
     def _columns(self) -> list[str]:
         return [self.detected] if isinstance(self.detected, str) else list(self.detected)
 
+    def _chance(self, predictor: Floats | float) -> Floats:
+        return (special.expit if self.link == "logit" else special.ndtr)(predictor)
+
     def observe(self, context: Context) -> Observations:
         rows, detection = context.rows(), context.effects("detection", self.detection, bounded=True)
         visits = self._read(context, rows, detection)
@@ -101,10 +105,15 @@ class RepeatVisits(Source):
         group = np.arange(len(visits.site)) if visits.values else visits.site
         group_site = visits.site if visits.values else np.arange(len(sites))
         ways = special.gammaln([visits.trials + 1, visits.detections + 1, visits.trials - visits.detections + 1])
+        detections, tries = (sum_by(group, each, len(group_site)) for each in (visits.detections, visits.trials))
+
+        def forecast(draw: Draw, occupied: Floats, predictor: Floats) -> Forecast:
+            if_occupied = Forecast.of_detections(group_site, detections, tries, self._chance(predictor))
+            return if_occupied.mixed(occupied, Forecast.of_counts(found, -np.inf))
 
         def simulate(draw: Draw, occupied: Bools, predictor: Floats) -> Source:
-            chance = (special.expit if self.link == "logit" else special.ndtr)(predictor)
-            drawn = draw.rng.binomial(visits.trials.astype(np.int64), chance[group] * occupied[visits.site])
+            chance = self._chance(predictor)[group] * occupied[visits.site]
+            drawn = draw.rng.binomial(visits.trials.astype(np.int64), chance)
             table = self.table
             for k, name in enumerate(self._columns):
                 table = rows[visits.position[visits.column == k]].written(table, {name: drawn[visits.column == k]})
@@ -119,14 +128,16 @@ class RepeatVisits(Source):
             description,
             found.sum(),
             simulate,
+            found,
+            "Visits that found the species",
+            forecast,
+            ("visits", visits.detections, visits.trials),
             effects=detection,
             row=group_site,
             values={name: column[group_site] for name, column in values.items()} | visits.values,
             words=f"visits {self.link}",
-            data=[
-                sum_by(group, each, len(group_site)) for each in (visits.detections, visits.trials - visits.detections)
-            ],
-            constant=float((ways[0] - ways[1] - ways[2]).sum()),
+            data=[detections, tries - detections],
+            constant=sum_by(visits.site, ways[0] - ways[1] - ways[2], len(sites)),
         )
 
     def survey(self, context: Context) -> Survey:
@@ -156,13 +167,27 @@ class RepeatVisits(Source):
             draw.occupancy = pd.Series(occupied, seen.labels, name="occupied")
             return seen.simulate(draw, occupied, np.delete(inputs, firsts))
 
+        def forecast(draw: Draw) -> Forecast:
+            inputs = draw.inputs(block)
+            return seen.forecast(draw, -np.expm1(-np.exp(inputs[firsts].clip(max=300))), np.delete(inputs, firsts))
+
         found, trials = (sum_by(seen.row, each, len(sites)) for each in (detections, detections + misses))
-        rate = (special.expit if is_logit else special.ndtr)(seen.effects.start)
-        share = np.mean(seen.proves) / np.mean(1 - (1 - rate) ** trials)
+        rate = self._chance(seen.effects.start)
+        share = float(np.mean(seen.proves) / np.mean(1 - (1 - rate) ** trials))
         has_area = self.area is not None or supports.is_areal.all()
         scale = Scale("absolute" if has_area else "nominal", log_rate_of_presence(share, total.weights().mean()))
         own, tally = Sites(sites, supports, seen.labels, given_data), Tally(sites.labels, supports, found, trials)
-        return Survey(context, [block], scale, seen.description, seen.observed, simulate, sites=own, tally=tally)
+        return Survey(
+            context,
+            [block],
+            scale,
+            seen.description,
+            seen.observed,
+            simulate,
+            seen.outcomes(forecast),
+            sites=own,
+            tally=tally,
+        )
 
     def _read(self, context: Context, rows: Rows, detection: Effects) -> _Visits:
         if self.visits is None:

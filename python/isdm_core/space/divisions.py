@@ -11,6 +11,7 @@ from rasterio.transform import Affine
 
 from .. import _native
 from ..arrays import Array, Bounds, Floats, Ints, floats
+from ..digests import shared
 from ..errors import InputError, listing
 from .frame import Frame
 from .supports import polygons_only
@@ -57,6 +58,9 @@ class Grid:
         """The working coordinates of real-valued columns and rows."""
         return apply(self.transform, cells)
 
+    def cells_at(self, xy: Floats) -> Floats:
+        return apply(~self.transform, xy)
+
 
 @dataclass(frozen=True)
 class WarpedGrid:
@@ -72,7 +76,7 @@ class WarpedGrid:
         """The area of a cell at the frame's centre or the raster's, whichever can be projected."""
         centre = np.array([self.middle])
         if self.frame.crs != self.frame.given:
-            centre = self._cells(np.zeros((1, 2)))
+            centre = self.cells_at(np.zeros((1, 2)))
         origin, across, down = self.place(centre + np.array([[0, 0], [1, 0], [0, 1]]))
         with np.errstate(invalid="ignore"):
             area = abs(np.linalg.det([across - origin, down - origin]))
@@ -88,12 +92,12 @@ class WarpedGrid:
         x, y = (
             low + spacing * np.arange(-2, (high - low) / spacing + 3) for low, high in ((west, east), (south, north))
         )
-        cells = self._cells(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2))
+        cells = self.cells_at(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2))
         if not np.isfinite(cells).all():
             raise InputError(f"some rows lie where {self.crs.name} is not defined. Check their coordinates and CRS.")
         return _native.Partition.warp((x[0], y[0]), spacing, len(x), floats(cells))
 
-    def _cells(self, xy: Floats) -> Floats:
+    def cells_at(self, xy: Floats) -> Floats:
         theirs = self.frame.back(xy, self.crs)
         with np.errstate(invalid="ignore"):
             if self.crs.is_geographic:
@@ -112,8 +116,9 @@ class Triangles:
     labels: Ints = field(repr=False)
     cell_area: float
 
-    @classmethod
-    def of_polygons(cls, polygons: Array, names: Array) -> "Triangles":
+    @staticmethod
+    @shared
+    def of_polygons(polygons: Array, names: Array) -> "Triangles":
         """Triangles labelled by their polygon's position. `names` are the polygons' row labels."""
         parts, labels = shapely.get_parts(
             shapely.constrained_delaunay_triangles(_disjoint(polygons, names)), return_index=True
@@ -121,7 +126,7 @@ class Triangles:
         if not len(parts):
             raise InputError("none of the polygons has any area.")
         corners = shapely.get_coordinates(parts).reshape(-1, 4, 2)[:, :3]
-        return cls(corners, labels.astype(np.int64), float(np.nansum(shapely.area(polygons)) / len(polygons)))
+        return Triangles(corners, labels.astype(np.int64), float(np.nansum(shapely.area(polygons)) / len(polygons)))
 
     @cached_property
     def _partition(self) -> _native.Partition:

@@ -11,6 +11,7 @@ from scipy import spatial
 
 from .. import _native
 from ..arrays import Array, Floats, Ints, floats, sum_by
+from ..digests import shared
 from ..errors import counted
 from .basis import Located, constant_within
 from .divisions import Grid, Triangles, columns_and_rows
@@ -40,12 +41,13 @@ class Lattice:
     keys: Ints
     diagonals: bool
 
-    @classmethod
-    def over(cls, outline: shapely.Geometry, size: float, diagonals: bool) -> "Lattice":
+    @staticmethod
+    @shared
+    def over(outline: shapely.Geometry, size: float, diagonals: bool) -> "Lattice":
         grid = Grid.square(outline.bounds[0], outline.bounds[1], size)
         nodes = cut(Supports.of(np.array([outline])), [grid])
         real = nodes.patch[nodes.weight > _SLIVER * min(grid.cell_area, outline.area)]
-        return cls(grid, np.sort(_keys(nodes.cells[grid][real])), diagonals)
+        return Lattice(grid, np.sort(_keys(nodes.cells[grid][real])), diagonals)
 
     @property
     def spacing(self) -> float:
@@ -161,6 +163,7 @@ class Districts:
         return shapely.STRtree(self.polygons)
 
 
+@shared
 def touching(polygons: Array, corners: bool) -> Ints:
     """Pairs that share a side, or with `corners` any point. Gaps as narrow as reprojection leaves do not count."""
     slack = 1e-4 * np.sqrt(shapely.area(polygons))

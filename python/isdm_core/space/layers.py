@@ -11,12 +11,13 @@ from rasterio.transform import Affine
 from scipy import ndimage, spatial
 
 from ..arrays import Array, Bools, Bounds, Floats, Ints
+from ..digests import shared
 from ..io.rasters import Raster
 from .divisions import Division, Grid, Triangles, WarpedGrid, columns_and_rows
 from .frame import Frame, corners
 from .supports import polygons_only, repaired
 
-_WINDOW = 1 << 23
+WINDOW = 1 << 23
 """The most cells read at once. A raster no larger is read whole and kept."""
 
 
@@ -79,13 +80,36 @@ class RasterLayer:
             found[left] = self._at(*self._shore[index].T)
         return found[inverse]
 
+    def window(self, rows: slice, columns: slice) -> Floats:
+        is_kept = self.raster.shape[0] * self.raster.shape[1] <= WINDOW
+        return self._whole[rows, columns] if is_kept else self.raster.window(rows, columns)
+
+    def window_over(self, bounds: Bounds) -> tuple[slice, slice]:
+        """The rows and columns that hold some ground with room to spare, or all of a small raster."""
+        (west, south, east, north), size = bounds, np.array(self.raster.shape[::-1])
+        xy = np.stack(np.meshgrid(np.linspace(west, east, 21), np.linspace(south, north, 21)), axis=-1).reshape(-1, 2)
+        low, high = np.zeros(2), size
+        if size.prod() > WINDOW and np.isfinite(cells := self.division.cells_at(xy)).all():
+            margin = 8 + np.ptp(cells, axis=0) / 20
+            low, high = cells.min(axis=0) - margin, cells.max(axis=0) + margin
+            if self._wraps and (low[0] < 0 or high[0] > size[0]):
+                low[0], high[0] = 0, size[0]
+        (left, top), (right, bottom) = (np.clip(end, 0, size).astype(int).tolist() for end in (low, high))
+        return slice(top, bottom), slice(left, right)
+
+    @property
+    def _wraps(self) -> bool:
+        crs = self.raster.crs or self.frame.given
+        return (
+            crs is not None
+            and crs.is_geographic
+            and bool(np.isclose(abs(self.raster.transform.a) * self.raster.shape[1], 360))
+        )
+
     def footprint(self) -> shapely.Geometry:
         rows, columns = self.raster.shape
-        if (valid := self._valid()).all():
-            outline = shapely.Polygon(corners((0, 0, columns, rows)))
-        else:
-            outlines = features.shapes(valid.view(np.uint8), mask=valid)
-            outline = shapely.MultiPolygon([shapely.geometry.shape(shape) for shape, _ in outlines])
+        valid = self._valid()
+        outline = shapely.Polygon(corners((0, 0, columns, rows))) if valid.all() else _traced(valid)
         if isinstance(self.division, WarpedGrid):
             outline = shapely.segmentize(outline, min(4, 2000 * self.frame.scale / self._sides.max()))
         return polygons_only(repaired(np.array([shapely.transform(outline, self.division.place)])))[0]
@@ -110,9 +134,9 @@ class RasterLayer:
 
     def _valid(self) -> Bools:
         rows, columns = self.raster.shape
-        if rows * columns <= _WINDOW:
+        if rows * columns <= WINDOW:
             return np.isfinite(self._whole)
-        step = max(1, _WINDOW // columns)
+        step = max(1, WINDOW // columns)
         bands = (slice(top, min(rows, top + step)) for top in range(0, rows, step))
         return np.concatenate([np.isfinite(self.raster.window(band, slice(0, columns))) for band in bands])
 
@@ -120,8 +144,7 @@ class RasterLayer:
         height, width = self.raster.shape
         if not len(rows):
             return np.empty(0)
-        crs = self.raster.crs or self.frame.given
-        if crs is not None and crs.is_geographic and np.isclose(abs(self.raster.transform.a) * width, 360):
+        if self._wraps:
             columns = columns % width
         left, right, top, bottom = int(columns.min()), int(columns.max()) + 1, int(rows.min()), int(rows.max()) + 1
         if left < 0 or top < 0 or right > width or bottom > height:
@@ -129,9 +152,9 @@ class RasterLayer:
             inside = (columns >= 0) & (columns < width) & (rows >= 0) & (rows < height)
             values[inside] = self._at(columns[inside], rows[inside])
             return values
-        if height * width <= _WINDOW:
+        if height * width <= WINDOW:
             return self._whole.take(rows * width + columns)
-        if (right - left) * (bottom - top) <= min(_WINDOW, max(1 << 18, 256 * len(rows))):
+        if (right - left) * (bottom - top) <= min(WINDOW, max(1 << 18, 256 * len(rows))):
             window = self.raster.window(slice(top, bottom), slice(left, right))
             return np.ascontiguousarray(window).take((rows - top) * (right - left) + (columns - left))
         if len(rows) > 1 << 20:  # so many cells come support by support, so halves of the list lie apart
@@ -143,12 +166,20 @@ class RasterLayer:
         return values
 
 
+@shared
+def _traced(valid: Bools) -> shapely.Geometry:
+    outlines = features.shapes(valid.view(np.uint8), mask=valid)
+    return shapely.MultiPolygon([shapely.geometry.shape(shape) for shape, _ in outlines])
+
+
 @dataclass(frozen=True, eq=False)
 class PolygonLayer:
     polygons: Array = field(repr=False)
     division: Triangles
     column: Floats = field(repr=False)
     labels: Array | None = None
+    elsewhere: float = np.nan
+    """The value where there is no polygon."""
 
     @cached_property
     def bounds(self) -> Bounds:
@@ -156,7 +187,7 @@ class PolygonLayer:
         return west, south, east, north
 
     def values(self, cells: Ints) -> Floats:
-        return np.append(self.column, np.nan)[cells.clip(-1)]
+        return np.append(self.column, self.elsewhere)[cells.clip(-1)]
 
     def nearest(self, cells: Ints, xy: Floats | None, anywhere: bool) -> Floats:
         # Two polygons can be half a state, so the reach is also held to a fiftieth of the layer.

@@ -13,6 +13,7 @@ from scipy import spatial
 
 from .. import _native
 from ..arrays import Floats, Ints, floats, sum_by
+from ..digests import shared
 from ..errors import InputError, about, counted, listing
 from ..io.tables import as_table, has_geometry
 from .basis import Located
@@ -171,6 +172,7 @@ class Elements:
         return spatial.KDTree(self.vertices)
 
 
+@shared
 def mesh_around(study: shapely.Geometry, spacing: float, buffer: float) -> Elements:
     """Equilateral triangles over the study, which double in size outwards until they pass its hull by `buffer`."""
     (west, south, east, north), found = study.bounds, []

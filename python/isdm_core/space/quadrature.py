@@ -1,6 +1,6 @@
 """Supports cut into weighted nodes. `rust/src/quadrature/mod.rs` defines patch, slice, bin and node."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .. import _native
 from ..arrays import Array, Bools, Floats, Ints, floats, offsets, owners
+from ..digests import shared
 from ..errors import InputError
 from .divisions import Division, Triangles
 from .supports import Shape, Supports
@@ -64,6 +65,13 @@ def cut(supports: Supports, divisions: Iterable[Division], edges: Floats = WHOLE
         centroid = at.centroid[owner[whole.patch]] if centroids else at.centroid
         return replace(whole, cells={key: cells[owner] for key, cells in at.cells.items()}, centroid=centroid)
 
+    cells, *rest = _nodes(supports, divisions, edges, centroids)
+    return Cut({division: cells[k :: len(divisions)] for k, division in enumerate(divisions)}, *rest)
+
+
+@shared
+def _nodes(supports: Supports, divisions: Sequence[Division], edges: Floats, centroids: bool) -> tuple[Array, ...]:
+    """The cells of all the divisions together, and then the other fields of a `Cut`."""
     partitions = []
     if divisions and len(supports):
         _require_few_nodes(supports, min(division.cell_area for division in divisions))
@@ -77,13 +85,10 @@ def cut(supports: Supports, divisions: Iterable[Division], edges: Floats = WHOLE
         floats(edges),
         centroids,
     )
-    by_division = {division: cells[k :: len(divisions)] for k, division in enumerate(divisions)}
-    nodes = Cut(
-        by_division, np.append(0, patch_ends), np.append(0, bin_ends), patch, weight, tilt, centroid.reshape(-1, 2)
-    )
+    nodes = Cut({}, np.append(0, patch_ends), np.append(0, bin_ends), patch, weight, tilt, centroid.reshape(-1, 2))
     if (supports.factor != 1).any():
         weight *= np.repeat(supports.factor, np.diff(nodes.node_offsets))
-    return nodes
+    return cells, nodes.patches, nodes.bins, patch, weight, tilt, nodes.centroid
 
 
 def _require_few_nodes(supports: Supports, cell_area: float) -> None:

@@ -1,10 +1,13 @@
 """The study area and its covariates."""
 
+import os
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
+import geopandas as gpd
 import numpy as np
+import pandas as pd
 import pyproj
 import shapely
 
@@ -53,14 +56,17 @@ class Region:
         self.categorical = frozenset([categorical] if isinstance(categorical, str) else categorical)
         for name in self.categorical - set(given):
             raise InputError(f"categorical names '{name}', which is not a covariate. {suggestion(name, given)}")
+        self._crs = parse_crs(crs)
+        self._place(given, boundary, units)
 
+    def _place(self, given: dict[str, Given], boundary: Any, units: str, frame: Frame | None = None) -> None:
         outlines = [(covariate.outline(), covariate.crs) for covariate in given.values()]
         if boundary is not None:
             with about("boundary"):
                 polygons, boundary_crs, _ = read_polygons(boundary)
             outlines.insert(0, (shapely.get_coordinates(polygons), boundary_crs))
-        self._crs = parse_crs(crs) or next((own for _, own in outlines if own is not None), None)
-        self._frame = _frame_around(outlines[:1] if boundary is not None else outlines, self._crs, units)
+        self._crs = self._crs or next((own for _, own in outlines if own is not None), None)
+        self._frame = frame or _frame_around(outlines[:1] if boundary is not None else outlines, self._crs, units)
         self._drawn: shapely.Geometry | None = None
         if boundary is not None:
             with about("boundary"):
@@ -69,6 +75,27 @@ class Region:
         for name in self.categorical.intersection(self._kriged):
             raise InputError(f"covariate '{name}': {SCATTERED_CLASSES}")
         self._check_overlap(given, outlines[0] if boundary is not None else None)
+
+    def _changed(self, given: dict[str, Given], boundary: Any, needed: Iterable[str], keeps_frame: bool) -> "Region":
+        """With other layers or another boundary. If it lies elsewhere and needs nothing here, it has its own frame."""
+        kept = {name: self._layers[name] for name in needed if name in self._layers and name not in given}
+        outlines = [self._frame.points(covariate.outline(), covariate.crs) for covariate in given.values()]
+        is_near = self._has_extent and all(
+            np.isfinite(xy).all() and shapely.multipoints(xy).envelope.intersects(self._outline) for xy in outlines
+        )
+        keeps_frame |= bool(kept) or is_near
+        region = Region(units=self.units, missing=self.missing)
+        has_own = not keeps_frame and any(covariate.crs is not None for covariate in given.values())
+        region.categorical, region._crs = self.categorical, None if has_own else self._frame.given
+        region._place(given, boundary, self.units, self._frame if keeps_frame else None)
+        if boundary is None and self._has_extent:
+            boxes = (shapely.box(*layer.bounds) for layer in region._layers.values())
+            if keeps_frame and all(box.intersection(self._outline).area > 0.99 * self.area for box in boxes):
+                region._drawn = self._outline
+            else:
+                warn("the new layers do not span the fit's region, so results are for where they have values.")
+        region._layers = kept | region._layers
+        return region
 
     @property
     def units(self) -> str:
@@ -168,6 +195,11 @@ def _frame_around(outlines: list[tuple[Floats, pyproj.CRS | None]], given: pypro
         return float(np.ptp(outline[0], axis=0).sum()) * (1e5 if crs is not None and crs.is_geographic else 1)
 
     return Frame.around(*min(outlines, key=size), given, units)
+
+
+def loaded(argument: Any) -> Any:
+    """An argument that may be a table, read once and for all if it is."""
+    return as_table(argument) if isinstance(argument, str | os.PathLike | pd.DataFrame | gpd.GeoSeries) else argument
 
 
 def read_polygons(polygons: Any) -> tuple[Array, pyproj.CRS | None, Any]:

@@ -9,6 +9,7 @@ import shapely
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, Bools, Bounds, Floats, Ints, floats, offsets
+from ..digests import shared
 
 
 class Shape(IntEnum):
@@ -140,6 +141,7 @@ def polygons_only(geometry: Array) -> Array:
     return geometry
 
 
+@shared
 def tiles(polygons: Array, most_area: float) -> tuple[Array, Ints]:
     """The polygons, halved until no part is larger than `most_area`, and each part's polygon."""
     parts, owner = np.array(polygons, dtype=object), np.arange(len(polygons))

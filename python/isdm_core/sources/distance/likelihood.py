@@ -10,12 +10,15 @@ from scipy import optimize
 
 from ...arrays import Array, Floats, Ints
 from ...errors import counted
+from ...model.simulation import Draw
 from ...model.terms import Block, Detection, Input, Scale
 from ...space.supports import Shape, Supports
 from ..base import Survey, Tally, log_rate, poisson_constant
 from ..context import Context
+from ..outcomes import Forecast, Outcomes
 from .records import Records
 from .simulation import Design, detection_probability, simulate
+from .spread import Spread
 
 if TYPE_CHECKING:
     from .source import DistanceSampling
@@ -49,7 +52,7 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
         return Input(strips.nodes, strips.start[transect] + first, strips.start[transect] + end, detection=detection)
 
     def poisson(
-        transect: Ints, count: Array | int, constant: float, first: Array | int = 0, end: Array | int = slices
+        transect: Ints, count: Array | int, constant: Floats | float, first: Array | int = 0, end: Array | int = slices
     ) -> Block:
         """The count in those slices."""
         block = Block.poisson([thinned(transect, first, end)], count, effort[transect], constant)
@@ -63,7 +66,7 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
     actual = arguments if moved is None else [moved, *arguments[1:]]
     if source.location == "transect":
         context.require_habitat(transects, strips.weights(), seen)
-        blocks = [poisson(everywhere, seen, float(seen @ np.log(effort)))]
+        transect, blocks = everywhere, [poisson(everywhere, seen, seen * np.log(effort))]
     elif source.breaks is not None:
         transect, band = np.divmod(np.arange(records.bands.size), len(breaks) - 1)
         limits, count = np.searchsorted(edges, breaks), records.bands.ravel()
@@ -71,7 +74,7 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
         context.require_habitat(transects[transect], blocks[0].inputs[0].weights(), count)
     else:
         assert records.transect is not None and records.distance is not None and records.sightings is not None
-        transect, constant = records.transect, float(seen @ np.log(effort))
+        transect, constant = records.transect, np.log(effort[records.transect])
         blocks = [poisson(everywhere, 0, 0.0)]
         if source.error:
             error, extra = context.lone("error", start / 50, len(transect), limit="the distances show no sign of error")
@@ -98,6 +101,21 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
     description = f"{counted(len(transects), 'point' if records.radial else 'line')}, {counted(seen.sum(), 'sighting')}"
     probe = Block.poisson([strips, *actual[:1]], 0, 1)
     design = Design(source, context, records, probe, shape, error)
+    missed = poisson(everywhere, 0, 0.0)
+
+    def forecast(draw: Draw) -> Forecast:
+        return Forecast.of_counts(seen, np.log(1e-300 - draw.terms(missed)))
+
+    def in_slices(draw: Draw, transect: Ints) -> Floats:
+        which, first = np.repeat(transect, slices), np.tile(np.arange(slices), len(transect))
+        return -draw.terms(poisson(which, 0, 0.0, first, first + 1)).reshape(-1, slices)
+
+    # A density of distances, or of places, is per unit of length.
+    exact = records.distance is not None and source.breaks is None and source.location != "transect"
+    detail = (records.distance, context.region.units) if exact else (records.bands,)
+    recorded = (source.location, breaks, *detail, transects.geometry)
+    labels = transects.table.index if source.counts is not None or source.on is None else transects.keys(source.on)
+    outcomes = Outcomes(labels, records.strips, seen, "Sightings", forecast, recorded, {blocks[-1]: transect})
     return Survey(
         context,
         blocks,
@@ -105,7 +123,9 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
         description,
         seen.sum(),
         partial(simulate, design),
+        outcomes,
         probes=[probe],
+        spread=None if source.location == "transect" else Spread(design, edges, in_slices),
         tally=Tally(
             transects.labels, records.strips, seen, effort * records.strips.measure() / records.strips.measure().mean()
         ),

@@ -1,7 +1,7 @@
 """New distance data: animals are placed in each strip, and then seen or missed."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import geopandas as gpd
 import numpy as np
@@ -101,7 +101,12 @@ def _scatter(records: Records, transect: Ints, rng: np.random.Generator) -> tupl
     return np.column_stack([point.real, point.imag]), distance
 
 
+def misjudgement(distance: Floats, error: float, normal: bool) -> Any:
+    """The distribution of a recorded distance, before it is truncated to the strip."""
+    sd = np.sqrt(error * distance).clip(1e-100)
+    return stats.norm(distance, sd) if normal else stats.laplace(distance, sd / np.sqrt(2))
+
+
 def _misjudged(distance: Floats, error: float, normal: bool, truncation: float, rng: np.random.Generator) -> Floats:
-    sd = np.sqrt(error * distance)
-    law = stats.norm(distance, sd) if normal else stats.laplace(distance, sd / np.sqrt(2))
+    law = misjudgement(distance, error, normal)
     return law.ppf(rng.uniform(law.cdf(0), law.cdf(truncation))).clip(0, truncation)

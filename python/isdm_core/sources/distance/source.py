@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -108,6 +109,10 @@ class DistanceSampling(Source):
     def sightings_table(self) -> pd.DataFrame | None:
         """The sightings, as read."""
         return None if self.sightings is None else as_table(self.sightings)
+
+    @property
+    def _tables(self) -> dict[str, Any]:
+        return {"transects": self.table, "sightings": self.sightings_table}
 
     def survey(self, context: Context) -> Survey:
         return build(self, context, read_records(self, context))

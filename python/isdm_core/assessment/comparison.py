@@ -1,0 +1,146 @@
+"""Ranking fits of the same records: by AIC, or after MCMC by leave-one-out scores (Vehtari et al. 2017)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..arrays import Floats
+from ..digests import digest
+from ..errors import FitWarning, InputError, counted, listing, quoted, require_choice, warn
+from ..progress import using_threads
+from ..results.fit import Fit
+from .scores import row_likelihoods
+
+_MOST_VALUES = 40_000_000
+_HEAVY = 0.7
+"""Above this shape of the weights' tail, importance sampling cannot be trusted."""
+
+
+def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit], criterion: str | None = None, **named: Fit) -> pd.DataFrame:
+    """Rank fits of the same records, best first. Give them in a list, by name in a mapping, or one by one.
+
+    The table has the criterion, on the scale of deviance; its `delta` from the best; Akaike's `weight`; and the
+    number of `parameters`. After MCMC that is the effective number, there are both `loo` and `waic`, `delta_se` is
+    the standard error of `delta`, and `unreliable` counts the rows that leaving out would change too much to tell.
+
+    Args:
+        criterion: `"aic"`, or after MCMC `"loo"` (the default) or `"waic"`.
+    """
+    given = _by_name(fits, named)
+    sampled = [name for name, fit in given.items() if fit.method == "mcmc"]
+    if 0 < len(sampled) < len(given):
+        raise InputError(f"only {quoted(sampled)} used MCMC, so they share no criterion. Fit them all the same way.")
+    choices = ("loo", "waic") if sampled else ("aic",)
+    require_choice("criterion", criterion := criterion or choices[0], choices)
+    orders = _require_same_records(given)
+    if sampled:
+        with using_threads():
+            each = {name: _pointwise(fit, orders[name]) for name, fit in given.items()}
+        if len({len(own) for own in each.values()}) > 1:
+            raise InputError("the fits group their rows into different sites. Use cross_validate.")
+        table = pd.DataFrame({name: own.sum() for name, own in each.items()}).T
+        best = each[table[criterion].idxmin()][criterion]
+        table["delta_se"] = [np.std(own[criterion] - best) * np.sqrt(len(best)) for own in each.values()]
+        table["parameters"], table["unreliable"] = table[f"p_{criterion}"], table["unreliable"].astype(int)
+        table = table[["loo", "waic", "delta_se", "parameters", "unreliable"]]
+        if rows := table["unreliable"].max():
+            warn(f"LOO and WAIC are unreliable for up to {counted(rows, 'row')}. cross_validate is safer.", FitWarning)
+    else:
+        columns = [(fit.aic, fit.loglik, int(fit._optimum.estimates.free.sum()), fit.method) for fit in given.values()]
+        table = pd.DataFrame(columns, list(given), ["aic", "loglik", "parameters", "method"])
+    delta = table[criterion] - table[criterion].min()
+    table = table.assign(delta=delta, weight=np.exp(-delta / 2) / np.exp(-delta / 2).sum())
+    table["converged"] = [fit.converged for fit in given.values()]
+    if len(failed := table.index[~table["converged"]]):
+        warn(f"{quoted(failed)} did not converge, so the ranking is in doubt.", FitWarning)
+    first = [criterion, "delta", "weight"]
+    return table[first + [name for name in table if name not in first]].sort_values(criterion).rename_axis("model")
+
+
+def _by_name(fits: Sequence[Any], named: Mapping[str, Fit]) -> dict[str, Fit]:
+    listed = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
+    given: dict[Any, Fit] = (
+        dict(listed) if isinstance(listed, Mapping) else {k + 1: fit for k, fit in enumerate(listed)}
+    )
+    if not all(isinstance(fit, Fit) for fit in [*given.values(), *named.values()]) or not (given or named):
+        raise InputError("compare takes fits, as in compare({'plain': model.fit(), 'spatial': other.fit()}).")
+    if not isinstance(listed, Mapping):
+        given = {f"{number}: {fit.model.formula.strip()}": fit for number, fit in given.items()}
+    return given | dict(named)
+
+
+def _require_same_records(fits: Mapping[str, Fit]) -> dict[str, list[str]]:
+    """Returns each fit's sources, in an order that pairs them whatever they are called."""
+    records = {
+        name: {
+            source: digest(survey.outcomes.observed, survey.outcomes.recorded, fit.model._left_out.get(source))
+            for source, survey in fit.model._surveys.items()
+        }
+        for name, fit in fits.items()
+    }
+    first, theirs = next(iter(records.items()))
+    for name, ours in records.items():
+        if sorted(ours.values()) != sorted(theirs.values()):
+            odd = [
+                key for one, other in ((ours, theirs), (theirs, ours)) for key in one if one[key] not in other.values()
+            ]
+            raise InputError(
+                f"'{first}' and '{name}' are not fits of the same records: they differ in "
+                f"{listing(dict.fromkeys(odd or ours))}. Likelihoods can be compared only for the same sources and "
+                "rows, in the same order, with the same truncation, breaks, location and units. To see whether a "
+                "source helps, use cross_validate(model, leave_out=True)."
+            )
+    return {name: sorted(own, key=own.__getitem__) for name, own in records.items()}
+
+
+def _pointwise(fit: Fit, order: Sequence[str]) -> pd.DataFrame:
+    """Each row's share of the criteria. In an occupancy model a row is a site, with all its records."""
+    sample, surveys = fit._optimum.sample, [fit.model._surveys[name] for name in order]
+    assert sample is not None
+    if fit.model._left_out:
+        raise InputError("the fits of folds are compared by cross_validate.")
+    surveys = sorted((each for each in surveys if each.blocks), key=lambda each: not each.blocks[0].has_state)
+    rows = sum(len(survey.outcomes.observed) for survey in surveys)
+    step = -(-len(sample.kept) // max(200, _MOST_VALUES // rows))
+    draws = (fit._at(linear, field) for linear, field in zip(sample.kept[::step], sample.fields[::step], strict=True))
+    values = np.array(
+        [
+            np.concatenate([row_likelihoods(each, each.blocks_with(draw.held), draw) for each in surveys])
+            for draw in draws
+        ]
+    )
+    within, spread = special.logsumexp(values, axis=0) - np.log(len(values)), values.var(axis=0, ddof=1)
+    without, shape = np.transpose([leave_one_out(column) for column in values.T])
+    columns = {"loo": -2 * without, "waic": -2 * (within - spread), "p_loo": within - without, "p_waic": spread}
+    return pd.DataFrame(columns | {"unreliable": shape > _HEAVY})
+
+
+def leave_one_out(loglik: Floats) -> tuple[float, float]:
+    """A row's log score had it been left out, by Pareto-smoothed importance sampling, and the tail's shape."""
+    loglik = np.sort(loglik)[::-1]
+    weights, size = np.exp(loglik[-1] - loglik), int(np.ceil(min(len(loglik) / 5, 3 * np.sqrt(len(loglik)))))
+    cutoff, shape = weights[-size - 1], 0.0
+    excess = weights[-size:] - cutoff
+    if size < 5 or excess[size // 4] <= 0:
+        shape = 0.0 if np.ptp(loglik) < 1 else np.inf
+    else:
+        shape, scale = _pareto(excess)
+        quantiles = scale * special.boxcox(1 / (1 - (np.arange(size) + 0.5) / size), shape)
+        weights[-size:] = np.minimum(cutoff + quantiles, 1)
+    return float(special.logsumexp(loglik, b=weights / weights.sum())), shape
+
+
+def _pareto(excess: Floats) -> tuple[float, float]:
+    """The shape and scale of a generalised Pareto sample in rising order, by Zhang and Stephens (2009)."""
+    size, points = len(excess), 30 + int(np.sqrt(len(excess)))
+    grid = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (
+        3 * excess[int(size / 4 + 0.5) - 1] + 1e-300
+    )
+    shapes = np.log1p(-grid[:, None] * excess).mean(axis=1)
+    rate = special.softmax(size * (np.log(-grid / shapes) - shapes - 1)) @ grid
+    shape = float(np.log1p(-rate * excess).mean())
+    # A weak prior draws the shape towards 0.5.
+    return (size * shape + 5) / (size + 10), -shape / rate

@@ -1,0 +1,76 @@
+"""How much of the surveyed ground is covered twice. The likelihood takes no animal to be in two rows."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import shapely
+
+from ..arrays import Array, Floats, Ints
+from ..errors import listing
+from ..results.check import Check
+from ..sources.base import Survey
+from ..space.supports import Shape, Supports
+
+_MOST = 0.2
+"""With this share covered twice, complete counts have standard errors about a tenth too small."""
+_ROWS, _TRIES = 200, 8
+
+
+def overlap(surveys: Mapping[str, Survey]) -> Check:
+    """Within any source, and between those that see a large share of the animals."""
+    areal = {
+        name: supports
+        for name, survey in surveys.items()
+        if survey.scale and not (supports := survey.outcomes.supports).drawn and supports.is_areal.all()
+    }
+    trees = {name: shapely.STRtree(supports.geometry) for name, supports in areal.items()}
+    thorough, problems = [name for name in areal if _is_thorough(surveys[name])], []
+    for name, supports in areal.items():
+        row, xy = _scattered(supports)
+        twice = {
+            other: np.unique(point[(found != row[point]) | (other != name)])
+            for other in (thorough if name in thorough else [name])
+            for point, found in [_covering(areal[other], trees[other], xy)]
+        }
+        if (share := len(np.unique(np.concatenate(list(twice.values())))) / max(1, len(xy))) > _MOST:
+            others = [
+                "its own other rows" if other == name else f"'{other}'" for other, hits in twice.items() if len(hits)
+            ]
+            problems.append(f"About {share:.0%} of the ground of '{name}' is also covered by {listing(others)}.")
+    remedy = "If they can count the same animals, intervals are too narrow: merge or thin those rows."
+    return Check.of("overlap", bool(problems), " ".join(problems), remedy)
+
+
+def _is_thorough(survey: Survey) -> bool:
+    assert survey.scale is not None
+    factor = survey.scale.factor
+    return factor is None or survey.scale.probability or not len(factor.syntax.parsed)
+
+
+def _shapes(supports: Supports) -> Array:
+    shapes = supports.geometry.copy()
+    for shape, cap in ((Shape.DISCS, "round"), (Shape.STRIP, "flat")):
+        own = supports.shape == shape
+        shapes[own] = shapely.buffer(shapes[own], supports.radius[own], cap_style=cap)
+    return shapes
+
+
+def _scattered(supports: Supports) -> tuple[Ints, Floats]:
+    """Points within some of the supports, and each one's row."""
+    rng = np.random.default_rng(0)
+    rows = rng.permutation(len(supports))[:_ROWS]
+    shapes = _shapes(supports[rows])
+    own = np.resize(np.flatnonzero(~shapely.is_empty(shapes)), _ROWS * _TRIES)
+    boxes = shapely.bounds(shapes)[own]
+    xy = boxes[:, :2] + (boxes[:, 2:] - boxes[:, :2]) * rng.random((len(own), 2))
+    inside = shapely.contains_xy(shapes[own], *xy.T)
+    return rows[own[inside]], xy[inside]
+
+
+def _covering(supports: Supports, tree: shapely.STRtree, xy: Floats) -> tuple[Ints, Ints]:
+    """Pairs of a point and a support that holds it."""
+    reach = supports.radius.max()
+    point, near = tree.query(shapely.box(*(xy - reach).T, *(xy + reach).T))
+    distinct, own = np.unique(near, return_inverse=True)
+    inside = shapely.contains_xy(_shapes(supports[distinct])[own], *xy[point].T)
+    return point[inside], near[inside]

@@ -1,0 +1,113 @@
+"""Randomised quantile residuals (Dunn and Smyth 1996), and tests of them and of the distances."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from scipy import special, stats
+
+from ..arrays import Floats
+from ..errors import InputError
+from ..model.simulation import Draw, generator
+from ..progress import using_threads
+from ..sources.base import Survey
+from ..sources.distance.spread import Spread
+from .plausible import best_guess, one_draw
+
+if TYPE_CHECKING:
+    from ..results.fit import Fit
+
+_EXTREME = 1e-15
+"""Quantiles are kept this far from 0 and 1, so no residual is beyond about ±8."""
+
+
+def all_residuals(fit: "Fit", seed: Any) -> dict[str, pd.DataFrame]:
+    """The random numbers are not the seed's own, which may have drawn the data."""
+    first, *others = generator(seed).spawn(1 + len(fit.model._surveys))
+    with using_threads():
+        draw, surveys = one_draw(fit, first), zip(fit.model._surveys.items(), others, strict=True)
+        return {name: _residuals(survey, replace(draw, rng=rng)) for (name, survey), rng in surveys}
+
+
+def _residuals(survey: Survey, draw: Draw) -> pd.DataFrame:
+    outcomes = survey.outcomes
+    forecast = outcomes.forecast(draw)
+    below, up_to = forecast.limits()
+    quantile = (below + draw.rng.random(len(below)) * (up_to - below)).clip(_EXTREME, 1 - _EXTREME)
+    columns = {"observed": outcomes.observed, "expected": forecast.expected, "quantile": quantile}
+    table = pd.DataFrame(columns | {"residual": special.ndtri(quantile)}, outcomes.labels)
+    if outcomes.supports.place is not None:
+        table[["x", "y"]] = shapely.get_coordinates(outcomes.supports.middles()) / survey.context.region._frame.scale
+    return table
+
+
+def spread_of(survey: Survey) -> Spread:
+    if survey.spread is None or not survey.observed:
+        raise InputError(f"'{survey.context.name}' has no distances.")
+    return survey.spread
+
+
+def distance_bands(fit: "Fit", survey: Survey, breaks: Any = None) -> pd.DataFrame:
+    spread, draw = spread_of(survey), best_guess(fit)
+    edges, distances = spread.design.source.band_edges, spread.distances
+    if distances is None:
+        if breaks is not None:
+            raise InputError("these distances are in bands already. Leave breaks out.")
+        observed = spread.design.records.bands.sum(axis=0)
+    else:
+        count = int(np.clip(round(np.sqrt(len(distances))), 4, 20))
+        edges = np.linspace(0, edges[-1], count + 1) if breaks is None else _checked(breaks, edges[-1])
+        observed = np.bincount(np.searchsorted(edges[1:-1] * (1 + 1e-12), distances), minlength=len(edges) - 1)
+    columns = {"near": edges[:-1], "far": edges[1:], "observed": observed, "expected": spread.expected(draw, edges)}
+    return pd.DataFrame(columns).rename_axis("band")
+
+
+def _checked(breaks: Any, truncation: float) -> Floats:
+    try:
+        edges = np.array(breaks, dtype=float).ravel()
+    except (TypeError, ValueError):
+        edges = np.empty(0)
+    if len(edges) < 2 or edges[0] != 0 or edges[-1] != truncation or not (np.diff(edges) > 0).all():
+        raise InputError(f"breaks must rise from 0 to the truncation, {truncation:g}.")
+    return edges
+
+
+def goodness_of_fit(fit: "Fit", tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """`tables` holds the residuals of the sources to test."""
+    rows = [(name, *test) for name, table in tables.items() for test in _tests(fit, name, table)]
+    return pd.DataFrame(rows, columns=["source", "test", "statistic", "df", "p_value"]).set_index(["source", "test"])
+
+
+def _tests(fit: "Fit", name: str, table: pd.DataFrame) -> Iterator[tuple[str, float, float, float]]:
+    uniform, squares = stats.kstest(table["quantile"], "uniform"), float(np.square(table["residual"]).sum())
+    yield "residuals: Kolmogorov-Smirnov", uniform.statistic, np.nan, uniform.pvalue
+    yield "residuals: dispersion", squares / len(table), len(table), stats.chi2.sf(squares, len(table))
+    survey = fit.model._surveys[name]
+    if survey.spread is None or survey.observed < 2:
+        return
+    observed, expected = _pooled(distance_bands(fit, survey))
+    free = np.array(fit._parameters.names)[fit._optimum.estimates.free]
+    estimated = sum(each in (f"{name}.shape", f"{name}.detection.Intercept") for each in free)
+    df, statistic = len(observed) - 1 - estimated, float(np.sum((observed - expected) ** 2 / expected))
+    if df > 0:
+        yield "distances: chi-square", statistic, df, stats.chi2.sf(statistic, df)
+    if survey.spread.distances is not None:
+        quantiles = survey.spread.quantiles(best_guess(fit))
+        for label, test in (("Kolmogorov-Smirnov", stats.kstest), ("Cramér-von Mises", stats.cramervonmises)):
+            result = test(quantiles, "uniform")
+            yield f"distances: {label}", result.statistic, np.nan, result.pvalue
+
+
+def _pooled(bands: pd.DataFrame, least: float = 2.0) -> Floats:
+    """Observed and expected counts, with neighbouring bands merged until each expects enough for the test."""
+    merged = [np.zeros(2)]
+    for pair in bands[["observed", "expected"]].to_numpy():
+        if merged[-1][1] >= least:
+            merged.append(np.zeros(2))
+        merged[-1] += pair
+    if len(merged) > 1 and merged[-1][1] < least:
+        merged[-2:] = [merged[-2] + merged[-1]]
+    return np.transpose(merged)

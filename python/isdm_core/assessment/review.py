@@ -1,0 +1,87 @@
+"""The checks that take further passes over the data, and so wait until they are asked for."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..arrays import Floats, Values
+from ..errors import listing, quoted
+from ..progress import using_threads
+from ..results.check import Check
+from ..results.surface import Surface
+from ..space.cover import sample
+from .agreement import agreement
+from .overlap import overlap
+from .residuals import goodness_of_fit
+
+if TYPE_CHECKING:
+    from ..results.fit import Fit
+
+_MARGIN = 0.1
+"""A value counts as beyond the surveys if it is outside their range by this share of that range."""
+_MOST_BEYOND = 0.05
+_UNLIKELY = 0.001
+_MATERIAL = {"residuals: dispersion": 1.25, "distances: chi-square": 0.0}
+"""With enough rows any model fails a test, so its statistic must also pass these, or 0.05 for the others."""
+
+
+def review(fit: "Fit") -> list[Check]:
+    with using_threads():
+        checks = [overlap(fit.model._surveys), extrapolation(fit._surface, fit.model._compiled.surveyed)]
+        if fit.converged and not fit.model._left_out:
+            checks += [agreement(fit)]
+    return checks
+
+
+def extrapolation(surface: Surface, surveyed: Values) -> Check:
+    if not surface.is_mappable or not surface.variables:
+        return Check("extrapolation")
+    values, formula, problems = sample(surface.region, surface.variables, 20_000), surface.coefficients.formula, []
+    for name in (name for name in values if name in formula.levels):
+        if unseen := sorted(set(values[name].tolist()) - set(formula.levels[name])):
+            problems.append(f"No survey covers the level {listing(unseen)} of '{name}'.")
+    weight = None if problems or surface.link else _intensity(surface, values)
+    for name in (name for name in values if name not in formula.levels):
+        low, high = surveyed[name].min(), surveyed[name].max()
+        beyond = np.abs(values[name] - (low + high) / 2) > (0.5 + _MARGIN) * (high - low) + 1e-6 * abs(high)
+        share = 0.0 if weight is None else weight @ beyond
+        if max(beyond.mean(), share) > _MOST_BEYOND:
+            holds = "" if weight is None else f", which holds {share:.0%} of the total"
+            problems.append(
+                f"The surveys cover '{name}' from {low:.4g} to {high:.4g}, but it runs from {values[name].min():.4g} "
+                f"to {values[name].max():.4g}, and is well beyond them in {beyond.mean():.0%} of the region{holds}."
+            )
+    remedy = "Results there rest on the formula alone. Narrow the boundary, or survey those habitats."
+    return Check.of("extrapolation", bool(problems), " ".join(problems), remedy)
+
+
+def _intensity(surface: Surface, values: Values) -> Floats:
+    """Each place's share of the total, going by the covariates."""
+    group = surface.coefficients
+    level = np.nan_to_num(surface.estimates.values[group.columns] @ np.array(group.formula.design(values)), nan=-1e300)
+    weight = np.exp((level - level.max()).clip(-700))
+    return weight / weight.sum()
+
+
+def misfit(fit: "Fit") -> list[Check]:
+    if not fit.converged or fit.model._left_out:
+        return []
+    tests = goodness_of_fit(fit, fit._usual_residuals)
+    least = [_MATERIAL.get(test, 0.05) for _, test in tests.index]
+    failed = tests.index[(tests["p_value"] < _UNLIKELY) & (tests["statistic"] > least)]
+    rows, distances = (
+        list(dict.fromkeys(name for name, test in failed if test.startswith(kind)))
+        for kind in ("residuals", "distances")
+    )
+    problems, remedies = [], []
+    if rows:
+        problems.append(f"The rows of {quoted(rows)} do not vary as the model says, so intervals may be too narrow.")
+        remedies.append(
+            'Look at plot.residuals(). Add covariates or a field, or for counts family="negative-binomial".'
+        )
+    if distances:
+        problems.append(f"The detection function does not fit the distances of {quoted(distances)}.")
+        remedies.append(
+            "Look at plot.detection(). Try another key, a shorter truncation, or breaks for rounded distances."
+        )
+    return [Check("residuals", " ".join(problems), " ".join(remedies))]

@@ -1,0 +1,97 @@
+"""One model's work, from building it to the bytes of its files. It runs in a worker, and never raises."""
+
+import pickle
+import tempfile
+import threading
+import time
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..digests import digest, sharing_geometry
+from ..errors import FitWarning, InputError, InputWarning
+from ..io.model_file import ModelFile
+from ..io.results import write_results
+from ..model.base import Model
+from ..progress import using_threads
+from ..storage.model import pack_model
+
+_ALONE = threading.Lock()
+"""Filters of warnings belong to the whole process, so a worker with several threads gives them all to one job."""
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    make: Any
+    """What returns the model, or that pickled."""
+    options: dict[str, Any]
+    finished: str | None
+    """The fingerprint of the fit that is there already, if there is one."""
+    overwrite: bool
+
+
+@dataclass(frozen=True)
+class Outcome:
+    name: str
+    record: dict[str, Any] | None = None
+    """What `done.json` holds. There is none for a failure, or where the finished fit stands."""
+    files: dict[str, bytes] = field(default_factory=dict)
+    failure: str | None = None
+
+
+def run_job(job: Job, threads: int | None) -> Outcome:
+    with _ALONE, warnings.catch_warnings(record=True) as caught, sharing_geometry():
+        for category in (FitWarning, InputWarning):
+            warnings.simplefilter("always", category)
+        try:
+            with using_threads(threads):
+                outcome = _work(job)
+        except Exception as error:  # the user's own function may raise anything
+            return Outcome(job.name, failure=described(error))
+    if outcome.record is not None:
+        doubts = (str(each.message) for each in caught if issubclass(each.category, FitWarning | InputWarning))
+        outcome.record["message"] = " ".join(dict.fromkeys(doubts))
+    return outcome
+
+
+def described(error: BaseException) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def _work(job: Job) -> Outcome:
+    started, make = time.monotonic(), pickle.loads(job.make) if isinstance(job.make, bytes) else job.make
+    made = make if isinstance(make, Model) else make()
+    if not isinstance(made, Model | ModelFile):
+        raise InputError(f"the function must return a model, not {type(made).__name__}.")
+    model, options, outputs = (
+        (made, job.options, None) if isinstance(made, Model) else (made.model, made.fit | job.options, made.outputs)
+    )
+    settled = {key: value for key, value in options.items() if key not in ("threads", "progress")}
+    fingerprint = digest(pack_model(model), settled, outputs)
+    if fingerprint == job.finished:
+        return Outcome(job.name)
+    if job.finished is not None and not job.overwrite:
+        raise InputError(
+            "its finished fit is of other data or settings. Choose another folder, or ask to overwrite it."
+        )
+    fit = model.fit(**options | {"progress": False})
+    with tempfile.TemporaryDirectory() as scratch:
+        if outputs is None:
+            fit.save(Path(scratch, "fit.isdm"))
+        else:
+            write_results(fit, Path(scratch), outputs, False, lambda text: None)
+        files = {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
+    record = {
+        "fingerprint": fingerprint,
+        "converged": fit.converged,
+        "method": fit.method,
+        "loglik": fit.loglik,
+        "aic": fit.aic,
+        "relative": fit.relative,
+        "seconds": round(time.monotonic() - started, 2),
+        "params": fit.params.to_dict("split"),
+        "files": {name: digest(data) for name, data in files.items()},
+    }
+    return Outcome(job.name, record, files)

@@ -1,0 +1,174 @@
+"""`fit_many`, and what it returns."""
+
+import inspect
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..errors import FitWarning, InputError, listing, quoted, require_whole, suggestion, warn
+from ..io.model_file import read_model_file
+from ..io.output import PathLike
+from ..io.results import require_free
+from ..model.base import Model
+from ..progress import ProgressOption, reporting
+from ..results.fit import Fit
+from . import runners
+from .job import Job
+from .store import InFolder, InMemory
+
+_COLUMNS = ["status", "converged", "method", "loglik", "aic", "relative", "seconds", "message"]
+
+
+class Batch(Mapping[Any, Fit]):
+    """The fits by name. Each is opened when it is asked for.
+
+    Attributes:
+        failures: Why each model that has no fit has none.
+        summary: A row for each model: its `status` (`"fitted"`, `"resumed"` or `"failed"`), whether it `converged`,
+            its `loglik` and `aic`, and any `message`.
+    """
+
+    def __init__(self, records: Mapping[Any, dict[str, Any]], store: InFolder | InMemory) -> None:
+        self._records, self._store = {name: own for name, own in records.items() if "params" in own}, store
+        self.failures: dict[Any, str] = {name: own["message"] for name, own in records.items() if "params" not in own}
+        self.summary = pd.DataFrame(list(records.values()), list(records), _COLUMNS).rename_axis("name")
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """Every fit's `params`, by name and parameter, with whether the fit `converged` and is `relative`."""
+        tables = {
+            name: pd.DataFrame(**own["params"]).assign(converged=own["converged"], relative=own["relative"])
+            for name, own in self._records.items()
+        }
+        return pd.concat(tables, names=["name", "parameter"]) if tables else pd.DataFrame()
+
+    def __getitem__(self, name: Any) -> Fit:
+        if name not in self._records:
+            raise KeyError(f"{name!r} has no fit: {self.failures[name]}" if name in self.failures else name)
+        return self._store.fit(str(name))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._records
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._records)
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def __repr__(self) -> str:
+        return repr(self.summary)
+
+
+def fit_many(
+    models: Any,
+    names: Iterable[Any] | None = None,
+    *,
+    out: PathLike | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    progress: ProgressOption = None,
+    **options: Any,
+) -> Batch:
+    """Fit many models. One that fails does not stop the others, and the results do not depend on where they run.
+
+    Args:
+        models: A mapping or a list of models, model files, or functions that return a model. Or one function, which
+            is given each of `names`. Functions run in the workers, each of which prepares shared geometry once.
+        out: A folder in which each fit is saved as it ends. A rerun resumes: it fits only what is not there.
+        workers: How many local processes. By default one for each core; with 1, all runs in this process.
+        client, scheduler: A Dask client, or a scheduler's address, to run on instead. Its workers need this release
+            of isdm-core, and any files that the models name, at the same paths.
+        overwrite: Refit a model whose data or settings differ from its saved fit's. Otherwise it is a failure.
+        progress, options: As in `model.fit`.
+    """
+    makers, known = _makers(models, names), inspect.signature(Model.fit).parameters
+    for key in (key for key in options if key not in known):
+        raise InputError(
+            f"there is no argument '{key}'. {suggestion(key, [*known, *inspect.signature(fit_many).parameters])}"
+        )
+    if sum(each is not None for each in (workers, client, scheduler)) > 1:
+        raise InputError("give only one of workers, client and scheduler.")
+    store = InMemory() if out is None else _in_folder(Path(out).expanduser(), makers)
+    before = {name: store.finished(name) for name in map(str, makers)}
+    jobs = (
+        Job(str(name), make, options, (before[str(name)] or {}).get("fingerprint"), overwrite)
+        for name, make in makers.items()
+    )
+
+    records = {}
+    with reporting(progress) as report, closing(_run(jobs, len(makers), workers, client or scheduler)) as outcomes:
+        for outcome in outcomes:
+            if outcome.failure is not None:
+                record = {"status": "failed", "converged": False, "message": outcome.failure}
+            elif outcome.record is None:
+                record = (before[outcome.name] or {}) | {"status": "resumed"}
+            else:
+                store.keep(outcome)
+                record = outcome.record | {"status": "fitted"}
+            records[outcome.name] = record
+            report(f"{len(records)} of {len(makers)}: {outcome.name} {record['status']}")
+    batch = Batch({name: records[str(name)] for name in makers}, store)
+    _warn_of(batch)
+    return batch
+
+
+def _makers(models: Any, names: Iterable[Any] | None) -> dict[Any, Any]:
+    if callable(models) != (names is not None) or isinstance(names, str):
+        raise InputError("give a function together with a list of the names to call it with, or else models alone.")
+    pairs: list[tuple[Any, Any]]
+    if names is not None:
+        pairs = [(name, partial(models, name)) for name in names]
+    elif isinstance(models, Mapping):
+        pairs = list(models.items())
+    elif isinstance(models, Iterable) and not isinstance(models, str):
+        pairs = list(enumerate(models))
+    else:
+        raise InputError("expected several models, as in fit_many({'wren': model, 'robin': other}).")
+    if not pairs or len({str(name) for name, _ in pairs}) < len(pairs):
+        raise InputError("there must be at least one model, and no two with the same name.")
+    makers = {}
+    for name, given in pairs:
+        is_file = isinstance(given, str | os.PathLike)
+        if not (is_file or isinstance(given, Model) or callable(given)):
+            raise InputError(f"{name}: expected a model, a model file or a function, not {type(given).__name__}.")
+        makers[name] = partial(read_model_file, Path(given).expanduser().resolve(), False) if is_file else given
+    return makers
+
+
+def _in_folder(out: Path, names: Iterable[Any]) -> InFolder:
+    require_free(out, (), False)
+    store, seen = InFolder(out.resolve()), dict[str, Any]()
+    for name in names:
+        if (other := seen.setdefault(store.folder(str(name)).name.casefold(), name)) is not name:
+            raise InputError(f"'{name}' and '{other}' differ only in case, so their folders could clash. Rename one.")
+    out.mkdir(parents=True, exist_ok=True)
+    return store
+
+
+def _run(jobs: Iterator[Job], count: int, workers: int | None, client: Any) -> runners.Outcomes:
+    if client is not None:
+        return runners.on_cluster(jobs, client)
+    import loky
+
+    cores = loky.cpu_count()
+    workers = min(count, cores if workers is None else require_whole("workers", workers, 1))
+    return runners.here(jobs) if workers == 1 else runners.locally(jobs, workers, max(1, cores // workers))
+
+
+def _warn_of(batch: Batch) -> None:
+    if batch.failures:
+        reasons = listing((f"{name} ({why})" for name, why in batch.failures.items()), 3)
+        warn(f"there is no fit of {reasons}. The batch's failures has them all.", FitWarning)
+    summary = batch.summary[batch.summary["status"] != "failed"]
+    if len(unsettled := summary.index[~summary["converged"]]):
+        warn(f"{quoted(unsettled)} did not converge. The batch's summary says why.", FitWarning)
+    if len(doubted := summary.index[summary["converged"] & (summary["message"] != "")]):
+        warn(f"there were warnings about {quoted(doubted)}. The batch's summary has them.", FitWarning)

@@ -1,0 +1,65 @@
+"""Where a batch's finished fits are kept: a folder for each, or memory."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from ..digests import digest
+from ..io.output import replacing
+from ..io.results import OUTPUTS, staging
+from ..results.fit import Fit
+from ..storage.fit import load, unpack_fit
+from .job import Outcome
+
+_RECORD = "done.json"
+_RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|.*\.csv", re.IGNORECASE)
+
+
+class InMemory:
+    def __init__(self) -> None:
+        self._fits: dict[str, bytes] = {}
+
+    def finished(self, name: str) -> dict[str, Any] | None:
+        return None
+
+    def keep(self, outcome: Outcome) -> None:
+        self._fits[outcome.name] = outcome.files["fit.isdm"]
+
+    def fit(self, name: str) -> Fit:
+        return unpack_fit(self._fits[name])
+
+
+class InFolder:
+    def __init__(self, out: Path) -> None:
+        self.out = out
+
+    def folder(self, name: str) -> Path:
+        """A name that no file system would refuse, or take for a path, stays as it is."""
+        plain = re.sub(r"[^\w .,'()+-]|^[. ]+|[. ]+$", "_", name)[:60]
+        is_kept = plain == name and name and not _RESERVED.fullmatch(name)
+        return self.out / (name if is_kept else f"{plain.replace('.', '_')}-{digest(name)[:8]}")
+
+    def finished(self, name: str) -> dict[str, Any] | None:
+        """The record of a fit whose files are whole. Results that no batch wrote have a record that nothing matches."""
+        folder = self.folder(name)
+        if not (folder / _RECORD).exists():
+            return {"fingerprint": ""} if any((folder / file).exists() for file in OUTPUTS) else None
+        try:
+            record = json.loads((folder / _RECORD).read_text("utf-8"))
+            is_whole = digest((folder / "fit.isdm").read_bytes()) == record["files"]["fit.isdm"]
+            return record if is_whole and all((folder / file).exists() for file in record["files"]) else None
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def keep(self, outcome: Outcome) -> None:
+        """The record comes first. Until the files match it, the fit does not count as finished."""
+        folder = self.folder(outcome.name)
+        with staging(folder, OUTPUTS) as partial:
+            for file, data in outcome.files.items():
+                (partial / file).write_bytes(data)
+            with replacing(folder / _RECORD) as record:
+                record.write_text(json.dumps(outcome.record), "utf-8")
+
+    def fit(self, name: str) -> Fit:
+        return load(self.folder(name) / "fit.isdm")

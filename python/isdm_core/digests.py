@@ -1,0 +1,106 @@
+"""Fingerprints of data, and a store that uses them to do each piece of geometry once for many models."""
+
+import dataclasses
+import hashlib
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+import pandas as pd
+import pyproj
+import shapely
+from rasterio.transform import Affine
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+_MOST_BYTES = 1 << 30
+_MOST_ENTRIES = 256
+_store: OrderedDict[str, tuple[Any, int]] = OrderedDict()
+_is_sharing = ContextVar("is_sharing", default=False)
+
+
+def digest(*values: Any) -> str:
+    """The same for equal contents, in any process."""
+    hasher = hashlib.sha256()
+    for part in _parts(values):
+        hasher.update(len(part).to_bytes(8, "little"))
+        hasher.update(part)
+    return hasher.hexdigest()
+
+
+def _parts(value: Any) -> Iterator[bytes]:
+    if isinstance(value, shapely.Geometry):
+        yield value.wkb
+    elif isinstance(value, np.ndarray) and value.dtype != object:
+        yield from (f"{value.dtype.str}{value.shape}".encode(), value.tobytes())
+    elif isinstance(value, np.ndarray) and shapely.is_geometry(value).all():
+        yield b"".join(shapely.to_wkb(value))
+    elif isinstance(value, np.ndarray | list | tuple | Affine):
+        yield f"[{len(tuple(value))}".encode()
+        yield from (part for each in value for part in _parts(each))
+    elif isinstance(value, Mapping):
+        yield from _parts(sorted(value.items(), key=lambda item: str(item[0])))
+    elif isinstance(value, pd.Series | pd.DataFrame):
+        yield from _parts((value.index.to_numpy(), value.to_numpy()))
+    elif isinstance(value, Path):
+        yield value.read_bytes()
+    elif isinstance(value, np.random.Generator):
+        yield from _parts(value.bit_generator.state)
+    elif dataclasses.is_dataclass(value):
+        yield type(value).__name__.encode()
+        yield from _parts([getattr(value, each.name) for each in dataclasses.fields(value)])
+    elif isinstance(value, pyproj.CRS):
+        yield value.srs.encode()
+    elif isinstance(value, np.generic | bytes | str | int | float | None):
+        yield (
+            value
+            if isinstance(value, bytes)
+            else repr(value.item() if isinstance(value, np.generic) else value).encode()
+        )
+    else:
+        yield from _parts(tuple(value) if isinstance(value, Iterable) else repr(value))
+
+
+@contextmanager
+def sharing_geometry() -> Iterator[None]:
+    """Within this, `shared` functions remember their results, up to a limit, until `forget_geometry`."""
+    token = _is_sharing.set(True)
+    try:
+        yield
+    finally:
+        _is_sharing.reset(token)
+
+
+def forget_geometry() -> None:
+    _store.clear()
+
+
+def shared(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """For a function of its arguments' contents alone, whose result nobody changes."""
+
+    @wraps(function)
+    def remembering(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        if not _is_sharing.get():
+            return function(*args, **kwargs)
+        key = digest(function.__qualname__, args, sorted(kwargs.items()))
+        if key not in _store:
+            result = function(*args, **kwargs)
+            _store[key] = result, _size(result)
+        _store.move_to_end(key)
+        result = _store[key][0]
+        while len(_store) > _MOST_ENTRIES or sum(size for _, size in _store.values()) > _MOST_BYTES:
+            _store.popitem(last=False)
+        return result
+
+    return remembering
+
+
+def _size(value: Any) -> int:
+    parts = vars(value).values() if dataclasses.is_dataclass(value) else value if isinstance(value, tuple) else ()
+    return value.nbytes if isinstance(value, np.ndarray) else sum(map(_size, parts))

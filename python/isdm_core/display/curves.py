@@ -1,0 +1,141 @@
+"""Figures of habitat effects, detection functions, residuals and chains."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy import special, stats
+
+from ..assessment.plausible import best_guess
+from ..assessment.residuals import distance_bands, spread_of
+from .style import BLUE, COLOURS, GREY, ORANGE, PLAIN, literal, panels, quantity
+
+if TYPE_CHECKING:
+    from ..results.fit import Fit
+
+_MOST_POINTS = 20_000
+
+
+def draw_effects(figure: Figure, fit: "Fit", names: Sequence[str], per: str | None) -> None:
+    levels, surveyed = fit._surface.coefficients.formula.levels, fit.model._compiled.surveyed
+    for axes, name in zip(panels(figure, len(names), 2 if len(names) in (1, 2, 4) else 3, 3.0), names, strict=True):
+        table = fit.response(name, per)
+        seen = table[table["surveyed"]]
+        # An interval that explodes beyond the data must not flatten the curve.
+        top = 1.0 if fit._surface.link else min(seen["upper"].max(), 4 * seen["mean"].max())
+        top, lower, upper = (top if 0 < top < np.inf else 1.0), table["lower"], table["upper"].clip(upper=2 * top)
+        if name in levels:
+            places = np.arange(len(table))
+            axes.vlines(places, lower, upper, BLUE)
+            axes.plot(places, table["mean"], "o", color=BLUE)
+            axes.set_xticks(places, [literal(level) for level in table.index], rotation=90 * (len(table) > 5))
+            axes.set_xlim(-0.6, len(table) - 0.4)
+        else:
+            axes.fill_between(table.index, lower, upper, color=BLUE, alpha=0.18, linewidth=0, label="95% interval")
+            if len(seen) < len(table):
+                axes.plot(table.index, table["mean"].clip(upper=2 * top), ":", color=BLUE, label="beyond the surveys")
+            axes.plot(seen.index, seen["mean"], color=BLUE)
+            ticks = np.quantile(surveyed[name], np.linspace(0, 1, 80))
+            axes.plot(ticks, np.zeros(len(ticks)), marker=2, ls="", color=GREY, ms=5, mew=0.6, label="surveyed values")
+            axes.xaxis.set_major_formatter(PLAIN)
+            axes.locator_params("x", nbins=6)
+        axes.set(xlabel=literal(name), ylim=(0, 1.05 * top), ylabel=quantity(fit._surface, per))
+        axes.yaxis.set_major_formatter(PLAIN)
+    _legend(figure)
+
+
+def _legend(figure: Figure) -> None:
+    entries = {
+        label: each for axes in figure.axes for each, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=3)
+
+
+def draw_detection(figure: Figure, fit: "Fit", names: Sequence[str]) -> None:
+    """Each bar is scaled so that it would meet the curve if its band held just the expected sightings."""
+    for axes, name in zip(panels(figure, len(names), 2, 3.2), names, strict=True):
+        survey = fit.model._surveys[name]
+        spread, bands = spread_of(survey), distance_bands(fit, survey)
+        records, distance = spread.design.records, np.linspace(0, bands["far"].iloc[-1], 401)
+        curves, area = (
+            spread.detection(best_guess(fit), distance),
+            distance if records.radial else np.ones(len(distance)),
+        )
+        weights = records.bands.sum(axis=1) / (curves @ area + 1e-300)
+        curve = weights @ curves / weights.sum()
+        mean = [
+            np.average(np.interp(own, distance, curve), weights=own if records.radial else None)
+            for own in np.linspace(bands["near"], bands["far"], 40).T
+        ]
+        heights = bands["observed"] / bands["expected"].clip(lower=1e-300) * mean
+        look: Any = {"align": "edge", "color": "0.85", "edgecolor": "white", "label": "sightings, scaled"}
+        axes.bar(bands["near"], heights, bands["far"] - bands["near"], **look)
+        if np.ptp(curves[:, 100]) > 1e-3:
+            ends = np.quantile(curves, [0.05, 0.95], axis=0)
+            axes.fill_between(distance, *ends, color=BLUE, alpha=0.15, linewidth=0, label="90% of transects")
+        axes.plot(distance, curve, color=BLUE, label="fitted")
+        kind, key = "Radial" if records.radial else "Perpendicular", spread.design.source.key
+        axes.set(xlabel=f"{kind} distance ({fit.model.region.units})", ylabel="Probability of detection")
+        axes.set(title=f"{literal(name)}: {key}, {survey.observed:,.0f} sightings", xlim=(0, distance[-1]))
+        share = np.average(curve, weights=area)
+        reach = distance[-1] * (np.sqrt(share) if records.radial else share)
+        noun = "radius" if records.radial else "half-width"
+        text = f"mean {share:.2f}\neffective {noun} {reach:.3g} {fit.model.region.units}"
+        axes.text(0.99, 0.99, text, ha="right", va="top", transform=axes.transAxes)
+        axes.set_ylim(0, np.clip(1.05 * np.nanmax(heights), 1.2, 3))
+    _legend(figure)
+
+
+def draw_residuals(figure: Figure, fit: "Fit", tables: Mapping[str, pd.DataFrame]) -> None:
+    across = 3 if any("x" in table for table in tables.values()) else 2
+    every = panels(figure, across * len(tables), across, 2.6)
+    for k, (name, table) in enumerate(tables.items()):
+        normal, fitted, *placed = every[across * k : across * (k + 1)]
+        count, size = len(table), float(np.clip(1500 / len(table), 1.5, 14))
+        ranks = np.unique(np.r_[1:101, np.linspace(1, count, 1000).astype(int), count - 99 : count + 1].clip(1, count))
+        expected = special.ndtri((ranks - 0.5) / count)
+        band = special.ndtri(stats.beta.ppf([[0.025], [0.975]], ranks, count + 1 - ranks))
+        normal.fill_between(expected, *band, color="0.87", linewidth=0)
+        normal.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+        normal.scatter(expected, np.sort(table["residual"])[ranks - 1], size, BLUE, linewidths=0)
+        normal.set(title=literal(name), xlabel="Standard normal quantile", ylabel="Residual")
+
+        shown = table.sample(_MOST_POINTS, random_state=0) if count > _MOST_POINTS else table
+        fitted.axhline(0, color=GREY, linewidth=0.8)
+        fitted.scatter(shown["expected"], shown["residual"], size, BLUE, linewidths=0, alpha=0.7)
+        if count >= 30 and table["expected"].nunique() > 10:
+            groups = table.groupby(table["expected"].rank(method="first") * min(10, count // 10) // (count + 1))
+            fitted.plot(groups["expected"].median(), groups["residual"].mean(), color=ORANGE)
+        if table["expected"].max() > 20 * table["expected"].median() > 0:
+            fitted.set_xscale("log")
+            fitted.minorticks_off()
+        else:
+            fitted.locator_params("x", nbins=5)
+        fitted.set(xlabel=f"{fit.model._surveys[name].outcomes.noun}, expected", ylabel="Residual")
+        fitted.xaxis.set_major_formatter(PLAIN)
+        for axes in placed:
+            axes.set(xticks=[], yticks=[], aspect="equal", adjustable="datalim")
+            axes.spines[:].set_visible(False)
+            if "x" in table:
+                look: Any = {
+                    "cmap": "PuOr_r",
+                    "vmin": -3,
+                    "vmax": 3,
+                    "edgecolors": "0.6",
+                    "linewidths": 0.2 * (count < 1000),
+                }
+                dots = axes.scatter(shown["x"], shown["y"], 2 * size, shown["residual"], **look)
+                figure.colorbar(dots, label="Residual", shrink=0.8, extend="both")
+
+
+def draw_traces(figure: Figure, fit: "Fit", names: Sequence[str]) -> None:
+    posterior = fit.posterior
+    for axes, name in zip(panels(figure, len(names), 2, 1.7), names, strict=True):
+        draws = posterior[name].to_numpy()
+        step = 1 + draws.shape[1] // 2000
+        for chain, own in enumerate(draws[:, ::step]):
+            axes.plot(step * np.arange(len(own)), own, color=COLOURS[chain % len(COLOURS)], linewidth=0.4, alpha=0.7)
+        axes.set(title=literal(name), xlabel="Draw")

@@ -1,0 +1,230 @@
+"""One HTML page that needs no other file."""
+
+import base64
+import warnings
+from collections.abc import Callable, Iterator
+from html import escape
+from importlib import resources
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from .. import __version__
+from ..assessment.residuals import goodness_of_fit
+from ..errors import InputError, counted, listing
+from ..io.output import PathLike, replacing, writable
+from ..results.summary import METHODS, figures, heading, parameter_rows, source_rows
+from .curves import draw_detection, draw_effects, draw_residuals, draw_traces
+from .maps import draw_maps, picture_of
+from .plots import with_distances
+from .style import png, styled, usual_unit
+from .tables import table, tag
+from .wording import meanings, method_of
+
+if TYPE_CHECKING:
+    from ..results.fit import Fit
+
+_MOST_PANELS = 24
+_MOST_AREAS = 100
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def write_report(
+    fit: "Fit",
+    path: PathLike,
+    title: str | None,
+    per: str | None,
+    dataset: Any = None,
+    totals: pd.DataFrame | None = None,
+) -> None:
+    """`dataset` and `totals` are a map per `per` and totals at 95%, where those are at hand."""
+    path, per = writable(path), usual_unit(fit._surface, per)
+    fit._surface.unit(per)
+    title = str(
+        title or ("Occupancy" if fit._surface.link else "Relative density" if fit.relative else "Density and abundance")
+    )
+    body = "\n".join(_Page(fit, per, dataset, totals).parts(title))
+    style = resources.files(__package__).joinpath("report.css").read_text("utf-8")
+    page = (
+        f'<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+        f'<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"{tag('title', title)}\n<style>\n{style}</style>\n</head>\n<body>\n<main>\n{body}\n</main>\n</body>\n</html>\n"
+    )
+    with replacing(path) as partial:
+        partial.write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+class _Page:
+    def __init__(self, fit: "Fit", per: str | None, dataset: Any, totals: pd.DataFrame | None) -> None:
+        self.fit, self.surface, self.per, self.dataset, self.totals = fit, fit._surface, per, dataset, totals
+
+    def parts(self, title: str) -> Iterator[str]:
+        fit, model = self.fit, self.fit.model
+        uses = listing([*self.surface.variables, *["a spatial field"] * bool(model.field)], 12) or "no covariates"
+        yield tag("h1", title)
+        yield tag("p", f"From {listing(model.sources, 12)}, with {uses}. Fitted by {METHODS[fit.method]}.", "lead")
+        yield self._verdict()
+        sections: list[tuple[str, bool, Callable[[], Iterator[str]]]] = [
+            (
+                "Distribution",
+                self.surface.is_mappable or not (self.surface.variables or model.field),
+                self._distribution,
+            ),
+            ("Habitat effects", bool(self.surface.variables), self._effects),
+            ("Surveys", True, self._surveys),
+            ("Estimates", True, self._estimates),
+            ("Goodness of fit", True, self._goodness),
+            ("Chains", fit.method == "mcmc", self._chains),
+            ("Method", True, self._method),
+        ]
+        for name, _, content in (section for section in sections if section[1]):
+            yield tag("h2", name)
+            try:
+                yield from content()
+            except InputError as error:
+                yield tag("p", f"This cannot be shown: {error}", "doubt")
+
+    def _verdict(self) -> str:
+        checks = self.fit._all_checks
+        if not (failed := [check for check in checks if not check.passed]):
+            return tag("p", f"The fit converged, and passed all {len(checks)} checks.", "good")
+        items = "".join(f"<li>{escape(check.problem)} {tag('i', check.remedy)}</li>" for check in failed)
+        if not self.fit.converged:
+            return (
+                f'<div class="bad"><b>The fit did not converge. Do not rely on what follows.</b><ul>{items}</ul></div>'
+            )
+        text = f"The fit converged, but {len(failed)} of its {len(checks)} checks raised a doubt."
+        return f'<div class="doubt">{tag("b", text)}<ul>{items}</ul></div>'
+
+    def _figure(self, caption: str, draw: Callable[..., None], *arguments: Any) -> str:
+        figure = Figure()
+        with styled(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # the captions and tables still give the names
+            draw(figure, self.fit, *arguments)
+            data = base64.b64encode(png(figure)).decode()
+        width = round(100 * figure.get_figwidth())
+        image = f'<img alt="{escape(caption)}" width="{width}" src="data:image/png;base64,{data}">'
+        return f"<figure>{image}{tag('figcaption', caption)}</figure>"
+
+    def _distribution(self) -> Iterator[str]:
+        fit, region = self.fit, self.surface.region
+        if fit.relative:
+            text = f"{self.surface.relative}. The map shows where there are more and fewer, and not how many."
+            yield tag("p", text, "total" if not self.surface.is_mappable else "")
+        if not self.surface.is_mappable:
+            mean, sd, lower, upper = fit.predict(per=self.per).iloc[0, :4]
+            what = (
+                "Occupancy"
+                if self.surface.link
+                else f"{'Relative density' if fit.relative else 'Density'} per {self.per}"
+            )
+            yield tag(
+                "p", "{}: {} (95% interval {} to {})".format(what, *figures(10 * sd, mean, lower, upper)), "total"
+            )
+            return
+        if not self.surface.link and (not fit.relative or (self.totals is not None and len(self.totals) > 1)):
+            yield from self._totals(fit.abundance() if self.totals is None else self.totals)
+        spread = "standard error" if self.surface.link else "standard error as a share of the estimate"
+        where = f" Coordinates: {region._frame.description}." * (region.crs is not None)
+        dataset = picture_of(fit, self.per) if self.dataset is None else self.dataset
+        yield self._figure(
+            f"The estimate in each cell, and its {spread}, with the surveys on top.{where}",
+            draw_maps,
+            dataset,
+            self.per,
+            True,
+        )
+
+    def _totals(self, totals: pd.DataFrame) -> Iterator[str]:
+        unit, shown = str(self.per).replace("2", "²"), totals[:_MOST_AREAS]
+        areas = shown["area"] / self.surface.region._frame.factor(str(self.per), 2)
+        rows = [
+            (str(name), *figures(10 * se, estimate, se, lower, upper), figures(area / 10, area)[0])
+            for (name, (estimate, se, lower, upper)), area in zip(shown.iloc[:, :4].iterrows(), areas, strict=True)
+        ]
+        is_mass = any(
+            survey.outcomes.recorded[0] in ("catches", "shares") for survey in self.fit.model._surveys.values()
+        )
+        if list(totals.index) == ["region"]:
+            noun, (_, estimate, se, lower, upper, area) = "biomass" if is_mass else "abundance", rows[0]
+            text = f" (SE {se}; 95% interval {lower} to {upper}) in {area} {unit}"
+            yield f'<p class="total">Total {noun}: {tag("b", estimate)}{escape(text)}</p>'
+        else:
+            yield _scrolling([("Area", "Total", "SE", "95% lower", "95% upper", f"Size ({unit})"), *rows])
+        what = (
+            "weight, in the unit of the catches"
+            if is_mass
+            else "number of whatever the surveys record: animals, groups, nests or plants"
+        )
+        more = f" The first {len(shown)} of {len(totals):,} areas are shown." * (len(totals) > len(shown))
+        yield tag(
+            "p",
+            f"This is the expected {what}.{more}" if not self.fit.relative else f"These are relative.{more}",
+            "aside",
+        )
+
+    def _effects(self) -> Iterator[str]:
+        names = self.surface.variables
+        held = ["the other covariates at their typical surveyed values"] * (len(names) > 1) + [
+            "the spatial field at 0"
+        ] * bool(self.surface.field)
+        caption = f"The response to {listing(names[:_MOST_PANELS], 30)}" + (f", with {listing(held)}." if held else ".")
+        yield self._figure(caption, draw_effects, names[:_MOST_PANELS], self.per)
+
+    def _surveys(self) -> Iterator[str]:
+        yield _scrolling(source_rows(self.fit), range(3))
+        if notes := self.fit.model._notes:
+            yield f'<ul class="aside">{"".join(tag("li", note.text) for note in notes)}</ul>'
+
+    def _estimates(self) -> Iterator[str]:
+        rows = parameter_rows(self.fit)
+        explained = zip(rows, ["Meaning", *meanings(self.fit)], strict=True)
+        yield _scrolling([(*row, meaning) for row, meaning in explained], (0, len(rows[0])))
+
+    def _goodness(self) -> Iterator[str]:
+        fit = self.fit
+        if not np.isfinite(fit.loglik):
+            raise InputError("the fit could not start.")
+        tables = fit._usual_residuals
+        if names := with_distances(fit):
+            yield self._figure(
+                "The fitted detection function. Bars near the curve mean a good fit.", draw_detection, names
+            )
+        caption = (
+            "Randomised quantile residuals. If the model is right, nearly all lie in the grey band, their mean (the "
+            "orange line) stays near 0, and they form no patches on the ground."
+        )
+        yield self._figure(caption, draw_residuals, dict(list(tables.items())[:_MOST_PANELS]))
+        rows = [
+            (
+                source,
+                test,
+                f"{statistic:.3g}",
+                "" if np.isnan(df) else f"{df:,.0f}",
+                "< 0.001" if p < 0.001 else f"{p:.3f}",
+            )
+            for (source, test), (statistic, df, p) in goodness_of_fit(fit, tables).iterrows()
+        ]
+        yield _scrolling([("Source", "Test", "Statistic", "df", "p"), *rows], (0, 1))
+        yield tag(
+            "p", f"A small p means misfit. Among {counted(len(rows), 'test')}, one below 0.05 can be chance.", "aside"
+        )
+
+    def _chains(self) -> Iterator[str]:
+        names = list(self.fit.params["ess"].dropna().sort_values().index[:_MOST_PANELS])
+        yield self._figure(
+            "Each chain's draws, slowest parameter first. They should overlap, with no trend.", draw_traces, names
+        )
+
+    def _method(self) -> Iterator[str]:
+        yield tag("p", method_of(self.fit))
+        checks = listing((check.name for check in self.fit._all_checks), 30)
+        lines = [*heading(self.fit), f"Checks: {checks}.", f"Made with isdm-core {__version__}."]
+        yield f'<p class="aside">{"<br>".join(map(escape, lines))}</p>'
+
+
+def _scrolling(*arguments: Any) -> str:
+    return f'<div class="scroll">{table(*arguments)}</div>'

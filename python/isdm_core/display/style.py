@@ -1,0 +1,78 @@
+"""What the figures share. The colours (Okabe and Ito's, and viridis) are safe for colour blindness."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+from ..results.surface import Surface
+
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#8a8a8a"
+COLOURS = (ORANGE, BLUE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+PLAIN = FuncFormatter(lambda value, _: number(value))
+WIDTH = 9.6
+"""Of every figure, in inches."""
+
+_SETTINGS: Any = {
+    "font.size": 9.5,
+    "axes.titlesize": 10.5,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "text.usetex": False,
+    "text.parse_math": True,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with matplotlib.rc_context(_SETTINGS), np.errstate(all="ignore"):
+        yield
+
+
+def panels(figure: Figure, count: int, across: int, height: float) -> list[Any]:
+    """Axes in rows of at most `across`, each `height` inches tall."""
+    rows = -(-count // across)
+    figure.set_size_inches(WIDTH * max(min(count, across), across / 2) / across, rows * height)
+    figure.set_layout_engine("constrained")
+    return [figure.add_subplot(rows, min(count, across), k + 1) for k in range(count)]
+
+
+def literal(text: Any) -> str:
+    """A user's words, which Matplotlib must not read as mathematics, cut to fit."""
+    text = " ".join(str(text).split())
+    return (text if len(text) <= 48 else f"{text[:47]}…").replace("$", r"\$")
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def usual_unit(surface: Surface, per: str | None) -> str | None:
+    """The unit of area that a reader expects: hectares for a small study, and square kilometres for a large one."""
+    region = surface.region
+    if per is not None or surface.link:
+        return per
+    is_large = region.units == "km" or (region._has_extent and region.area > 1e8)
+    return (
+        "km2" if is_large else "ha" if region.crs is not None or not region._has_extent or region.area > 1e5 else "m2"
+    )
+
+
+def quantity(surface: Surface, per: str | None) -> str:
+    if surface.link:
+        return "Probability of occupancy"
+    return f"{'Relative density' if surface.relative else 'Density'} (per {str(per).replace('2', '²')})"
+
+
+def png(figure: Figure) -> bytes:
+    with styled():
+        figure.savefig(file := io.BytesIO(), format="png", dpi=130, metadata={"Software": None})
+    return file.getvalue()

@@ -1,0 +1,40 @@
+"""A fit's tables as HTML. Every piece of text passes through `escape`."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import TYPE_CHECKING
+
+from ..results.summary import heading, parameter_rows
+
+if TYPE_CHECKING:
+    from ..results.fit import Fit
+
+
+def tag(name: str, text: str, kind: str = "") -> str:
+    opening = f'{name} class="{kind}"' if kind else name
+    return f"<{opening}>{escape(text)}</{name}>"
+
+
+def table(rows: Sequence[Sequence[str]], words: Iterable[int] = (0,)) -> str:
+    """The first row is the heading. Columns but those of `words` hold numbers."""
+    left = set(words)
+    lines = [
+        "".join(
+            f'<{cell} style="text-align:{"left" if k in left else "right"}">{escape(text)}</{cell}>'
+            for k, text in enumerate(row)
+        )
+        for cell, row in zip(["th", *["td"] * len(rows)], rows, strict=False)
+    ]
+    head, *body = (f"<tr>{line}</tr>" for line in lines)
+    return f"<table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table>"
+
+
+def compact(fit: "Fit") -> str:
+    """For a notebook."""
+    title, *facts = heading(fit)
+    look = 'style="border-left:4px solid #D55E00;padding-left:.6em"'
+    doubts = [
+        f"<p {look}>{escape(f'{each.problem} {each.remedy}')}</p>" for each in fit._quick_checks if not each.passed
+    ]
+    text = f"<p>{tag('b', title)}<br><small>{'<br>'.join(map(escape, facts))}</small></p>"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(doubts)}{text}{table(parameter_rows(fit))}</div>'

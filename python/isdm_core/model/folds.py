@@ -1,0 +1,48 @@
+"""Dealing rows to the folds of a cross-validation, by squares of ground."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import shapely
+
+from ..arrays import Ints
+from ..errors import InputError, counted, require_positive, require_whole
+from ..space.supports import Supports
+
+_BLOCKS_IN_A_FOLD = 8
+
+
+def deal(places: Mapping[str, Supports], folds: int, block: float | None, rng: np.random.Generator) -> dict[str, Ints]:
+    """Each row's fold, by source."""
+    folds = require_whole("folds", folds, 2)
+    xy = {name: shapely.get_coordinates(own.middles()) for name, own in places.items() if own.place is not None}
+    if not xy and block is not None:
+        raise InputError("block needs surveys with coordinates. Leave it out to deal the rows one by one.")
+    if (most := max(map(len, places.values()))) < folds:
+        raise InputError(f"{counted(most, 'row')} cannot fill {folds} folds. Use fewer.")
+    dealt = {name: rng.permutation(len(own)) % folds for name, own in places.items() if name not in xy}
+    if not xy:
+        return dealt
+
+    points = np.vstack(list(xy.values()))
+    sides = np.ptp(points, axis=0)
+    blocks = _BLOCKS_IN_A_FOLD * folds
+    size = (
+        max(np.sqrt(sides.prod() / blocks), sides.max() / blocks, 1e-9)
+        if block is None
+        else require_positive("block", block)
+    )
+    _, square = np.unique(np.floor((points - points.min(axis=0)) / size), axis=0, return_inverse=True)
+    # Each source weighs the same, so that a small one is spread over the folds too.
+    weight = np.bincount(square, np.concatenate([np.full(len(own), 1 / len(own)) for own in xy.values()]))
+    if len(weight) < folds:
+        raise InputError(
+            f"the rows lie in only {counted(len(weight), 'block')} of side {size:g}, too few for {folds} folds. "
+            "Use a smaller block, or fewer folds."
+        )
+    fold, totals = np.empty(len(weight), dtype=np.int64), np.zeros(folds)
+    for k in np.argsort(-weight * rng.uniform(0.5, 1.5, len(weight))):
+        fold[k] = totals.argmin()
+        totals[fold[k]] += weight[k]
+    ends = np.cumsum([len(own) for own in xy.values()])[:-1]
+    return dealt | dict(zip(xy, np.split(fold[square], ends), strict=True))

@@ -1,0 +1,144 @@
+"""A model as its arguments, with the files read, and what it learnt from them."""
+
+import io
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from ..arrays import Bounds
+from ..inference.estimates import Estimates
+from ..inference.posterior import FieldPosterior
+from ..kinds import FIELDS, MODELS, SOURCES, class_of, kind_of
+from ..model.base import Model
+from ..model.fields import CAR, Field, Matern
+from ..model.formula import restore
+from ..model.fusion import Fusion
+from ..model.priors import Priors, described, named_distribution
+from ..model.simulation import Truth
+from ..model.terms import Effects
+from ..sources.base import Source
+from ..sources.reader import Note
+from ..space.mesh import Mesh
+from .archive import reading, write_archive
+from .space import pack_latent, pack_region, unpack_latent, unpack_region
+
+
+def pack_model(model: Model) -> bytes:
+    write_archive({"model": model_tree(model)}, file := io.BytesIO(), compress=False)
+    return file.getvalue()
+
+
+def unpack_model(packed: bytes) -> Model:
+    with reading(io.BytesIO(packed), "the model") as tree:
+        return model_from(tree["model"])
+
+
+def model_tree(model: Model) -> dict[str, Any]:
+    compiled = model._compiled
+    used = {name for formula in compiled.formulas.values() for name in formula.syntax.variables}
+    used |= {name for source in model.sources.values() for name in source.measured}
+    return {
+        "type": kind_of(model, MODELS),
+        "formula": model.formula,
+        "options": model._options,
+        "fusion": model.fusion,
+        "priors": model.priors and {name: prior and described(prior) for name, prior in model.priors.items()},
+        "field": model.field and _field_tree(model.field),
+        "sources": {name: _source_tree(source, model) for name, source in model.sources.items()},
+        "region": pack_region(model.region, used, _reach(model)),
+        "parameters": model.parameters,
+        "formulas": {name: formula.learnt for name, formula in compiled.formulas.items()},
+        "latent": compiled.field and pack_latent(compiled.field),
+        "made_layers": model._made,
+        "notes": [note.text for note in model._derived],
+        "left_out": model._left_out,
+        "truth": None if model.truth is None else _truth_tree(model.truth),
+    }
+
+
+def model_from(tree: dict[str, Any]) -> Model:
+    model: Model = object.__new__(class_of(tree["type"], MODELS))
+    sources = {name: class_of(own["type"], SOURCES)(**own["arguments"]) for name, own in tree["sources"].items()}
+    formulas = {name: restore(learnt) for name, learnt in tree["formulas"].items()}
+    if options := tree["options"]:
+        vars(model).update(sites=options["sites"], _link=options["link"])
+    model.formula, model.fusion, model.field = (
+        tree["formula"],
+        tree["fusion"],
+        tree["field"] and _field_from(tree["field"]),
+    )
+    model.priors = tree["priors"] and {name: own and named_distribution(**own) for name, own in tree["priors"].items()}
+    model.region, model._made, model._left_out = unpack_region(tree["region"]), tree["made_layers"], tree["left_out"]
+    model._derived = [Note(text, warns=False) for text in tree["notes"]]
+    model._fusion = Fusion.of(model.fusion, sources, has_field=model.field is not None, smooth=model._link is not None)
+    model._main = Effects(model._ROLE, formulas[model._ROLE].syntax, bounded=model._link is not None)
+    model._build(sources, formulas, tree["latent"] and unpack_latent(tree["latent"]), progress=False)
+    if list(model.parameters) != tree["parameters"]:
+        raise ValueError("its parameters are not those of its model")
+    model._priors = Priors.read(model.priors, model._compiled.parameters, model._compiled.field)
+    if tree["truth"] is not None:
+        model.truth = _truth_from(tree["truth"], model)
+    return model
+
+
+def _reach(model: Model) -> Bounds | None:
+    if not model.region._has_extent:
+        return None
+    supports = [model._places(name) for name in model._surveys]
+    supports += [survey.tally.supports for survey in model._surveys.values() if survey.tally]
+    boxes = [model.region._outline.bounds]
+    boxes += [
+        shapely.total_bounds(own.place) if own.drawn else own.bounds()
+        for own in supports
+        if own.place is not None and len(own)
+    ]
+    if (sites := getattr(getattr(model, "_layout", None), "polygons", None)) is not None:
+        boxes.append(shapely.total_bounds(sites))
+    (west, south), (east, north) = np.min(boxes, axis=0)[:2], np.max(boxes, axis=0)[2:]
+    return west, south, east, north
+
+
+def _source_tree(source: Source, model: Model) -> dict[str, Any]:
+    names = {id(each): name for name, each in model.sources.items()}
+    arguments = {
+        key: names[id(value)] if isinstance(value, Source) else value for key, value in source._arguments.items()
+    }
+    return {"type": kind_of(source, SOURCES), "arguments": arguments}
+
+
+def _field_tree(field: Field) -> dict[str, Any]:
+    kind = {"type": kind_of(field, FIELDS)}
+    if isinstance(field, CAR):
+        return kind | {"cells": field._cells, "neighbours": field._neighbours}
+    assert isinstance(field, Matern)
+    mesh = field.mesh and {"vertices": field.mesh.vertices, "triangles": field.mesh.triangles, "crs": field.mesh.crs}
+    return kind | {"spacing": field.spacing, "mesh": mesh}
+
+
+def _field_from(tree: dict[str, Any]) -> Field:
+    if tree["type"] == "car":
+        return CAR(tree["cells"], neighbours=tree["neighbours"])
+    mesh = tree["mesh"] and Mesh(tree["mesh"]["vertices"], tree["mesh"]["triangles"])
+    if mesh:
+        mesh.crs = tree["mesh"]["crs"]
+    return Matern(mesh, spacing=tree["spacing"])
+
+
+def _truth_tree(truth: Truth) -> dict[str, Any]:
+    states = {name: pd.DataFrame(own) for name, own in truth.occupancy.items()}
+    return {
+        "params": truth.params,
+        "values": truth._surface.estimates.values,
+        "field": truth.field,
+        "occupancy": states,
+    }
+
+
+def _truth_from(tree: dict[str, Any], model: Model) -> Truth:
+    latent, field = model._compiled.field, tree["field"]
+    surface = model._surface(
+        Estimates.exactly(tree["values"]), None, FieldPosterior.exactly(latent, field.ravel()) if latent else None
+    )
+    return Truth(tree["params"], field, {name: own.iloc[:, 0] for name, own in tree["occupancy"].items()}, surface)
