@@ -1,5 +1,6 @@
 """Rasters from files, arrays and tables of grid points, read a window at a time."""
 
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +15,11 @@ from rasterio.windows import Window
 
 from ..arrays import Floats
 from ..errors import InputError, quoted
+from .names import folded, match
 from .tables import LATITUDES, LONGITUDES, existing, parse_crs
+
+_EXACT = {"AAIGRID_DATATYPE": "Float64"}
+"""GDAL would round an ASCII grid to single precision."""
 
 
 @dataclass(frozen=True)
@@ -31,17 +36,18 @@ class Raster:
 @dataclass(frozen=True)
 class _File:
     path: Path
+    band: int = 1
 
     def __call__(self, rows: slice, columns: slice) -> Floats:
         try:
             # Each block is read once, so GDAL's cache would only hold memory.
-            with rasterio.Env(GDAL_CACHEMAX=16), rasterio.open(self.path) as file:
-                window = Window.from_slices(rows, columns)
-                values = file.read(1, window=window, out_dtype="float64")
-                if file.mask_flag_enums[0] != [rasterio.enums.MaskFlags.all_valid]:
-                    values[file.read_masks(1, window=window) == 0] = np.nan
-                if (file.scales[0], file.offsets[0]) != (1, 0):
-                    values = values * file.scales[0] + file.offsets[0]
+            with rasterio.Env(GDAL_CACHEMAX=16, **_EXACT), rasterio.open(self.path) as file:
+                window, i = Window.from_slices(rows, columns), self.band - 1
+                values = file.read(self.band, window=window, out_dtype="float64")
+                if file.mask_flag_enums[i] != [rasterio.enums.MaskFlags.all_valid]:
+                    values[file.read_masks(self.band, window=window) == 0] = np.nan
+                if (file.scales[i], file.offsets[i]) != (1, 0):
+                    values = values * file.scales[i] + file.offsets[i]
                 return values
         except rasterio.errors.RasterioError as error:
             raise InputError(f"cannot read '{self.path}': {error.__cause__ or error}") from error
@@ -59,26 +65,40 @@ def from_values(values: Floats, transform: Affine, crs: pyproj.CRS | None) -> Ra
     return Raster((values.shape[0], values.shape[1]), transform, crs, _InMemory(values))
 
 
-def from_file(path: Any) -> Raster:
+def is_ascii_grid(path: Any) -> bool:
+    """ArcGIS writes them as `.txt` too."""
+    with existing(path).open("rb") as file:
+        return re.match(rb"\s*ncols\s+\d+\s+nrows\s", file.read(100), re.I) is not None
+
+
+def from_file(path: Any, name: str = "") -> Raster:
+    """The file's only band, or the one that is described as `name`."""
     path = existing(path).resolve()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", rasterio.errors.NotGeoreferencedWarning)
             with rasterio.open(path) as file:
-                if file.count != 1:
-                    raise InputError(f"'{path}' has {file.count} bands. Give each covariate as a one-band raster.")
-                return Raster(
-                    file.shape, file.transform, parse_crs(file.crs.to_wkt() if file.crs else None), _File(path)
-                )
+                if (band := 1 if file.count == 1 else _band_named(name, file.descriptions)) is None:
+                    raise InputError(
+                        f"'{path}' has {file.count} bands, and none is described as '{name}'. Give each covariate "
+                        "as a one-band raster."
+                    )
+                crs = parse_crs(file.crs.to_wkt() if file.crs else None)
+                return Raster(file.shape, file.transform, crs, _File(path, band))
     except rasterio.errors.NotGeoreferencedWarning:
         raise InputError(f"'{path}' does not say where its cells are. Export it as a GeoTIFF.") from None
     except rasterio.errors.RasterioError as error:
         raise InputError(f"cannot read '{path}' as a raster: {error}") from error
 
 
+def _band_named(name: str, descriptions: tuple[str | None, ...]) -> int | None:
+    found = match(name, filter(None, descriptions), "bands")
+    return None if found is None else descriptions.index(found) + 1
+
+
 def from_data_array(array: Any, crs: Any = None) -> Raster:
     """An `xarray.DataArray` whose coordinates are the centres of its cells."""
-    dimensions = {str(name).casefold(): name for name in array.dims}
+    dimensions = {folded(name): name for name in array.dims}
     x, y = (
         next((dimensions[n] for n in usual if n in dimensions), None)
         for usual in (("x", *LONGITUDES), ("y", *LATITUDES))
@@ -90,7 +110,7 @@ def from_data_array(array: Any, crs: Any = None) -> Raster:
     mapping = array.coords.get(array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping") or "spatial_ref")
     described = {} if mapping is None else mapping.attrs
     crs = described.get("crs_wkt") or described.get("spatial_ref") or array.attrs.get("crs") or crs
-    crs = crs or ("EPSG:4326" if str(x).casefold() in LONGITUDES else None)
+    crs = crs or ("EPSG:4326" if folded(x) in LONGITUDES else None)
 
     try:
         values = np.array(array.transpose(..., y, x), dtype=float).reshape(array.sizes[y], array.sizes[x])
@@ -99,15 +119,18 @@ def from_data_array(array: Any, crs: Any = None) -> Raster:
     for key in ("_FillValue", "nodata", "missing_value"):
         if array.attrs.get(key) is not None:
             values[values == float(array.attrs[key])] = np.nan
-    centres = [np.asarray(array[name], dtype=float) for name in (x, y)]
+    return from_values(values, transform_of(*(np.asarray(array[name], dtype=float) for name in (x, y))), parse_crs(crs))
+
+
+def transform_of(*centres: Floats) -> Affine:
+    """From the x of each column's centre and the y of each row's, which may rise or fall."""
     known = [(axis[-1] - axis[0]) / (len(axis) - 1) for axis in centres if len(axis) > 1]
     if not known or not all(known):
         raise InputError("the array needs at least two cells, to tell their size.")
     steps = [known[0], known[-1]]
     if any(not np.allclose(np.diff(axis), step, rtol=0.02, atol=0) for axis, step in zip(centres, steps, strict=True)):
         raise InputError("the array's coordinates are not evenly spaced. Give it as a table of points.")
-    transform = Affine(steps[0], 0, centres[0][0] - steps[0] / 2, 0, steps[1], centres[1][0] - steps[1] / 2)
-    return from_values(values, transform, parse_crs(crs))
+    return Affine(steps[0], 0, centres[0][0] - steps[0] / 2, 0, steps[1], centres[1][0] - steps[1] / 2)
 
 
 def from_points(xy: Floats, values: Floats, crs: pyproj.CRS | None) -> Raster | None:

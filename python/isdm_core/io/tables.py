@@ -1,23 +1,32 @@
 """The one reader behind every table argument."""
 
+import gzip
 import os
+import zipfile
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import pyogrio
 import pyproj
 import shapely
 
-from ..errors import InputError, quoted, rows_named, suggestion
+from ..errors import InputError, about, quoted, rows_named, suggestion
+from .cells import NO_NUMBER, is_number
+from .delimited import read_delimited
+from .layout import Options
+from .names import folded, match
+from .vectors import VECTOR_SUFFIXES, member_named, members_of, read_parquet, read_vector
+from .workbooks import read_workbook
 
 TableLike: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _TEXT = {".csv", ".tsv", ".tab", ".txt"}
-_VECTOR = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".zip"}
-TABLE_SUFFIXES = _TEXT | _VECTOR | {".xlsx", ".xls", ".parquet"}
+_WORKBOOKS = {".xlsx", ".xlsm", ".xls"}
+_PARQUET = {".parquet", ".geoparquet", ".pq"}
+TABLE_SUFFIXES = _TEXT | VECTOR_SUFFIXES | _WORKBOOKS | _PARQUET | {".zip", ".gz"}
 
 LONGITUDES = ("longitude", "lon", "long", "lng", "decimallongitude")
 LATITUDES = ("latitude", "lat", "decimallatitude")
@@ -31,23 +40,44 @@ def read(
     crs: Any = None,
     layer: str | None = None,
     sheet: str | int | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    skip: int | Sequence[int] | None = None,
+    names: Sequence[str] | None = None,
+    missing: Sequence[str | float] | None = None,
+    totals: str | None = None,
+    ragged: bool = False,
 ) -> pd.DataFrame:
     """Read a table, as a `GeoDataFrame` if it has geometry or coordinates.
 
+    The layout of a text table or a sheet is worked out from the file. Where that is in doubt, the error names
+    the argument that settles it.
+
     Args:
-        path: A text table, a GeoPackage, a shapefile, GeoJSON, an Excel workbook or Parquet.
+        path: A text table, a GeoPackage, a shapefile, GeoJSON, an Excel workbook or Parquet, or a zip that holds
+            one of the first four.
         x, y: The coordinate columns. By default these are longitude and latitude under their usual
             names, which mean EPSG:4326, or else `x` and `y`, which mean the region's CRS.
         crs: The CRS of the coordinates, where the file gives none.
         layer, sheet: Which to read, where the file has several.
+        encoding: The code page of text that is not Unicode, such as `"cp1250"`.
+        separator: The character between cells.
+        decimal: `"."` or `","`. The other may then stand between thousands.
+        skip: How many lines stand above the header, or a list of the lines to leave out, counted from 1.
+        names: A name for every column, in place of the header's.
+        missing: What else means an empty cell, such as `["NA", -9999]`. No other word does in a column of text.
+        totals: `"drop"` or `"keep"` a row that looks like the totals of the others.
+        ragged: Whether a row that is shorter than the header ends in empty cells.
     """
-    path = existing(path)
-    try:
-        table = _load(path, layer, sheet)
-    except InputError:
-        raise
-    except Exception as error:  # each format's library has its own kinds
-        raise InputError(f"cannot read '{path}': {error}") from error
+    path, options = existing(path), Options(encoding, separator, decimal, skip, names, missing, totals, ragged)
+    with about(f"cannot read '{path}'"):
+        try:
+            table = _load(path, layer, sheet, options)
+        except (InputError, Warning):
+            raise
+        except Exception as error:  # each format's library has its own kinds
+            raise InputError(str(error)) from error
     return with_geometry(table, x, y, crs)
 
 
@@ -61,13 +91,33 @@ def existing(path: Any) -> Path:
 
 
 def as_table(table: TableLike) -> pd.DataFrame:
-    """Any table argument. A file's rows are labelled from 1, so that messages count as people do."""
+    """A table argument, safe from later edits. A file's rows are labelled from 1, as people count them."""
     if isinstance(table, gpd.GeoSeries):
         table = gpd.GeoDataFrame(geometry=table)
     if isinstance(table, pd.DataFrame):
-        return with_geometry(table)
+        return with_geometry(table.copy())
     loaded = read(table)
     return loaded.set_axis(pd.RangeIndex(1, len(loaded) + 1))
+
+
+def matching(table: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
+    """The table with each of `names` that differs from one header only in case, spacing or `_.-` as that column.
+
+    Anything in `names` that is not text, such as `None` or a number, is passed over.
+    """
+    asked = list(dict.fromkeys(name for name in names if isinstance(name, str)))
+    found = {name: match(name, table.columns) for name in asked if name not in table.columns}
+    for name, header in found.items():
+        if header is None:
+            continue
+        if header in asked or header not in table.columns:  # wanted under two spellings
+            table = table.copy()
+            table[name] = table[header if header in asked else next(n for n in found if found[n] == header)]
+        elif has_geometry(table) and header == table.active_geometry_name:
+            table = table.rename_geometry(name)
+        else:
+            table = table.rename(columns={header: name})
+    return table
 
 
 def has_geometry(table: pd.DataFrame) -> bool:
@@ -83,12 +133,12 @@ def parse_crs(crs: Any) -> pyproj.CRS | None:
 
 def coordinate_columns(table: pd.DataFrame) -> list[tuple[str, str, str | None]]:
     """The pairs of columns that hold coordinates by their names, with the CRS that each implies."""
-    names = {str(column).strip().casefold(): column for column in table.columns}
+    headers = {folded(column) for column in table.columns}
     pairs = []
     for across, up, crs in ((LONGITUDES, LATITUDES, "EPSG:4326"), (("x",), ("y",), None)):
-        x, y = (next((names[name] for name in usual if name in names), None) for usual in (across, up))
+        x, y = (next((name for name in usual if name in headers), None) for usual in (across, up))
         if x is not None and y is not None:
-            pairs.append((x, y, crs))
+            pairs.append((match(x, table.columns), match(y, table.columns), crs))
     return pairs
 
 
@@ -102,18 +152,21 @@ def with_geometry(table: pd.DataFrame, x: str | None = None, y: str | None = Non
         table = gpd.GeoDataFrame(table, geometry="geometry")
     if x is None and has_geometry(table):
         if crs is not None and table.crs is not None and table.crs != crs:
+            # GeoJSON is in degrees by definition, whatever numbers it holds.
+            if table.crs.is_geographic and np.abs(table.total_bounds).max() > 360:
+                return table.set_crs(crs, allow_override=True)
             raise InputError(
                 f"the file is in {table.crs.name}, not {crs.name}. Leave crs out; it is reprojected anyway."
             )
         return table if crs is None else table.set_crs(crs)
 
-    pairs = coordinate_columns(table)
     if x is None or y is None:
-        if not pairs:
+        if not (pairs := coordinate_columns(table)):
             return table
         x, y, implied = pairs[-1] if crs is not None and not crs.is_geographic else pairs[0]
     else:
-        implied = "EPSG:4326" if x.casefold() in LONGITUDES and y.casefold() in LATITUDES else None
+        table = matching(table, [x, y])
+        implied = "EPSG:4326" if folded(x) in LONGITUDES and folded(y) in LATITUDES else None
     xy = np.column_stack([numbers_in(table, x), numbers_in(table, y)])
     points = np.where(np.isfinite(xy).all(axis=1), shapely.points(xy), None)
     return gpd.GeoDataFrame(
@@ -133,9 +186,14 @@ def numbers_in(table: pd.DataFrame, name: str) -> np.ndarray:
     if pd.api.types.is_datetime64_any_dtype(column):
         raise InputError(f"column '{name}' holds dates. Convert them to numbers, such as the day of the year.")
     values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan, copy=True)
+    if pd.api.types.is_numeric_dtype(column):
+        return values
     unread = column[np.isnan(values) & column.notna().to_numpy()]
-    unread = unread[unread.astype(str).str.strip() != ""]
+    unread = unread[~unread.astype(str).str.strip().isin(NO_NUMBER)]
     if len(unread):
+        # One word keeps a whole column as text, and the decimal commas beside it are not at fault.
+        if (words := ~unread.map(is_number).astype(bool)).any():
+            unread = unread[words.to_numpy()]
         raise InputError(
             f"column '{name}' is not a number in {rows_named(unread.index)} ({quoted(unread.unique(), 3)}). "
             "Write plain numbers, with a point for decimals."
@@ -143,25 +201,36 @@ def numbers_in(table: pd.DataFrame, name: str) -> np.ndarray:
     return values
 
 
-def _load(path: Path, layer: str | None, sheet: str | int | None) -> pd.DataFrame:
+def _load(path: Path, layer: str | None, sheet: str | int | None, options: Options) -> pd.DataFrame:
     suffix = path.suffix.lower()
     if suffix in _TEXT:
-        with path.open(encoding="utf-8-sig") as file:
-            separator = "\t" if "\t" in file.readline() else ","
-        return pd.read_csv(path, sep=separator, encoding="utf-8-sig", index_col=False)
-    if suffix in _VECTOR:
-        if layer is None and len(layers := pyogrio.list_layers(path)) > 1:
-            raise InputError(
-                f"'{path}' has the layers {quoted(layers[:, 0])}. Choose one with isdm.read(path, layer=...)."
-            )
-        return pyogrio.read_dataframe(path, layer=layer)
-    if suffix in (".xlsx", ".xls"):
-        return pd.read_excel(path, sheet_name=0 if sheet is None else sheet)
-    if suffix == ".parquet":
-        try:
-            return gpd.read_parquet(path)
-        except ValueError:  # no geometry in it
-            return pd.read_parquet(path)
-    raise InputError(
-        f"'{path}' is not a kind of table that can be read. Use one of {quoted(sorted(TABLE_SUFFIXES), 20)}."
-    )
+        return read_delimited(path.read_bytes(), path.name, options)
+    if suffix == ".gz":
+        return read_delimited(gzip.decompress(path.read_bytes()), path.stem, options)
+    if suffix in _WORKBOOKS:
+        return read_workbook(path, sheet, options)
+    if suffix == ".zip":
+        with zipfile.ZipFile(path) as archive:
+            member = _member(members_of(archive), layer)
+            if Path(member).suffix.lower() in _TEXT:
+                return read_delimited(archive.read(member), member, options)
+        is_named = layer in (member, Path(member).name, Path(member).stem)
+        table = read_vector(path, None if is_named else layer, options.encoding, member)
+    elif suffix in VECTOR_SUFFIXES:
+        table = read_vector(path, layer, options.encoding)
+    elif suffix in _PARQUET:
+        table = read_parquet(path)
+    else:
+        raise InputError(f"it is not a kind of table. Use one of {quoted(sorted(TABLE_SUFFIXES), 20)}.")
+    for argument in (name for name, value in vars(options).items() if name != "encoding" and value):
+        raise InputError(f"{argument} is for text tables and workbooks. Leave it out.")
+    return table
+
+
+def _member(members: list[str], layer: str | None) -> str:
+    """Text beside a layer is taken for its notes, unless `layer` names it."""
+    vectors, texts = ([m for m in members if Path(m).suffix.lower() in kind] for kind in (VECTOR_SUFFIXES, _TEXT))
+    if not vectors and not texts:
+        raise InputError("it holds no shapefile, GeoPackage, GeoJSON or text table. Unzip it.")
+    is_text = any(layer in (each, Path(each).name) for each in texts)
+    return member_named(texts if is_text or not vectors else vectors, layer)

@@ -10,11 +10,14 @@ import pyproj
 
 from ..arrays import Array, Bools, Floats, Ints
 from ..errors import InputError, is_number, listing, quoted, rows_named
+from ..io.cells import tidied
 from ..io.tables import column_in, has_geometry, numbers_in
-from ..space.covariates import is_numeric
+from ..space.covariates import doubt_na, is_numeric
 from .base import Column
 
-_WORDS = {"yes": 1, "y": 1, "true": 1, "present": 1, "no": 0, "n": 0, "false": 0, "absent": 0}
+_YES = ["yes", "y", "true", "t", "present", "presence", "detected", "ja", "oui", "si", "sí", "sim", "wahr", "vrai"]
+_NO = ["no", "n", "false", "f", "absent", "absence", "not detected", "nein", "nee", "non", "não", "falsch", "faux"]
+_WORDS = dict.fromkeys(_YES, 1) | dict.fromkeys(_NO, 0)
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,7 @@ class Rows:
             values = numbers_in(self.table, column)
             bad = ~np.isfinite(values)
         else:
+            doubt_na(cells)
             values = cells.to_numpy(dtype=object)
             bad = (cells.isna() | (cells.astype(str).str.strip() == "")).to_numpy()
         if bad.any():
@@ -115,7 +119,7 @@ class Rows:
         parts = []
         for column in [on] if isinstance(on, str) else on:
             cells = column_in(self.table, column)
-            if (bad := cells.isna().to_numpy()).any():
+            if (bad := (cells.isna() | cells.isin([""])).to_numpy()).any():
                 self.refuse(column, "is empty", bad, "Every row needs a key.")
             codes, distinct = pd.factorize(cells)
             parts.append(np.array([_spelt(key) for key in distinct], dtype=object)[codes])
@@ -128,7 +132,8 @@ class Rows:
         group, _ = pd.factorize(self.keys(on))
         first = np.unique(group, return_index=True)[1]
         for column in dict.fromkeys(name for name in constant if isinstance(name, str) and name in self.table):
-            codes, _ = pd.factorize(self.table[column])
+            cells = self.table[column]
+            codes, _ = pd.factorize(numbers_in(self.table, column) if is_numeric(cells) else cells)
             if (bad := codes != codes[first][group]).any():
                 self.refuse(column, f"changes within a {noun}", bad, f"It must be the same on every row of a {noun}.")
         if has_geometry(self.table):
@@ -171,12 +176,14 @@ class Rows:
 
 
 def _spelt(key: Any) -> str:
-    return str(int(key)) if isinstance(key, float | np.floating) and float(key).is_integer() else str(key)
+    return str(int(key)) if isinstance(key, float | np.floating) and float(key).is_integer() else tidied(str(key))
 
 
 def _loosely(key: str) -> str:
     def plain(part: str) -> str:
         whole, _, fraction = part.strip().partition(".")
-        return str(int(whole)) if whole.isdecimal() and not fraction.strip("0") else part.strip()
+        if not whole.isdecimal() or not (fraction.isdecimal() or not fraction):
+            return part.strip()
+        return f"{int(whole)}.{fraction.rstrip('0')}"
 
     return " / ".join(plain(part) for part in key.split(" / "))

@@ -14,9 +14,13 @@ import shapely
 from rasterio.transform import Affine
 
 from ..arrays import Array, Floats
-from ..errors import InputError, about, rows_named
+from ..errors import InputError, about, rows_named, suggestion, warn
 from ..io import rasters
-from ..io.tables import TABLE_SUFFIXES, as_table, column_in, coordinate_columns, has_geometry, numbers_in
+from ..io.cells import NO_NUMBER
+from ..io.layout import UNNAMED
+from ..io.names import match
+from ..io.netcdf import NETCDF_SUFFIXES, from_netcdf, variables_in
+from ..io.tables import TABLE_SUFFIXES, as_table, column_in, coordinate_columns, has_geometry, matching, numbers_in
 from .divisions import Grid, Triangles, apply
 from .frame import Frame, corners
 from .layers import Layer, PolygonLayer, RasterLayer
@@ -54,7 +58,14 @@ def read_covariates(covariates: Any) -> dict[str, Given]:
         with about("covariates"):
             table = _placed(as_table(covariates))
         reserved = {table.active_geometry_name, *(name for pair in coordinate_columns(table) for name in pair[:2])}
-        return {name: Given(table) for name in table.columns if name not in reserved}
+        return {
+            name: Given(table) for name in table.columns if name not in reserved and not str(name).startswith(UNNAMED)
+        }
+    elif _suffix(covariates) in NETCDF_SUFFIXES:
+        with about("covariates"):
+            names = variables_in(covariates)
+        # GDAL calls a variable that has no name Band1.
+        covariates = dict.fromkeys([Path(covariates).stem] if names == ["Band1"] else names, covariates)
     elif isinstance(covariates, str | os.PathLike):
         covariates = {Path(covariates).stem: covariates}
     if not isinstance(covariates, Mapping):
@@ -65,19 +76,21 @@ def read_covariates(covariates: Any) -> dict[str, Given]:
     for name, source in covariates.items():
         with about(f"covariate '{name}'"):
             if _is_xarray(source, "Dataset"):
-                if name not in source:
-                    raise InputError("the Dataset has no variable of that name.")
-                given[name] = Given(rasters.from_data_array(source[name], source.attrs.get("crs")))
+                if (variable := match(name, source.variables, "variables")) is None:
+                    raise InputError(f"the Dataset has no variable of that name. {suggestion(name, source.data_vars)}")
+                given[name] = Given(rasters.from_data_array(source[variable], source.attrs.get("crs")))
             elif _is_xarray(source, "DataArray"):
                 given[name] = Given(rasters.from_data_array(source))
             elif _is_table(source):
-                key = id(source) if isinstance(source, pd.DataFrame) else os.fspath(source)
-                if key not in tables:
-                    tables[key] = _placed(as_table(source))
+                if (key := _identity(source)) not in tables:
+                    wanted = [each for each, other in covariates.items() if _identity(other) == key]
+                    tables[key] = matching(_placed(as_table(source)), wanted)
                 column_in(tables[key], name)
                 given[name] = Given(tables[key])
+            elif _suffix(source) in NETCDF_SUFFIXES:
+                given[name] = Given(from_netcdf(source, name))
             else:
-                given[name] = Given(rasters.from_file(source))
+                given[name] = Given(rasters.from_file(source, name))
     return given
 
 
@@ -149,6 +162,7 @@ def _coded(table: pd.DataFrame, name: str) -> tuple[Floats, Array | None]:
     """A column as numbers, and for a column of text the words that they stand for."""
     if is_numeric(table[name]):
         return numbers_in(table, name), None
+    doubt_na(table[name])
     codes, labels = pd.factorize(table[name], sort=True)
     return np.where(codes < 0, np.nan, codes), np.asarray(labels, dtype=object)
 
@@ -157,7 +171,21 @@ def is_numeric(column: pd.Series) -> bool:
     """Whether a column is meant as numbers. One that is mostly numbers is, so that a typo is not a new level."""
     if isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.is_datetime64_any_dtype(column):
         return False
-    return pd.api.types.is_numeric_dtype(column) or pd.to_numeric(column.dropna(), errors="coerce").notna().mean() > 0.5
+    if pd.api.types.is_numeric_dtype(column):
+        return True
+    filled = column[column.notna() & ~column.isin(NO_NUMBER)]
+    return pd.to_numeric(filled, errors="coerce").notna().mean() > 0.5
+
+
+def doubt_na(column: pd.Series) -> None:
+    """Warn of `NA` among classes, unless they are declared as categories or are codes like it, such as `EU`."""
+    if isinstance(column.dtype, pd.CategoricalDtype) or not (found := column.isin(["NA"])).any():
+        return
+    if not all(len(level) == 2 and level.isupper() for level in map(str, column.dropna().unique())):
+        warn(
+            f"column '{column.name}' is 'NA' in {rows_named(column.index[found])}, which is taken as a class of its "
+            "own. If it means that the class is unknown, read the file with isdm.read(path, missing=['NA'])."
+        )
 
 
 def _placed(table: pd.DataFrame) -> pd.DataFrame:
@@ -170,9 +198,18 @@ def _placed(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
+def _suffix(source: Any) -> str:
+    return Path(source).suffix.lower() if isinstance(source, str | os.PathLike) else ""
+
+
+def _identity(source: Any) -> Any:
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else id(source)
+
+
 def _is_table(source: Any) -> bool:
-    is_path = isinstance(source, str | os.PathLike)
-    return isinstance(source, pd.DataFrame) or (is_path and Path(source).suffix.lower() in TABLE_SUFFIXES)
+    if _suffix(source) == ".txt" and Path(source).expanduser().is_file():
+        return not rasters.is_ascii_grid(source)
+    return isinstance(source, pd.DataFrame) or _suffix(source) in TABLE_SUFFIXES
 
 
 def _is_xarray(source: Any, kind: str) -> bool:

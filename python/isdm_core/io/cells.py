@@ -1,0 +1,161 @@
+"""From cells as people write them to columns of numbers, truth values or text."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Ints
+from ..errors import InputError
+
+NO_TEXT = frozenset({"", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null"})
+"""What means an empty cell in any column."""
+NO_NUMBER = NO_TEXT | {"NA", "na", "Na", "N/a", "NAN", "-nan", "-NaN", "None", "."}
+"""What means an empty cell among numbers. Among words, `NA` may be Namibia and `None` a treatment."""
+
+_TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
+_PLAIN_SIGNS = str.maketrans("０１２３４５６７８９．，－−", "0123456789.,--")
+_CODE = re.compile(r"0[0-9]+|[0-9]+E[0-9]+|[0-9]{16,}")
+"""Keys that a number would not keep: `007`, the ICES rectangle `24E6`, and more digits than a float holds."""
+_AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_GROUPING = {".": ", '’\u202f\u2009", ",": ". '’\u202f\u2009"}
+
+
+def _pattern(mark: str, grouped: bool) -> re.Pattern[str]:
+    groups = rf"|[1-9][0-9]{{0,2}}(?:[{_GROUPING[mark]}][0-9]{{3}})+" if grouped else ""
+    digits = rf"(?:[0-9]+{groups})(?:[{mark}][0-9]*)?|[{mark}][0-9]+"
+    return re.compile(rf"[+-]?(?:(?:{digits})(?:[eE][+-]?[0-9]{{1,3}})?|(?i:inf|infinity))", re.ASCII)
+
+
+PLAIN = _pattern(".", grouped=False)
+_WRITTEN = {mark: _pattern(mark, grouped=True) for mark in ".,"}
+
+
+def tidied(cell: str) -> str:
+    """Without padding, and with one spelling for each accent and for a space."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell).replace("\xa0", " ").strip("\ufeff\u200b")
+    return cell.strip().strip("\0 ")
+
+
+def is_number(cell: Any) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    if not isinstance(cell, str):
+        return isinstance(cell, int | float) and not isinstance(cell, bool)
+    cell = cell if cell.isascii() else cell.translate(_PLAIN_SIGNS)
+    return bool(_WRITTEN["."].fullmatch(cell) or _WRITTEN[","].fullmatch(cell))
+
+
+def are_codes(cells: Collection[str]) -> bool:
+    """Whether cells that look like numbers would lose something as numbers, as `007` or `1.10` beside `1.1` do."""
+    if any(map(_CODE.fullmatch, cells)):
+        return True
+    if not all(re.fullmatch(r"[0-9]+\.[1-9][0-9]*", cell) for cell in cells):
+        return False
+    return len({cell.rstrip("0") for cell in cells}) < len(set(cells))
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """How a file writes its values."""
+
+    decimal: str | None = None
+    """The decimal mark, if the user gave it."""
+    usual: str | None = "."
+    """The mark to assume where no number in the file shows it."""
+    no_number: frozenset[str] = NO_NUMBER
+    no_text: frozenset[str] = NO_TEXT
+
+
+class Column:
+    """A column by its distinct cells, which are tidied text or a workbook's own values."""
+
+    def __init__(self, name: str, cells: Sequence[Any], spelling: Spelling) -> None:
+        self.name, self._spelling = name, spelling
+        self._codes, distinct = pd.factorize(np.array(cells, dtype=object))
+        self._cells: list[Any] = distinct.tolist()
+        filled = [cell for cell in self._cells if cell not in spelling.no_number]
+        self._texts = [cell for cell in filled if isinstance(cell, str)]
+        self._is_truth = bool(filled) and all(cell in _TRUTHS for cell in filled)
+        self.is_numeric = all(map(is_number, filled)) and not (self._texts and are_codes(self._texts))
+        self.marks: set[str] = set()
+        """The decimal marks that some cell can only be read with."""
+        self.groups = False
+        """Whether such a cell also has the other mark, between thousands."""
+        self._doubtful: list[str] = []
+        if self.is_numeric:
+            self._weigh()
+
+    def _weigh(self) -> None:
+        for cell in self._texts:
+            cell = cell if cell.isascii() else cell.translate(_PLAIN_SIGNS)
+            if "." in cell or "," in cell:
+                if _AMBIGUOUS.fullmatch(cell):
+                    self._doubtful.append(cell)
+                else:
+                    mark = "." if _WRITTEN["."].fullmatch(cell) else ","
+                    self.marks.add(mark)
+                    self.groups |= _GROUPING[mark][0] in cell
+
+    def values(self, beside: Sequence["Column"], lines: Ints, where: str) -> pd.Series:
+        """`lines` are the rows' numbers in the file, and `where` words one of them, as in "line {} of 'a.csv'"."""
+        spelling, cells = self._spelling, self._cells
+        if self.is_numeric:
+            mark = spelling.decimal or self._mark(beside, lines, where)
+            plain = [self._plain(cell, mark, lines, where) if isinstance(cell, str) else cell for cell in cells]
+            return pd.Series(pd.to_numeric(np.array(plain, dtype=object))[self._codes])
+        if self._is_truth:
+            cells = [_TRUTHS.get(cell, np.nan) for cell in cells]
+        elif self._texts:
+            empty = spelling.no_number if all(map(is_number, self._texts)) else spelling.no_text
+            cells = [np.nan if cell in empty else str(cell) for cell in cells]
+        else:
+            cells = [np.nan if isinstance(cell, str) else cell for cell in cells]
+        return pd.Series(cells).take(self._codes).reset_index(drop=True)
+
+    def _mark(self, beside: Sequence["Column"], lines: Ints, where: str) -> str:
+        """The decimal mark under which to read cells such as `1,234`."""
+        if not self._doubtful:
+            return "."
+        marks = self.marks or {mark for column in beside for mark in column.marks} or {self._spelling.usual or ""}
+        if len(marks) == 1 and (mark := min(marks)):
+            # Thousands are believed only where some number is plainly written with them.
+            if any(column.groups and column.marks == marks for column in beside):
+                return mark
+            doubtful = [cell for cell in self._doubtful if mark not in cell]
+        else:
+            doubtful = self._doubtful
+        if not doubtful:
+            return mark
+        cell = doubtful[0]
+        own, other = (".", ",") if "." in cell else (",", ".")
+        raise InputError(
+            f"'{cell}' in column '{self.name}', {self._place(cell, lines, where)}, could mean "
+            f"{cell.replace(',', '.')} or {cell.replace(own, '')}. Read the file with isdm.read(path, "
+            f"decimal='{own}') for the first, or decimal='{other}' for the second."
+        )
+
+    def _plain(self, cell: str, mark: str, lines: Ints, where: str) -> str | float:
+        if cell in self._spelling.no_number:
+            return np.nan
+        if mark == "." and PLAIN.fullmatch(cell):
+            return cell
+        cell = cell if cell.isascii() else cell.translate(_PLAIN_SIGNS)
+        if not _WRITTEN[mark].fullmatch(cell):
+            if self._spelling.decimal:
+                raise InputError(
+                    f"'{cell}' in column '{self.name}', {self._place(cell, lines, where)}, is not a number with "
+                    f"decimal='{mark}'. Correct the cell, or the option."
+                )
+            mark = _GROUPING[mark][0]
+        for sign in _GROUPING[mark]:
+            cell = cell.replace(sign, "")
+        return cell.replace(",", ".")
+
+    def _place(self, cell: str, lines: Ints, where: str) -> str:
+        code = next(code for code, each in enumerate(self._cells) if str(each).translate(_PLAIN_SIGNS) == cell)
+        return where.replace("{}", str(lines[np.argmax(self._codes == code)]), 1)

@@ -1,0 +1,217 @@
+"""Tables in text, with any separator.
+
+Every file can be read cell by cell. A long one that proves regular goes to pandas' parser, with the same result.
+"""
+
+import csv
+import io
+import re
+import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from .cells import PLAIN, Column, Spelling, are_codes, is_number, tidied
+from .layout import UNNAMED, Options, Row, header_in, names_in, table_of, totals_in, without_row_numbers
+from .text import as_utf8
+
+_SAMPLE = 100
+"""How many rows the separator, the header and the columns' kinds are told from."""
+_BLOCK = 1 << 18
+_NEWLINE, _QUOTE, _ZERO = b'\n"0'
+
+
+def read_delimited(data: bytes, name: str, options: Options) -> pd.DataFrame:
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"SQLite format", b"PAR1")):
+        raise InputError("it is not text. If it is a workbook or an archive, give it its own extension, such as .xlsx.")
+    data = as_utf8(data, name, options.encoding, "name the right one with isdm.read(path, encoding=...)")
+    declared = re.match(rb'"?sep=([ -~\t])"?[,;\t]*\n', data, re.I)
+    text = _Text(data, options.separator or (declared[1].decode() if declared else ""), options, bool(declared))
+    # The csv module keeps one limit for the whole process, and a cell with a polygon in it can exceed the default.
+    limit = csv.field_size_limit(2**31 - 1)
+    try:
+        return _read(text if text.separator else _separated(text, name), f"line {{}} of '{name}'")
+    finally:
+        csv.field_size_limit(limit)
+
+
+@dataclass(frozen=True)
+class _Text:
+    data: bytes
+    separator: str
+    options: Options
+    declared: bool
+    """Whether the first line is Excel's `sep=;`."""
+    quoting: bool = True
+
+    def lines(self) -> Iterator[str]:
+        """A line to be skipped comes as an empty one, so that the others keep their numbers."""
+        skipped = self.options.skipped
+        for number, line in enumerate(io.BytesIO(self.data), 1):
+            ignored = number in skipped or (number == 1 and self.declared) or line.startswith((b"```", b"\x1a"))
+            yield "\n" if ignored else line.decode()
+
+    def rows(self) -> Iterator[Row]:
+        quote = '"' if self.quoting else None
+        reader, line = csv.reader(self.lines(), delimiter=self.separator, skipinitialspace=True, quotechar=quote), 1
+        for cells in reader:
+            if any(cells := list(map(tidied, cells))):
+                yield line, cells
+            line = reader.line_num + 1
+
+
+def _separated(text: _Text, name: str) -> _Text:
+    """The text with the separator that gives most rows one width, under a header of that width."""
+
+    def merit(separator: str) -> tuple[float, int]:
+        lines = csv.reader(islice(text.lines(), _SAMPLE), delimiter=separator, skipinitialspace=True)
+        rows = [cells for cells in lines if any(map(str.strip, cells))]
+        split = [cells for cells in rows if len(cells) > 1]
+        # Decimal commas split the data, but not the header, into cells.
+        if not split or all(is_number(cell.strip()) for cell in split[0]) > (len(split) == len(rows)):
+            return 0, 0
+        width, count = Counter(map(len, split)).most_common(1)[0]
+        return (count / len(rows), width) if len(split) >= min(len(rows) / 2, 3) or split[0] is rows[0] else (0, 0)
+
+    merits = {separator: merit(separator) for separator in "\t;,|"}
+    # Commas also stand in numbers and remarks, so a tab or a semicolon that does as well is the separator.
+    best = max(merits, key=lambda separator: merits[separator][0])
+    if merits[best][0]:
+        return replace(text, separator=best)
+    spaced = not name.lower().endswith(".csv") and merit(" ")[0] == 1
+    return replace(text, separator=" " if spaced else "\t")
+
+
+def _read(text: _Text, where: str) -> pd.DataFrame:
+    options, sample = text.options, list(islice(text.rows(), _SAMPLE + 1))
+    top = header_in(sample, options)
+    header = next(islice(io.BytesIO(text.data), sample[top][0] - 1, None))
+    quotes_text = header.startswith(b'"') and b'"NA"' not in text.data
+    spelling = options.spelling(None if text.separator == ";" else ".", quotes_text)
+    if len(sample) > _SAMPLE and (table := _quickly(text, sample[top:], spelling, where)) is not None:
+        return table
+
+    rows = list(text.rows())
+    if (runaway := _runaway(text, rows, len(sample[top][1]))) is not None:
+        if text.separator != "\t":
+            raise InputError(
+                f"a quote in {where.replace('{}', str(runaway), 1)} is not closed, so the lines below run into "
+                "that cell. Close it or remove it."
+            )
+        rows = list(replace(text, quoting=False).rows())  # eBird and GBIF write quotes as plain characters
+    line, names = rows[top]
+    if len(rows) > top + 1 and all(
+        len(cells) == len(names) + 1 and cells[0] == str(number) and header.startswith(b'"')
+        for number, (_, cells) in enumerate(rows[top + 1 :], 1)
+    ):
+        rows[top] = line, ["", *names]  # R's write.table has no cell above its row numbers
+    return table_of(rows, options, spelling, where)
+
+
+def _runaway(text: _Text, rows: Sequence[Row], width: int) -> int | None:
+    """The line of a quote that swallows whole rows, unlike one around a remark of several lines."""
+    if b'"' not in text.data:
+        return None
+    lines = text.data.split(b"\n")
+    for (line, cells), end in zip(rows, [*(line for line, _ in rows[1:]), len(lines) + 1], strict=True):
+        if end - line > 1 and any("\n" in cell for cell in cells):
+            spanned = [each for each in lines[line - 1 : end - 1] if each.strip()]
+            if b"".join(spanned).count(b'"') % 2 or all(
+                each.count(text.separator.encode()) >= max(width - 1, 1) for each in spanned
+            ):
+                return line
+    return None
+
+
+def _quickly(text: _Text, sample: Sequence[Row], spelling: Spelling, where: str) -> pd.DataFrame | None:
+    """The table, or `None` at the first sign that the file needs to be read cell by cell."""
+    options, (header, *body), width = text.options, sample, len(sample[0][1])
+    if text.separator not in ",\t" or options.decimal == "," or options.missing is not None:
+        return None
+    if max(options.skipped, default=0) > header[0] or not any(map(is_number, body[0][1])) or b"\0" in text.data:
+        return None
+    start = sum(map(len, islice(io.BytesIO(text.data), header[0])))
+    if any(map(is_number, header[1])) or (padded := _padded_columns(text, start, width)) is None:
+        return None
+    if any(len(cells) != width for _, cells in body):
+        return None
+    names, textual = names_in(header, width, options, where), set(padded)
+    for i in range(width):
+        cells = {cells[i] for _, cells in body} - spelling.no_number
+        if not all(map(PLAIN.fullmatch, cells)) or are_codes(cells):
+            textual.add(i)
+
+    table = _parsed(text, start, width, textual, spelling)
+    if late := {i for i in range(width) if i not in textual and table[i].dtype.kind not in "if"}:
+        table = _parsed(text, start, width, textual := textual | late, spelling)
+    for i in textual:
+        cells = table[i].to_numpy(dtype=object, na_value="")
+        if _is_plain_text(cells, spelling):
+            continue
+        column = Column(names[i], list(map(tidied, cells)), spelling)
+        if column.is_numeric and "," in "".join(cells):
+            return None
+        table[i] = column.values([column], np.arange(len(table)) + header[0] + 1, where)
+    table.columns = names
+    table = table.drop(columns=[name for name in names if name.startswith(UNNAMED) and table[name].isna().all()])
+    has_empty_rows = all(table[name].hasnans for name in table) and table.isna().all(axis=1).any()
+    return None if has_empty_rows or totals_in(table).any() else without_row_numbers(table)
+
+
+def _parsed(text: _Text, start: int, width: int, textual: set[int], spelling: Spelling) -> pd.DataFrame:
+    file = io.BytesIO(text.data)
+    file.seek(start)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        return pd.read_csv(
+            file,
+            sep=text.separator,
+            names=range(width),
+            dtype=dict.fromkeys(textual, str),
+            keep_default_na=False,
+            na_values={i: spelling.no_text if i in textual else spelling.no_number for i in range(width)},
+            skipinitialspace=True,
+        )
+
+
+def _padded_columns(text: _Text, start: int, width: int) -> list[int] | None:
+    """The columns in which a cell starts like `007`, or `None` unless every line has `width` cells."""
+    data, padded, end = text.data, np.zeros(width, dtype=bool), len(text.data)
+    while end > start and data[end - 1] == _NEWLINE:
+        end -= 1
+    while start < end:
+        stop = found if (found := data.find(b"\n", start + _BLOCK, end)) >= 0 else end
+        # From the line end before the block, so that every cell follows a break.
+        block = np.frombuffer(data[start - 1 : stop] + b"\n\n", np.uint8)
+        is_newline, is_quote = block[:-2] == _NEWLINE, block[:-2] == _QUOTE
+        is_break = block[:-2] == ord(text.separator)
+        if is_quote.any():
+            within = np.logical_xor.accumulate(is_quote)
+            if within[-1] or (within & is_newline).any():
+                return None
+            is_break &= ~within
+        is_break |= is_newline
+        breaks = np.flatnonzero(is_break)
+        if len(breaks) != width * np.count_nonzero(is_newline) or not is_newline[breaks[::width]].all():
+            return None
+        zeros = np.flatnonzero((is_break | is_quote) & (block[1:-1] == _ZERO) & (block[2:] - np.uint8(_ZERO) < 10))
+        padded[(np.searchsorted(breaks, zeros, side="right") - 1) % width] = True
+        start = stop + 1
+    return np.flatnonzero(padded).tolist()
+
+
+def _is_plain_text(cells: np.ndarray, spelling: Spelling) -> bool:
+    """Whether a column is surely words, none of which needs tidying."""
+    words = (tidied(cell) for cell in cells[:_SAMPLE])
+    if not any(w not in spelling.no_number and w.lower() not in ("true", "false") and not is_number(w) for w in words):
+        return False
+    joined = "\n".join(["", *cells, ""])
+    if "\t" in joined or " \n" in joined:
+        return False
+    return joined.isascii() or (unicodedata.is_normalized("NFC", joined) and not re.search("[^\\S \n]|\u200b", joined))

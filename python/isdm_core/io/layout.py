@@ -1,0 +1,223 @@
+"""Finding the table among the rows of a text file or a sheet: its header, its width and its end."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, counted, quoted, require_choice, require_whole
+from .cells import NO_NUMBER, Column, Spelling, is_number
+
+Row = tuple[int, list[Any]]
+"""A row's number in the file, from 1, and its tidied cells. An empty cell is `""`."""
+
+UNNAMED = "Unnamed: "
+_MOST_TITLES = 50
+_TOTAL = re.compile(
+    r"(?:.+ )?(?:sub-?)?totals?:?|totals?[ :].*|(?:sum|summe|gesamt|totaal|totale|somme|suma|mean|average):?", re.I
+)
+_UNIT = re.compile(r"[(\[].*[)\]]|[-–%°]|°[CF]|[kcm]?[mg][2²]?|ha|t|s|h|hours?|min(?:utes)?|deg(?:rees)?\w*|met[er]+s")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `read` that settle what a file leaves open."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    skip: int | Sequence[int] | None = None
+    names: Sequence[str] | None = None
+    missing: Sequence[str | float] | None = None
+    totals: str | None = None
+    ragged: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("decimal", self.decimal, (None, ".", ","))
+        require_choice("totals", self.totals, (None, "drop", "keep"))
+        if self.separator is not None and not (isinstance(self.separator, str) and len(self.separator.encode()) == 1):
+            raise InputError(f"separator must be one character, such as ';' or '\\t', not {self.separator!r}.")
+        for argument in ("names", "missing"):
+            if not isinstance(getattr(self, argument), list | tuple | None):
+                raise InputError(f"{argument} must be a list, not {getattr(self, argument)!r}.")
+        _ = self.skipped  # checks skip
+
+    @property
+    def skipped(self) -> range | frozenset[int]:
+        if isinstance(self.skip, list | tuple | range):
+            return frozenset(require_whole("each line in skip", line, 1) for line in self.skip)
+        return range(1, 1 if self.skip is None else require_whole("skip", self.skip, 0) + 1)
+
+    def spelling(self, usual: str | None = ".", quotes_text: bool = False) -> Spelling:
+        """Where every word is in quotes, as R writes them, a bare `NA` is no word."""
+        spelling = Spelling(self.decimal, usual)
+        if self.missing is None:
+            return replace(spelling, no_text=spelling.no_text | {"NA"}) if quotes_text else spelling
+        # A workbook holds -9999 as a number, and a text file may write it with a point.
+        given = {"", *map(str, self.missing)}
+        numbers = {float(each) for each in given if re.fullmatch(r"-?[0-9]+(\.[0-9]*)?", each)}
+        spelt: frozenset[Any] = frozenset(given | numbers | set(map(str, numbers)))
+        return replace(spelling, no_number=NO_NUMBER | spelt, no_text=spelt)
+
+
+def table_of(rows: Sequence[Row], options: Options, spelling: Spelling, where: str) -> pd.DataFrame:
+    """The table in rows that are not empty. `where` words a row's place, as in "line {} of 'a.csv'"."""
+    top = header_in(rows, options)
+    header, body = rows[top], rows[top + 1 :]
+    if options.skip is None and options.names is None and _is_data(header[1]):
+        raise InputError(
+            f"{_at(where, header)} holds numbers ({quoted(header[1], 3)}) where the columns' names should be. "
+            "Add a line of names, or if these are the names, read it with isdm.read(path, skip=0)."
+        )
+    cells = _rectangle(header, body, options, where)
+    names = names_in(header, cells.shape[1], options, where)
+    kept = [i for i, name in enumerate(names) if not name.startswith(UNNAMED) or (cells[:, i] != "").any()]
+    lines = np.array([line for line, _ in body], dtype=np.int64)
+    if len(body) > 1 and _are_units(body[0][1], cells[1:50]):
+        raise InputError(
+            f"{_at(where, body[0])} holds units ({quoted(filter(None, body[0][1]), 3)}), not data. Delete it, or "
+            f"read the file with isdm.read(path, skip={sorted({*options.skipped, body[0][0]})})."
+        )
+
+    def typed(which: Any) -> pd.DataFrame:
+        columns = [Column(names[i], cells[which, i], spelling) for i in kept]
+        return pd.DataFrame({column.name: column.values(columns, lines[which], where) for column in columns})
+
+    table = typed(slice(None))
+    if options.totals != "keep" and (totals := totals_in(table)).any():
+        if options.totals is None:
+            row = body[int(np.argmax(totals))]
+            raise InputError(
+                f"{_at(where, row)} looks like a row of totals ({quoted((c for c in row[1] if c != ''), 3)}). "
+                "Delete it, or read the file with isdm.read(path, totals='drop'), or totals='keep' if it is data."
+            )
+        table = typed(~totals)
+    return without_row_numbers(table)
+
+
+def header_in(rows: Sequence[Row], options: Options) -> int:
+    """Which row names the columns: the last that could, with nothing but titles above it."""
+    if not rows:
+        raise InputError("it is empty. Save or download it again.")
+    if isinstance(options.skip, int):
+        return 0
+    filled = [[cell for cell in cells if cell != ""] for _, cells in rows[:_MOST_TITLES]]
+    top = 0
+    for i, cells in enumerate(filled[:-1] or filled):
+        words = [cell for cell in cells if isinstance(cell, str) and not is_number(cell)]
+        if words and all(cell in words or _is_year(cell) for cell in cells):
+            has_numbers = any(is_number(cell) for below in filled[i + 1 :] for cell in below)
+            if all(_is_title(above, len(cells), has_numbers) for above in filled[:i]) and not _is_remark(cells[0]):
+                top = i
+    return top
+
+
+def names_in(header: Row, width: int, options: Options, where: str) -> list[str]:
+    names = [" ".join(str(cell).split()) for cell in (header[1] if options.names is None else options.names)]
+    needed = max(i + 1 for i, cell in enumerate(header[1]) if cell != "")
+    if not needed <= len(names) <= max(width, len(header[1])):
+        raise InputError(f"names lists {len(names)} columns, but {_at(where, header)} has {needed}. Name them all.")
+    names = [name or f"{UNNAMED}{i}" for i, name in enumerate((names + [""] * width)[:width])]
+    if len(set(names)) < len(names):
+        raise InputError(
+            f"more than one column is called {quoted(dict.fromkeys(n for n in names if names.count(n) > 1))} in "
+            f"{_at(where, header)}. Rename one, or name every column with isdm.read(path, names=[...])."
+        )
+    return names
+
+
+def totals_in(table: pd.DataFrame) -> np.ndarray:
+    """The rows that sum up the others. Subtotals are looked for only above a grand total."""
+    found = np.zeros(len(table), dtype=bool)
+    for back, row in enumerate(table.tail(3).to_numpy(dtype=object)[::-1], 1):
+        place = next((i for i, cell in enumerate(row) if not pd.isna(cell)), 0)
+        if isinstance(label := row[place], str) and _TOTAL.fullmatch(label):
+            labels = table.iloc[:, place]
+            if len(table) > 1 and ((labels == label).sum() == 1 or _adds_up(table, len(table) - back, np.any)):
+                return labels.isin([each for each in labels.dropna().unique() if _TOTAL.fullmatch(str(each))]).values
+        elif back == 1 and (gaps := pd.isna(row)).any() and (table.loc[:, gaps].isna().sum() == 1).any():
+            found[-1] = not any(isinstance(cell, str) for cell in row) and _adds_up(table, len(table) - 1, np.all)
+    return found
+
+
+def without_row_numbers(table: pd.DataFrame) -> pd.DataFrame:
+    """Without the unnamed first column in which R and pandas count the rows."""
+    first = table.get(f"{UNNAMED}0")
+    if first is not None and any(np.array_equal(first, np.arange(len(table)) + start) for start in (0, 1)):
+        return table.drop(columns=first.name)
+    return table
+
+
+def _adds_up(table: pd.DataFrame, row: int, of_columns: Any) -> bool:
+    numbers = table.select_dtypes("number").to_numpy(dtype=float)
+    numbers = np.where(np.abs(numbers) < 1e100, numbers, np.nan)
+    above, own = np.nan_to_num(numbers[:row, ~np.isnan(numbers[row])]), numbers[row][~np.isnan(numbers[row])]
+    equal, telling = np.isclose(above.sum(axis=0), own, rtol=1e-6), np.count_nonzero(above, axis=0) > 2
+    return bool((equal & telling).any() and of_columns(equal))
+
+
+def _rectangle(header: Row, body: Sequence[Row], options: Options, where: str) -> np.ndarray:
+    """The cells of the body, once it is sure that each is under its own name."""
+    width = len(header[1])
+    named = max(i + 1 for i, cell in enumerate(header[1]) if cell != "")
+    lengths = {len(cells) for _, cells in body}
+    if lengths - {width}:
+        # A stray separator moves cells to the right, which a last column with gaps in it would hide.
+        hides = len(lengths) > 1 and any(len(cells) == width and cells[named - 1] == "" for _, cells in body)
+        for row in body:
+            size = len(cells := row[1])
+            spills = any(cell != "" for cell in cells[width:])
+            if spills or (not options.ragged and (size < named or (size > width and hides and cells[named - 1] != ""))):
+                remedy = (
+                    "Put quotes around a value that holds the separator, such as a number with a decimal comma"
+                    if size > width
+                    else "Complete it"
+                )
+                fill = "" if spills else ", or with ragged=True if rows differ only in empty cells at their ends"
+                raise InputError(
+                    f"{_at(where, row)} has {counted(size, 'cell')} ({quoted(cells, 12)}), but the header has "
+                    f"{width}. {remedy}, or read the file with isdm.read(path, "
+                    f"skip={sorted({*options.skipped, row[0]})}) to leave the line out{fill}."
+                )
+        body = [(line, (cells + [""] * width)[:width]) for line, cells in body]
+    return np.array([cells for _, cells in body], dtype=object).reshape(len(body), width)
+
+
+def _at(where: str, row: Row) -> str:
+    return where.replace("{}", str(row[0]), 1)
+
+
+def _is_year(cell: Any) -> bool:
+    return bool(re.fullmatch("(19|20)[0-9][0-9]", str(cell)))
+
+
+def _is_remark(cell: Any) -> bool:
+    return str(cell).startswith(("# ", "##", "//"))
+
+
+def _is_title(cells: Sequence[Any], names: int, has_numbers: bool) -> bool:
+    if _is_remark(cells[0]) or (len(cells) <= 2 and str(cells[0]).endswith(":")):
+        return True
+    if not has_numbers:
+        return 2 * len(cells) <= names
+    return len(cells) < names and (len(cells) <= 2 or not any(map(is_number, cells)))
+
+
+def _is_data(cells: Sequence[Any]) -> bool:
+    """Years can be names, and so can 0, 1, 2, ..., which pandas writes for columns that have none."""
+    counts = [str(cell) for cell in cells] == [str(i) for i in range(len(cells))]
+    return all(map(is_number, cells)) and not counts and not all(map(_is_year, cells))
+
+
+def _are_units(cells: Sequence[Any], below: np.ndarray) -> bool:
+    if any(map(is_number, cells)):
+        return False
+    numeric = [
+        cell
+        for cell, column in zip(cells, below.T, strict=False)
+        if cell != "" and any(map(is_number, column)) and all(is_number(each) or each in NO_NUMBER for each in column)
+    ]
+    return bool(numeric) and all(_UNIT.fullmatch(str(cell)) for cell in numeric)
