@@ -141,6 +141,11 @@ def test_what_is_not_a_table_is_refused(saved, content, message):
         isdm.read(saved(content))
 
 
+def test_a_fault_in_the_coordinates_counts_rows_from_one(saved):
+    with pytest.raises(isdm.InputError, match=r"'x' is not a number in row 2 \('about 3'\)"):
+        isdm.read(saved("x;y\n1,5;2\nabout 3;4\n"))
+
+
 def test_what_only_looks_doubtful_is_read(saved):
     assert isdm.read(saved("a,n\nx,1.234\n"))["n"][0] == 1.234
     assert isdm.read(saved("a;n\n0,5;1,234\n"))["n"][0] == 1.234
@@ -225,9 +230,9 @@ def workbook(path, **sheets):
 def test_a_workbook_is_read_from_its_one_sheet_with_data(tmp_path):
     rows = [["007", 1234.5, 3, "forêt "], [], ["7", "980,25", "NA", "None"], ["A2", 1502, 0, "marsh"]]
     rows = [[None, *row] for row in [["Survey of 2021"], [], list(TABLE), *rows]]
-    assert_frame_equal(isdm.read(workbook(tmp_path / "a.xlsx", sites=rows)), TABLE)
-    path = workbook(tmp_path / "b.xlsx", notes=[["Read me"]], sites=rows)
-    with pytest.raises(isdm.InputError, match="'notes' and 'sites' all hold data.*sheet="):
+    assert_frame_equal(isdm.read(workbook(tmp_path / "a.xlsx", notes=[["Read me"]], sites=rows)), TABLE)
+    path = workbook(tmp_path / "b.xlsx", visits=[["n"], [1]], sites=rows)
+    with pytest.raises(isdm.InputError, match="'visits' and 'sites' all hold data.*sheet="):
         isdm.read(path)
     assert_frame_equal(isdm.read(path, sheet="Sites"), TABLE)
 

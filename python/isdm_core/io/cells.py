@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Ints
+from ..arrays import Array, Ints
 from ..errors import InputError
 
 NO_TEXT = frozenset({"", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null"})
@@ -19,8 +19,10 @@ NO_NUMBER = NO_TEXT | {"NA", "na", "Na", "N/a", "NAN", "-nan", "-NaN", "None", "
 
 _TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 _PLAIN_SIGNS = str.maketrans("０１２３４５６７８９．，－−", "0123456789.,--")
+_SHAPE = _PLAIN_SIGNS | str.maketrans("０１２３４５６７８９123456789", "0" + "1" * 18)
 _CODE = re.compile(r"0[0-9]+|[0-9]+E[0-9]+|[0-9]{16,}")
 """Keys that a number would not keep: `007`, the ICES rectangle `24E6`, and more digits than a float holds."""
+_DOTTED = re.compile(r"[0-9]+\.[1-9][0-9]*")
 _AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPING = {".": ", '’\u202f\u2009", ",": ". '’\u202f\u2009"}
 
@@ -31,7 +33,7 @@ def _pattern(mark: str, grouped: bool) -> re.Pattern[str]:
     return re.compile(rf"[+-]?(?:(?:{digits})(?:[eE][+-]?[0-9]{{1,3}})?|(?i:inf|infinity))", re.ASCII)
 
 
-PLAIN = _pattern(".", grouped=False)
+_UNGROUPED = {mark: _pattern(mark, grouped=False) for mark in ".,"}
 _WRITTEN = {mark: _pattern(mark, grouped=True) for mark in ".,"}
 
 
@@ -39,7 +41,7 @@ def tidied(cell: str) -> str:
     """Without padding, and with one spelling for each accent and for a space."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell).replace("\xa0", " ").strip("\ufeff\u200b")
-    return cell.strip().strip("\0 ")
+    return cell.replace("\0", "").strip()
 
 
 def is_number(cell: Any) -> bool:
@@ -50,11 +52,22 @@ def is_number(cell: Any) -> bool:
     return bool(_WRITTEN["."].fullmatch(cell) or _WRITTEN[","].fullmatch(cell))
 
 
+def shapes_of(cells: Collection[str]) -> set[str]:
+    """The cells with 1 for every digit but 0. The patterns here cannot tell, and a long column has few shapes."""
+    return set("\0".join(cells).translate(_SHAPE).split("\0")) if cells else set()
+
+
+def are_plain(cells: Collection[str]) -> bool:
+    """Whether cells are all numbers that any parser reads rightly."""
+    return all(map(_UNGROUPED["."].fullmatch, shapes_of(cells))) and not are_codes(cells)
+
+
 def are_codes(cells: Collection[str]) -> bool:
     """Whether cells that look like numbers would lose something as numbers, as `007` or `1.10` beside `1.1` do."""
-    if any(map(_CODE.fullmatch, cells)):
+    shapes = shapes_of(cells)
+    if any(map(_CODE.fullmatch, shapes)):
         return True
-    if not all(re.fullmatch(r"[0-9]+\.[1-9][0-9]*", cell) for cell in cells):
+    if not all(map(_DOTTED.fullmatch, shapes)):
         return False
     return len({cell.rstrip("0") for cell in cells}) < len(set(cells))
 
@@ -72,16 +85,19 @@ class Spelling:
 
 
 class Column:
-    """A column by its distinct cells, which are tidied text or a workbook's own values."""
+    """A column by its distinct cells, which are text or a workbook's own values."""
 
-    def __init__(self, name: str, cells: Sequence[Any], spelling: Spelling) -> None:
+    def __init__(self, name: str, cells: Sequence[Any] | Array, spelling: Spelling) -> None:
         self.name, self._spelling = name, spelling
         self._codes, distinct = pd.factorize(np.array(cells, dtype=object))
-        self._cells: list[Any] = distinct.tolist()
+        self._cells: list[Any] = [tidied(cell) if isinstance(cell, str) else cell for cell in distinct]
         filled = [cell for cell in self._cells if cell not in spelling.no_number]
         self._texts = [cell for cell in filled if isinstance(cell, str)]
         self._is_truth = bool(filled) and all(cell in _TRUTHS for cell in filled)
-        self.is_numeric = all(map(is_number, filled)) and not (self._texts and are_codes(self._texts))
+        self._shapes = shapes_of(self._texts)
+        self._is_numerals = all(map(is_number, self._shapes))
+        others = (cell for cell in filled if not isinstance(cell, str))
+        self.is_numeric = self._is_numerals and all(map(is_number, others)) and not are_codes(self._texts)
         self.marks: set[str] = set()
         """The decimal marks that some cell can only be read with."""
         self.groups = False
@@ -91,27 +107,29 @@ class Column:
             self._weigh()
 
     def _weigh(self) -> None:
-        for cell in self._texts:
-            cell = cell if cell.isascii() else cell.translate(_PLAIN_SIGNS)
-            if "." in cell or "," in cell:
-                if _AMBIGUOUS.fullmatch(cell):
-                    self._doubtful.append(cell)
-                else:
-                    mark = "." if _WRITTEN["."].fullmatch(cell) else ","
-                    self.marks.add(mark)
-                    self.groups |= _GROUPING[mark][0] in cell
+        for shape in (shape for shape in self._shapes if "." in shape or "," in shape):
+            if _AMBIGUOUS.fullmatch(shape):
+                self._doubtful.append(shape)
+            else:
+                mark = "." if _WRITTEN["."].fullmatch(shape) else ","
+                self.marks.add(mark)
+                self.groups |= _GROUPING[mark][0] in shape
 
     def values(self, beside: Sequence["Column"], lines: Ints, where: str) -> pd.Series:
         """`lines` are the rows' numbers in the file, and `where` words one of them, as in "line {} of 'a.csv'"."""
         spelling, cells = self._spelling, self._cells
         if self.is_numeric:
             mark = spelling.decimal or self._mark(beside, lines, where)
-            plain = [self._plain(cell, mark, lines, where) if isinstance(cell, str) else cell for cell in cells]
+            cells = [np.nan if cell in spelling.no_number else cell for cell in cells]
+            if all(map(_UNGROUPED[mark].fullmatch, self._shapes)) and all(map(str.isascii, self._texts)):
+                plain = [cell.replace(",", ".") if isinstance(cell, str) else cell for cell in cells]
+            else:
+                plain = [self._plain(cell, mark, lines, where) if isinstance(cell, str) else cell for cell in cells]
             return pd.Series(pd.to_numeric(np.array(plain, dtype=object))[self._codes])
         if self._is_truth:
             cells = [_TRUTHS.get(cell, np.nan) for cell in cells]
         elif self._texts:
-            empty = spelling.no_number if all(map(is_number, self._texts)) else spelling.no_text
+            empty = spelling.no_number if self._is_numerals else spelling.no_text
             cells = [np.nan if cell in empty else str(cell) for cell in cells]
         else:
             cells = [np.nan if isinstance(cell, str) else cell for cell in cells]
@@ -120,7 +138,7 @@ class Column:
     def _mark(self, beside: Sequence["Column"], lines: Ints, where: str) -> str:
         """The decimal mark under which to read cells such as `1,234`."""
         if not self._doubtful:
-            return "."
+            return max(self.marks, default=".")
         marks = self.marks or {mark for column in beside for mark in column.marks} or {self._spelling.usual or ""}
         if len(marks) == 1 and (mark := min(marks)):
             # Thousands are believed only where some number is plainly written with them.
@@ -131,7 +149,7 @@ class Column:
             doubtful = self._doubtful
         if not doubtful:
             return mark
-        cell = doubtful[0]
+        cell = next(cell for cell in self._texts if cell.translate(_SHAPE) in doubtful).translate(_PLAIN_SIGNS)
         own, other = (".", ",") if "." in cell else (",", ".")
         raise InputError(
             f"'{cell}' in column '{self.name}', {self._place(cell, lines, where)}, could mean "
@@ -139,11 +157,7 @@ class Column:
             f"decimal='{own}') for the first, or decimal='{other}' for the second."
         )
 
-    def _plain(self, cell: str, mark: str, lines: Ints, where: str) -> str | float:
-        if cell in self._spelling.no_number:
-            return np.nan
-        if mark == "." and PLAIN.fullmatch(cell):
-            return cell
+    def _plain(self, cell: str, mark: str, lines: Ints, where: str) -> str:
         cell = cell if cell.isascii() else cell.translate(_PLAIN_SIGNS)
         if not _WRITTEN[mark].fullmatch(cell):
             if self._spelling.decimal:

@@ -6,7 +6,6 @@ Every file can be read cell by cell. A long one that proves regular goes to pand
 import csv
 import io
 import re
-import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -17,14 +16,16 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .cells import PLAIN, Column, Spelling, are_codes, is_number, tidied
+from .cells import Column, Spelling, are_plain, is_number, tidied
 from .layout import UNNAMED, Options, Row, header_in, names_in, table_of, totals_in, without_row_numbers
 from .text import as_utf8
 
 _SAMPLE = 100
 """How many rows the separator, the header and the columns' kinds are told from."""
+_MARKUP = re.compile(rb"(?:```[a-z]*|\x1a)\s*")
+"""A Markdown fence, or the end-of-file mark of DOS."""
 _BLOCK = 1 << 18
-_NEWLINE, _QUOTE, _ZERO = b'\n"0'
+_NEWLINE, _QUOTE, _ZERO, _SPACE = b'\n"0 '
 
 
 def read_delimited(data: bytes, name: str, options: Options) -> pd.DataFrame:
@@ -54,7 +55,7 @@ class _Text:
         """A line to be skipped comes as an empty one, so that the others keep their numbers."""
         skipped = self.options.skipped
         for number, line in enumerate(io.BytesIO(self.data), 1):
-            ignored = number in skipped or (number == 1 and self.declared) or line.startswith((b"```", b"\x1a"))
+            ignored = number in skipped or (number == 1 and self.declared) or _MARKUP.fullmatch(line)
             yield "\n" if ignored else line.decode()
 
     def rows(self) -> Iterator[Row]:
@@ -137,24 +138,28 @@ def _quickly(text: _Text, sample: Sequence[Row], spelling: Spelling, where: str)
     if max(options.skipped, default=0) > header[0] or not any(map(is_number, body[0][1])) or b"\0" in text.data:
         return None
     start = sum(map(len, islice(io.BytesIO(text.data), header[0])))
-    if any(map(is_number, header[1])) or (padded := _padded_columns(text, start, width)) is None:
+    if any(map(is_number, header[1])) or any(len(cells) != width for _, cells in body):
         return None
-    if any(len(cells) != width for _, cells in body):
+    if (scan := _scanned(text, start, width)) is None:
         return None
-    names, textual = names_in(header, width, options, where), set(padded)
-    for i in range(width):
-        cells = {cells[i] for _, cells in body} - spelling.no_number
-        if not all(map(PLAIN.fullmatch, cells)) or are_codes(cells):
-            textual.add(i)
+    names, (zeroed, is_padded) = names_in(header, width, options, where), scan
+    samples = [set(column) - spelling.no_number for column in zip(*(cells for _, cells in body), strict=True)]
+    numbers = {i for i in range(width) if i not in zeroed and are_plain(samples[i])}
+    words = {i for i in range(width) if i not in numbers and any(map(_is_word, samples[i]))}
 
-    table = _parsed(text, start, width, textual, spelling)
-    if late := {i for i in range(width) if i not in textual and table[i].dtype.kind not in "if"}:
-        table = _parsed(text, start, width, textual := textual | late, spelling)
-    for i in textual:
-        cells = table[i].to_numpy(dtype=object, na_value="")
-        if _is_plain_text(cells, spelling):
+    try:
+        table = _parsed(text, start, width, numbers, words, spelling)
+        late = {i for i in numbers if table[i].dtype.kind not in "if"}
+        late |= {i for i in words if pd.api.types.infer_dtype(table[i]) != "string"}
+        if late:
+            table = _parsed(text, start, width, numbers := numbers - late, words - late, spelling)
+    except (pd.errors.ParserError, OverflowError):
+        return None
+    is_ascii = text.data.isascii()
+    for i in (i for i in range(width) if i not in numbers):
+        if i in words and not is_padded and (is_ascii or _is_tidy(table[i])):
             continue
-        column = Column(names[i], list(map(tidied, cells)), spelling)
+        column = Column(names[i], cells := table[i].to_numpy(dtype=object, na_value=""), spelling)
         if column.is_numeric and "," in "".join(cells):
             return None
         table[i] = column.values([column], np.arange(len(table)) + header[0] + 1, where)
@@ -164,7 +169,10 @@ def _quickly(text: _Text, sample: Sequence[Row], spelling: Spelling, where: str)
     return None if has_empty_rows or totals_in(table).any() else without_row_numbers(table)
 
 
-def _parsed(text: _Text, start: int, width: int, textual: set[int], spelling: Spelling) -> pd.DataFrame:
+def _parsed(
+    text: _Text, start: int, width: int, numbers: set[int], words: set[int], spelling: Spelling
+) -> pd.DataFrame:
+    """The parser finds `words` to be text by itself, which is faster than being told."""
     file = io.BytesIO(text.data)
     file.seek(start)
     with warnings.catch_warnings():
@@ -173,16 +181,16 @@ def _parsed(text: _Text, start: int, width: int, textual: set[int], spelling: Sp
             file,
             sep=text.separator,
             names=range(width),
-            dtype=dict.fromkeys(textual, str),
+            dtype=dict.fromkeys(set(range(width)) - numbers - words, str),
             keep_default_na=False,
-            na_values={i: spelling.no_text if i in textual else spelling.no_number for i in range(width)},
+            na_values={i: spelling.no_number if i in numbers else spelling.no_text for i in range(width)},
             skipinitialspace=True,
         )
 
 
-def _padded_columns(text: _Text, start: int, width: int) -> list[int] | None:
-    """The columns in which a cell starts like `007`, or `None` unless every line has `width` cells."""
-    data, padded, end = text.data, np.zeros(width, dtype=bool), len(text.data)
+def _scanned(text: _Text, start: int, width: int) -> tuple[list[int], bool] | None:
+    """The columns in which a cell starts like `007`, and whether any is padded. `None` if the lines are ragged."""
+    data, zeroed, is_padded, end = text.data, np.zeros(width, dtype=bool), False, len(text.data)
     while end > start and data[end - 1] == _NEWLINE:
         end -= 1
     while start < end:
@@ -200,18 +208,18 @@ def _padded_columns(text: _Text, start: int, width: int) -> list[int] | None:
         breaks = np.flatnonzero(is_break)
         if len(breaks) != width * np.count_nonzero(is_newline) or not is_newline[breaks[::width]].all():
             return None
-        zeros = np.flatnonzero((is_break | is_quote) & (block[1:-1] == _ZERO) & (block[2:] - np.uint8(_ZERO) < 10))
-        padded[(np.searchsorted(breaks, zeros, side="right") - 1) % width] = True
+        is_edge, is_blank = is_break | is_quote, (block[:-2] <= _SPACE) & ~is_break
+        zeros = np.flatnonzero(is_edge & (block[1:-1] == _ZERO) & (block[2:] - np.uint8(_ZERO) < 10))
+        zeroed[(np.searchsorted(breaks, zeros, side="right") - 1) % width] = True
+        if not is_padded and is_blank.any():
+            is_padded = bool(is_blank[-1] or (is_blank[1:] & is_edge[:-1] | is_blank[:-1] & is_edge[1:]).any())
         start = stop + 1
-    return np.flatnonzero(padded).tolist()
+    return np.flatnonzero(zeroed).tolist(), is_padded
 
 
-def _is_plain_text(cells: np.ndarray, spelling: Spelling) -> bool:
-    """Whether a column is surely words, none of which needs tidying."""
-    words = (tidied(cell) for cell in cells[:_SAMPLE])
-    if not any(w not in spelling.no_number and w.lower() not in ("true", "false") and not is_number(w) for w in words):
-        return False
-    joined = "\n".join(["", *cells, ""])
-    if "\t" in joined or " \n" in joined:
-        return False
-    return joined.isascii() or (unicodedata.is_normalized("NFC", joined) and not re.search("[^\\S \n]|\u200b", joined))
+def _is_word(cell: str) -> bool:
+    return cell.lower() not in ("true", "false") and not is_number(cell)
+
+
+def _is_tidy(column: pd.Series) -> bool:
+    return all(cell == tidied(cell) for cell in column.dropna().unique().tolist())

@@ -78,7 +78,8 @@ def read(
             raise
         except Exception as error:  # each format's library has its own kinds
             raise InputError(str(error)) from error
-    return with_geometry(table, x, y, crs)
+    # Messages count rows from 1.
+    return with_geometry(table.set_axis(pd.RangeIndex(1, len(table) + 1)), x, y, crs).reset_index(drop=True)
 
 
 def existing(path: Any) -> Path:
@@ -168,10 +169,11 @@ def with_geometry(table: pd.DataFrame, x: str | None = None, y: str | None = Non
         table = matching(table, [x, y])
         implied = "EPSG:4326" if folded(x) in LONGITUDES and folded(y) in LATITUDES else None
     xy = np.column_stack([numbers_in(table, x), numbers_in(table, y)])
-    points = np.where(np.isfinite(xy).all(axis=1), shapely.points(xy), None)
-    return gpd.GeoDataFrame(
-        pd.DataFrame(table).drop(columns="geometry", errors="ignore"), geometry=points, crs=crs or implied
-    )
+    points = shapely.points(xy)
+    points[~np.isfinite(xy).all(axis=1)] = None
+    # As a GeometryArray, the points are not checked one by one.
+    geometry = gpd.array.GeometryArray(points, crs=crs or implied)
+    return gpd.GeoDataFrame(pd.DataFrame(table).drop(columns="geometry", errors="ignore"), geometry=geometry)
 
 
 def column_in(table: pd.DataFrame, name: str) -> pd.Series:

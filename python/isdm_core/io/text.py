@@ -18,7 +18,7 @@ _MARKS = (
 _EVERYDAY = {
     "cp1251": rb"(?<![\x41-\xff])[\xc0-\xff\xa8][\xe0-\xff\xb8]*(?![\x41-\xff])",
     "cp949": rb"(?:[\xa1-\xa3\xb0-\xc8][\xa1-\xfe])+",
-    "gbk": rb"(?:[\xa1-\xa3\xb0-\xd7][\xa1-\xfe])+",
+    "gbk": rb"(?:[\xa1-\xa3\xa8\xb0-\xd7][\xa1-\xfe])+",
     "cp932": rb"(?:[\x81-\x98][\x40-\xfc])+",
     "cp950": rb"(?:[\xa1-\xc6][\x40-\xfe])+",
 }

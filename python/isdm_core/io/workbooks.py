@@ -20,7 +20,8 @@ Sheets = dict[str, tuple[Callable[[], Iterable[Iterable[Any]]], bool]]
 
 
 def read_workbook(path: Path, sheet: str | int | None, options: Options) -> pd.DataFrame:
-    data = path.read_bytes()
+    if not (data := path.read_bytes()).startswith((b"PK", b"\xd0\xcf")):
+        raise InputError("it is not a workbook. If it is text, name it .csv; if it is empty, save it again.")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and validation, which hold no data
         sheets = _modern(data) if data.startswith(b"PK") else _legacy(data)
@@ -41,8 +42,15 @@ def _chosen(sheets: Sheets, sheet: str | int | None) -> str:
         return name
     filled = [name for name, (values, visible) in sheets.items() if visible and next(_rows(values()), None)]
     if len(filled) > 1:
+        filled = [name for name in filled if not _is_notes(_rows(sheets[name][0]()))] or filled
+    if len(filled) > 1:
         raise InputError(f"the sheets {quoted(filled)} all hold data. Choose one with isdm.read(path, sheet=...).")
     return filled[0] if filled else next(iter(sheets))
+
+
+def _is_notes(rows: Iterable[Row]) -> bool:
+    """Whether a sheet has only lines of text, and so no table."""
+    return all(len(cells) - cells.count("") == 1 and isinstance(cells[-1], str) for _, cells in rows)
 
 
 def _rows(values: Iterable[Iterable[Any]]) -> Iterator[Row]:
