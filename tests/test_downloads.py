@@ -85,6 +85,7 @@ def test_packing_and_block_size_make_no_difference(ebird, tmp_path, monkeypatch)
             archive.write(path, path.name)
             copy.write_bytes(gzip.compress(path.read_bytes().replace(b"\n", b"\r\n")))
     monkeypatch.setattr(downloads, "_BLOCK", 150)
+    monkeypatch.setattr(downloads, "_BATCH", 2)
     for files in (packed, [tmp_path / "ebd.zip"] * 2):
         assert read_ebird(*files, species="Dark-eyed Junco").to_csv() == expected.to_csv()
 

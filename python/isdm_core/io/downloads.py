@@ -21,7 +21,9 @@ from .layout import Options
 from .names import folded
 from .vectors import members_of
 
-_BLOCK = 1 << 23
+_BLOCK = 1 << 20
+_BATCH = 30_000
+"""Lines are parsed in batches of this many, since each table made has a cost of its own."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,7 @@ class Download:
             return
         # Case is folded on bytes, which is right for ASCII only.
         needles = [word.lower().encode() for word in words] if all(word.isascii() for word in words) else []
+        batch: list[bytes] = []
         with _opened(self.path, self.member) as file:
             file.readline()
             while block := file.read(_BLOCK):
@@ -79,9 +82,13 @@ class Download:
                 if not block.endswith(b"\n"):
                     self._check([block.rpartition(b"\n")[2]])
                 lines = _lines_with(block, needles) if needles else block.split(b"\n")
-                if lines := [line for line in lines if line and not line.isspace()]:
-                    self._check(lines)
-                    yield _parsed(lines, places)
+                self._check(lines)
+                batch += [line for line in lines if line and not line.isspace()]
+                if len(batch) >= _BATCH:
+                    yield _parsed(batch, places)
+                    batch.clear()
+        if batch:
+            yield _parsed(batch, places)
 
     def _check(self, lines: Sequence[bytes]) -> None:
         width = len(self.header)
