@@ -133,7 +133,8 @@ class Rows:
         first = np.unique(group, return_index=True)[1]
         for column in dict.fromkeys(name for name in constant if isinstance(name, str) and name in self.table):
             cells = self.table[column]
-            codes, _ = pd.factorize(numbers_in(self.table, column) if is_numeric(cells) else cells)
+            numbers = pd.to_numeric(cells, errors="coerce")  # 0.5 and 0.50 may have been kept as text
+            codes, _ = pd.factorize(numbers if numbers.count() == cells.count() else cells)
             if (bad := codes != codes[first][group]).any():
                 self.refuse(column, f"changes within a {noun}", bad, f"It must be the same on every row of a {noun}.")
         if has_geometry(self.table):
