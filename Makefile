@@ -3,7 +3,7 @@ PYTHON ?= python3
 export VIRTUAL_ENV := $(CURDIR)/.venv
 export PATH := $(VIRTUAL_ENV)/bin:$(PATH)
 
-.PHONY: demo test lint build bench
+.PHONY: demo test lint build bench packages lowest
 
 demo: build
 	.venv/bin/isdm demo
@@ -26,6 +26,19 @@ bench: build
 	.venv/bin/python benches/fishery.py
 	.venv/bin/python benches/agreement.py
 	.venv/bin/python benches/mcmc.py
+	.venv/bin/python benches/ebird.py
+
+# The wheel, the sdist and the last commit, each installed by itself.
+packages: .venv/installed
+	.venv/bin/pip install --quiet uv
+	bash tools/packages.sh
+
+# The tests, with each dependency at the lowest version that pyproject.toml allows.
+lowest: build
+	.venv/bin/pip install --quiet uv
+	uv venv --quiet --clear target/lowest
+	uv pip install --quiet --python target/lowest --resolution lowest-direct --requirement pyproject.toml --extra dev
+	PYTHONPATH=$(CURDIR)/python target/lowest/bin/pytest -q -n 2
 
 build: .venv/installed
 	.venv/bin/maturin develop --quiet --release --locked --skip-install

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from .assessment.comparison import compare
     from .assessment.validation import cross_validate
     from .batch.many import fit_many
+    from .io.ebird import read_ebird
+    from .io.gbif import read_gbif
     from .io.tables import read
     from .model.fields import CAR, Matern
     from .model.intensity import IntensityModel
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from .sources.presence_absence import PresenceAbsence
     from .sources.presence_only import PresenceOnly
     from .sources.visits import RepeatVisits
+    from .space.blocks import sum_into_blocks
     from .space.mesh import Mesh
     from .space.region import Region
     from .storage.fit import load
@@ -54,6 +57,9 @@ __all__ = [
     "load",
     "pc_prior",
     "read",
+    "read_ebird",
+    "read_gbif",
+    "sum_into_blocks",
 ]
 
 # Loaded on first use: the geospatial stack takes a second to import, which `isdm --help` should not pay.
@@ -79,6 +85,9 @@ _HOMES = {
     "load": "storage.fit",
     "pc_prior": "model.priors",
     "read": "io.tables",
+    "read_ebird": "io.ebird",
+    "read_gbif": "io.gbif",
+    "sum_into_blocks": "space.blocks",
 }
 
 if not TYPE_CHECKING:

@@ -5,13 +5,25 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
+
+
+class Cells(NamedTuple):
+    """Where in a table a fault lies: in the geometry if no column is named, and in a missing column if no rows are."""
+
+    columns: Sequence[Any]
+    rows: Any = None
+    of: str = ""
 
 
 class InputError(ValueError):
     """A fault in the data or the model. The message names the source, the rows and the remedy."""
+
+    def __init__(self, message: str = "", cells: Cells | None = None) -> None:
+        super().__init__(message)
+        self._cells = cells
 
 
 class InputWarning(UserWarning):
@@ -42,6 +54,18 @@ def about(subject: str) -> Iterator[None]:
         raise
 
 
+class Faults(list[str]):
+    @contextmanager
+    def about(self, subject: str) -> Iterator[None]:
+        """Note any fault, and go on. Those that are appended within get the subject too."""
+        first = len(self)
+        try:
+            yield
+        except InputError as error:
+            self.append(str(error))
+        self[first:] = [f"{subject}: {fault}" for fault in self[first:]]
+
+
 def listing(items: Iterable[Any], most: int = 8) -> str:
     """`a, b and c`, or `a, b and 40 more`."""
     items = list(items)
@@ -62,13 +86,18 @@ def counted(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
+def nearest(word: Any, choices: Iterable[Any]) -> Any:
+    """The choice that `word` is most likely a slip for, if there is one."""
+    known = {str(choice).casefold(): choice for choice in choices}
+    return next((known[key] for key in difflib.get_close_matches(str(word).casefold(), known, n=1, cutoff=0.7)), None)
+
+
 def suggestion(word: Any, choices: Iterable[Any]) -> str:
     """A sentence that offers the nearest of `choices`, or else lists them."""
-    known = {str(choice).casefold(): choice for choice in choices}
-    close = difflib.get_close_matches(str(word).casefold(), known, n=1, cutoff=0.7)
-    if close:
-        return f"Did you mean '{known[close[0]]}'?"
-    return f"The choices are {quoted(known.values(), 20)}." if known else "There are none to choose from."
+    known = list(dict.fromkeys(choices))
+    if (close := nearest(word, known)) is not None:
+        return f"Did you mean '{close}'?"
+    return f"The choices are {quoted(known, 20)}." if known else "There are none to choose from."
 
 
 def require_choice(argument: str, value: Any, choices: Iterable[str | None]) -> None:

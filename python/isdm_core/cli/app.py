@@ -1,5 +1,6 @@
 """The commands. Heavy imports wait until one runs."""
 
+import io
 import sys
 import warnings
 from collections.abc import Callable
@@ -54,6 +55,14 @@ def fit(
     _guarded(
         lambda: fit_file(model, out or model.parent / "results", overwrite=overwrite, threads=threads, quiet=quiet)
     )
+
+
+@app.command()
+def check(model: Annotated[Path, typer.Argument(help="The model file, in TOML.")]) -> None:
+    """Report all the faults in a model file and its data, without fitting it."""
+    from .check import check_file
+
+    _guarded(lambda: check_file(model))
 
 
 @app.command()
@@ -128,6 +137,9 @@ def _guarded(command: Callable[[], bool]) -> None:
         except (InputError, OSError) as error:
             print(f"Error: {error}", file=sys.stderr)
             status = BAD_INPUT
+        except MemoryError:
+            print("Error: there is not enough memory. Use coarser layers or cells.", file=sys.stderr)
+            status = BAD_INPUT
         except KeyboardInterrupt:
             print("Interrupted.", file=sys.stderr)
             status = INTERRUPTED
@@ -135,4 +147,7 @@ def _guarded(command: Callable[[], bool]) -> None:
 
 
 def main() -> None:
+    for stream in (sys.stdout, sys.stderr):  # a legacy code page must not end a run over one letter
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     app(prog_name="isdm")

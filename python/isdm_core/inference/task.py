@@ -7,7 +7,6 @@ import numpy as np
 
 from .. import _native
 from ..arrays import Array, Bools, Floats
-from ..errors import require_whole
 from ..model.latent import Latent
 from ..model.parameters import Parameters, Subspace
 from ..progress import Report
@@ -31,9 +30,6 @@ class Task:
     field: Latent | None
     state_block: int | None = None
     """The block whose terms have a hidden state to report, if one has."""
-
-    def __post_init__(self) -> None:
-        require_whole("max_iterations", self.max_iterations, 1)
 
     @property
     def is_own(self) -> Bools:

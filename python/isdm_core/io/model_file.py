@@ -1,20 +1,29 @@
 """Model files: TOML that mirrors the Python names, with paths relative to the file."""
 
 import inspect
+import re
 import tomllib
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import isdm_core as isdm
 
-from ..errors import InputError, about, suggestion
+from ..errors import Faults, InputError, InputWarning, about, nearest, require_choice, suggestion
+from ..inference.estimates import Estimates
 from ..kinds import FIELDS, MODELS, SOURCES, class_of
 from ..model.base import Model
 from ..model.priors import named_distribution
 from ..progress import ProgressOption
+from ..results.maps import grid_of
+from ..results.surface import normal_quantile
 from .tables import existing
+from .text import decoded
 
 _SECTIONS = ("model", "region", "sources", "field", "priors", "fit", "map", "abundance", "report", "batch")
 _TABLES = ("data", "transects", "sightings", "declarations", "positions", "within", "boundary", "areas")
@@ -31,40 +40,141 @@ class ModelFile:
 
 
 def read_model_file(path: Path, progress: ProgressOption = None, species: str | None = None) -> ModelFile:
-    document, folder = _document(path), path.parent
-    if species is None and "species" in _section(document, "batch", "[batch]"):
-        raise InputError(f"'{path}' is for several species. Run it with: isdm batch")
-    document = document if species is None else _filled(document, species)
-    sections = {name: _section(document, name, f"[{name}]") for name in _SECTIONS}
+    plan = Plan(path, species)
+    if plan.faults:
+        raise InputError("\n".join(plan.faults))
+    asked = ModelFile(plan.model(progress), plan.fit, plan.outputs)
+    if faults := option_faults(asked.model, plan.fit, plan.outputs):
+        raise InputError("\n".join(faults))
+    return asked
 
-    with about("[fit]"):
-        fit = _arguments(isdm.IntensityModel.fit, sections["fit"], folder)
-        if "fixed" in fit:
-            fit["fixed"] = _dotted(_section(fit, "fixed", "fixed"))
-    outputs = {}
-    for name in ("map", "abundance", "report"):
-        with about(f"[{name}]"):
-            outputs[name] = _arguments(getattr(isdm.Fit, name), sections[name], folder, ("path", "progress"))
-    with about("[model]"):
-        model = class_of(sections["model"].pop("type", "intensity"), MODELS)
-        options = _arguments(model, sections["model"], folder, ("sources", "region", "field", "priors", "progress"))
-        if isinstance(options.get("sites"), str | dict):
-            options["sites"] = _table(options["sites"], folder)
-    with about("[field]"):
-        options["field"] = _field(sections["field"], folder) if "field" in document else None
-    with about("[priors]"):
-        options["priors"] = _priors(sections["priors"])
-    with about("[region]"):
-        region = isdm.Region(**_region(sections["region"], folder)) if sections["region"] else None
-    if not sections["sources"]:
-        raise InputError(f"'{path}' has no survey. Add a section such as [sources.transects].")
-    sources = {}
-    for name in sections["sources"]:
-        with about(f"[sources.{name}]"):
-            entries = _section(sections["sources"], name, "it")
-            source = class_of(entries.pop("type", None), SOURCES)
-            sources[name] = source(**_arguments(source, entries, folder))
-    return ModelFile(model(sources, region=region, progress=progress, **options), fit, outputs)
+
+def option_faults(model: Model, fit: dict[str, Any], outputs: dict[str, dict[str, Any]]) -> list[str]:
+    """Found before a long fit, and not after it."""
+    faults, surface = Faults(), model._surface(Estimates.exactly(np.zeros(len(model.parameters))), None, None)
+    with faults.about("[fit]"):
+        model._settings(**{key: value for key, value in fit.items() if key != "progress"})
+    for name, options in outputs.items():
+        with faults.about(f"[{name}]"):
+            surface.unit(options.get("per"))
+            normal_quantile(options.get("level", 0.95))
+            require_choice("method", options.get("method", "delta"), ("delta", "simulation"))
+            if options and name != "report":
+                surface.require_layers()
+            if "resolution" in options:
+                grid_of(surface, options["resolution"])
+            if "areas" in options:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", InputWarning)  # it is given when the totals are made
+                    surface.areas(options["areas"])
+    return faults
+
+
+class Plan:
+    """As much of a model file as can be made out, and the `faults` that stood in the way of the rest."""
+
+    def __init__(self, path: Path, species: str | None = None) -> None:
+        self.faults, self._folder = Faults(), path.parent
+        document = self._known(_document(path), _SECTIONS, f"'{path}' has an unknown section or key")
+        if species is None and "species" in _section(document, "batch", "[batch]"):
+            raise InputError(f"'{path}' is for several species. Run it with: isdm batch")
+        document = document if species is None else _filled(document, species)
+        self.kind: Any = isdm.IntensityModel
+        self.fit: dict[str, Any] = {}
+        self.options: dict[str, Any] = {}
+        self.outputs: dict[str, dict[str, Any]] = {}
+        self.region: dict[str, Any] | None = None
+        self.sources: dict[str, Any] = {}
+        for name in _SECTIONS:
+            with self.faults.about(f"[{name}]") if name != "sources" else nullcontext():
+                self._read(name, _section(document, name, "it" if name != "sources" else "[sources]"), name in document)
+        self.is_partial = len(self.sources) < len(document.get("sources", ())) or ("field" in document) > (
+            "field" in self.options
+        )
+        """Whether a source or the field is missing, for a fault."""
+        if not document.get("sources"):
+            self.faults.append(f"'{path}' has no survey. Add a section such as [sources.transects].")
+
+    def model(self, progress: ProgressOption) -> Model:
+        with about("[region]"):
+            region = isdm.Region(**self.region) if self.region else None
+        return self.kind(self.sources, region=region, progress=progress, **self.options)
+
+    def _read(self, name: str, entries: dict[str, Any], is_given: bool) -> None:
+        match name:
+            case "model":
+                self.kind = class_of(entries.pop("type", "intensity"), MODELS)
+                self.options |= self._arguments(
+                    self.kind, entries, ("sources", "region", "field", "priors", "progress")
+                )
+                if isinstance(self.options.get("sites"), str | dict):
+                    self.options["sites"] = self._table(self.options["sites"])
+            case "region":
+                region = self._arguments(isdm.Region, entries)
+                if isinstance(covariates := region.get("covariates"), dict):
+                    region["covariates"] = {key: self._table(value) for key, value in covariates.items()}
+                elif covariates is not None:
+                    region["covariates"] = self._table(covariates)
+                self.region = region
+            case "sources":
+                for key in entries:
+                    with self.faults.about(f"[sources.{key}]"):
+                        own = _section(entries, key, "it")
+                        source = class_of(own.pop("type", None), SOURCES)
+                        self.sources[key] = source(**self._arguments(source, own))
+            case "field" if is_given:
+                self.options["field"] = self._field(entries)
+            case "priors":
+                self.options["priors"] = _priors(entries)
+            case "fit":
+                self.fit = self._arguments(Model.fit, entries)
+                if "fixed" in self.fit:
+                    self.fit["fixed"] = _dotted(_section(self.fit, "fixed", "fixed"))
+            case "map" | "abundance" | "report":
+                self.outputs[name] = self._arguments(getattr(isdm.Fit, name), entries, ("path", "progress"))
+
+    def _known(self, entries: Mapping[str, Any], known: Collection[str], complaint: str) -> dict[str, Any]:
+        """A misspelt key is a fault, but is taken for the right one, so that it hides no others."""
+        kept = {name: value for name, value in entries.items() if name in known}
+        for name in (name for name in entries if name not in known):
+            self.faults.append(f"{complaint} '{name}'. {suggestion(name, known)}")
+            if (meant := nearest(name, known)) is not None:
+                kept.setdefault(meant, entries[name])
+        return kept
+
+    def _arguments(
+        self, function: Callable[..., Any], entries: Mapping[str, Any], supplied: tuple[str, ...] = ()
+    ) -> dict[str, Any]:
+        """The entries as keyword arguments, checked against the function's own signature."""
+        signature = inspect.signature(function).parameters
+        known = {name: each for name, each in signature.items() if name not in ("self", *supplied)}
+        entries = self._known(entries, known, "there is no key")
+        for name in (name for name, each in known.items() if each.default is each.empty and name not in entries):
+            raise InputError(f"the key '{name}' is needed.")
+        return {name: self._table(value) if name in _TABLES else value for name, value in entries.items()}
+
+    def _table(self, value: Any) -> Any:
+        """A path, or `{ path = "sites.csv", x = "east", ... }` with the arguments of `read`."""
+        if isinstance(value, dict):
+            arguments = self._arguments(isdm.read, value)
+            table = isdm.read(**arguments | {"path": self._table(arguments["path"])})
+            return table.set_axis(range(1, len(table) + 1))
+        if not isinstance(value, str):
+            raise InputError(f"expected a path in quotes, not {value!r}.")
+        if re.search(r"[\x00-\x1f]", value):
+            raise InputError(f"the path {value!r} has a backslash that TOML reads as an escape. Use forward slashes.")
+        return self._folder / Path(value.replace("\\", "/")).expanduser()
+
+    def _field(self, entries: dict[str, Any]) -> Any:
+        field = class_of(entries.pop("type", None), FIELDS)
+        arguments = self._arguments(field, entries)
+        for name, value in arguments.items():
+            if name == "mesh":
+                mesh = self._arguments(isdm.Mesh, _section(arguments, name, "mesh"))
+                arguments[name] = isdm.Mesh(**{key: self._table(table) for key, table in mesh.items()})
+            elif name != "spacing" and isinstance(value, str | dict) and (name == "cells" or "." in str(value)):
+                arguments[name] = self._table(value)
+        return field(**arguments)
 
 
 def read_batch(path: Path) -> dict[str, Any]:
@@ -92,15 +202,13 @@ def read_batch(path: Path) -> dict[str, Any]:
 
 
 def _document(path: Path) -> dict[str, Any]:
-    path = existing(path)
+    text = decoded(path := existing(path))
     try:
-        document = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError, OSError) as error:
-        hint = " Write paths with forward slashes." if "escape" in str(error).lower() or "hex" in str(error) else ""
-        raise InputError(f"'{path}' is not valid TOML in UTF-8: {error}.{hint}") from error
-    for name in (name for name in document if name not in _SECTIONS):
-        raise InputError(f"'{path}' has an unknown section or key '{name}'. {suggestion(name, _SECTIONS)}")
-    return document
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = " Write paths with forward slashes." if re.search("escape|hex", str(error), re.I) else ""
+        hint = ' Use plain quotes, ", in place of curly ones.' if re.search(r"=\s*[\[{]?\s*[“”‘’„]", text) else hint
+        raise InputError(f"'{path}' is not valid TOML: {error}.{hint}") from error
 
 
 def _filled(value: Any, species: str) -> Any:
@@ -115,52 +223,6 @@ def _section(document: Mapping[str, Any], name: str, called: str) -> dict[str, A
     if not isinstance(section := document.get(name, {}), dict):
         raise InputError(f"{called} must be a table of keys and values.")
     return dict(section)
-
-
-def _arguments(
-    function: Callable[..., Any], entries: Mapping[str, Any], folder: Path, supplied: tuple[str, ...] = ()
-) -> dict[str, Any]:
-    """The entries as keyword arguments, checked against the function's own signature."""
-    known = {
-        name: each for name, each in inspect.signature(function).parameters.items() if name not in ("self", *supplied)
-    }
-    for name in (name for name in entries if name not in known):
-        raise InputError(f"there is no key '{name}'. {suggestion(name, known)}")
-    for name in (name for name, each in known.items() if each.default is each.empty and name not in entries):
-        raise InputError(f"the key '{name}' is needed.")
-    return {name: _table(value, folder) if name in _TABLES else value for name, value in entries.items()}
-
-
-def _table(value: Any, folder: Path) -> Any:
-    """A path, or `{ path = "sites.csv", x = "east", ... }` with the arguments of `read`."""
-    if isinstance(value, dict):
-        arguments = _arguments(isdm.read, value, folder)
-        table = isdm.read(**arguments | {"path": _table(arguments["path"], folder)})
-        return table.set_axis(range(1, len(table) + 1))
-    if not isinstance(value, str):
-        raise InputError(f"expected a path in quotes, not {value!r}.")
-    return folder / Path(value).expanduser()
-
-
-def _region(entries: dict[str, Any], folder: Path) -> dict[str, Any]:
-    arguments = _arguments(isdm.Region, entries, folder)
-    if isinstance(covariates := arguments.get("covariates"), dict):
-        arguments["covariates"] = {name: _table(value, folder) for name, value in covariates.items()}
-    elif covariates is not None:
-        arguments["covariates"] = _table(covariates, folder)
-    return arguments
-
-
-def _field(entries: dict[str, Any], folder: Path) -> Any:
-    field = class_of(entries.pop("type", None), FIELDS)
-    arguments = _arguments(field, entries, folder)
-    for name, value in arguments.items():
-        if name == "mesh":
-            mesh = _arguments(isdm.Mesh, _section(arguments, name, "mesh"), folder)
-            arguments[name] = isdm.Mesh(**{key: _table(table, folder) for key, table in mesh.items()})
-        elif name != "spacing" and isinstance(value, str | dict) and (name == "cells" or "." in str(value)):
-            arguments[name] = _table(value, folder)
-    return field(**arguments)
 
 
 def _priors(entries: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

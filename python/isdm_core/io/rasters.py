@@ -33,12 +33,19 @@ class Raster:
     interpolated: bool = False
 
 
+def _stamp(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else None
+
+
 @dataclass(frozen=True)
 class _File:
     path: Path
-    band: int = 1
+    band: int
+    stamp: tuple[int, int] | None
 
     def __call__(self, rows: slice, columns: slice) -> Floats:
+        if _stamp(self.path) != self.stamp:
+            raise InputError(f"'{self.path}' has changed or gone since the Region was made. Make the Region again.")
         try:
             # Each block is read once, so GDAL's cache would only hold memory.
             with rasterio.Env(GDAL_CACHEMAX=16, **_EXACT), rasterio.open(self.path) as file:
@@ -84,7 +91,7 @@ def from_file(path: Any, name: str = "") -> Raster:
                         "as a one-band raster."
                     )
                 crs = parse_crs(file.crs.to_wkt() if file.crs else None)
-                return Raster(file.shape, file.transform, crs, _File(path, band))
+                return Raster(file.shape, file.transform, crs, _File(path, band, _stamp(path)))
     except rasterio.errors.NotGeoreferencedWarning:
         raise InputError(f"'{path}' does not say where its cells are. Export it as a GeoTIFF.") from None
     except rasterio.errors.RasterioError as error:

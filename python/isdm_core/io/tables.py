@@ -13,7 +13,7 @@ import pandas as pd
 import pyproj
 import shapely
 
-from ..errors import InputError, about, quoted, rows_named, suggestion
+from ..errors import Cells, InputError, about, quoted, rows_named, suggestion
 from .cells import NO_NUMBER, is_number
 from .delimited import read_delimited
 from .layout import Options
@@ -178,7 +178,7 @@ def with_geometry(table: pd.DataFrame, x: str | None = None, y: str | None = Non
 
 def column_in(table: pd.DataFrame, name: str) -> pd.Series:
     if not isinstance(name, str | int) or name not in table.columns:
-        raise InputError(f"there is no column '{name}'. {suggestion(name, table.columns)}")
+        raise InputError(f"there is no column '{name}'. {suggestion(name, table.columns)}", Cells([name]))
     return table[name]
 
 
@@ -198,7 +198,8 @@ def numbers_in(table: pd.DataFrame, name: str) -> np.ndarray:
             unread = unread[words.to_numpy()]
         raise InputError(
             f"column '{name}' is not a number in {rows_named(unread.index)} ({quoted(unread.unique(), 3)}). "
-            "Write plain numbers, with a point for decimals."
+            "Write plain numbers, with a point for decimals.",
+            Cells([name], unread.index),
         )
     return values
 

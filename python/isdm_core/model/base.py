@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Bools
-from ..errors import FitWarning, InputError, about, require_choice, warn
+from ..errors import FitWarning, InputError, about, require_choice, require_whole, warn
 from ..inference.estimates import Estimates
 from ..inference.latent import fit_field
 from ..inference.maximum import maximise
@@ -66,7 +66,7 @@ class Model(ABC):
             raise InputError("region must be an isdm.Region, as in region=isdm.Region('boundary.gpkg').")
         if not isinstance(field, Field | None):
             raise InputError("field must be isdm.CAR(cells) or isdm.Matern(), with its brackets.")
-        parse(formula)
+        sources = _matched(sources, parse(formula).variables, region.covariates if region else ())
         self.formula, self.field, self.fusion, self.priors = formula, field, fusion, priors
         self.region = framed(region or Region(), sources)
         self._fusion = Fusion.of(fusion, sources, has_field=field is not None, smooth=self._link is not None)
@@ -151,14 +151,8 @@ class Model(ABC):
             chains, draws, warmup: For `"mcmc"`: how many chains, and each one's kept and discarded iterations.
                 Ctrl-C keeps the draws so far.
         """
-        require_choice("method", method, ("auto", "ml", "laplace", "variational", "mcmc"))
+        method, given, plan = self._settings(method, fixed, seed, threads, max_iterations, chains, draws, warmup)
         field = self._compiled.field
-        if method == "ml" and field:
-            raise InputError('method="ml" cannot integrate over a field. Use "laplace", or the default, "variational".')
-        if method != "mcmc" and field is None:  # with nothing to integrate over, the others are all the same
-            method = "ml"
-        plan = Plan(chains, draws, warmup, generator(seed))
-        given = self._compiled.parameters.given({} if fixed is None else fixed, "fixed")
         with using_threads(threads), reporting(progress) as report:
             task = self._task(method, given, max_iterations, report)
             optimum = (
@@ -168,6 +162,28 @@ class Model(ABC):
         for check in (check for check in fit._checks if not check.passed):
             warn(f"{check.problem} {check.remedy}", FitWarning)
         return fit
+
+    def _settings(
+        self,
+        method: str = "auto",
+        fixed: Any = None,
+        seed: Any = None,
+        threads: Any = None,
+        max_iterations: int = 1,
+        chains: int = 1,
+        draws: int = 1000,
+        warmup: int = 0,
+    ) -> tuple[str, dict[int, float], Plan]:
+        """The arguments of `fit`, checked."""
+        require_choice("method", method, ("auto", "ml", "laplace", "variational", "mcmc"))
+        require_whole("max_iterations", max_iterations, 1)
+        require_whole("threads", 1 if threads is None else threads, 1)
+        if method == "ml" and self.field:
+            raise InputError('method="ml" cannot integrate over a field. Use "laplace", or the default, "variational".')
+        if method != "mcmc" and self.field is None:  # with nothing to integrate over, the others are all the same
+            method = "ml"
+        given = self._compiled.parameters.given({} if fixed is None else fixed, "fixed")
+        return method, given, Plan(chains, draws, warmup, generator(seed))
 
     def _scaling(self, fixed: Collection[int]) -> Scaling:
         return settle(self._surveys, self._main, self._compiled.parameters, fixed)
@@ -283,6 +299,17 @@ class Model(ABC):
     def _draw_states(self, draw: Draw, surface: Surface) -> dict[str, pd.Series]:
         """Draw any states that the sources share into `draw`, and return their record for `truth`."""
         return {}
+
+
+def _matched(sources: Mapping[str, Source], covariates: Sequence[str], layers: Collection[str]) -> dict[str, Source]:
+    matched, names = {}, {id(source): name for name, source in sources.items()}
+    for name, source in sources.items():
+        with about(name):
+            own: Any = source._matched(covariates, layers)
+        # A source that names another by the object would lose it if that one were replaced.
+        like = names.get(id(getattr(own, "like", None)))
+        matched[name] = replace(own, **own._tables, like=like) if like else own
+    return matched
 
 
 def _require_sources(sources: Any) -> None:

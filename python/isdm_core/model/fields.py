@@ -113,7 +113,7 @@ class CAR(Field):
     def _basis(self, study: Study) -> Basis:
         if self._is_regular:
             outline, size = study.outline(), float(self.cells)
-            require_few_vertices(outline.area / size / size, "cells", size, study.region.units)
+            require_few_vertices((outline.area / size + outline.length / 2) / size, "cells", size, study.region.units)
             lattice = Lattice.over(outline, size, self.neighbours == "queen")
             if len(lattice.keys) < 2:
                 raise InputError(
@@ -188,7 +188,9 @@ class Matern(Field):
         # A thin or scattered outline is thickened by the mesh, which would otherwise be far too fine.
         area = max(outline.area, outline.convex_hull.area / 10) * 2 / np.sqrt(3)
         spacing = self.spacing or float(np.sqrt(area / _USUAL_VERTICES))
-        require_few_vertices(outline.area * 2 / np.sqrt(3) / spacing / spacing, "spacing", spacing, study.region.units)
+        require_few_vertices(
+            (outline.area * 1.155 / spacing + 2 * outline.length) / spacing, "spacing", spacing, study.region.units
+        )
         if spacing > study.width:
             raise InputError(f"spacing={spacing:g} is wider than the whole study. It is in {study.region.units}.")
         return mesh_around(outline, spacing, study.width / 3)

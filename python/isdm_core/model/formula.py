@@ -1,9 +1,12 @@
 """Formulas whose transforms have been learnt, and the design columns that they give."""
 
+import math
+import re
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import formulaic
@@ -18,6 +21,8 @@ from .syntax import Syntax, parse
 INTERCEPT = "Intercept"
 
 _MOST_ROWS = 200_000
+_MOST_COLUMNS = 1000
+_MOST_VALUES = 1_000_000_000
 
 
 def _basis_spline(x: Any, *args: Any, extrapolation: str = "extend", _state: Any = None, **kwargs: Any) -> Any:
@@ -71,6 +76,11 @@ class Formula:
         for name in self.syntax.variables:
             if name not in self.levels and values[name].dtype.kind not in "fiub":
                 raise InputError(f"covariate '{name}' holds text here, but numbers elsewhere.")
+        if (rows := max(map(len, values.values()), default=0)) * len(self.columns) > _MOST_VALUES:
+            raise InputError(
+                f"{len(self.columns):,} terms at {rows:,} places make {rows * len(self.columns):.1e} values, and the "
+                f"limit is {_MOST_VALUES:.0e}. Use fewer terms, or coarser layers."
+            )
         if self.spec is None:
             return [floats(values[name]) for name in self.columns]
         if not len(values[self.syntax.variables[0]]):
@@ -93,11 +103,14 @@ def learn(
     factors = frozenset(name for name in syntax.variables if name in texts or name in categorical)
     if not syntax.variables or (syntax.plain and not factors):
         terms = [INTERCEPT if str(term) == "1" else term.factors[0].expr for term in syntax.parsed]
+        _require_few_columns(syntax, len(terms))
         return Formula(syntax, tuple(terms), {}, factors, None)
 
     levels = {name: _levels([values[name] for values in surveyed]) for name in factors | syntax.classes}
     state: dict[str, Any] = {}
     with _evaluating(syntax):
+        few = thinned(surveyed, syntax.variables, levels, 2 * _MOST_COLUMNS)
+        _require_few_columns(syntax, _columns_of(syntax, _table(few, syntax.variables, levels, factors), levels))
         for expression, variables in syntax.stateful.items():
             reference = next((values for values in references if variables <= set(values)), None)
             if reference is not None and not variables & set(levels):
@@ -135,6 +148,30 @@ def restore(learnt: dict[str, Any]) -> Formula:
 
 
 _OPTIONS = {"output": "numpy", "na_action": "ignore"}
+
+
+def _columns_of(syntax: Syntax, table: pd.DataFrame, levels: Mapping[str, list[Any]]) -> float:
+    """About how many columns there will be, found from each factor alone."""
+
+    @cache
+    def width(expression: str) -> int:
+        if expression in table or not re.search(r"\b(C|poly|bs|cr)\(", expression):
+            return len(levels.get(expression, [0]))
+        alone = formulaic.ModelSpec(formulaic.SimpleFormula([_term(syntax, expression)]), **_OPTIONS)
+        try:
+            return alone.get_model_matrix(table, context=_CONTEXT).shape[1]
+        except Exception:  # these few rows may not serve a spline; all of them will tell
+            return 1
+
+    return sum(math.prod(float(width(factor.expr)) for factor in term.factors) for term in syntax.parsed)
+
+
+def _require_few_columns(syntax: Syntax, count: float) -> None:
+    if count > _MOST_COLUMNS:
+        raise InputError(
+            f"the formula {syntax.text[:200]!r} gives about {count:,.0f} columns, and the limit is {_MOST_COLUMNS:,}. "
+            "Merge classes, or drop interactions."
+        )
 
 
 def _term(syntax: Syntax, expression: str) -> Any:

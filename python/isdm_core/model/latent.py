@@ -10,7 +10,7 @@ import numpy as np
 from .. import _native
 from ..arrays import Array, Floats, floats
 from ..errors import InputError
-from ..space.basis import Basis, Located
+from ..space.basis import MOST_VERTICES, Basis, Located
 from ..space.quadrature import Cut
 from .fields import Field, Study
 from .priors import Prior
@@ -47,6 +47,10 @@ class Latent:
         components, basis = (shared, *own), field._basis(study)
         if len(components) > _MOST_COMPONENTS:
             raise InputError(f"at most {_MOST_COMPONENTS - 1} sources can have a field of their own.")
+        if (size := len(basis.areas) * len(components)) > MOST_VERTICES:
+            raise InputError(
+                f"its components have {size:.1e} values in all, and the limit is {MOST_VERTICES:.0e}. Coarsen it."
+            )
         pairs = tuple(combinations([a for a, name in enumerate(components) if own.get(name) != "independent"], 2))
         parameters = dict([(_sigma("field.sigma", 0.0), _SIGMA), field._own_parameter(study, basis)])
         parameters |= {_sigma(f"{name}.field.sigma", -0.5): _SIGMA for name in own}

@@ -11,6 +11,7 @@ from ..errors import InputError, counted, require_positive, warn
 from ..progress import ProgressOption, reporting, using_threads
 from ..space.cover import Cover, cover
 from ..space.divisions import Grid, columns_and_rows
+from ..space.quadrature import MOST_SUMMED, require_few_cells
 from ..space.supports import Supports, polygons_only
 from .surface import Surface
 
@@ -27,7 +28,7 @@ def build_map(
 
     surface.require_layers()
     region, (area, units) = surface.region, surface.unit(per)
-    transform, rows, columns = _grid(surface, resolution)
+    transform, rows, columns = grid_of(surface, resolution)
     grid, results = Grid(transform), np.full((4, rows, columns), np.nan)
     nodes_in_a_cell = 1 + grid.cell_area / surface.cell_area
     side = max(1, int(np.sqrt(surface.nodes_at_once / nodes_in_a_cell)))
@@ -64,13 +65,14 @@ def build_map(
 
 
 def usual_resolution(surface: Surface) -> float:
-    return _grid(surface, None)[0].a
+    return grid_of(surface, None)[0].a
 
 
-def _grid(surface: Surface, resolution: float | None) -> tuple[Affine, int, int]:
+def grid_of(surface: Surface, resolution: float | None) -> tuple[Affine, int, int]:
     """A north-up grid over the boundary: by default the finest raster's own, or the lattice's."""
     outline, layers = surface.region._outline, surface.region._layers
     west, south, east, north = outline.bounds
+    require_few_cells("the map covers", outline.area / surface.cell_area, MOST_SUMMED)
     boxed, corner = (east - west) * (north - south), (west, south)
     if resolution is not None:
         width = height = require_positive("resolution", resolution)
@@ -92,9 +94,9 @@ def _grid(surface: Surface, resolution: float | None) -> tuple[Affine, int, int]
     left, right = np.floor((west - corner[0]) / width + 1e-6), np.ceil((east - corner[0]) / width - 1e-6)
     bottom, top = np.floor((south - corner[1]) / height + 1e-6), np.ceil((north - corner[1]) / height - 1e-6)
     rows, columns = max(1, top - bottom), max(1, right - left)
-    if rows * columns > MOST_CELLS:
+    if float(rows) * float(columns) > MOST_CELLS:
         raise InputError(
-            f"resolution={width:g} gives {rows * columns:.1e} cells, and the limit is {MOST_CELLS:.0e}. "
+            f"resolution={width:g} gives {float(rows) * float(columns):.1e} cells, and the limit is {MOST_CELLS:.0e}. "
             f"It is in {surface.region.units}; use a coarser one."
         )
     return (

@@ -21,7 +21,7 @@ from ..space.basis import Located
 from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling
 from ..space.divisions import Division
 from ..space.frame import likely_cause
-from ..space.quadrature import Cut
+from ..space.quadrature import MOST_SUMMED, Cut, require_few_cells
 from ..space.region import Region, project_polygons, read_polygons
 from ..space.supports import Supports, polygons_only, tiles
 
@@ -77,7 +77,7 @@ class Surface:
 
     @property
     def nodes_at_once(self) -> int:
-        return 1_000_000
+        return min(1_000_000, 30_000_000 // max(1, len(self.coefficients.formula.terms)))
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -198,7 +198,8 @@ class Surface:
     def sums_over(self, areas: Any, progress: ProgressOption) -> tuple[Sums, Any, Floats]:
         """With the areas' labels and sizes. By default the one area is the region."""
         self.require_layers()
-        polygons, labels = self._areas(areas)
+        polygons, labels = self.areas(areas)
+        require_few_cells("the total covers", shapely.area(polygons).sum() / self.cell_area, MOST_SUMMED)
         parts, owner = tiles(polygons, self.nodes_at_once / 4 * self.cell_area)
         batch = (np.cumsum(1 + shapely.area(parts) / self.cell_area) // self.nodes_at_once).astype(int)
         sums, filled, unfilled = None, set[str](), set[str]()
@@ -226,7 +227,7 @@ class Surface:
             )
         return sums, labels, shapely.area(polygons)
 
-    def _areas(self, areas: Any) -> tuple[Array, Any]:
+    def areas(self, areas: Any) -> tuple[Array, Any]:
         if areas is None:
             return np.array([self.region._outline]), pd.Index(["region"])
         with about("areas"):

@@ -2,17 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from ..arrays import Array, Bools, Floats, Ints, Values
-from ..errors import InputError, require_choice
-from ..io.tables import TableLike, as_table
+from ..errors import InputError, about, require_choice
+from ..io.tables import TableLike, as_table, matching
+from ..model.syntax import parse
 from ..model.terms import Block, Effects, Input, Scale
 from ..space.supports import Supports
 from .outcomes import Forecast, Outcomes
@@ -25,6 +26,13 @@ if TYPE_CHECKING:
 
 Column = str | float | None
 """An argument that describes rows: the name of a column, or one number for all."""
+
+_COLUMNS = (
+    *("count", "counts", "present", "detected", "catch", "distance", "on", "site", "measured", "units"),
+    *("effort", "radius", "area", "length", "visits"),
+)
+"""The arguments, of any source, that may name columns."""
+_FORMULAS = ("bias", "detection", "capture")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -80,6 +88,19 @@ class Source(ABC):
     def _arguments(self) -> dict[str, Any]:
         """What builds the source again without its files."""
         return {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "_"} | self._tables
+
+    def _matched(self, covariates: Sequence[str], layers: Collection[str]) -> Self:
+        """With its tables' headers spelt as they were asked for, where they differ only in case or spacing."""
+        given, names = vars(self), list(covariates)
+        for role in (role for role in _FORMULAS if role in given):
+            with about(role):
+                names += parse(given[role]).variables
+        names = [name for name in names if name not in layers]
+        for value in [*map(given.get, _COLUMNS), *(given.get("visit_covariates") or {}).values()]:
+            names += [value] if isinstance(value, str) else value if isinstance(value, Collection) else []
+        tables = {key: table for key, table in self._tables.items() if isinstance(table, pd.DataFrame)}
+        matched = {key: matching(table, names) for key, table in tables.items()}
+        return self if all(matched[key] is table for key, table in tables.items()) else replace(self, **matched)
 
     @abstractmethod
     def survey(self, context: "Context") -> "Survey":

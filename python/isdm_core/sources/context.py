@@ -9,7 +9,7 @@ import pandas as pd
 import shapely
 
 from ..arrays import Array, Bools, Floats, Values, owners, sum_by
-from ..errors import InputError, about, counted, rows_named, suggestion
+from ..errors import Cells, InputError, about, counted, rows_named, suggestion
 from ..model.latent import Latent
 from ..model.syntax import parse
 from ..model.terms import Effects, Input, Nodes, plain_cut
@@ -208,8 +208,7 @@ class Context(Reader):
         if (lost := (near == 0) & (total > 0)).any():
             raise InputError(
                 f"the field does not reach {_SEARCHED if is_area else rows_named(labels[lost])}. Extend its mesh or "
-                "its "
-                "cells, or check the coordinates and CRS of both."
+                "its cells, or check the coordinates and CRS of both."
             )
         if count := int(np.sum(outside > 1e-4 * total)):
             where = _SEARCHED if is_area else counted(count, "row")
@@ -232,9 +231,9 @@ class Context(Reader):
                 values[name] = rows.covariate(name, name in self.region.categorical | effects.syntax.classes)
             else:
                 raise InputError(
-                    f"the formula {effects.syntax.text!r} uses '{name}', which is neither a covariate of the "
-                    "region nor a "
-                    f"column{rows.of}. {suggestion(name, [*self.region.covariates, *rows.table.columns])}"
+                    f"the formula {effects.syntax.text!r} uses '{name}', which is neither a covariate of the region "
+                    f"nor a column{rows.of}. {suggestion(name, [*self.region.covariates, *rows.table.columns])}",
+                    Cells([name]),
                 )
         return values, layers
 
@@ -251,7 +250,8 @@ class Context(Reader):
         for name, which in covered.unfilled.items():
             cause = f" {self.cause(rows[which])}" if len(which) > len(rows) / 2 else ""
             raise InputError(
-                f"covariate '{name}' has no value under {rows.named(which)}, nor within two cells. {GAP_REMEDY}{cause}"
+                f"covariate '{name}' has no value under {rows.named(which)}, nor within two cells. {GAP_REMEDY}{cause}",
+                rows.cells(which),
             )
         if reports:
             self._report(covered, "row")
@@ -283,7 +283,6 @@ class Context(Reader):
             sizes, spread = np.sqrt([np.mean(ours**2), np.mean(theirs**2)]), max(ours.std(), theirs.std())
             if sizes.max() > 2 * sizes.min() or abs(ours.mean() - theirs.mean()) > 2 * spread + 1e-6 * sizes.max():
                 self.note(
-                    f"covariate '{name}' averages {ours.mean():.4g} in the table but {theirs.mean():.4g} in "
-                    "the layer at "
-                    "the same places. Are they in different units? Maps and totals use the layer."
+                    f"covariate '{name}' averages {ours.mean():.4g} in the table but {theirs.mean():.4g} in the layer "
+                    "at the same places. Are they in different units? Maps and totals use the layer."
                 )

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special, stats
 
 from ..arrays import Floats, Ints, offsets, sum_by
+from ..errors import InputError
 from ..model.terms import Block
 from ..space.supports import Supports
 
@@ -53,6 +54,8 @@ class Forecast:
         def limits() -> tuple[Floats, Floats]:
             if not rank.any():
                 return stats.binom.cdf(total - 1, trials, chance), stats.binom.cdf(total, trials, chance)
+            if rows * (total.max() + 2.0) * total.max() > 1e10:
+                raise InputError("the sites have too many detections for residuals. Give each site one row of visits.")
             # Column k + 1 holds P(Y ≤ k) for the groups so far.
             up_to = np.ones((rows, total.max() + 2)) * (np.arange(total.max() + 2) > 0)
             for own in (rank == k for k in range(rank.max() + 1)):

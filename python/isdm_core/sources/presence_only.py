@@ -14,6 +14,7 @@ from ..errors import InputError, about, counted, require_choice, suggestion
 from ..io.tables import TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Scale
+from ..space.quadrature import MOST_NODES, require_few_cells
 from ..space.region import loaded, project_polygons, read_polygons
 from ..space.supports import Shape, Supports, polygons_only, tiles
 from .base import Column, Source, Survey, Tally, log_rate
@@ -73,6 +74,7 @@ class PresenceOnly(Source):
         # The integral is linear, so it can be split into tiles for threads to share.
         divisions = [region._layers[name].division for name in names] + context.divisions
         cell_area = min([each.cell_area for each in divisions], default=np.inf)
+        require_few_cells("the searched area covers", searched.area / cell_area, MOST_NODES)
         plots, _ = tiles(np.array([searched]), searched.area / _PLOTS)
         parts, plot_of_part = tiles(plots, _CELLS_IN_A_TILE * cell_area)
         area = context.integral_over_area(parts, bias, in_region=self.within is None)

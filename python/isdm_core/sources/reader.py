@@ -7,7 +7,8 @@ import pandas as pd
 import shapely
 
 from ..arrays import Array, Bools, Floats
-from ..errors import InputError, counted, suggestion
+from ..errors import Cells, InputError, counted, suggestion
+from ..io.names import folded, match
 from ..space.frame import METRES, likely_cause
 from ..space.region import Region
 from ..space.supports import Shape, Supports, repaired
@@ -39,7 +40,9 @@ class Reader:
         columns = [column for each in (table, *other_tables) for column in each.columns]
         for argument, names in (("measured", self.source.measured), ("units", self.source.units or ())):
             for name in (name for name in names if name not in columns):
-                raise InputError(f"{argument} names '{name}', which is not a column. {suggestion(name, columns)}")
+                raise InputError(
+                    f"{argument} names '{name}', which is not a column. {suggestion(name, columns)}", Cells([name])
+                )
         return Rows.all(table)
 
     def surveyed(self, rows: Rows, effort: Floats, observed: Floats, argument: str = "effort") -> Bools:
@@ -47,7 +50,8 @@ class Reader:
         idle = effort == 0
         if (bad := idle & (observed > 0)).any():
             raise InputError(
-                f"{argument} is 0 in {rows.named(bad)}, yet something was recorded there. Correct one of them."
+                f"{argument} is 0 in {rows.named(bad)}, yet something was recorded there. Correct one of them.",
+                rows.cells(bad, getattr(self.source, "effort", None), getattr(self.source, "length", None)),
             )
         if idle.all():
             raise InputError(f"{argument} is 0 in every row, so nothing was surveyed.")
@@ -55,28 +59,37 @@ class Reader:
             self.note(f"left out {counted(idle.sum(), 'row')} with {argument} 0 and nothing recorded.")
         return ~idle
 
+    def declared(self, column: Column) -> str | None:
+        """A column's unit, if it has been given one."""
+        if not isinstance(column, str):
+            return None
+        units = self.source.units or {}
+        # Darwin Core names a length with its unit.
+        return units.get(match(column, units, "keys of units"), "m" if folded(column).endswith("inmeters") else None)
+
     def unit(self, column: Column, power: int = 1) -> float:
         """What turns a column of lengths, or of areas, into the region's unit."""
-        unit = (self.source.units or {}).get(column) if isinstance(column, str) else None
-        return 1.0 if unit is None else self.region._frame.factor(unit, power)
+        return 1.0 if (unit := self.declared(column)) is None else self.region._frame.factor(unit, power)
 
     def any_unit(self, column: Column) -> float:
         """As `unit`, for a column that may be a length or an area."""
-        unit = (self.source.units or {}).get(column) if isinstance(column, str) else None
-        return self.unit(column, 1 if unit in METRES else 2)
+        return self.unit(column, 1 if self.declared(column) in list(METRES) else 2)
 
     def geometry(self, rows: Rows) -> Array | None:
         """The rows' geometry in working coordinates, or `None` if the table has none."""
         if (given := rows.geometry) is None:
             return None
         if (bad := shapely.is_missing(given) | shapely.is_empty(given)).any():
-            raise InputError(f"there are no coordinates in {rows.named(bad)}. Fill them in or remove the rows.")
+            raise InputError(
+                f"there are no coordinates in {rows.named(bad)}. Fill them in or remove the rows.", rows.cells(bad)
+            )
         geometry = self.region._frame.project(given, rows.crs)
         xy, owner = shapely.get_coordinates(geometry, return_index=True)
         if (lost := ~(np.abs(xy) < 1e15).all(axis=1)).any():
             which = np.unique(owner[lost])
             raise InputError(
-                f"the coordinates in {rows.named(which)} are not valid in their CRS. {self.cause(rows[which])}"
+                f"the coordinates in {rows.named(which)} are not valid in their CRS. {self.cause(rows[which])}",
+                rows.cells(which),
             )
         if self.region._has_extent and len(xy):
             west, south, east, north = self.region._reach
@@ -85,7 +98,10 @@ class Reader:
         geometry = repaired(geometry)
         dimension = shapely.get_dimensions(geometry)
         if (bad := shapely.is_empty(geometry) | ((dimension == 1) & (shapely.length(geometry) == 0))).any():
-            raise InputError(f"the geometry in {rows.named(bad)} has no length or area. Redraw it or remove the rows.")
+            raise InputError(
+                f"the geometry in {rows.named(bad)} has no length or area. Redraw it or remove the rows.",
+                rows.cells(bad),
+            )
         return geometry
 
     def cause(self, rows: Rows) -> str:
@@ -110,8 +126,7 @@ class Reader:
             return supports.times(rows.amount("area", area) * self.unit(area, 2) / supports.measure())
         if supports.is_areal.any() and not supports.is_areal.all():
             raise InputError(
-                f"the table mixes polygons with points or lines ({rows.named(~supports.is_areal)}), which "
-                "have no area. "
-                "Give every row an area, or split it into two sources."
+                f"the table mixes polygons with points or lines ({rows.named(~supports.is_areal)}), which have no "
+                "area. Give every row an area, or split it into two sources."
             )
         return supports

@@ -9,7 +9,7 @@ import pandas as pd
 import pyproj
 
 from ..arrays import Array, Bools, Floats, Ints
-from ..errors import InputError, is_number, listing, quoted, rows_named
+from ..errors import Cells, InputError, is_number, listing, quoted, rows_named
 from ..io.cells import tidied
 from ..io.tables import column_in, has_geometry, numbers_in
 from ..space.covariates import doubt_na, is_numeric
@@ -55,10 +55,16 @@ class Rows:
     def named(self, which: Array) -> str:
         return rows_named(self.labels[which]) + self.of
 
+    def cells(self, which: Array, *columns: Any) -> Cells:
+        return Cells([column for column in columns if isinstance(column, str)], self.labels[which], self.of)
+
     def refuse(self, column: str, fault: str, which: Bools, remedy: str) -> NoReturn:
         found = self.table[column][which].dropna().unique()
         shown = listing((f"{value:g}" if is_number(value) else value for value in found), 4)
-        raise InputError(f"column '{column}' {fault} in {self.named(which)}{f' ({shown})' if shown else ''}. {remedy}")
+        raise InputError(
+            f"column '{column}' {fault} in {self.named(which)}{f' ({shown})' if shown else ''}. {remedy}",
+            self.cells(which, column),
+        )
 
     def numbers(self, column: str, what: str, *, empty: bool = False, whole: bool = False, zero: bool = True) -> Floats:
         """A column of amounts, which cannot be negative. `what` names them in the plural, as in "Counts"."""
@@ -161,7 +167,8 @@ class Rows:
         if (left := found < 0).any():
             raise InputError(
                 f"the {noun} {quoted(own[left].unique())} in {self.named(left)} matches no one {noun} by {on!r}. "
-                f"Correct the key, or add the {noun}."
+                f"Correct the key, or add the {noun}.",
+                self.cells(left, *([on] if isinstance(on, str) else on)),
             )
         return found.astype(np.int64)
 

@@ -12,7 +12,7 @@ import shapely
 from ..arrays import Array, Floats, Ints, sum_by
 from ..errors import InputError, about, counted, is_number, quoted, require_positive, rows_named, suggestion, warn
 from ..io.tables import TableLike, as_table, column_in, has_geometry, matching, numbers_in
-from .frame import Frame, _unwrapped, convert, likely_cause
+from .frame import Frame, convert, likely_cause, unwrapped
 from .lattice import Lattice
 from .region import Region, read_polygons
 from .supports import polygons_only, repaired
@@ -113,7 +113,7 @@ def _blocks_of(table: pd.DataFrame, layer: gpd.GeoDataFrame, given: pyproj.CRS |
     own, crs, polygons = table.crs or given, layer.crs or given, np.array(layer.geometry.to_numpy())
     xy = convert(shapely.get_coordinates(points), own, crs)
     if crs is not None and crs.is_geographic:
-        polygons = _unwrapped(polygons)
+        polygons = unwrapped(polygons)
         xy[xy[:, 0] < shapely.total_bounds(polygons)[0] - 1e-6, 0] += 360
     block = _containing(repaired(polygons), xy)
     if (outside := block < 0).any():

@@ -88,7 +88,7 @@ class Frame:
         if source is not None and not self.is_native(source):
             areal = np.flatnonzero(shapely.get_dimensions(geometry) == 2)
             if source.is_geographic:
-                geometry[areal] = _unwrapped(geometry[areal])
+                geometry[areal] = unwrapped(geometry[areal])
             step = 0.02 if source.is_geographic else 2000 / source.axis_info[0].unit_conversion_factor
             # The upper limit spares coordinates in the wrong unit, which are refused later.
             lengths = shapely.length(geometry[areal])
@@ -128,7 +128,7 @@ def _flat(given: pyproj.CRS, degrees: Floats) -> pyproj.CRS:
     return pyproj.CRS.from_json_dict(local | {"name": name})
 
 
-def _unwrapped(polygons: Array) -> Array:
+def unwrapped(polygons: Array) -> Array:
     """Polygons whose sides jump across the antimeridian, with longitudes from 0 to 360."""
     bounds = shapely.bounds(polygons)
     for i in np.flatnonzero(bounds[:, 2] - bounds[:, 0] > 180):

@@ -12,6 +12,7 @@ from scipy import ndimage, spatial
 
 from ..arrays import Array, Bools, Bounds, Floats, Ints
 from ..digests import shared
+from ..errors import InputError
 from ..io.rasters import Raster
 from .divisions import Division, Grid, Triangles, WarpedGrid, columns_and_rows
 from .frame import Frame, corners
@@ -19,6 +20,8 @@ from .supports import polygons_only, repaired
 
 WINDOW = 1 << 23
 """The most cells read at once. A raster no larger is read whole and kept."""
+
+_MOST_SEARCHED = 2_000_000_000
 
 
 class Layer(Protocol):
@@ -136,6 +139,11 @@ class RasterLayer:
         rows, columns = self.raster.shape
         if rows * columns <= WINDOW:
             return np.isfinite(self._whole)
+        if rows * columns > _MOST_SEARCHED:
+            raise InputError(
+                f"a raster of {rows * columns:.1e} cells would have to be searched for its gaps, and the limit is "
+                f'{_MOST_SEARCHED:.0e}. Crop it, or give the Region a boundary and leave missing="nearest" out.'
+            )
         step = max(1, WINDOW // columns)
         bands = (slice(top, min(rows, top + step)) for top in range(0, rows, step))
         return np.concatenate([np.isfinite(self.raster.window(band, slice(0, columns))) for band in bands])

@@ -16,6 +16,8 @@ from .supports import Shape, Supports
 
 WHOLE = np.array([0.0, 1.0])
 MOST_NODES = 200_000_000
+MOST_SUMMED = 10_000_000_000
+"""Totals and maps take their cells a tile at a time, so only time limits them."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ def _nodes(supports: Supports, divisions: Sequence[Division], edges: Floats, cen
     """The cells of all the divisions together, and then the other fields of a `Cut`."""
     partitions = []
     if divisions and len(supports):
-        _require_few_nodes(supports, min(division.cell_area for division in divisions))
+        _require_few_nodes(supports, min(division.cell_area for division in divisions), len(edges) - 1)
         bounds = supports.bounds()
         partitions = [division.partition(bounds) for division in divisions]
     cells, patch_ends, bin_ends, patch, weight, tilt, centroid = _native.cut(
@@ -91,13 +93,17 @@ def _nodes(supports: Supports, divisions: Sequence[Division], edges: Floats, cen
     return cells, nodes.patches, nodes.bins, patch, weight, tilt, nodes.centroid
 
 
-def _require_few_nodes(supports: Supports, cell_area: float) -> None:
+def _require_few_nodes(supports: Supports, cell_area: float, slices: int) -> None:
     measure = replace(supports, factor=np.ones(len(supports))).measure()
     edge = np.where(supports.is_areal, shapely.length(supports.geometry) + supports.radius, measure)
     edge[supports.shape == Shape.POINTS] = 0
-    estimate = measure[supports.is_areal].sum() / cell_area + edge.sum() / np.sqrt(cell_area)
-    if estimate > MOST_NODES:
+    estimate = measure[supports.is_areal].sum() / cell_area + slices * edge.sum() / np.sqrt(cell_area)
+    require_few_cells("the supports cover", estimate, MOST_NODES)
+
+
+def require_few_cells(subject: str, estimate: float, most: int) -> None:
+    if not estimate <= most:
         raise InputError(
-            f"the supports cover about {estimate:.1e} cells, and the limit is {MOST_NODES:.0e}. "
-            "Check the units of the coordinates and radii, or use coarser layers."
+            f"{subject} about {estimate:.1e} cells, and the limit is {most:.0e}. "
+            "Check the units of the coordinates and radii, or use coarser layers or a smaller region."
         )

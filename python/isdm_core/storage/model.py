@@ -18,7 +18,6 @@ from ..model.fusion import Fusion
 from ..model.priors import Priors, described, named_distribution
 from ..model.simulation import Truth
 from ..model.terms import Effects
-from ..sources.base import Source
 from ..sources.reader import Note
 from ..space.mesh import Mesh
 from .archive import reading, write_archive
@@ -46,7 +45,10 @@ def model_tree(model: Model) -> dict[str, Any]:
         "fusion": model.fusion,
         "priors": model.priors and {name: prior and described(prior) for name, prior in model.priors.items()},
         "field": model.field and _field_tree(model.field),
-        "sources": {name: _source_tree(source, model) for name, source in model.sources.items()},
+        "sources": {
+            name: {"type": kind_of(source, SOURCES), "arguments": source._arguments}
+            for name, source in model.sources.items()
+        },
         "region": pack_region(model.region, used, _reach(model)),
         "parameters": model.parameters,
         "formulas": {name: formula.learnt for name, formula in compiled.formulas.items()},
@@ -98,14 +100,6 @@ def _reach(model: Model) -> Bounds | None:
         boxes.append(shapely.total_bounds(sites))
     (west, south), (east, north) = np.min(boxes, axis=0)[:2], np.max(boxes, axis=0)[2:]
     return west, south, east, north
-
-
-def _source_tree(source: Source, model: Model) -> dict[str, Any]:
-    names = {id(each): name for name, each in model.sources.items()}
-    arguments = {
-        key: names[id(value)] if isinstance(value, Source) else value for key, value in source._arguments.items()
-    }
-    return {"type": kind_of(source, SOURCES), "arguments": arguments}
 
 
 def _field_tree(field: Field) -> dict[str, Any]:

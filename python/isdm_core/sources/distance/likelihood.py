@@ -114,7 +114,7 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
     exact = records.distance is not None and source.breaks is None and source.location != "transect"
     detail = (records.distance, context.region.units) if exact else (records.bands,)
     recorded = (source.location, breaks, *detail, transects.geometry)
-    labels = transects.table.index if source.counts is not None or source.on is None else transects.keys(source.on)
+    labels = transects.table.index if source.counts is not None or source.on is None else transects.keys(source._keys)
     outcomes = Outcomes(labels, records.strips, seen, "Sightings", forecast, recorded, {blocks[-1]: transect})
     return Survey(
         context,

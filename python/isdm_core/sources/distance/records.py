@@ -4,10 +4,12 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import shapely
 
 from ...arrays import Array, Floats, Ints
 from ...errors import InputError, counted
+from ...io.names import match
 from ...model.syntax import parse
 from ...space.supports import Shape, Supports
 from ..context import Context
@@ -55,7 +57,7 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
     if table is None:
         sightings = transects[np.isfinite(transects.numbers(source.distance, "Distances", empty=True))]
         own = [name for name in names if context.is_in_table(name)]
-        transects, group = transects.groups(source.on, [source.effort, source.length, *own], "transect")
+        transects, group = transects.groups(source._keys, [source.effort, source.length, *own], "transect")
         transect = group[sightings.positions]
     else:
         for name in (
@@ -91,6 +93,10 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
         context.note(
             "every distance is under a hundredth of the truncation. If they are in another unit, declare it in units."
         )
+    if (size := match("size", sightings.table.columns)) and (
+        pd.to_numeric(sightings.table[size], errors="coerce") > 1
+    ).any():
+        context.note(f"the column '{size}' is not used, so densities and totals are of groups.", warns=False)
     bands = np.zeros((len(transects), len(edges) - 1))
     np.add.at(bands, (transect[within], band[within]), 1)
     points = None if points is None else points[within]
@@ -101,7 +107,7 @@ def _surveyed(
     source: "DistanceSampling", context: Context, transects: Rows, seen: Array
 ) -> tuple[Rows, Supports, Floats, Array]:
     effort = transects.amount("effort", source.effort, zero=True)
-    if isinstance(source.effort, str) and source.effort in (source.units or {}):
+    if context.declared(source.effort):
         raise InputError(f"effort is the number of times surveyed, and has no unit. Pass '{source.effort}' as length.")
     length = transects.amount("length", source.length, zero=True) * context.unit(source.length)
     kept = context.surveyed(transects, effort * length, seen, "effort" if source.length is None else "effort or length")
@@ -148,9 +154,8 @@ def _strips(source: "DistanceSampling", context: Context, transects: Rows, lengt
         strips = replace(Supports.of(shapely.linestrings(ends), Shape.STRIP, truncation), drawn=True, anchor=anchor)
     if (typical := np.median(strips.measure()) / (2 * truncation)) < truncation / 10:
         context.note(
-            f"the lines are typically {typical:.3g} {context.region.units} long, which is implausible beside "
-            "a truncation "
-            f"of {truncation:g}. If lengths are in another unit, declare it, as in units={{'length': 'km'}}."
+            f"the lines are typically {typical:.3g} {context.region.units} long, which is implausible beside a "
+            f"truncation of {truncation:g}. If they are in another unit, declare it, as in units={{'length': 'km'}}."
         )
     return strips
 
@@ -173,8 +178,7 @@ def _distances(
     distance = sightings.numbers(source.distance, "Distances") * context.unit(source.distance)
     if (apart := np.abs(distance - measured) > 0.1 * source.band_edges[-1]).any():
         context.note(
-            f"in {sightings.named(apart)}, the distance is far from what the coordinates give. The recorded "
-            "distance is "
-            'used. If the coordinates are the observer\'s, use location="distance".'
+            f"in {sightings.named(apart)}, the distance is far from what the coordinates give. The recorded one "
+            'is used. If the coordinates are the observer\'s, use location="distance".'
         )
     return distance

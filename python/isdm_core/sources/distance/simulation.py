@@ -66,8 +66,7 @@ def simulate(design: Design, draw: Draw) -> "DistanceSampling":
             for k, name in enumerate(source.counts[: len(breaks) - 1])
         }
         return replace(source, transects=records.transects.written(source.table, counts))
-    assert source.on is not None
-    keys = [source.on] if isinstance(source.on, str) else list(source.on)
+    keys = source._keys
     sightings = pd.DataFrame(records.transects.table[keys]).iloc[transect].reset_index(drop=True)
     sightings[source.distance] = distance / context.unit(source.distance)
     if source.location == "exact":
@@ -76,7 +75,7 @@ def simulate(design: Design, draw: Draw) -> "DistanceSampling":
         )
     transects = source.table if source.sightings is not None else records.transects.table.drop(columns=source.distance)
     units = {name: unit for name, unit in (source.units or {}).items() if name in transects or name in sightings}
-    return replace(source, transects=transects, sightings=sightings, units=units)
+    return replace(source, transects=transects, sightings=sightings, on=keys, units=units)
 
 
 def _scatter(records: Records, transect: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:

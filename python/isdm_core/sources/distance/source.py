@@ -10,11 +10,14 @@ import pandas as pd
 
 from ...arrays import Floats
 from ...errors import InputError, is_number, require_choice, require_positive
+from ...io.names import folded, match
 from ...io.tables import TableLike, as_table
 from ..base import Column, Source, Survey
 from ..context import Context
 from .likelihood import build
 from .records import read_records
+
+_MOST_BANDS = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,7 +95,10 @@ class DistanceSampling(Source):
         numeric = hasattr(self.breaks, "__len__") and len(self.breaks) > 1 and all(map(is_number, self.breaks))
         if not numeric or min(self.breaks) < 0 or (np.diff(self.breaks) <= 0).any():
             raise InputError(f"breaks must be two or more rising distances, such as [0, 50, 100], not {self.breaks!r}.")
-        edges = np.array(self.breaks, dtype=float)
+        if len(edges := np.array(self.breaks, dtype=float)) > _MOST_BANDS + 1:
+            raise InputError(
+                f"breaks gives {len(edges) - 1:,} bands, and the limit is {_MOST_BANDS}. Leave breaks out."
+            )
         if self.truncation is None:
             return edges
         if self.truncation not in edges[1:]:
@@ -113,6 +119,14 @@ class DistanceSampling(Source):
     @property
     def _tables(self) -> dict[str, Any]:
         return {"transects": self.table, "sightings": self.sightings_table}
+
+    @property
+    def _keys(self) -> list[str]:
+        """`on`, within its stratum in a flat file of the Distance package, where labels may recur."""
+        keys = [self.on] if isinstance(self.on, str) else list(self.on or ())
+        is_flat = self.sightings is None and list(map(folded, keys)) == ["samplelabel"]
+        stratum = match("Region.Label", self.table.columns) if is_flat else None
+        return keys if stratum is None else [stratum, *keys]
 
     def survey(self, context: Context) -> Survey:
         return build(self, context, read_records(self, context))
