@@ -8,6 +8,7 @@ import pytest
 import shapely
 from hypothesis import given
 from hypothesis import strategies as st
+from isdm_core.space.lattice import touching
 from isdm_core.space.mesh import mesh_around
 from pytest import approx
 from scenes import CRS, ORIGIN, Raster, blocks, layer, placed, region, sites
@@ -233,3 +234,45 @@ def test_classes_and_too_few_points_are_not_kriged():
         isdm.Region(covariates={"soil": sites(30, soil=[1, 2] * 15)}, categorical=["soil"])
     with pytest.raises(isdm.InputError, match="at least 10"):
         isdm.Region(covariates={"depth": sites(5, depth=range(5))})
+
+
+@given(st.integers(0, 1000), st.booleans())
+def test_neighbours_found_from_matching_sides_are_those_that_overlays_find(seed, corners):
+    rng, square = np.random.default_rng(seed), shapely.box(0, 0, 1, 1)
+    cells = shapely.intersection(
+        shapely.get_parts(shapely.voronoi_polygons(shapely.multipoints(rng.random((60, 2))))), square
+    )
+    # Some get vertices that their neighbours lack, and some leave a hole.
+    cells = np.where(rng.random(60) < 0.1, shapely.segmentize(cells, 0.05), cells)[rng.random(60) < 0.95]
+    wide, found = shapely.buffer(cells, 1e-9), {frozenset(pair) for pair in touching(cells, corners).tolist()}
+    for a, b in np.transpose(np.triu_indices(len(cells), 1)):
+        if (length := shapely.intersection(wide[a], cells[b].boundary).length) > 2e-3:
+            assert {a, b} in found
+        elif length == 0 and cells[a].distance(cells[b]) > 1e-4:
+            assert {a, b} not in found
+    with pytest.raises(isdm.InputError, match="polygons overlap"):
+        isdm.Region(
+            covariates={
+                "a": layer(
+                    [
+                        *cells,
+                        *shapely.transform(cells, lambda xy: shapely.get_coordinates(cells[0].centroid) + xy / 500),
+                    ],
+                    a=1.0,
+                )
+            }
+        )
+
+
+@pytest.mark.parametrize("method", ["variational", "laplace"])
+def test_merging_like_sites_changes_no_result(method, monkeypatch):
+    source = isdm.RepeatVisits(sites(400, detected=0, wind=np.arange(400) % 2), visits=3, radius=25, detection="~ wind")
+    truth = CAR | {"intensity.Intercept": -8, "s.detection.Intercept": 0, "s.detection.wind": 0.5}
+    model = isdm.IntensityModel({"s": source}, region=region(), field=isdm.CAR(250)).simulate(truth, 0)
+    merged = model.fit(method, fixed={"field.rho": 0.9})
+    monkeypatch.setattr(type(model._compiled), "_kinds", lambda *_: None)
+    apart = model.fit(method, fixed={"field.rho": 0.9})
+    assert merged.params.to_numpy() == approx(apart.params.to_numpy(), rel=1e-4) and merged.loglik == approx(
+        apart.loglik
+    )
+    assert merged._optimum.breadths == approx(apart._optimum.breadths)

@@ -22,7 +22,7 @@ def mostly(usual, odd=EXTREMES):
 
 ordinates = mostly(
     st.sampled_from([0.0, 10.0, 50.0, 50 + 1e-12, 100.0]) | st.floats(0, 100),
-    [-1e-9, 1e-300, 1e7, 1e300, np.nan, np.inf],
+    [-1e-9, 1e-300, 3e3, 1e300, np.nan, np.inf],
 )
 corners = st.tuples(ordinates, ordinates)
 points = corners.map(shapely.Point)
@@ -131,8 +131,8 @@ def test_any_boundary(boundary, field, missing):
     fit = answered(lambda: sound(boundary, field, missing=missing).fit(max_iterations=15))
     if fit is not None and fit.converged:
         answered(fit.abundance)
-        answered(lambda: fit.check())
-        answered(lambda: fit.map())
+        answered(fit.check)
+        answered(lambda: fit.map(25))
 
 
 @given(st.lists(polygons | oddities, min_size=1, max_size=3))

@@ -33,7 +33,7 @@ def test_every_form_of_a_layer_gives_the_same_fit(tmp_path, monkeypatch):
     ]
     forms += [ELEVATION.array().T.to_dataset(name="elevation"), {"elevation": ELEVATION.array()[::-1]}]
     expected = fitted(region())
-    monkeypatch.setattr(layers, "_WINDOW", 64)  # so that rasters are read in many windows
+    monkeypatch.setattr(layers, "WINDOW", 64)  # so that rasters are read in many windows
     for form in forms:
         fit = fitted(isdm.Region(covariates=form, crs=CRS))
         assert fit.loglik == approx(expected.loglik, abs=1e-6)

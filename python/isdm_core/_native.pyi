@@ -12,6 +12,8 @@ _Ints = NDArray[np.int64]
 __version__: str
 
 def set_threads(threads: int) -> int: ...
+def work_done() -> list[int]:
+    """This process's factorisations, selected inverses, solves and passes over the nodes, for benchmarks."""
 
 @final
 class Partition:
@@ -64,7 +66,8 @@ class Block:
     def __new__(
         cls, family: str, options: Sequence[str], data: Mapping[str, _Floats], inputs: Sequence[Input]
     ) -> Block: ...
-    def keeping(self, terms: _Ints) -> Block: ...
+    def keeping(self, terms: _Ints, kinds: _Ints | None = None) -> Block:
+        """With `kinds`, which is equal for terms with equal observations, like terms are merged."""
     def terms(self, inputs: _Floats) -> _Floats:
         """Each term's log-likelihood, for any number of sets of what `Problem.inputs` gives."""
 

@@ -52,6 +52,10 @@ def about(subject: str) -> Iterator[None]:
     except InputError as error:
         error.args = (f"{subject}: {error}",)
         raise
+    except Exception as error:
+        if type(error).__name__ != "GEOSException":  # by name, since `isdm --help` must not import Shapely
+            raise
+        raise InputError(f"{subject}: the geometry is too degenerate to work with ({error}). Redraw it.") from error
 
 
 class Faults(list[str]):
@@ -113,6 +117,8 @@ def is_number(value: Any) -> bool:
 def require_positive(argument: str, value: Any) -> float:
     if not is_number(value) or value <= 0:
         raise InputError(f"{argument} must be a number above 0, not {value!r}.")
+    if not 1e-12 < value < 1e12:
+        raise InputError(f"{argument}={value:g} is too far from 1 to be meant. Check its unit.")
     return float(value)
 
 

@@ -1,6 +1,6 @@
-//! Errors, and the flag by which a caller stops long work.
+//! Errors, the flag by which a caller stops long work, and a count of that work.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 #[derive(Debug, thiserror::Error, PartialEq)]
 pub enum Error {
@@ -35,5 +35,27 @@ impl Stop {
 
     pub fn check(&self) -> Result<()> {
         if self.0.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
+    }
+}
+
+/// The steps that a fit cannot do without. Benchmarks hold its time against what they alone would take.
+#[derive(Clone, Copy)]
+pub enum Work {
+    Factorisation,
+    Inverse,
+    Solve,
+    Pass,
+}
+
+static DONE: [AtomicU64; 4] = [const { AtomicU64::new(0) }; 4];
+
+impl Work {
+    pub fn count(self) {
+        DONE[self as usize].fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// How many of each there have been in this process.
+    pub fn done() -> [u64; 4] {
+        DONE.each_ref().map(|count| count.load(Ordering::Relaxed))
     }
 }

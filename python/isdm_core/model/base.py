@@ -192,7 +192,7 @@ class Model(ABC):
         parameters, scaling, kept = self._compiled.parameters, self._scaling(fixed), self._kept_terms()
         priors = self._priors.in_use(method, scaling.start, fixed, scaling.held)
         return Task(
-            self._compiled.problem(scaling.blocks, kept),
+            self._compiled.likelihood(scaling.blocks, kept),
             float(sum(block.constants[kept.get(block, slice(None))].sum() for block in scaling.blocks)),
             parameters,
             parameters.subspace(supported(scaling.start, priors, parameters), fixed | scaling.held),

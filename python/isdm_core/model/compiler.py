@@ -4,10 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from .. import _native
-from ..arrays import Array, Bools, Floats, Values, floats
+from ..arrays import Array, Bools, Floats, Ints, Values, floats
 from ..errors import InputError, about, rows_named
 from ..sources.base import Survey
 from ..space.cover import sample
@@ -79,13 +80,25 @@ class Compiled:
             self._blocks[block] = _native_block(block, self._nodes)
         return self._blocks[block]
 
-    def problem(self, blocks: Sequence[Block], kept: Mapping[Block, Bools] | None = None) -> _native.Problem:
-        """`kept` says which terms to use, for blocks that are not to be used whole."""
-        native = [
-            self.block(block).keeping(np.flatnonzero(kept[block])) if kept and block in kept else self.block(block)
-            for block in blocks
-        ]
+    def problem(self, blocks: Sequence[Block]) -> _native.Problem:
+        return _native.Problem([self.block(block) for block in blocks], len(self.parameters))
+
+    def likelihood(self, blocks: Sequence[Block], kept: Mapping[Block, Bools]) -> _native.Problem:
+        """For an engine, which needs only the sum. `kept` says which terms count, for blocks that are not whole."""
+        native = []
+        for block in blocks:
+            terms, kinds = np.flatnonzero(kept.get(block, np.full(len(block), True))), self._kinds(block)
+            is_whole = kinds is None and len(terms) == len(block)
+            native.append(self.block(block) if is_whole else self.block(block).keeping(terms, kinds))
         return _native.Problem(native, len(self.parameters))
+
+    def _kinds(self, block: Block) -> Ints | None:
+        """Which terms have the same observations, where there are more than cells and so some may be merged."""
+        if self.field is None or self.field.basis.corners > 1 or len(block) < 1.5 * len(self.field.basis.areas):
+            return None
+        if block.has_state or not all(len(column) == len(block) for column in block.data.values()):
+            return None
+        return pd.DataFrame(block.data).groupby(list(block.data), sort=False, dropna=False).ngroup().to_numpy()
 
 
 def _surveyed(formula: Formula, used: list[tuple[Nodes, Values]]) -> Values:

@@ -14,9 +14,9 @@ from ..arrays import Floats, Ints
 from ..errors import InputError, about, listing, require_choice, require_positive
 from ..io.tables import as_table
 from ..space.basis import Basis, require_few_vertices
-from ..space.divisions import Triangles
 from ..space.frame import likely_cause
 from ..space.lattice import Districts, Lattice, touching
+from ..space.layers import division_of
 from ..space.mesh import Mesh, mesh_around
 from ..space.region import Region, loaded, project_polygons, read_polygons
 from .priors import Prior
@@ -24,6 +24,7 @@ from .terms import Effects
 
 _USUAL_VERTICES = 4000
 """About how many an automatic mesh has within the study."""
+_MOST_SPACINGS = 10_000
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,7 @@ class CAR(Field):
             if (flat := ~(shapely.area(polygons) > 0)).any():
                 raise InputError(f"the polygon in row {listing(np.asarray(labels)[flat])} has no area. Remove it.")
             study.require_near("the layer", shapely.get_coordinates(polygons), shapely.get_coordinates(given), crs)
-            division = Triangles.of_polygons(polygons, np.asarray(labels))
+            division = division_of(polygons, np.asarray(labels), study.region._layers.values())
         if isinstance(self.neighbours, str):
             return Districts(polygons, division, touching(polygons, self.neighbours == "queen"))
         with about("neighbours"):
@@ -193,6 +194,11 @@ class Matern(Field):
         )
         if spacing > study.width:
             raise InputError(f"spacing={spacing:g} is wider than the whole study. It is in {study.region.units}.")
+        if study.width > _MOST_SPACINGS * spacing:
+            raise InputError(
+                f"the study is {study.width / spacing:.1e} times as wide as spacing={spacing:g}, and the limit is "
+                f"{_MOST_SPACINGS:.0e}. It is in {study.region.units}; use a larger one."
+            )
         return mesh_around(outline, spacing, study.width / 3)
 
     def _own_parameter(self, study: Study, basis: Basis) -> tuple[Effects, Prior]:

@@ -16,9 +16,8 @@ from ..sources.base import Source, Tally
 from ..sources.context import Context, Setting
 from ..sources.reader import Note
 from ..space.covariates import kriged_raster
-from ..space.divisions import Triangles
 from ..space.lattice import Lattice
-from ..space.layers import Layer, PolygonLayer, RasterLayer
+from ..space.layers import Layer, PolygonLayer, RasterLayer, division_of
 from ..space.region import Region
 from .latent import Latent
 from .placing import study_of
@@ -88,7 +87,7 @@ class Fusion:
                 size = field.basis.spacing if field and isinstance(field.basis, Lattice) else study.width / 30
                 reach = study.outline(reaching=True)
                 cells = _in_cells(tally, reach, size, is_smoothed)
-                own = _smoothed(name, cells, reach, region) if is_smoothed else _counted(name, cells)
+                own = _smoothed(name, cells, reach, region) if is_smoothed else _counted(name, cells, region)
                 for taken in (taken for taken in own if taken in region.covariates):
                     raise InputError(
                         f"it would become the covariate '{taken}', which the region already has. Rename one."
@@ -136,8 +135,8 @@ def _in_cells(tally: Tally, outline: shapely.Geometry, size: float, keeps_points
     return _Cells(places[first], labels[first], count, sum_by(group, tally.effort, len(first)), found)
 
 
-def _counted(name: str, cells: _Cells) -> dict[str, Layer]:
-    division = Triangles.of_polygons(cells.places, cells.labels)
+def _counted(name: str, cells: _Cells, region: Region) -> dict[str, Layer]:
+    division = division_of(cells.places, cells.labels, region._layers.values())
     return {name: PolygonLayer(cells.places, division, np.log1p(cells.count), elsewhere=0.0)}
 
 

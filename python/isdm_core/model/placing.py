@@ -8,6 +8,7 @@ import shapely
 from ..errors import InputError, about
 from ..io.tables import has_geometry
 from ..sources.base import Source
+from ..space.frame import FARTHEST
 from ..space.region import Region
 from .fields import Study
 
@@ -18,7 +19,7 @@ def study_of(region: Region, sources: Mapping[str, Source], needed_by: str) -> S
         if not has_geometry(source.places):
             raise InputError(f"{name}: the table has no coordinates, which {needed_by} needs. Add them.")
         xy = region._frame.points(shapely.get_coordinates(source.places.geometry.to_numpy()), source.places.crs)
-        surveys.append(xy[(np.abs(xy) < 1e15).all(axis=1)])
+        surveys.append(xy[(np.abs(xy) < FARTHEST).all(axis=1)])
     return Study(region, surveys)
 
 

@@ -20,7 +20,7 @@ from ..sources.rows import Rows
 from ..space.basis import Located
 from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling
 from ..space.divisions import Division
-from ..space.frame import likely_cause
+from ..space.frame import FARTHEST, likely_cause
 from ..space.quadrature import MOST_SUMMED, Cut, require_few_cells
 from ..space.region import Region, project_polygons, read_polygons
 from ..space.supports import Supports, polygons_only, tiles
@@ -233,6 +233,8 @@ class Surface:
         with about("areas"):
             given, crs, labels = read_polygons(areas)
             polygons = project_polygons(given, crs, self.region._frame)
+            if (flat := ~(shapely.area(polygons) > 0)).any():
+                raise InputError(f"the polygon {quoted(np.asarray(labels)[flat])} has no area. Redraw it.")
             if not self.region._has_extent:
                 return polygons, labels
             outline, whole = self.region._outline, shapely.area(polygons)
@@ -297,7 +299,7 @@ class Surface:
             xy, reach = region._frame.points(given, rows.crs), region._reach if region._has_extent else _ANYWHERE
             west, south, east, north = reach
             near = ((xy >= [west, south]) & (xy <= [east, north])).all(axis=1)
-            if len(xy) and not (np.isfinite(xy).all() and (near.any() or len(xy) < 3)):
+            if len(xy) and not ((np.abs(xy) < FARTHEST).all() and (near.any() or len(xy) < 3)):
                 raise InputError(f"the points miss the region. {likely_cause(given, rows.crs, region._frame, reach)}")
         covered = cover(
             region, Supports.of(shapely.points(xy)), layers, divisions=self.divisions, centroids=bool(self.field)

@@ -9,7 +9,7 @@ import shapely
 from ..arrays import Array, Bools, Floats
 from ..errors import Cells, InputError, counted, suggestion
 from ..io.names import folded, match
-from ..space.frame import METRES, likely_cause
+from ..space.frame import FARTHEST, METRES, likely_cause
 from ..space.region import Region
 from ..space.supports import Shape, Supports, repaired
 from .base import Column, Source
@@ -85,7 +85,7 @@ class Reader:
             )
         geometry = self.region._frame.project(given, rows.crs)
         xy, owner = shapely.get_coordinates(geometry, return_index=True)
-        if (lost := ~(np.abs(xy) < 1e15).all(axis=1)).any():
+        if (lost := ~(np.abs(xy) < FARTHEST).all(axis=1)).any():
             which = np.unique(owner[lost])
             raise InputError(
                 f"the coordinates in {rows.named(which)} are not valid in their CRS. {self.cause(rows[which])}",

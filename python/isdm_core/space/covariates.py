@@ -21,9 +21,9 @@ from ..io.layout import UNNAMED
 from ..io.names import match
 from ..io.netcdf import NETCDF_SUFFIXES, from_netcdf, variables_in
 from ..io.tables import TABLE_SUFFIXES, as_table, column_in, coordinate_columns, has_geometry, matching, numbers_in
-from .divisions import Grid, Triangles, apply
+from .divisions import Grid, apply
 from .frame import Frame, corners
-from .layers import Layer, PolygonLayer, RasterLayer
+from .layers import Layer, PolygonLayer, RasterLayer, division_of
 from .supports import repaired
 
 SCATTERED_CLASSES = "the points are not a regular grid, and classes cannot be kriged. Give a raster or polygons."
@@ -96,7 +96,7 @@ def read_covariates(covariates: Any) -> dict[str, Given]:
 
 def build_layers(given: Mapping[str, Given], frame: Frame, boundary: shapely.Geometry | None) -> dict[str, Layer]:
     layers: dict[str, Layer] = {}
-    divided: dict[int, tuple[Array, Triangles]] = {}
+    projected: dict[int, Array] = {}
     for name, covariate in given.items():
         with about(f"covariate '{name}'"):
             table = covariate.data
@@ -106,10 +106,10 @@ def build_layers(given: Mapping[str, Given], frame: Frame, boundary: shapely.Geo
             values, labels = _coded(table, name)
             geometry = table.geometry.to_numpy()
             if (shapely.get_dimensions(geometry) == 2).all():
-                if id(table) not in divided:
-                    polygons = repaired(frame.project(geometry, table.crs))
-                    divided[id(table)] = polygons, Triangles.of_polygons(polygons, table.index.to_numpy())
-                layers[name] = PolygonLayer(*divided[id(table)], values, labels)
+                if id(table) not in projected:
+                    projected[id(table)] = repaired(frame.project(geometry, table.crs))
+                division = division_of(projected[id(table)], table.index.to_numpy(), layers.values())
+                layers[name] = PolygonLayer(projected[id(table)], division, values, labels)
             elif (shapely.get_type_id(geometry) == 0).all():
                 layers[name] = RasterLayer(
                     rasters.from_points(shapely.get_coordinates(geometry), values, table.crs)

@@ -110,7 +110,7 @@ def sample(region: Region, names: Sequence[str], most: int = 250_000) -> Values:
     """Covariates on a regular lattice over the region: the finest raster's cells, thinned if they are many."""
     outline, finest = region._outline, min((region._layers[name].division for name in names), key=lambda d: d.cell_area)
     west, south, east, north = outline.bounds
-    boxed = (east - west) * (north - south)
+    boxed = max((east - west) * (north - south), max(east - west, north - south) ** 2 / 1e4)
     grid = (
         finest
         if isinstance(finest, Grid)
@@ -126,6 +126,8 @@ def sample(region: Region, names: Sequence[str], most: int = 250_000) -> Values:
         if len(xy) >= 4 or stride > 1:
             break
         grid = Grid.square(west, south, np.sqrt(grid.cell_area) / 8)
+    if not len(xy):  # a sliver slips between the points
+        xy = shapely.get_coordinates(shapely.point_on_surface(shapely.get_parts(outline)))
     nodes = cut(Supports.of(shapely.points(xy)), [region._layers[name].division for name in names])
     values = {name: region._layers[name].values(nodes.cells[region._layers[name].division]) for name in names}
     known = np.all([np.isfinite(column) for column in values.values()], axis=0)

@@ -14,6 +14,7 @@ from ..arrays import Array, Bounds, Floats, Ints, floats
 from ..digests import shared
 from ..errors import InputError, listing
 from .frame import Frame
+from .sides import shared_sides
 from .supports import polygons_only
 
 
@@ -141,8 +142,10 @@ class Triangles:
 
 def _disjoint(polygons: Array, names: Array) -> Array:
     """The polygons, with slivers of overlap given to the earlier one. A real overlap is an error."""
-    pairs = shapely.STRtree(polygons).query(polygons, predicate="intersects")
-    first, second = pairs[:, pairs[0] < pairs[1]]
+    # Where two sheets of matching polygons overlap, so does a polygon at the edge of one.
+    outer = np.flatnonzero(~shared_sides(polygons)[2])
+    own, other = shapely.STRtree(polygons).query(polygons[outer], predicate="intersects")
+    first, second = np.unique(np.sort([outer[own], other], axis=0)[:, outer[own] != other], axis=1)
     overlapping = ~shapely.touches(polygons[first], polygons[second])
     first, second = first[overlapping], second[overlapping]
     shared = shapely.area(shapely.intersection(polygons[first], polygons[second]))

@@ -13,6 +13,9 @@ from ..errors import InputError, suggestion, warn
 METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "yd": 0.9144, "mi": 1609.344, "nmi": 1852.0}
 SQUARE_METRES = {f"{unit}2": size**2 for unit, size in METRES.items()} | {"ha": 1e4, "acre": 4046.8564224}
 
+FARTHEST = 1e12
+"""A working coordinate beyond this is not a place."""
+
 _WGS84 = pyproj.CRS("EPSG:4326")
 _MOST_DISTORTION = 1.2
 """A projection that stretches areas by more than this, as Web Mercator does, is replaced."""

@@ -16,6 +16,7 @@ from ..errors import counted
 from .basis import Located, constant_within
 from .divisions import Grid, Triangles, columns_and_rows
 from .quadrature import Cut, cut
+from .sides import shared_sides
 from .supports import Supports
 
 _ROW = 1 << 32
@@ -167,11 +168,17 @@ class Districts:
 def touching(polygons: Array, corners: bool) -> Ints:
     """Pairs that share a side, or with `corners` any point. Gaps as narrow as reprojection leaves do not count."""
     slack = 1e-4 * np.sqrt(shapely.area(polygons))
-    widened = shapely.buffer(polygons, slack, join_style="bevel")
-    first, second = shapely.STRtree(polygons).query(widened, predicate="intersects")
-    smaller = (slack[first] < slack[second]) | ((slack[first] == slack[second]) & (first < second))
-    first, second = first[smaller], second[smaller]
+    sides, lengths, is_inner = shared_sides(polygons)
+    asked = np.flatnonzero(~is_inner | corners)
+    widened = shapely.buffer(polygons[asked], slack[asked], join_style="bevel")
+    own, second = shapely.STRtree(polygons).query(widened, predicate="intersects")
+    first = asked[own]
+    tested = (slack[first] < slack[second]) | ((slack[first] == slack[second]) & (first < second))
     if corners:
-        return np.column_stack([first, second])
-    shared = shapely.length(shapely.intersection(widened[first], shapely.boundary(polygons)[second]))
-    return np.column_stack([first, second])[shared > 30 * slack[first]]
+        return np.column_stack([first, second])[tested]
+    tested &= ~is_inner[second]
+    shared = shapely.length(shapely.intersection(widened[own[tested]], shapely.boundary(polygons[second[tested]])))
+    found = np.column_stack([first, second])[tested][shared > 30 * slack[first[tested]]]
+    known = is_inner[sides].any(axis=1)
+    pairs, pair = np.unique(np.sort(sides[known], axis=1), axis=0, return_inverse=True)
+    return np.vstack([found, pairs[sum_by(pair, lengths[known], len(pairs)) > 28 * slack[pairs].min(axis=1)]])

@@ -1,5 +1,6 @@
 """Covariate layers: a value for each cell of a division, with NaN for gaps."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
@@ -210,3 +211,11 @@ class PolygonLayer:
 
     def footprint(self) -> shapely.Geometry:
         return shapely.union_all(self.polygons[np.isfinite(self.column)])
+
+
+def division_of(polygons: Array, names: Array, layers: Iterable[Layer]) -> Triangles:
+    """That of a layer with the same polygons if there is one, so that supports are cut by them only once."""
+    for layer in (layer for layer in layers if isinstance(layer, PolygonLayer)):
+        if len(layer.polygons) == len(polygons) and shapely.equals_identical(layer.polygons, polygons).all():
+            return layer.division
+    return Triangles.of_polygons(polygons, names)

@@ -15,7 +15,7 @@ from ..arrays import Array, Bounds, Floats
 from ..errors import InputError, about, quoted, require_choice, suggestion, warn
 from ..io.tables import as_table, has_geometry, parse_crs
 from .covariates import SCATTERED_CLASSES, Given, build_layers, read_covariates
-from .frame import Frame, likely_cause
+from .frame import FARTHEST, Frame, likely_cause
 from .layers import Layer, RasterLayer
 from .supports import polygons_only, repaired
 
@@ -71,6 +71,8 @@ class Region:
         if boundary is not None:
             with about("boundary"):
                 self._drawn = shapely.union_all(project_polygons(polygons, boundary_crs, self._frame))
+                if not self._drawn.area > 1e-12 * self._drawn.length**2:
+                    raise InputError("it encloses no area. Redraw it.")
         self._layers = build_layers(given, self._frame, self._drawn)
         for name in self.categorical.intersection(self._kriged):
             raise InputError(f"covariate '{name}': {SCATTERED_CLASSES}")
@@ -222,7 +224,7 @@ def read_polygons(polygons: Any) -> tuple[Array, pyproj.CRS | None, Any]:
 
 def project_polygons(polygons: Array, crs: pyproj.CRS | None, frame: Frame) -> Array:
     projected = frame.project(polygons, crs)
-    if not np.isfinite(shapely.get_coordinates(projected)).all():
+    if not (np.abs(shapely.get_coordinates(projected)) < FARTHEST).all():
         raise InputError(
             "the polygons' coordinates are not valid in their CRS. Check the CRS and the order of the axes."
         )

@@ -11,6 +11,9 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, Bools, Bounds, Floats, Ints, floats, offsets
 from ..digests import shared
 
+_TINY = 1e-30
+"""Smaller coordinates are taken as 0, since their products would underflow in overlays."""
+
 
 class Shape(IntEnum):
     """The codes of `quadrature::Shape`. The first three are their geometry's dimension."""
@@ -122,6 +125,8 @@ class Supports:
 def repaired(geometry: Array) -> Array:
     """Invalid polygons made valid, and collections cut down to their parts of highest dimension."""
     geometry = np.array(geometry, dtype=object)
+    if ((xy := shapely.get_coordinates(geometry))[np.abs(xy) < _TINY] != 0).any():
+        geometry = shapely.transform(geometry, lambda xy: np.where(np.abs(xy) < _TINY, 0, xy))
     areal = np.flatnonzero(shapely.get_dimensions(geometry) == 2)
     broken = areal[~shapely.is_valid(geometry[areal])]
     geometry[broken] = shapely.make_valid(geometry[broken], method="structure", keep_collapsed=False)

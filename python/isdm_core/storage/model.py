@@ -76,7 +76,7 @@ def model_from(tree: dict[str, Any]) -> Model:
     model._derived = [Note(text, warns=False) for text in tree["notes"]]
     model._fusion = Fusion.of(model.fusion, sources, has_field=model.field is not None, smooth=model._link is not None)
     model._main = Effects(model._ROLE, formulas[model._ROLE].syntax, bounded=model._link is not None)
-    model._build(sources, formulas, tree["latent"] and unpack_latent(tree["latent"]), progress=False)
+    model._build(sources, formulas, tree["latent"] and unpack_latent(tree["latent"], model.region), progress=False)
     if list(model.parameters) != tree["parameters"]:
         raise ValueError("its parameters are not those of its model")
     model._priors = Priors.read(model.priors, model._compiled.parameters, model._compiled.field)

@@ -18,7 +18,7 @@ from ..space.basis import Basis
 from ..space.divisions import Grid, Triangles
 from ..space.frame import Frame
 from ..space.lattice import Districts, Lattice
-from ..space.layers import WINDOW, Layer, PolygonLayer, RasterLayer
+from ..space.layers import WINDOW, Layer, PolygonLayer, RasterLayer, division_of
 from ..space.mesh import Elements
 from ..space.region import Region
 from .archive import MOST_BYTES
@@ -47,8 +47,8 @@ def unpack_region(packed: dict[str, Any]) -> Region:
     if (outline := packed["outline"]) is not None:
         shapely.prepare(outline)
         region._drawn, vars(region)["_outline"] = outline if packed["is_drawn"] else None, outline
-    divided: list[tuple[Array, Triangles]] = []
-    region._layers = {name: _unpack_layer(name, own, region._frame, divided) for name, own in packed["layers"].items()}
+    for name, own in packed["layers"].items():
+        region._layers[name] = _unpack_layer(name, own, region)
     return region
 
 
@@ -107,16 +107,17 @@ def _cells(name: str, layer: RasterLayer, rows: slice, columns: slice) -> Array:
     return values
 
 
-def _unpack_layer(name: str, packed: dict[str, Any], frame: Frame, divided: list[tuple[Array, Triangles]]) -> Layer:
+def _unpack_layer(name: str, packed: dict[str, Any], region: Region) -> Layer:
     if packed["type"] == "raster":
         window, (height, width) = _Stored(name, packed["values"], *packed["corner"]), packed["shape"]
         raster = Raster((height, width), Affine(*packed["transform"]), packed["crs"], window, packed["is_kriged"])
-        return RasterLayer(raster, frame, packed["labels"])
+        return RasterLayer(raster, region._frame, packed["labels"])
     polygons = packed["polygons"]
-    # Columns of one layer share their division, so that supports are cut by it once.
-    same = [own for own in divided if len(own[0]) == len(polygons) and shapely.equals_identical(own[0], polygons).all()]
-    divided += [] if same else (same := [(polygons, Triangles.of_polygons(polygons, np.arange(len(polygons))))])
-    return PolygonLayer(*same[0], packed["values"], packed["labels"], packed["elsewhere"])
+    return PolygonLayer(polygons, _division(polygons, region), packed["values"], packed["labels"], packed["elsewhere"])
+
+
+def _division(polygons: Array, region: Region) -> Triangles:
+    return division_of(polygons, np.arange(len(polygons)), region._layers.values())
 
 
 def pack_latent(latent: Latent) -> dict[str, Any]:
@@ -134,13 +135,15 @@ def pack_latent(latent: Latent) -> dict[str, Any]:
     return shape | {"parameters": parameters, "basis": _pack_basis(latent.basis)}
 
 
-def unpack_latent(packed: dict[str, Any]) -> Latent:
+def unpack_latent(packed: dict[str, Any], region: Region) -> Latent:
     parameters = {
         Effects(own["name"], start=own["start"], lone=True, link=own["link"], limit=own["limit"]): Prior(**own["prior"])
         for own in packed["parameters"]
     }
     pairs = tuple((first, second) for first, second in packed["pairs"])
-    return Latent(_unpack_basis(packed["basis"]), tuple(packed["components"]), pairs, parameters, packed["width"])
+    return Latent(
+        _unpack_basis(packed["basis"], region), tuple(packed["components"]), pairs, parameters, packed["width"]
+    )
 
 
 def _pack_basis(basis: Basis) -> dict[str, Any]:
@@ -157,10 +160,10 @@ def _pack_basis(basis: Basis) -> dict[str, Any]:
     return {"type": "mesh", "vertices": basis.vertices, "triangles": basis.triangles}
 
 
-def _unpack_basis(packed: dict[str, Any]) -> Basis:
+def _unpack_basis(packed: dict[str, Any], region: Region) -> Basis:
     if packed["type"] == "lattice":
         return Lattice(Grid(Affine(*packed["transform"])), packed["keys"], packed["queen"])
     if packed["type"] == "polygons":
         polygons = packed["polygons"]
-        return Districts(polygons, Triangles.of_polygons(polygons, np.arange(len(polygons))), packed["neighbours"])
+        return Districts(polygons, _division(polygons, region), packed["neighbours"])
     return Elements(packed["vertices"], packed["triangles"])

@@ -99,6 +99,22 @@ fn expectations_match_a_fine_grid() {
     }
 }
 
+proptest! {
+    #![proptest_config(seeded(200))]
+
+    #[test]
+    fn the_quick_mean_of_visits_is_the_general_one(mean in prop::array::uniform3(-12.0..9.0_f64), log_variance in -6.0..2.0_f64, term in 0..2_usize) {
+        let normal = Normal { mean: &mean, random: &[0], covariance: &[log_variance.exp()] };
+        for (family, _) in cases().iter().rev().take(2) {
+            let (mut quick, mut general, mut cubature) = ([0.0; 13], [0.0; 13], Cubature::default());
+            quick[0] = family.expectation(term, &normal, quick[1..].split_at_mut(3), &mut cubature);
+            let (gradient, hessian) = general[1..].split_at_mut(3);
+            general[0] = cubature.average(&**family, term, &normal, gradient, hessian);
+            prop_assert!(quick.iter().zip(general).all(|(a, b)| (a - b).abs() < 1e-9 * (1.0 + b.abs())), "{quick:?} {general:?}");
+        }
+    }
+}
+
 /// Six positions along a line, with exponential correlation.
 fn positions(variance: f64, reach: f64) -> Vec<f64> {
     (0..36_i32).map(|k| variance * (-f64::from((k / 6 - k % 6).abs()) / reach).exp()).collect()

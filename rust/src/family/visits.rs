@@ -3,9 +3,14 @@
 //!
 //! Inputs: log Λ, then a detection predictor for each group of like visits.
 
+use super::expectation::{Cubature, Normal, Padded, padded_rules, rule};
 use super::{Data, Derivatives, Family};
 use crate::control::Result;
+use crate::numeric::kernel::{exp, ln};
+use crate::numeric::vector::ARCH;
 use crate::numeric::{Jet, Real};
+use pulp::{Simd, WithSimd};
+use std::marker::PhantomData;
 
 struct Visits {
     /// Where each site's groups start, and where the last ends.
@@ -22,16 +27,16 @@ pub fn build(mut data: Data) -> Result<Box<dyn Family>> {
     Ok(Box::new(Visits { offsets, detections, misses, probit: data.has("probit") }))
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn log_link<R: Real>(predictor: R, probit: bool) -> R {
     if probit { predictor.log_normal_cdf() } else { predictor.log_logistic() }
 }
 
 /// The log probability of some like visits' results at an occupied site.
-#[inline]
+#[inline(always)]
 pub(super) fn outcomes<R: Real>(detections: f64, misses: f64, predictor: R, probit: bool) -> R {
-    let seen = [(detections, predictor), (misses, -predictor)].into_iter().filter(|&(times, _)| times > 0.0);
-    seen.fold(R::constant(0.0), |sum, (times, x)| sum + log_link(x, probit) * times)
+    let found = if detections > 0.0 { log_link(predictor, probit) * detections } else { R::constant(0.0) };
+    if misses > 0.0 { found + log_link(-predictor, probit) * misses } else { found }
 }
 
 fn site<R: Real>(seen: bool, log_total: R, history: R) -> R {
@@ -40,8 +45,90 @@ fn site<R: Real>(seen: bool, log_total: R, history: R) -> R {
     if seen || log_total.value() > 30.0 { occupied } else { occupied.log_add_exp(-log_total.exp()) }
 }
 
-impl<T: Real> Derivatives<T> for Visits {
-    fn derivatives(&self, term: usize, inputs: &[T], gradient: &mut [T], hessian: &mut [T]) -> T {
+/// The mean of [`site`] over a normal log Λ, for a site where the species was seen.
+fn mean_if_seen(mean: f64, variance: f64, history: f64) -> Jet<f64, 2> {
+    let mut sum = Jet { value: history, gradient: [0.0, 1.0], hessian: [[0.0; 2]; 2] };
+    for (z, weight) in rule(variance) {
+        let [log_total] = Jet::variables([mean + variance.sqrt() * z]);
+        let any = log_total.log_any() * weight;
+        sum.value += any.value;
+        sum.gradient[0] += any.gradient[0];
+        sum.hessian[0][0] += any.hessian[0][0];
+    }
+    sum
+}
+
+/// The same where it was not, as at most sites: log(h + (1 − h)·exp(−Λ)), where h is the chance of missing it.
+struct Unseen<S> {
+    mean: f64,
+    variance: f64,
+    missed: f64,
+    /// By lanes: the value; its slopes in log Λ and log h; and its three second derivatives.
+    sums: [[f64; 4]; 6],
+    simd: PhantomData<S>,
+}
+
+impl<S: Simd> Padded for Unseen<S> {
+    #[inline(always)]
+    fn add<const N: usize>(&mut self, share: f64, [z, weight]: &[[f64; 48]; 2]) {
+        let (sd, missed, found) = (self.variance.sqrt(), self.missed, 1.0 - self.missed);
+        // Each stage has a loop of its own, so that the processor can overlap the points.
+        let [mut total, mut none, mut value] = [[0.0; N]; 3];
+        total.iter_mut().zip(z).for_each(
+            #[inline(always)]
+            |(total, z)| *total = exp::<S>((self.mean + sd * z).min(6.4)),
+        );
+        none.iter_mut().zip(&total).for_each(
+            #[inline(always)]
+            |(none, total)| *none = exp::<S>(-total),
+        );
+        value.iter_mut().zip(&none).for_each(
+            #[inline(always)]
+            |(value, none)| *value = ln::<S>(missed + found * none),
+        );
+        for first in 0..N / 4 {
+            for lane in 0..4 {
+                let k = 4 * first + lane;
+                let (inverse, weight) = ((missed + found * none[k]).recip(), share * weight[k]);
+                let (occupied, fall) = (missed * (1.0 - none[k]) * inverse, total[k] * none[k] * inverse);
+                let slope = -found * fall;
+                self.sums[0][lane] += weight * value[k];
+                self.sums[1][lane] += weight * slope;
+                self.sums[2][lane] += weight * occupied;
+                self.sums[3][lane] += weight * slope * (1.0 - total[k] - slope);
+                self.sums[4][lane] += weight * (missed * fall - occupied * slope);
+                self.sums[5][lane] += weight * occupied * (1.0 - occupied);
+            }
+        }
+    }
+}
+
+fn mean_if_unseen(mean: f64, variance: f64, history: f64) -> Jet<f64, 2> {
+    struct Work([f64; 3]);
+    impl WithSimd for Work {
+        type Output = [[f64; 4]; 6];
+        #[inline(always)]
+        fn with_simd<S: Simd>(self, _: S) -> Self::Output {
+            let [mean, variance, missed] = self.0;
+            let mut unseen = Unseen::<S> { mean, variance, missed, sums: [[0.0; 4]; 6], simd: PhantomData };
+            padded_rules(variance, &mut unseen);
+            unseen.sums
+        }
+    }
+    let [value, by_total, by_history, total_twice, both, history_twice] =
+        ARCH.dispatch(Work([mean, variance, history.exp()])).map(|[a, b, c, d]| a + b + c + d);
+    Jet { value, gradient: [by_total, by_history], hessian: [[total_twice, both], [both, history_twice]] }
+}
+
+impl Visits {
+    /// From whether the species was seen and the history's log probability, `site` gives the term in log Λ and that.
+    #[inline(always)]
+    fn chained<T: Real>(
+        &self,
+        (term, inputs): (usize, &[T]),
+        (gradient, hessian): (&mut [T], &mut [T]),
+        site: impl FnOnce(bool, T) -> Jet<T, 2>,
+    ) -> T {
         let (groups, n) = (self.offsets[term]..self.offsets[term + 1], inputs.len());
         // The history is a sum over groups. Its own derivatives wait in the outputs for the chain rule.
         let mut history = T::constant(0.0);
@@ -50,8 +137,7 @@ impl<T: Real> Derivatives<T> for Visits {
             let jet = outcomes(self.detections[group], self.misses[group], predictor, self.probit);
             (history, gradient[i], hessian[i * n + i]) = (history + jet.value, jet.gradient[0], jet.hessian[0][0]);
         }
-        let [log_total, history] = Jet::variables([inputs[0], history]);
-        let jet = site(self.detections[groups].iter().any(|&count| count > 0.0), log_total, history);
+        let jet = site(self.detections[groups].iter().any(|&count| count > 0.0), history);
         (gradient[0], hessian[0]) = (jet.gradient[0], jet.hessian[0][0]);
         for i in 1..n {
             let own = jet.gradient[1] * hessian[i * n + i];
@@ -65,8 +151,30 @@ impl<T: Real> Derivatives<T> for Visits {
     }
 }
 
+impl<T: Real> Derivatives<T> for Visits {
+    fn derivatives(&self, term: usize, inputs: &[T], gradient: &mut [T], hessian: &mut [T]) -> T {
+        self.chained((term, inputs), (gradient, hessian), |seen, history| {
+            let [log_total, history] = Jet::variables([inputs[0], history]);
+            site(seen, log_total, history)
+        })
+    }
+}
+
 impl Family for Visits {
     fn accepts(&self, term: usize, inputs: usize) -> bool {
         inputs == 1 + self.offsets[term + 1] - self.offsets[term]
+    }
+
+    /// Where only Λ is random, the history is worked out once, and not at every point.
+    fn expectation(&self, term: usize, normal: &Normal, out: (&mut [f64], &mut [f64]), cubature: &mut Cubature) -> f64 {
+        if normal.random != [0] || normal.covariance[0] <= 0.0 {
+            return cubature.average(self, term, normal, out.0, out.1);
+        }
+        let (mean, variance) = (normal.mean[0], normal.covariance[0]);
+        // So small a chance of missing is as good as none, and keeps the logarithm finite.
+        self.chained((term, normal.mean), out, |seen, history| match seen {
+            true => mean_if_seen(mean, variance, history),
+            false => mean_if_unseen(mean, variance, history.max(-550.0)),
+        })
     }
 }

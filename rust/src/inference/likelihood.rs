@@ -1,6 +1,6 @@
 //! The log-likelihood of a model with no field, with its gradient and Hessian, in one pass.
 
-use crate::control::{Result, Stop, require};
+use crate::control::{Result, Stop, Work, require};
 use crate::numeric::vector::add_scaled;
 use crate::problem::{Chunk, Problem, Scratch, Term};
 use rayon::prelude::*;
@@ -30,6 +30,7 @@ impl Evaluation {
 
 pub fn evaluate(problem: &Problem, parameters: &[f64], stop: &Stop) -> Result<Evaluation> {
     require(parameters.len() == problem.parameters, "the wrong number of parameters")?;
+    Work::Pass.count();
     let parts =
         problem.chunks.par_iter().map(|chunk| stop.check().map(|()| evaluate_chunk(problem, chunk, parameters)));
     let mut total = Evaluation::zero(problem.parameters);

@@ -154,7 +154,7 @@ fn fused<S: Simd>(a: f64, b: f64, c: f64) -> f64 {
 
 /// eˣ to a few units in the last place, without branches. It saturates at e⁻⁷⁰⁰ and e⁷⁰⁰.
 #[inline(always)]
-fn exp<S: Simd>(x: f64) -> f64 {
+pub fn exp<S: Simd>(x: f64) -> f64 {
     // Adding this leaves the nearest whole number in the low bits.
     const ROUND: f64 = 6_755_399_441_055_744.0;
     const LN_2: [f64; 2] = [0.693_147_180_369_123_8, 1.908_214_929_270_587_7e-10];
@@ -178,6 +178,21 @@ fn exp<S: Simd>(x: f64) -> f64 {
     }
     let series = fused::<S>(odd, r, fused::<S>(even, square, 1.0));
     series * f64::from_bits(shifted.to_bits().wrapping_add(1023) << 52)
+}
+
+/// log x without branches, for a positive normal number.
+#[inline(always)]
+pub fn ln<S: Simd>(x: f64) -> f64 {
+    const WHOLE: f64 = (1_u64 << 52) as f64;
+    // x is 2ᵏm with m between √½ and √2, and log m is 2 atanh(s).
+    let biased = x.to_bits().wrapping_add(1.0_f64.to_bits() - std::f64::consts::FRAC_1_SQRT_2.to_bits()) >> 52;
+    let m = f64::from_bits(x.to_bits().wrapping_sub(biased.wrapping_sub(1023) << 52));
+    let (s, k) = ((m - 1.0) / (m + 1.0), f64::from_bits(WHOLE.to_bits() | biased) - (WHOLE + 1023.0));
+    let mut series = 2.0 / 19.0;
+    for odd in [17.0, 15.0, 13.0, 11.0, 9.0, 7.0, 5.0, 3.0, 1.0] {
+        series = fused::<S>(series, s * s, 2.0 / odd);
+    }
+    fused::<S>(k, std::f64::consts::LN_2, s * series)
 }
 
 /// Replaces each predictor by its exponential times its weight.
@@ -209,6 +224,12 @@ mod tests {
         #[test]
         fn exp_matches_the_standard_library(x in -700.0..700.0_f64) {
             prop_assert!((exp::<pulp::Scalar>(x) / x.exp() - 1.0).abs() < 1e-15);
+        }
+
+        #[test]
+        fn ln_matches_the_standard_library(x in -700.0..700.0_f64, shrink in 0..4) {
+            let x = (x / 100.0_f64.powi(shrink)).exp();
+            prop_assert!((ln::<pulp::Scalar>(x) - x.ln()).abs() <= 1e-15 * x.ln().abs());
         }
 
         #[test]

@@ -5,7 +5,7 @@ use pulp::Arch;
 use std::sync::LazyLock;
 
 /// The widest vectors that this CPU has, or none if `ISDM_PORTABLE` is set.
-pub(super) static ARCH: LazyLock<Arch> =
+pub static ARCH: LazyLock<Arch> =
     LazyLock::new(|| if std::env::var_os("ISDM_PORTABLE").is_some() { Arch::Scalar } else { Arch::new() });
 
 /// Runs `work`, with whatever is inlined into it compiled for those vectors.

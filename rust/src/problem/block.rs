@@ -9,6 +9,8 @@ pub struct Block {
     pub family: Box<dyn Family>,
     pub inputs: Vec<Input>,
     pub terms: usize,
+    /// How many there were before like ones were merged.
+    pub records: usize,
     /// The problem's parameters that the block uses. Inside it, they are numbered by their place here.
     pub parameters: Vec<usize>,
 }
@@ -29,7 +31,7 @@ impl Block {
         require(inputs.iter().all(|input| input.bins.len() == terms), "each input needs bins for every term")?;
         let mut parameters = vec![];
         inputs.iter_mut().for_each(|input| input.bind(&mut parameters));
-        let block = Self { family, inputs, terms, parameters };
+        let block = Self { family, inputs, terms, records: terms, parameters };
         let fits = (0..terms).all(|term| block.family.accepts(term, block.parts(term).count()));
         require(fits, "a term has the wrong number of inputs for its family")?;
         Ok(block)

@@ -52,7 +52,7 @@ mod _native {
     #[pymodule_export]
     use super::quadrature::{PyPartition, cut};
     #[pymodule_export]
-    use super::runner::set_threads;
+    use super::runner::{set_threads, work_done};
     #[pymodule_export]
     use super::sampler::PySampler;
 

@@ -104,8 +104,13 @@ impl PyBlock {
         Ok(Self(Arc::new(Block::new(family::build(family, Data { terms, columns, options })?, inputs, terms)?)))
     }
 
-    fn keeping(&self, terms: Array<i64>) -> PyResult<Self> {
-        Ok(Self(Arc::new(Block::keeping(self.0.clone(), indices(&terms))?)))
+    #[pyo3(signature = (terms, kinds = None))]
+    fn keeping(&self, terms: Array<i64>, kinds: Option<Array<i64>>) -> PyResult<Self> {
+        Ok(Self(Arc::new(Block::keeping(
+            self.0.clone(),
+            indices(&terms),
+            &kinds.as_ref().map_or_else(Vec::new, indices),
+        )?)))
     }
 
     fn terms<'py>(&self, py: Python<'py>, inputs: Array<f64>) -> PyResult<Vector<'py>> {

@@ -1,6 +1,6 @@
 //! Runs native work without the GIL, on the caller's number of threads, while listening for Ctrl-C.
 
-use crate::control::{Result, Stop};
+use crate::control::{Result, Stop, Work};
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
@@ -19,6 +19,11 @@ thread_local! {
 #[pyfunction]
 pub fn set_threads(threads: usize) -> usize {
     THREADS.replace(threads)
+}
+
+#[pyfunction]
+pub fn work_done() -> [u64; 4] {
+    Work::done()
 }
 
 fn pool() -> PyResult<Arc<ThreadPool>> {

@@ -2,7 +2,7 @@
 //! the inertia and a residual.
 
 use super::Symbolic;
-use crate::control::{Result, Stop};
+use crate::control::{Result, Stop, Work};
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::ldlt::factor::{cholesky_in_place, cholesky_in_place_scratch};
 use faer::linalg::matmul::triangular::{BlockStructure, matmul};
@@ -41,6 +41,7 @@ impl Factor {
 
     /// Returns whether every pivot is finite and not zero.
     pub fn factorise(&mut self, values: &[f64], stop: &Stop) -> Result<bool> {
+        Work::Factorisation.count();
         let symbolic = &*self.symbolic;
         let mut updates: Vec<Vec<f64>> = Vec::with_capacity(symbolic.tasks.len());
         for level in &symbolic.levels {

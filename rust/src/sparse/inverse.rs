@@ -6,7 +6,7 @@
 
 use super::Factor;
 use super::factor::{Spares, matrix};
-use crate::control::{Result, Stop};
+use crate::control::{Result, Stop, Work};
 use faer::linalg::matmul::matmul;
 use faer::linalg::triangular_inverse::invert_unit_lower_triangular;
 use faer::reborrow::{Reborrow, ReborrowMut};
@@ -15,6 +15,7 @@ use rayon::prelude::*;
 
 impl Factor {
     pub fn selected_inverse(&self, stop: &Stop) -> Result<Vec<f64>> {
+        Work::Inverse.count();
         let symbolic = &*self.symbolic;
         let mut inverse = vec![0.0; symbolic.in_panel.len()];
         let mut fronts = vec![vec![]; symbolic.tasks.len()];

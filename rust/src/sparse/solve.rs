@@ -1,11 +1,13 @@
 //! Solving with a factor.
 
 use super::Factor;
+use crate::control::Work;
 use crate::numeric::vector::{add_scaled, dot, vectorised};
 
 impl Factor {
     /// The leading part of A⁻¹b, where `b` is taken to be zero past its end.
     pub fn solve(&self, b: &[f64]) -> Vec<f64> {
+        Work::Solve.count();
         self.finish(self.begin(b), b.len())
     }
 

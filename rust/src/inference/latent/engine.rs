@@ -149,7 +149,7 @@ impl Engine {
             for (_, place, span) in part.each().filter(|(_, place, _)| !place.piece.is_empty()) {
                 let rho = &curvature[part.pieces.start + place.piece.start + place.random.pow(2)..][..span.len()];
                 let is_broad = dot(rho, rho) * 1.5 * (width as f64) < rho.iter().sum::<f64>().powi(2);
-                shares[part.block] += f64::from(is_broad) / block.terms as f64;
+                shares[part.block] += f64::from(is_broad) / block.records as f64;
             }
         }
         Ok(shares)

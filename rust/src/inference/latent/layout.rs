@@ -1,6 +1,6 @@
 //! Where each term's curvature goes in the matrix, and where what it needs of the inverse is kept.
 
-use crate::control::{Result, Stop, require};
+use crate::control::{Result, Stop, Work, require};
 use crate::field::Field;
 use crate::problem::{Block, Input, Problem, Row};
 use crate::sparse::{Lists, MOST_DENSE, Pattern};
@@ -212,6 +212,7 @@ impl Layout {
         work: impl Fn(usize, &Part) -> T + Sync,
         mut take: impl FnMut(&Part, T),
     ) -> Result<()> {
+        Work::Pass.count();
         for (first, batch) in (0..).step_by(256).zip(self.parts.chunks(256)) {
             let done = batch.par_iter().enumerate().map(|(k, part)| stop.check().map(|()| work(first + k, part)));
             batch.iter().zip(done.collect::<Result<Vec<_>>>()?).for_each(|(part, result)| take(part, result));
