@@ -26,6 +26,8 @@ bench: build
 	.venv/bin/python benches/fishery.py
 	.venv/bin/python benches/agreement.py
 	.venv/bin/python benches/mcmc.py
+	.venv/bin/python benches/statewide.py
+	.venv/bin/python benches/floor.py
 	.venv/bin/python benches/ebird.py
 
 # The wheel, the sdist and the last commit, each installed by itself.

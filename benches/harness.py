@@ -86,10 +86,17 @@ def fresh(script: str, *arguments: Any, repeats: int = 5) -> dict[str, Any]:
 
 
 def measure(work: Callable[[], isdm.Fit]) -> None:
-    """Print the time from the files to the table of estimates, with imports done, and the process's peak memory."""
+    """Print the times from the files to the estimates and to the summary, with imports done, and the peak memory."""
     for name in isdm.__all__:
         getattr(isdm, name)
     seconds, (fit, params) = timed(lambda: (fit := work(), fit.params))
+    summarised = seconds + timed(lambda: str(fit))[0]
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    result = {"seconds": seconds, "megabytes": megabytes, "converged": fit.converged, "loglik": fit.loglik}
+    result = {
+        "seconds": seconds,
+        "summarised": summarised,
+        "megabytes": megabytes,
+        "converged": fit.converged,
+        "loglik": fit.loglik,
+    }
     print(json.dumps(result | {"evaluations": fit._optimum.evaluations} | params[["estimate", "se"]].to_dict()))

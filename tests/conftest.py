@@ -5,6 +5,7 @@ import pytest
 import threadpoolctl
 from hypothesis import HealthCheck, settings
 
+os.environ["MPLBACKEND"] = "agg"
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
 )

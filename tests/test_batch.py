@@ -118,7 +118,7 @@ def test_twelve_species_on_a_cluster_match_local_fits_although_a_worker_is_kille
     text = HUBBARD_BROOK.replace("DATA", (data / "hubbard_brook").as_posix()).replace("SPECIES", str(SPECIES))
     (path := tmp_path / "birds.toml").write_text(text)
     arguments = ["batch", path, "--out", out := tmp_path / "cluster", "--scheduler", client.scheduler.address]
-    with subprocess.Popen([sys.executable, "-m", "isdm_core", *map(str, arguments)]) as run:
+    with subprocess.Popen([sys.executable, "-m", "isdm_core", *map(str, arguments), "--quiet"]) as run:
         try:
             for _ in range(2400):
                 if len(list(out.glob("*/done.json"))) >= 3 or run.poll() is not None:

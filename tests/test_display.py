@@ -4,16 +4,15 @@ import csv
 from html.parser import HTMLParser
 
 import isdm_core as isdm
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
 from isdm_core.io.output import write_csv
+from matplotlib import pyplot
 from pytest import approx
 from saved import FITS
 from scenes import blocks
 
-matplotlib.use("agg")
 pytestmark = pytest.mark.filterwarnings("ignore::isdm_core.FitWarning")
 TAGS = "html head meta title style body main h1 h2 p b i br div ul li small "
 TAGS += "figure img figcaption table thead tbody tr th td"
@@ -55,7 +54,7 @@ def test_figures_show_the_fit_with_its_units():
     assert len(fit.plot.traces().axes) == len(fit.params)
     with pytest.raises(isdm.InputError, match="no source with distances called 'nets'"):
         fit.plot.detection("nets")
-    matplotlib.pyplot.close("all")
+    pyplot.close("all")
 
 
 @pytest.mark.parametrize(("case", "figures"), [("variational", 4), ("occupancy-mcmc", 4)])

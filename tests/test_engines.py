@@ -238,6 +238,7 @@ def test_ctrl_c_stops_a_fit_inside_the_native_code():
     table = layer(shapely.box(*np.array([[0, 0, 1000, 2000], [1000, 0, 2000, 2000]]).T), count=[300, 900])
     model = isdm.IntensityModel({"s": isdm.Counts(table, bias="~ 0")}, region=region(), field=isdm.CAR(8))
     steps = []
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with it ignored
 
     def interrupt_soon(step):
         steps.append(step)

@@ -40,8 +40,8 @@ def draw_maps(figure: Figure, fit: "Fit", dataset: Any, per: str | None, surveys
 
     tall = (box[3] - box[2]) / (box[1] - box[0])
     is_wide = tall < 0.45
-    figure.set_size_inches(WIDTH, 2 * (7.6 * max(tall, 0.15) + 0.8) + 0.4 if is_wide else 4.0 * min(tall, 1.7) + 2.1)
-    figure.set_layout_engine("compressed")
+    figure.set_size_inches(WIDTH, 2 * (7.6 * max(tall, 0.15) + 0.8) + 0.4 if is_wide else 4.4 * min(tall, 1.7) + 2.1)
+    figure.set_layout_engine("compressed", h_pad=0.08)
     both: Any = figure.subplots(2 if is_wide else 1, 1 if is_wide else 2, sharex=True, sharey=True)
     spread = (sd, "Standard error") if surface.link else (100 * sd / mean, "Coefficient of variation (%)")
     panels: list[tuple[str, Floats, str, Any]] = [

@@ -74,5 +74,5 @@ def quantity(surface: Surface, per: str | None) -> str:
 
 def png(figure: Figure) -> bytes:
     with styled():
-        figure.savefig(file := io.BytesIO(), format="png", dpi=130, metadata={"Software": None})
+        figure.savefig(file := io.BytesIO(), format="png", dpi=130, bbox_inches="tight", metadata={"Software": None})
     return file.getvalue()
