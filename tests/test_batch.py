@@ -33,7 +33,7 @@ def test_one_failure_spares_the_rest_and_a_rerun_resumes(tmp_path):
     models = {1: species(1), 2: species(7), 3: species(3), "../a/b": species(4)}
     second = isdm.fit_many(models, out=tmp_path, workers=1)
     assert second.summary["status"].tolist() == ["resumed", "failed", "fitted", "fitted"]
-    assert "other data or settings" in second.failures[2] and isdm.load(tmp_path / "2/fit.isdm").aic == first[2].aic
+    assert "other data, settings" in second.failures[2] and isdm.load(tmp_path / "2/fit.isdm").aic == first[2].aic
     third = isdm.fit_many(models, out=tmp_path, workers=1, overwrite=True)
     assert third.summary["status"].tolist() == ["resumed", "fitted", "resumed", "resumed"]
     assert third.params.loc[2, "estimate"].tolist() == species(7).fit().params["estimate"].tolist()
@@ -55,6 +55,22 @@ def test_local_workers_give_the_same_fits_and_outlive_a_crash():
     batch = isdm.fit_many({"crash": partial(os._exit, 1), **folds, "raises": lambda: 1 / 0}, workers=2)
     assert "worker died" in batch.failures["crash"] and "ZeroDivisionError" in batch.failures["raises"]
     pd.testing.assert_frame_equal(isdm.cross_validate(dict(batch)), isdm.cross_validate(model, 2))
+
+
+def test_a_fingerprint_is_the_same_in_every_process():
+    code = "import saved, isdm_core.storage.model as m, hashlib; "
+    code += "print(hashlib.md5(m.pack_model(saved._surveys('~ C(height > 0) + cover + poly(height, 2)'))).hexdigest())"
+    runs = [
+        subprocess.run(
+            [sys.executable, "-c", code],
+            env=os.environ | {"PYTHONHASHSEED": seed},
+            cwd=os.path.dirname(__file__),
+            check=True,
+            capture_output=True,
+        )
+        for seed in "12"
+    ]
+    assert runs[0].stdout == runs[1].stdout != b""
 
 
 MODEL = '[model]\nformula = "~ a"\n[sources.s]\ntype = "counts"\ndata = "n.csv"\nbias = "~ 0"\narea = 1\n[batch]\n'

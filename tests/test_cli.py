@@ -106,6 +106,14 @@ def test_bad_input_exits_with_2_and_writes_nothing(run, tmp_path, text, message)
     assert not (tmp_path / "results").exists()
 
 
+def test_a_model_file_may_come_from_windows_or_a_web_page(run, tmp_path):
+    assert run(MODEL).exit_code == 0
+    typed = MODEL.replace(" = ", "\xa0=\xa0").replace("counts", "Counts").replace("\n", "\r\n")
+    (tmp_path / "typed.toml").write_bytes(typed.encode("utf-16"))
+    assert isdm("fit", tmp_path / "typed.toml", "--out", tmp_path / "typed").exit_code == 0
+    assert (tmp_path / "typed/params.csv").read_text() == (tmp_path / "results/params.csv").read_text()
+
+
 def test_a_fit_that_fails_exits_with_3_and_still_writes(run, tmp_path):
     result = run(MODEL.replace("~ a", "~ a + b"))
     assert result.exit_code == 3 and "do not identify" in result.output

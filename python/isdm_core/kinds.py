@@ -1,5 +1,6 @@
 """What model files and saved fits call each kind of source, model and field."""
 
+import re
 from typing import Any
 
 import isdm_core as isdm
@@ -23,6 +24,7 @@ FIELDS = {"car": "CAR", "matern": "Matern"}
 def class_of(kind: Any, kinds: dict[str, str]) -> Any:
     if kind is None:
         raise InputError(f"it needs a type. {suggestion('', kinds)}")
+    kind = re.sub(r"[ _]", "-", kind.strip().casefold()) if isinstance(kind, str) else kind
     require_choice("type", kind, kinds)
     return getattr(isdm, kinds[kind])
 

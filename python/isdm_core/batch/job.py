@@ -73,9 +73,7 @@ def _work(job: Job) -> Outcome:
     if fingerprint == job.finished:
         return Outcome(job.name)
     if job.finished is not None and not job.overwrite:
-        raise InputError(
-            "its finished fit is of other data or settings. Choose another folder, or ask to overwrite it."
-        )
+        raise InputError("its finished fit is of other data, settings or release. Choose another folder, or overwrite.")
     fit = model.fit(**options | {"progress": False})
     with tempfile.TemporaryDirectory() as scratch:
         if outputs is None:

@@ -204,7 +204,8 @@ def read_batch(path: Path) -> dict[str, Any]:
 def _document(path: Path) -> dict[str, Any]:
     text = decoded(path := existing(path))
     try:
-        return tomllib.loads(text)
+        # Text that is pasted from a web page has no-break spaces around its keys.
+        return tomllib.loads(re.sub(r"(?m)^[^=\n\"']*=[ \xa0]*", lambda start: start[0].replace("\xa0", " "), text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = " Write paths with forward slashes." if re.search("escape|hex", str(error), re.I) else ""
         hint = ' Use plain quotes, ", in place of curly ones.' if re.search(r"=\s*[\[{]?\s*[“”‘’„]", text) else hint

@@ -106,7 +106,7 @@ def learn(
         _require_few_columns(syntax, len(terms))
         return Formula(syntax, tuple(terms), {}, factors, None)
 
-    levels = {name: _levels([values[name] for values in surveyed]) for name in factors | syntax.classes}
+    levels = {name: _levels([values[name] for values in surveyed]) for name in sorted(factors | syntax.classes)}
     state: dict[str, Any] = {}
     with _evaluating(syntax):
         few = thinned(surveyed, syntax.variables, levels, 2 * _MOST_COLUMNS)

@@ -87,7 +87,8 @@ class Fusion:
                 size = field.basis.spacing if field and isinstance(field.basis, Lattice) else study.width / 30
                 reach = study.outline(reaching=True)
                 cells = _in_cells(tally, reach, size, is_smoothed)
-                own = _smoothed(name, cells, reach, region) if is_smoothed else _counted(name, cells, region)
+                known = [*region._layers.values(), *layers.values(), *([field.basis] if field else [])]
+                own = _smoothed(name, cells, reach, region) if is_smoothed else _counted(name, cells, known)
                 for taken in (taken for taken in own if taken in region.covariates):
                     raise InputError(
                         f"it would become the covariate '{taken}', which the region already has. Rename one."
@@ -135,8 +136,8 @@ def _in_cells(tally: Tally, outline: shapely.Geometry, size: float, keeps_points
     return _Cells(places[first], labels[first], count, sum_by(group, tally.effort, len(first)), found)
 
 
-def _counted(name: str, cells: _Cells, region: Region) -> dict[str, Layer]:
-    division = division_of(cells.places, cells.labels, region._layers.values())
+def _counted(name: str, cells: _Cells, known: list[Any]) -> dict[str, Layer]:
+    division = division_of(cells.places, cells.labels, known)
     return {name: PolygonLayer(cells.places, division, np.log1p(cells.count), elsewhere=0.0)}
 
 

@@ -36,8 +36,8 @@ class Syntax:
 
 
 def parse(text: Any) -> Syntax:
-    if not isinstance(text, str):
-        raise InputError(f'a formula must be text, such as "~ elevation", not {text!r}.')
+    if not isinstance(text, str) or not text.strip():
+        raise InputError(f'a formula must be text, such as "~ elevation" or "~ 1", not {text!r}.')
     try:
         if len(text) > _LONGEST:
             raise InputError(f"it is longer than {_LONGEST:,} characters.")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import shapely
@@ -213,9 +213,9 @@ class PolygonLayer:
         return shapely.union_all(self.polygons[np.isfinite(self.column)])
 
 
-def division_of(polygons: Array, names: Array, layers: Iterable[Layer]) -> Triangles:
-    """That of a layer with the same polygons if there is one, so that supports are cut by them only once."""
-    for layer in (layer for layer in layers if isinstance(layer, PolygonLayer)):
-        if len(layer.polygons) == len(polygons) and shapely.equals_identical(layer.polygons, polygons).all():
-            return layer.division
+def division_of(polygons: Array, names: Array, known: Iterable[Any]) -> Triangles:
+    """That of a `known` layer or field with the same polygons if there is one, so that supports are cut only once."""
+    for other in (other for other in known if "polygons" in vars(other)):
+        if len(other.polygons) == len(polygons) and shapely.equals_identical(other.polygons, polygons).all():
+            return other.division
     return Triangles.of_polygons(polygons, names)

@@ -101,7 +101,7 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
     description = f"{counted(len(transects), 'point' if records.radial else 'line')}, {counted(seen.sum(), 'sighting')}"
     probe = Block.poisson([strips, *actual[:1]], 0, 1)
     design = Design(source, context, records, probe, shape, error)
-    missed = poisson(everywhere, 0, 0.0)
+    missed, areas = poisson(everywhere, 0, 0.0), records.strips.measure()
 
     def forecast(draw: Draw) -> Forecast:
         return Forecast.of_counts(seen, np.log(1e-300 - draw.terms(missed)))
@@ -126,9 +126,7 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
         outcomes,
         probes=[probe],
         spread=None if source.location == "transect" else Spread(design, edges, in_slices),
-        tally=Tally(
-            transects.labels, records.strips, seen, effort * records.strips.measure() / records.strips.measure().mean()
-        ),
+        tally=Tally(transects.labels, records.strips, seen, effort * areas / areas.mean()),
     )
 
 
