@@ -33,7 +33,7 @@ def test_one_failure_spares_the_rest_and_a_rerun_resumes(tmp_path):
     models = {1: species(1), 2: species(7), 3: species(3), "../a/b": species(4)}
     second = isdm.fit_many(models, out=tmp_path, workers=1)
     assert second.summary["status"].tolist() == ["resumed", "failed", "fitted", "fitted"]
-    assert "other data, settings" in second.failures[2] and isdm.load(tmp_path / "2/fit.isdm").aic == first[2].aic
+    assert "other data or settings" in second.failures[2] and isdm.load(tmp_path / "2/fit.isdm").aic == first[2].aic
     third = isdm.fit_many(models, out=tmp_path, workers=1, overwrite=True)
     assert third.summary["status"].tolist() == ["resumed", "fitted", "resumed", "resumed"]
     assert third.params.loc[2, "estimate"].tolist() == species(7).fit().params["estimate"].tolist()
@@ -84,6 +84,12 @@ def test_the_command_runs_folds_and_simulations(tmp_path, plan, table):
         result = command("batch", tmp_path / "model.toml", "--workers", 1)
         assert result.exit_code == 0 and f"3 {status}" in result.output
     assert pd.read_csv(tmp_path / "batch" / table).notna().all(axis=None)
+
+    tables = {path: path.read_text() for path in tmp_path.glob("batch/*.csv")}
+    for changed in (MODEL.replace("area = 1", "area = 2") + plan, MODEL + plan.replace("3", "2"), MODEL):
+        (tmp_path / "model.toml").write_text(changed)
+        assert command("batch", tmp_path / "model.toml", "--workers", 1).exit_code == 2
+        assert {path: path.read_text() for path in tmp_path.glob("batch/*.csv")} == tables
 
 
 SPECIES = "BAWW BHVI BLBW BLPW BTBW BTNW CAWA MAWA NAWA OVEN REVI AMRE".split()  # noqa: SIM905

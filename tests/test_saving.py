@@ -169,7 +169,7 @@ def test_new_layers_reuse_what_the_formula_learnt(fit):
     assert fit.with_covariates({"elevation": higher.array()}).abundance()["estimate"].iloc[0] == approx(
         fit.abundance()["estimate"].iloc[0] * rise[0] / rise[1]
     )
-    with pytest.warns(isdm.InputWarning, match="do not span the fit's region"):
+    with pytest.warns(isdm.InputWarning, match="lie elsewhere than the fit's region"):
         elsewhere = fit.with_covariates({"elevation": Raster(np.zeros((5, 5)), 100).array("EPSG:32755")})
     assert elsewhere.abundance().iloc[0][["estimate", "area"]].tolist() == approx([500**2 * rise[1], 500**2])
     with pytest.warns(isdm.FitWarning, match="Are the units"):

@@ -69,6 +69,8 @@ def _by_name(fits: Sequence[Any], named: Mapping[str, Fit]) -> dict[str, Fit]:
         raise InputError("compare takes fits, as in compare({'plain': model.fit(), 'spatial': other.fit()}).")
     if not isinstance(listed, Mapping):
         given = {f"{number}: {fit.model.formula.strip()}": fit for number, fit in given.items()}
+    for name in given.keys() & named.keys():
+        raise InputError(f"two fits are called '{name}'. Rename one.")
     return given | dict(named)
 
 

@@ -40,7 +40,9 @@ def _residuals(survey: Survey, draw: Draw) -> pd.DataFrame:
     columns = {"observed": outcomes.observed, "expected": forecast.expected, "quantile": quantile}
     table = pd.DataFrame(columns | {"residual": special.ndtri(quantile)}, outcomes.labels)
     if outcomes.supports.place is not None:
-        table[["x", "y"]] = shapely.get_coordinates(outcomes.supports.middles()) / survey.context.region._frame.scale
+        table[["x", "y"]] = survey.context.region._frame.back(
+            shapely.get_coordinates(outcomes.supports.middles()), None
+        )
     return table
 
 

@@ -9,7 +9,7 @@ from ..errors import listing, quoted
 from ..progress import using_threads
 from ..results.check import Check
 from ..results.surface import Surface
-from ..space.cover import sample
+from ..space.cover import likely_sentinel, sample
 from .agreement import agreement
 from .overlap import overlap
 from .residuals import goodness_of_fit
@@ -37,6 +37,7 @@ def extrapolation(surface: Surface, surveyed: Values) -> Check:
     if not surface.is_mappable or not surface.variables:
         return Check("extrapolation")
     values, formula, problems = sample(surface.region, surface.variables, 20_000), surface.coefficients.formula, []
+    problems += [f"The {doubt}" for name in values if (doubt := likely_sentinel(name, values[name]))]
     for name in (name for name in values if name in formula.levels):
         if unseen := sorted(set(values[name].tolist()) - set(formula.levels[name])):
             problems.append(f"No survey covers the level {listing(unseen)} of '{name}'.")
@@ -77,7 +78,7 @@ def misfit(fit: "Fit") -> list[Check]:
     if rows:
         problems.append(f"The rows of {quoted(rows)} do not vary as the model says, so intervals may be too narrow.")
         remedies.append(
-            'Look at plot.residuals(). Add covariates or a field, or for counts family="negative-binomial".'
+            'Look at plot.residuals(). Add covariates or a field; Counts can also take family="negative-binomial".'
         )
     if distances:
         problems.append(f"The detection function does not fit the distances of {quoted(distances)}.")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FitWarning, InputError, InputWarning, about, listing, warn
-from ..model.base import Model
+from ..model.base import Model, require_options
 from ..model.simulation import generator
 from ..progress import ProgressOption, Report, reporting, using_threads
 from ..results.fit import Fit
@@ -44,6 +44,7 @@ def cross_validate(
         workers, client: To fit the folds as `fit_many` does. By default they are fitted here, one after another.
         progress, options: As in `model.fit`.
     """
+    require_options(options, cross_validate)
     if isinstance(model, Fit):
         fixed = {name: model.params["estimate"][name] for name in np.array(model._parameters.names)[list(model._fixed)]}
         options, model = {"method": model.method, "fixed": fixed} | options, model.model

@@ -29,6 +29,8 @@ class Job:
     options: dict[str, Any]
     finished: str | None
     """The fingerprint of the fit that is there already, if there is one."""
+    is_whole: bool
+    """Whether all that fit's files are there."""
     overwrite: bool
 
 
@@ -70,10 +72,10 @@ def _work(job: Job) -> Outcome:
     )
     settled = {key: value for key, value in options.items() if key not in ("threads", "progress")}
     fingerprint = digest(pack_model(model), settled, outputs)
-    if fingerprint == job.finished:
+    if fingerprint == job.finished and job.is_whole:
         return Outcome(job.name)
-    if job.finished is not None and not job.overwrite:
-        raise InputError("its finished fit is of other data, settings or release. Choose another folder, or overwrite.")
+    if job.finished not in (None, fingerprint) and not job.overwrite:
+        raise InputError("its finished fit is of other data or settings. Choose another folder, or overwrite.")
     fit = model.fit(**options | {"progress": False})
     with tempfile.TemporaryDirectory() as scratch:
         if outputs is None:

@@ -1,6 +1,5 @@
 """`fit_many`, and what it returns."""
 
-import inspect
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
@@ -10,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import FitWarning, InputError, listing, quoted, require_whole, suggestion, warn
+from ..errors import FitWarning, InputError, listing, quoted, require_whole, warn
 from ..io.model_file import read_model_file
 from ..io.output import PathLike
 from ..io.results import require_free
-from ..model.base import Model
+from ..model.base import Model, require_options
 from ..progress import ProgressOption, reporting
 from ..results.fit import Fit
 from . import runners
@@ -89,19 +88,14 @@ def fit_many(
         overwrite: Refit a model whose data or settings differ from its saved fit's. Otherwise it is a failure.
         progress, options: As in `model.fit`.
     """
-    makers, known = _makers(models, names), inspect.signature(Model.fit).parameters
-    for key in (key for key in options if key not in known):
-        raise InputError(
-            f"there is no argument '{key}'. {suggestion(key, [*known, *inspect.signature(fit_many).parameters])}"
-        )
+    makers = _makers(models, names)
+    require_options(options, fit_many)
     if sum(each is not None for each in (workers, client, scheduler)) > 1:
         raise InputError("give only one of workers, client and scheduler.")
     store = InMemory() if out is None else _in_folder(Path(out).expanduser(), makers)
-    before = {name: store.finished(name) for name in map(str, makers)}
-    jobs = (
-        Job(str(name), make, options, (before[str(name)] or {}).get("fingerprint"), overwrite)
-        for name, make in makers.items()
-    )
+    before = {name: store.finished(name) or {"fingerprint": None, "is_whole": False} for name in map(str, makers)}
+    each = zip(before.items(), makers.values(), strict=True)
+    jobs = (Job(name, make, options, old["fingerprint"], old["is_whole"], overwrite) for (name, old), make in each)
 
     records = {}
     with reporting(progress) as report, closing(_run(jobs, len(makers), workers, client or scheduler)) as outcomes:
@@ -109,7 +103,7 @@ def fit_many(
             if outcome.failure is not None:
                 record = {"status": "failed", "converged": False, "message": outcome.failure}
             elif outcome.record is None:
-                record = (before[outcome.name] or {}) | {"status": "resumed"}
+                record = before[outcome.name] | {"status": "resumed"}
             else:
                 store.keep(outcome)
                 record = outcome.record | {"status": "fitted"}

@@ -13,7 +13,7 @@ from ..storage.fit import load, unpack_fit
 from .job import Outcome
 
 _RECORD = "done.json"
-_RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|.*\.csv", re.IGNORECASE)
+_RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|.*\.(csv|json)", re.IGNORECASE)
 
 
 class InMemory:
@@ -41,16 +41,19 @@ class InFolder:
         return self.out / (name if is_kept else f"{plain.replace('.', '_')}-{digest(name)[:8]}")
 
     def finished(self, name: str) -> dict[str, Any] | None:
-        """The record of a fit whose files are whole. Results that no batch wrote have a record that nothing matches."""
+        """The record of any results that are there. Those that no batch wrote have one that nothing matches."""
         folder = self.folder(name)
-        if not (folder / _RECORD).exists():
-            return {"fingerprint": ""} if any((folder / file).exists() for file in OUTPUTS) else None
+        if not (there := {file for file in OUTPUTS if (folder / file).exists()}):
+            return None
         try:
             record = json.loads((folder / _RECORD).read_text("utf-8"))
-            is_whole = digest((folder / "fit.isdm").read_bytes()) == record["files"]["fit.isdm"]
-            return record if is_whole and all((folder / file).exists() for file in record["files"]) else None
+            is_whole = (
+                there >= set(record["files"])
+                and digest((folder / "fit.isdm").read_bytes()) == record["files"]["fit.isdm"]
+            )
+            return record | {"is_whole": is_whole}
         except (OSError, ValueError, KeyError, TypeError):
-            return None
+            return {"fingerprint": "", "is_whole": False}
 
     def keep(self, outcome: Outcome) -> None:
         """The record comes first. Until the files match it, the fit does not count as finished."""

@@ -1,6 +1,7 @@
 """`isdm batch`."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,29 +10,33 @@ import pandas as pd
 
 from ..assessment.validation import cross_validate
 from ..batch.many import Batch, fit_many
-from ..errors import InputError, about, counted, listing, require_whole
+from ..errors import InputError, counted, listing
 from ..io.model_file import read_batch, read_model_file
 from ..io.output import write_csv
-from ..io.results import require_free
+from ..io.results import require_free, staging
 
 _TABLES = ("summary.csv", "params.csv", "scores.csv", "recovery.csv")
-_MOST_SIMULATIONS = 100_000
+_RECORD = "batch.json"
 
 
 def run_batch(paths: Sequence[Path], out: Path, **running: Any) -> Batch:
-    plans = [read_batch(path) for path in paths]
-    if not (out / "summary.csv").exists():
-        require_free(out, _TABLES, running["overwrite"])
-    if len(paths) > 1 and any(plan.keys() - {"species"} for plan in plans):
+    plans, overwrite = [read_batch(path) for path in paths], running["overwrite"]
+    is_resampled = any(plan.keys() - {"species"} for plan in plans)
+    if len(paths) > 1 and is_resampled:
         raise InputError("folds and simulations take one model file at a time.")
-    if plans[0].keys() - {"species"}:
-        batch, tables = _resampled(paths[0], plans[0], out, running)
-    else:
-        batch, tables = fit_many(_files(paths, plans), out=out, **running), {}
-    for name, table in ({"summary.csv": batch.summary, "params.csv": batch.params} | tables).items():
-        write_csv(table, out / name)
-    for name in set(_TABLES[2:]) - set(tables):
-        (out / name).unlink(missing_ok=True)
+    models, options, tabulate = _resampled(paths[0], plans[0]) if is_resampled else (_files(paths, plans), {}, None)
+    # Its own tables may be written again, so long as none of their rows is lost.
+    earlier = _listed(out)
+    require_free(out, _TABLES, overwrite or (earlier is not None and earlier <= set(models)))
+    batch = fit_many(models, out=out, **options | running)
+    if not overwrite and (earlier or set()) & set(batch.failures):
+        print(f"The tables in {out} are left as they were, since some of their fits were refused.")
+        return batch
+    tables = tabulate(batch) if tabulate else {}
+    with staging(out, [*_TABLES, _RECORD]) as folder:
+        for name, table in ({"summary.csv": batch.summary, "params.csv": batch.params} | tables).items():
+            write_csv(table, folder / name)
+        (folder / _RECORD).write_text(json.dumps({"fits": list(batch)}), "utf-8")
     for table in tables.values():
         print(table.to_string(float_format="{:.4g}".format))
     counts = batch.summary["status"].value_counts()
@@ -54,26 +59,27 @@ def _files(paths: Sequence[Path], plans: Sequence[dict[str, Any]]) -> dict[str, 
     }
 
 
-def _resampled(
-    path: Path, plan: dict[str, Any], out: Path, running: dict[str, Any]
-) -> tuple[Batch, dict[str, pd.DataFrame]]:
-    asked = read_model_file(path)
-    options = {"seed": 0} | asked.fit | running
-    with about("[batch]"):
-        seed = require_whole("seed", plan.get("seed", 0), 0)
-    if "folds" in plan:
-        batch = fit_many(asked.model.folds(plan["folds"], block=plan.get("block"), seed=seed), out=out, **options)
-        return batch, {} if batch.failures else {"scores.csv": cross_validate(batch, seed=seed)}
+def _listed(out: Path) -> set[str] | None:
+    """The fits in the tables that an earlier batch wrote here, if one did."""
+    try:
+        return set(json.loads((out / _RECORD).read_text("utf-8"))["fits"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
-    if (count := require_whole("simulations", plan["simulations"], 1)) > _MOST_SIMULATIONS:
-        raise InputError(f"simulations can be at most {_MOST_SIMULATIONS:,}.")
-    truth = (
-        pd.Series(plan["params"]) if "params" in plan else asked.model.fit(**{"seed": 0} | asked.fit).params["estimate"]
-    )
+
+def _resampled(
+    path: Path, plan: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any], Callable[[Batch], dict[str, pd.DataFrame]]]:
+    """The models, the arguments of their fits, and what makes the tables from those."""
+    asked, seed = read_model_file(path), plan.get("seed", 0)
+    options = {"seed": 0} | asked.fit
+    if "folds" in plan:
+        folds = asked.model.folds(plan["folds"], block=plan.get("block"), seed=seed)
+        return folds, options, lambda batch: {} if batch.failures else {"scores.csv": cross_validate(batch, seed=seed)}
+    truth = pd.Series(plan["params"]) if "params" in plan else asked.model.fit(**options).params["estimate"]
     asked.model.simulate(truth, seed)  # a fault in the values is one error, not one for each simulation
-    models = {f"simulation {k + 1}": partial(asked.model.simulate, truth, seed + k) for k in range(count)}
-    batch = fit_many(models, out=out, **options)
-    return batch, {"recovery.csv": _recovery(batch, truth)} if len(batch) else {}
+    models = {f"simulation {k + 1}": partial(asked.model.simulate, truth, seed + k) for k in range(plan["simulations"])}
+    return models, options, lambda batch: {"recovery.csv": _recovery(batch, truth)} if len(batch) else {}
 
 
 def _recovery(batch: Batch, truth: pd.Series) -> pd.DataFrame:

@@ -24,9 +24,16 @@ _MOST_FAULTS = 30
 
 def check_file(path: Path) -> bool:
     faults: dict[str, list[str | None]] = {}
-    every = read_batch(path).get("species", [None])
+    batch: dict[str, Any] = {}
+    try:
+        batch = read_batch(path)
+    except InputError as error:
+        if "species" in str(error) or not str(error).startswith("[batch]"):
+            raise
+        faults[str(error)] = [None]
+    every = batch.get("species", [None])
     for species in every:
-        for fault in dict.fromkeys(_faults(Plan(path, species), is_shown=len(every) == 1)):
+        for fault in dict.fromkeys(_faults(Plan(path, species), batch, is_shown=len(every) == 1)):
             faults.setdefault(fault, []).append(species)
     if faults:
         lines = [
@@ -38,7 +45,7 @@ def check_file(path: Path) -> bool:
     return True
 
 
-def _faults(plan: Plan, is_shown: bool) -> list[str]:
+def _faults(plan: Plan, batch: dict[str, Any], is_shown: bool) -> list[str]:
     """Each part is checked by itself, and then the model is built of those that are sound or could be mended."""
     faults = Faults(plan.faults)
     region = _region(plan, faults)
@@ -59,6 +66,11 @@ def _faults(plan: Plan, is_shown: bool) -> list[str]:
         return [*faults, str(error)]
     faults += option_faults(model, plan.fit, plan.outputs)
     surface = model._surface(Estimates.exactly(np.zeros(len(model.parameters))), None, None)
+    with faults.about("[batch]"):
+        if "folds" in batch:
+            model.folds(batch["folds"], block=batch.get("block"))
+        if "params" in batch:
+            model.simulate(batch["params"], 0)
     with faults.about("the map"):
         if surface.is_mappable:
             surface.sums_over(None, None)
@@ -123,7 +135,8 @@ def _build_alone(plan: Plan, name: str, source: Source, variables: Collection[st
     may_lack = kind is isdm.OccupancyModel or "covariate" in str(fusion)
     known = [*source.table, *(region.covariates if region else ())]
     terms = [f"`{each}`" for each in variables if each in known or not may_lack]
-    kind({name: replace(source, **source._tables | own)}, " + ".join(["~ 1", *terms]), region=region, progress=False)
+    formula = plan.options["formula"] if terms and len(terms) == len(variables) else " + ".join(["~ 1", *terms])
+    kind({name: replace(source, **source._tables | own)}, formula, region=region, progress=False)
 
 
 def _patched(source: Source, cells: Cells) -> Source | None:
@@ -137,7 +150,8 @@ def _patched(source: Source, cells: Cells) -> Source | None:
             meant = nearest(cells.columns[0], table.columns)
             if meant is None and cells.columns[0] in np.ravel([getattr(source, "on", None) or ()]):
                 return None
-            changed[key] = table.assign(**{str(cells.columns[0]): 1 if meant is None else table[meant]})
+            stand_in = np.linspace(1, 2, len(table)) if cells.of == "formula" else 1
+            changed[key] = table.assign(**{str(cells.columns[0]): stand_in if meant is None else table[meant]})
         elif cells.rows is not None and (key in cells.of or not cells.of) and not changed:
             columns = list(cells.columns) or ([table.active_geometry_name] if has_geometry(table) else [])
             bad = table.index.isin(cells.rows)

@@ -7,7 +7,8 @@ from typing import Any
 from ..errors import InputError, listing
 from ..io.model_file import read_model_file
 from ..io.output import write_csv, write_geotiff
-from ..io.results import OUTPUTS, require_free, staging, write_results, write_totals
+from ..io.results import OUTPUTS, beside, require_free, staging, write_results, write_totals
+from ..io.tables import as_table
 from ..progress import using_threads
 from ..storage.fit import load
 
@@ -24,7 +25,7 @@ def fit_file(
         asked = read_model_file(path, progress)
         fit = asked.model.fit(**{"progress": progress} | asked.fit | ({"threads": threads} if threads else {}))
         say(fit)
-        with staging(out, OUTPUTS) as folder:
+        with staging(out, OUTPUTS, salvage=True) as folder:
             write_results(fit, folder, asked.outputs, progress, say)
     say(f"Wrote {listing(name for name in OUTPUTS if (out / name).exists())} to {out}")
     return fit.converged
@@ -53,7 +54,8 @@ def predict_file(
         print(f"WARNING: {check.problem}")
     with staging(out, _PREDICTIONS) as folder:
         if places["points"] is not None:
-            write_csv(applied.predict(places["points"], mapping["per"]).rename_axis("row"), folder / "predictions.csv")
+            points = as_table(places["points"])
+            write_csv(beside(points, applied.predict(points, mapping["per"])), folder / "predictions.csv")
         if not fit._surface.link and (places["points"] is None or places["areas"] is not None):
             write_totals(applied, folder, {"areas": places["areas"]}, print)
         if places["points"] is None:

@@ -15,7 +15,7 @@ from .. import __version__
 from ..assessment.residuals import goodness_of_fit
 from ..errors import InputError, counted, listing
 from ..io.output import PathLike, replacing, writable
-from ..results.summary import METHODS, figures, heading, parameter_rows, source_rows
+from ..results.summary import METHODS, figures, heading, overall, parameter_rows, source_rows
 from .curves import draw_detection, draw_effects, draw_residuals, draw_traces
 from .maps import draw_maps, picture_of
 from .plots import with_distances
@@ -115,15 +115,7 @@ class _Page:
             text = f"{self.surface.relative}. The map shows where there are more and fewer, and not how many."
             yield tag("p", text, "total" if not self.surface.is_mappable else "")
         if not self.surface.is_mappable:
-            mean, sd, lower, upper = fit.predict(per=self.per).iloc[0, :4]
-            what = (
-                "Occupancy"
-                if self.surface.link
-                else f"{'Relative density' if fit.relative else 'Density'} per {self.per}"
-            )
-            yield tag(
-                "p", "{}: {} (95% interval {} to {})".format(what, *figures(10 * sd, mean, lower, upper)), "total"
-            )
+            yield tag("p", overall(fit, self.per), "total")
             return
         if not self.surface.link and (not fit.relative or (self.totals is not None and len(self.totals) > 1)):
             yield from self._totals(fit.abundance() if self.totals is None else self.totals)
@@ -145,9 +137,8 @@ class _Page:
             (str(name), *figures(10 * se, estimate, se, lower, upper), figures(area / 10, area)[0])
             for (name, (estimate, se, lower, upper)), area in zip(shown.iloc[:, :4].iterrows(), areas, strict=True)
         ]
-        is_mass = any(
-            survey.outcomes.recorded[0] in ("catches", "shares") for survey in self.fit.model._surveys.values()
-        )
+        model = self.fit.model
+        is_mass = all(hasattr(model.sources[name], "catch") for name in model._scaling(self.fit._fixed).setters)
         if list(totals.index) == ["region"]:
             noun, (_, estimate, se, lower, upper, area) = "biomass" if is_mass else "abundance", rows[0]
             text = f" (SE {se}; 95% interval {lower} to {upper}) in {area} {unit}"

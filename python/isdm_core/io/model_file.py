@@ -14,13 +14,15 @@ import numpy as np
 
 import isdm_core as isdm
 
-from ..errors import Faults, InputError, InputWarning, about, nearest, require_choice, suggestion
+from ..errors import Faults, InputError, InputWarning, about, nearest, require_choice, require_whole, suggestion
 from ..inference.estimates import Estimates
 from ..kinds import FIELDS, MODELS, SOURCES, class_of
 from ..model.base import Model
 from ..model.priors import named_distribution
+from ..model.simulation import generator
 from ..progress import ProgressOption
 from ..results.maps import grid_of
+from ..results.simulated import SimulatedSurface
 from ..results.surface import normal_quantile
 from .tables import existing
 from .text import decoded
@@ -28,6 +30,7 @@ from .text import decoded
 _SECTIONS = ("model", "region", "sources", "field", "priors", "fit", "map", "abundance", "report", "batch")
 _TABLES = ("data", "transects", "sightings", "declarations", "positions", "within", "boundary", "areas")
 _BATCHES = {"species": (), "folds": ("block", "seed"), "simulations": ("params", "seed")}
+_MOST_SIMULATIONS = 100_000
 _SPECIES = "{species}"
 
 
@@ -59,6 +62,7 @@ def option_faults(model: Model, fit: dict[str, Any], outputs: dict[str, dict[str
             surface.unit(options.get("per"))
             normal_quantile(options.get("level", 0.95))
             require_choice("method", options.get("method", "delta"), ("delta", "simulation"))
+            SimulatedSurface.of(surface, options.get("draws", 20), generator(options.get("seed")))
             if options and name != "report":
                 surface.require_layers()
             if "resolution" in options:
@@ -188,6 +192,10 @@ def read_batch(path: Path) -> dict[str, Any]:
         known = [*kinds, *_BATCHES[kinds[0]]] if kinds else list(_BATCHES)
         for name in (name for name in plan if name not in known):
             raise InputError(f"there is no key '{name}' here. {suggestion(name, known)}")
+        for name, least in (("folds", 2), ("simulations", 1), ("seed", 0)):
+            plan |= {name: require_whole(name, plan[name], least)} if name in plan else {}
+        if plan.get("simulations", 0) > _MOST_SIMULATIONS:
+            raise InputError(f"simulations can be at most {_MOST_SIMULATIONS:,}.")
         if "params" in plan:
             plan["params"] = _dotted(_section(plan, "params", "params"))
         if (species := plan.get("species")) is not None:

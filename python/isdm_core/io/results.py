@@ -8,12 +8,16 @@ from pathlib import Path
 from typing import Any, cast
 
 import pandas as pd
+import shapely
 
 from ..errors import InputError, listing
 from ..progress import ProgressOption
 from ..results.fit import Fit
 from ..results.projection import Projection
-from ..results.summary import figures
+from ..results.summary import figures, overall
+from ..space.region import loaded
+from ..space.supports import Supports
+from .names import match
 from .output import write_csv, write_geotiff
 
 OUTPUTS = ("params.csv", "abundance.csv", "occupancy.csv", "map.tif", "report.html", "fit.isdm")
@@ -30,10 +34,10 @@ def require_free(out: Path, names: Collection[str], overwrite: bool) -> None:
 
 
 @contextmanager
-def staging(out: Path, names: Collection[str]) -> Iterator[Path]:
+def staging(out: Path, names: Collection[str], salvage: bool = False) -> Iterator[Path]:
     """A folder whose files then take the place of all `names` in `out`, so that two runs' results are never mixed.
 
-    If a fault in the input stops the writing, what was written is still kept, unless that would replace anything.
+    With `salvage`, what was written before a fault in the input is kept, unless that would replace anything.
     """
     out.mkdir(parents=True, exist_ok=True)
     folder, is_kept = Path(tempfile.mkdtemp(prefix=".partial-", dir=out)), False
@@ -41,7 +45,7 @@ def staging(out: Path, names: Collection[str]) -> Iterator[Path]:
         yield folder
         is_kept = True
     except InputError:
-        is_kept = not any((out / name).exists() for name in names)
+        is_kept = salvage and not any((out / name).exists() for name in names)
         raise
     finally:
         for name in names if is_kept else ():
@@ -64,15 +68,15 @@ def write_results(
     fit.save(folder / "fit.isdm")
     dataset, totals = None, None
     if surface.link:
-        whole = surface.is_mappable or not len(cast(Any, fit.model)._layout.unsurveyed)
-        table = fit.occupancy(summing.get("areas", None if whole else next(iter(fit.model._surveys))))
-        write_csv(table.rename_axis("site"), folder / "occupancy.csv")
+        write_csv(_occupancy(fit, summing.get("areas")), folder / "occupancy.csv")
     elif surface.is_mappable or summing:
         totals = write_totals(fit, folder, {"progress": progress} | summing, say)
     if surface.is_mappable or mapping:
         write_geotiff(dataset := fit.map(**{"progress": progress} | mapping), folder / "map.tif")
     else:
         say("\nThere is no total or map, since the region does not hold the whole surface: a boundary or layers.")
+    if not (surface.variables or surface.field or surface.is_mappable):
+        say(overall(fit, usual_unit(surface, mapping.get("per"))))
     per = usual_unit(surface, options["report"].get("per", mapping.get("per")))
     if dataset is not None and "resolution" in mapping:
         dataset = None  # the figure has its own
@@ -82,10 +86,37 @@ def write_results(
     write_report(fit, folder / "report.html", options["report"].get("title"), per, dataset, totals)
 
 
+def _occupancy(fit: Fit, areas: Any) -> pd.DataFrame:
+    """With what it takes to join the rows to the user's own: labels, and coordinates in the region's given CRS."""
+    if areas is not None:
+        return beside(areas := loaded(areas), fit.occupancy(areas))
+    layout, frame = cast(Any, fit.model)._layout, fit.model.region._frame
+
+    def placed(table: pd.DataFrame, supports: Supports) -> pd.DataFrame:
+        if supports.place is not None:
+            table[["x", "y"]] = frame.back(shapely.get_coordinates(supports.middles()), None)
+        return table.rename_axis("site")
+
+    if layout.polygons is not None and (fit._surface.is_mappable or not len(layout.unsurveyed)):
+        return placed(fit.occupancy(), Supports.of(layout.polygons))
+    tables = {name: placed(fit.occupancy(name), fit.model._surveys[name].outcomes.supports) for name in layout.of_rows}
+    return pd.concat(tables, names=["source"]) if len(tables) > 1 else next(iter(tables.values()))
+
+
+def beside(given: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    """The results, followed by the columns of the table that they are for."""
+    own = pd.DataFrame(given).select_dtypes(exclude="geometry")
+    own = own.rename(columns=lambda name: f"given_{name}" if name in (*results, "row") else name)
+    return pd.concat([results, own.set_axis(results.index)], axis=1).rename_axis("row")
+
+
 def write_totals(fit: Projection, folder: Path, options: Mapping[str, Any], say: Callable[[str], None]) -> pd.DataFrame:
-    totals = fit.abundance(**options).rename_axis("name")
-    write_csv(totals, folder / "abundance.csv")
-    if options.get("areas") is None:
+    areas = loaded(options.get("areas"))
+    totals = fit.abundance(**{**options, "areas": areas}).rename_axis("name")
+    write_csv(totals if areas is None else beside(areas, totals), folder / "abundance.csv")
+    if areas is not None and (name := match("name", areas.columns)) is not None:
+        totals.index = areas[name]
+    if areas is None:
         estimate, se, lower, upper, area = totals.iloc[0, :5]
         shown, level = figures(10 * se, estimate, se, lower, upper), options.get("level", 0.95)
         say(

@@ -30,6 +30,10 @@ TABLE_SUFFIXES = _TEXT | VECTOR_SUFFIXES | _WORKBOOKS | _PARQUET | {".zip", ".gz
 
 LONGITUDES = ("longitude", "lon", "long", "lng", "decimallongitude")
 LATITUDES = ("latitude", "lat", "decimallatitude")
+PLACE_REMEDY = (
+    'Call its columns x and y, or lon and lat, or name them: isdm.read(path, x="Easting", y="Northing", crs=...), '
+    'or in a model file { path = ..., x = "Easting", y = "Northing", crs = ... }.'
+)
 
 
 def read(

@@ -1,8 +1,9 @@
 """What the two kinds of model share: building, fitting, holding rows out and simulating."""
 
 import copy
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Bools
-from ..errors import FitWarning, InputError, about, require_choice, require_whole, warn
+from ..errors import FitWarning, InputError, about, require_choice, require_whole, suggestion, warn
 from ..inference.estimates import Estimates
 from ..inference.latent import fit_field
 from ..inference.maximum import maximise
@@ -299,6 +300,13 @@ class Model(ABC):
     def _draw_states(self, draw: Draw, surface: Surface) -> dict[str, pd.Series]:
         """Draw any states that the sources share into `draw`, and return their record for `truth`."""
         return {}
+
+
+def require_options(options: Collection[str], function: Callable[..., Any]) -> None:
+    """For a function that passes its other arguments on to `fit`."""
+    known = [name for each in (Model.fit, function) for name in inspect.signature(each).parameters if name != "self"]
+    for name in (name for name in options if name not in known):
+        raise InputError(f"there is no argument '{name}'. {suggestion(name, known)}")
 
 
 def _matched(sources: Mapping[str, Source], covariates: Sequence[str], layers: Collection[str]) -> dict[str, Source]:

@@ -11,7 +11,7 @@ from .. import _native
 from ..arrays import Array, Bools, Floats, Ints, Values, floats
 from ..errors import InputError, about, rows_named
 from ..sources.base import Survey
-from ..space.cover import sample
+from ..space.cover import likely_sentinel, sample
 from ..space.region import Region
 from .formula import Formula, learn, thinned
 from .latent import Latent
@@ -49,6 +49,10 @@ class Compiled:
             for nodes, values in used:
                 with about(sources[nodes]):
                     designs[nodes, effects] = _finite_design(formula, nodes, values)
+                context = surveys[sources[nodes]].context
+                for name in formula.syntax.variables:  # a layer's own cells have been looked at
+                    if name not in region.covariates or name in context.source.measured:
+                        context.note(likely_sentinel(name, values[name]))
             first = sum(len(group.formula.terms) for group in groups.values())
             surveyed = [designs[nodes, effects] for nodes, _ in used if nodes.surveyed]
             groups[effects] = standardise(effects, formula, first, surveyed)
@@ -126,6 +130,8 @@ def _learn(
         references.append({name: np.concatenate([columns[name] for columns in readers]) for name in from_tables})
         if from_layers := [name for name in region.covariates if name in stateful and name not in from_tables]:
             references.append(sample(region, from_layers))
+            for name, column in references[-1].items():
+                next(iter(surveys.values())).context.note(likely_sentinel(name, column))
     return learn(effects.syntax, [values for nodes, values in used if nodes.surveyed], references, region.categorical)
 
 

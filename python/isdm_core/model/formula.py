@@ -4,7 +4,7 @@ import math
 import re
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -124,6 +124,7 @@ def learn(
         spec = formulaic.ModelSpec(syntax.parsed, transform_state=state, **_OPTIONS)
         spec = spec.get_model_matrix(table, context=_CONTEXT).model_spec
     examples = {name: column[:: 1 + len(column) // 8].copy() for name, column in values.items()}
+    examples |= {name: np.array(list(map(_tidy, own)), object) for name, own in examples.items() if own.dtype == object}
     return Formula(syntax, tuple(spec.column_names), levels, factors, spec, examples)
 
 
@@ -182,15 +183,20 @@ def _term(syntax: Syntax, expression: str) -> Any:
 def _tidy(level: Any) -> Any:
     """Class 3 of a raster and class 3 of a table are one level, called `3`."""
     level = level.item() if isinstance(level, np.generic) else level
+    if not isinstance(level, int | float | str):  # dates and intervals go by their text, which can be saved
+        return str(level)
     return int(level) if isinstance(level, float) and level.is_integer() else level
 
 
 def _levels(columns: Sequence[Array]) -> list[Any]:
-    found = {_tidy(level) for column in columns for level in pd.unique(column)}
+    found = {_tidy(level): level for column in columns for level in pd.unique(column)}
     if len(found) > 500:
         raise InputError(
             f"a categorical covariate has {len(found):,} levels, and the limit is 500. Is it really a class?"
         )
+    if len({type(level) for level in found.values()}) == 1:
+        with suppress(TypeError):
+            return sorted(found, key=found.__getitem__)
     return sorted(found, key=lambda level: (isinstance(level, str), level))
 
 

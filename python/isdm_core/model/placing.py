@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from ..errors import InputError, about
-from ..io.tables import has_geometry
+from ..io.tables import PLACE_REMEDY, has_geometry
 from ..sources.base import Source
 from ..space.frame import FARTHEST
 from ..space.region import Region
@@ -17,7 +17,7 @@ def study_of(region: Region, sources: Mapping[str, Source], needed_by: str) -> S
     surveys = []
     for name, source in sources.items():
         if not has_geometry(source.places):
-            raise InputError(f"{name}: the table has no coordinates, which {needed_by} needs. Add them.")
+            raise InputError(f"{name}: the table has no coordinates, which {needed_by} needs. {PLACE_REMEDY}")
         xy = region._frame.points(shapely.get_coordinates(source.places.geometry.to_numpy()), source.places.crs)
         surveys.append(xy[(np.abs(xy) < FARTHEST).all(axis=1)])
     return Study(region, surveys)

@@ -23,6 +23,8 @@ class Scaling:
     """Why intensity is only relative, if it is."""
     clashing: list[str]
     """Sources that set the scale in an arbitrary unit, although another source sets it too."""
+    setters: list[str]
+    """The sources whose unit the main intensity is in."""
 
 
 def settle(surveys: Mapping[str, Survey], main: Effects, parameters: Parameters, fixed: Collection[int]) -> Scaling:
@@ -43,8 +45,8 @@ def settle(surveys: Mapping[str, Survey], main: Effects, parameters: Parameters,
     held = {place: value for each in scalings.values() for place, value in each.held.items()}
     factors = {parameters.owners[place] for place in held}
     blocks = [block for survey in surveys.values() for block in survey.blocks_with(factors)]
-    first = scalings.get(main, _Settled({}, None, []))
-    return Scaling(blocks, start, held, first.relative, first.clashing)
+    first = scalings.get(main, _Settled({}, None, [], []))
+    return Scaling(blocks, start, held, first.relative, first.clashing, first.setters)
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class _Settled:
     held: dict[int, float]
     relative: str | None
     clashing: list[str]
+    setters: list[str]
 
 
 def _settle(
@@ -91,4 +94,6 @@ def _settle(
             probability = np.exp(np.clip(scale.log_rate - taken, -20, np.log(0.8)))
             levels[scale.factor] = special.logit(probability) if scale.probability else scale.log_rate - taken
         levels |= {effects: rate - taken for effects, rate in scale.rates.items()}
-    return _Settled(held, relative, [name for name in pinned if absolute and name not in absolute])
+    return _Settled(
+        held, relative, [name for name in pinned if absolute and name not in absolute], absolute or [anchor]
+    )

@@ -182,7 +182,7 @@ class Fit(Projection):
 
         Args:
             covariates: As in `Region`, in the same units as those that were fitted. Any that are not given are kept.
-            boundary: By default the fit's own, or where all the layers have values if the new ones do not span it.
+            boundary: By default the part of the fit's own that the layers cover, or all of them if they lie elsewhere.
         """
         return projected(self._surface, self.model._compiled.surveyed, covariates, boundary)
 

@@ -81,6 +81,13 @@ def parameter_rows(fit: "Fit") -> list[tuple[str, ...]]:
     return [(*row, *more) for row, more in zip(rows, [("R-hat", "ESS"), *measures], strict=True)]
 
 
+def overall(fit: "Fit", per: str | None) -> str:
+    """For a surface that is the same everywhere."""
+    mean, sd, lower, upper = fit.predict(per=per).iloc[0, :4]
+    what = "Occupancy" if fit._surface.link else f"{'Relative density' if fit.relative else 'Density'} per {per}"
+    return "{}: {} (95% interval {} to {})".format(what, *figures(sd, mean, lower, upper))
+
+
 def figures(se: float, *values: float) -> list[str]:
     """Values, rounded to the third figure of their standard error."""
     if not 1e-6 < se < 1e9:

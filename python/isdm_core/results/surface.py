@@ -13,12 +13,12 @@ from ..arrays import Array, Floats, Ints, Values, owners, sum_by
 from ..errors import InputError, about, counted, is_number, quoted, suggestion, warn
 from ..inference.estimates import Estimates
 from ..inference.posterior import FieldPosterior, beyond_linear
-from ..io.tables import as_table
+from ..io.tables import as_table, matching
 from ..model.parameters import Coefficients
 from ..progress import ProgressOption, reporting, using_threads
 from ..sources.rows import Rows
 from ..space.basis import Located
-from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling
+from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling, likely_other_unit, likely_sentinel
 from ..space.divisions import Division
 from ..space.frame import FARTHEST, likely_cause
 from ..space.quadrature import MOST_SUMMED, Cut, require_few_cells
@@ -117,6 +117,8 @@ class Surface:
     def design(self, nodes: Cut, values: Values) -> Floats:
         """A row for each patch, and a column for each coefficient."""
         formula = self.coefficients.formula
+        for doubt in filter(None, (likely_sentinel(name, values[name]) for name in self.variables)):
+            warn(doubt)
         design = np.ones((nodes.patches[-1], len(formula.terms)), order="F")
         for term, column in zip(formula.columns, formula.design(values), strict=True):
             if not np.isfinite(column[nodes.patch]).all():
@@ -240,17 +242,19 @@ class Surface:
             outline, whole = self.region._outline, shapely.area(polygons)
             crossing = ~shapely.covers(outline, polygons)
             polygons[crossing] = polygons_only(shapely.intersection(polygons[crossing], outline))
-            if (missed := shapely.is_empty(polygons)).any():
+            if (missed := shapely.is_empty(polygons)).all() or (self.link and missed.any()):
                 cause = likely_cause(shapely.get_coordinates(given[missed]), crs, self.region._frame, outline.bounds)
                 raise InputError(f"there is nothing of the region in {quoted(np.asarray(labels)[missed])}. {cause}")
-        if clipped := int(np.sum(shapely.area(polygons) < 0.999 * whole)):
+        if missed.any():
+            warn(f"there is nothing of the region in {quoted(np.asarray(labels)[missed])}, so the total there is 0.")
+        if clipped := int(np.sum((shapely.area(polygons) < 0.999 * whole) & ~missed)):
             warn(f"{counted(clipped, 'area')} crossed the region's boundary. Only the part within it is counted.")
         return polygons, labels
 
     def predict(self, points: Any, per: str | None, level: float, measured: Any) -> pd.DataFrame:
         area, units = self.unit(per)
         with about("points"):
-            rows = Rows.all(self._points(points))
+            rows = Rows.all(matching(self._points(points), self.variables))
             covered = self._cover_points(rows, [measured] if isinstance(measured, str) else measured)
             sums = self.sums(covered.cut, covered.values, owners(covered.cut.node_offsets), len(rows))
         with using_threads():
@@ -309,6 +313,11 @@ class Surface:
                 needs = "coordinates or a column" if name in region.covariates else "a column"
                 raise InputError(f"the table needs {needs} for '{name}'. {suggestion(name, rows.table.columns)}")
             covered.values[name] = rows.covariate(name, name in self.coefficients.formula.levels)
+            if name in region.covariates and geometry is not None and (shapely.get_type_id(geometry) == 0).all():
+                places = region._frame.project(geometry, rows.crs)
+                is_placed = (np.abs(shapely.bounds(places)) < FARTHEST).all()
+                if is_placed and (doubt := likely_other_unit(region, name, covered.values[name], places)):
+                    warn(doubt)
         return covered
 
     def _marked(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -89,13 +89,18 @@ class Source(ABC):
         """What builds the source again without its files."""
         return {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "_"} | self._tables
 
+    @property
+    def _variables(self) -> list[str]:
+        """The covariates of its own formulas."""
+        names: list[str] = []
+        for role in (role for role in _FORMULAS if role in vars(self)):
+            with about(role):
+                names += parse(vars(self)[role]).variables
+        return names
+
     def _matched(self, covariates: Sequence[str], layers: Collection[str]) -> Self:
         """With its tables' headers spelt as they were asked for, where they differ only in case or spacing."""
-        given, names = vars(self), list(covariates)
-        for role in (role for role in _FORMULAS if role in given):
-            with about(role):
-                names += parse(given[role]).variables
-        names = [name for name in names if name not in layers]
+        given, names = vars(self), [name for name in (*covariates, *self._variables) if name not in layers]
         for value in [*map(given.get, _COLUMNS), *(given.get("visit_covariates") or {}).values()]:
             names += [value] if isinstance(value, str) else value if isinstance(value, Collection) else []
         tables = {key: table for key, table in self._tables.items() if isinstance(table, pd.DataFrame)}

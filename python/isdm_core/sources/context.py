@@ -10,10 +10,11 @@ import shapely
 
 from ..arrays import Array, Bools, Floats, Values, owners, sum_by
 from ..errors import Cells, InputError, about, counted, rows_named, suggestion
+from ..io.tables import PLACE_REMEDY
 from ..model.latent import Latent
 from ..model.syntax import parse
 from ..model.terms import Effects, Input, Nodes, plain_cut
-from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling, likely_sentinel
+from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling, likely_other_unit, likely_sentinel
 from ..space.divisions import Division
 from ..space.quadrature import WHOLE, cut
 from ..space.region import Region
@@ -52,6 +53,8 @@ class Context(Reader):
         """The components of the field that are part of intensity, and the source's own."""
         if name in setting.correlated:
             self.intensity, self.shared, self.own = Effects(f"{name}.intensity", setting.intensity.syntax), (name,), ()
+        names = {*self.intensity.syntax.variables, *source._variables} - set(source.measured)
+        self.needs_place = field is not None or bool(names & set(self.region.covariates))
         self.divisions = [field.basis.division] if field else []
         self.measured_in: dict[Effects, Values] = {}
         """For each formula that is integrated, the covariates that it took from the table."""
@@ -145,7 +148,9 @@ class Context(Reader):
             own, layers = own | measured, layers + mapped
             if surveyed:
                 self.measured_in[effects] = measured
-                self._compare_with_layers(measured, supports)
+                for name in (name for name in measured if name in self.region.covariates):
+                    if supports.place is not None:
+                        self.note(likely_other_unit(self.region, name, measured[name], supports.place))
         covered = self._cover(rows, supports, list(dict.fromkeys(layers)), edges, surveyed, self.divisions)
         values = covered.values | {name: column[owners(covered.cut.patches)] for name, column in own.items()}
         components = self.shared + self.own * spatial
@@ -224,7 +229,7 @@ class Context(Reader):
                 if supports.place is None:
                     remedy = f" Or take it from the table, with measured=['{name}']." if name in rows.table else ""
                     raise InputError(
-                        f"covariate '{name}' is a layer, but the table has no coordinates. Add them.{remedy}"
+                        f"covariate '{name}' is a layer, but the table has no coordinates. {PLACE_REMEDY}{remedy}"
                     )
                 layers.append(name)
             elif name in rows.table:
@@ -233,7 +238,7 @@ class Context(Reader):
                 raise InputError(
                     f"the formula {effects.syntax.text!r} uses '{name}', which is neither a covariate of the region "
                     f"nor a column{rows.of}. {suggestion(name, [*self.region.covariates, *rows.table.columns])}",
-                    Cells([name]),
+                    Cells([name], of="formula"),
                 )
         return values, layers
 
@@ -249,6 +254,7 @@ class Context(Reader):
         covered = cover(self.region, supports, layers, edges, divisions)
         for name, which in covered.unfilled.items():
             cause = f" {self.cause(rows[which])}" if len(which) > len(rows) / 2 else ""
+            cause += f" Or take it from the table, with measured=['{name}']." * (name in rows.table)
             raise InputError(
                 f"covariate '{name}' has no value under {rows.named(which)}, nor within two cells. {GAP_REMEDY}{cause}",
                 rows.cells(which),
@@ -264,25 +270,4 @@ class Context(Reader):
         for name, column in covered.values.items():
             if name in self.region._kriged:
                 self.note(f"covariate '{name}' is kriged from points, and is then taken as known.", warns=False)
-            if (sentinel := likely_sentinel(column)) is not None:
-                self.note(
-                    f"covariate '{name}' holds {sentinel:g}, which looks like nodata. If it is, tag it so in the layer."
-                )
-
-    def _compare_with_layers(self, measured: Values, supports: Supports) -> None:
-        """Maps use the layer, so one that is in another unit than the table would make them wrong."""
-        for name in (name for name in measured if name in self.region.covariates and supports.place is not None):
-            layer = self.region._layers[name]
-            if measured[name].dtype == object or layer.labels is not None or name in self.region.categorical:
-                continue
-            nodes = cut(Supports.of(shapely.point_on_surface(supports.place)), [layer.division])
-            mapped = layer.values(nodes.cells[layer.division])
-            ours, theirs = measured[name][np.isfinite(mapped)], mapped[np.isfinite(mapped)]
-            if len(ours) < 3:
-                continue
-            sizes, spread = np.sqrt([np.mean(ours**2), np.mean(theirs**2)]), max(ours.std(), theirs.std())
-            if sizes.max() > 2 * sizes.min() or abs(ours.mean() - theirs.mean()) > 2 * spread + 1e-6 * sizes.max():
-                self.note(
-                    f"covariate '{name}' averages {ours.mean():.4g} in the table but {theirs.mean():.4g} in the layer "
-                    "at the same places. Are they in different units? Maps and totals use the layer."
-                )
+            self.note(likely_sentinel(name, column))

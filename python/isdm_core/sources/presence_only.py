@@ -11,7 +11,7 @@ import shapely
 
 from ..arrays import Array, Floats, Ints, sum_by
 from ..errors import InputError, about, counted, require_choice, suggestion
-from ..io.tables import TableLike
+from ..io.tables import PLACE_REMEDY, TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Scale
 from ..space.quadrature import MOST_NODES, require_few_cells
@@ -139,9 +139,9 @@ class PresenceOnly(Source):
     def _records(self, context: Context, searched: shapely.Geometry) -> tuple[Rows, Floats, Supports]:
         """The records within the searched area, their radii, and supports that give the mean over each."""
         rows = context.rows(empty=True)
-        points = context.geometry(rows)
+        points = context.geometry(rows, may_stray=True)
         if points is None:
-            raise InputError("the table has no coordinates. It needs geometry, or the columns x and y, or lon and lat.")
+            raise InputError(f"the table has no coordinates. {PLACE_REMEDY}")
         if (bad := shapely.get_type_id(points) != 0).any():
             raise InputError(
                 f"the geometry in {rows.named(bad)} is not one point. Give a point, and a radius for its doubt."

@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ..arrays import Array, Bools, Floats
+from ..arrays import Array, Bools, Floats, Ints
 from ..errors import Cells, InputError, counted, suggestion
 from ..io.names import folded, match
-from ..space.frame import FARTHEST, METRES, likely_cause
+from ..space.frame import FARTHEST, METRES, NO_CAUSE, likely_cause
 from ..space.region import Region
 from ..space.supports import Shape, Supports, repaired
 from .base import Column, Source
 from .rows import Rows
+
+_STRAY = 10
+"""A row is taken to be misplaced if it is this many times the region's width from it."""
 
 
 @dataclass(frozen=True)
@@ -26,10 +29,12 @@ class Reader:
     def __init__(self, name: str, source: Source, region: Region) -> None:
         self.name, self.source, self.region = name, source, region
         self.notes: list[Note] = []
+        self.needs_place = True
+        """Whether a layer or a field is looked up where the rows are."""
 
-    def note(self, text: str, *, warns: bool = True) -> None:
+    def note(self, text: str | None, *, warns: bool = True) -> None:
         """Something the user should know. It goes in the summary, and is raised as a warning if it `warns`."""
-        if (note := Note(f"{self.name}: {text}", warns)) not in self.notes:
+        if text is not None and (note := Note(f"{self.name}: {text}", warns)) not in self.notes:
             self.notes.append(note)
 
     def rows(self, *other_tables: pd.DataFrame, empty: bool = False) -> Rows:
@@ -75,7 +80,7 @@ class Reader:
         """As `unit`, for a column that may be a length or an area."""
         return self.unit(column, 1 if self.declared(column) in list(METRES) else 2)
 
-    def geometry(self, rows: Rows) -> Array | None:
+    def geometry(self, rows: Rows, may_stray: bool = False) -> Array | None:
         """The rows' geometry in working coordinates, or `None` if the table has none."""
         if (given := rows.geometry) is None:
             return None
@@ -91,10 +96,8 @@ class Reader:
                 f"the coordinates in {rows.named(which)} are not valid in their CRS. {self.cause(rows[which])}",
                 rows.cells(which),
             )
-        if self.region._has_extent and len(xy):
-            west, south, east, north = self.region._reach
-            if not shapely.box(west, south, east, north).intersects(shapely.box(*xy.min(axis=0), *xy.max(axis=0))):
-                raise InputError(f"all the rows{rows.of} miss the region ({rows.named(owner)}). {self.cause(rows)}")
+        if len(xy):
+            self._require_near(rows, xy, owner, may_stray)
         geometry = repaired(geometry)
         dimension = shapely.get_dimensions(geometry)
         if (bad := shapely.is_empty(geometry) | ((dimension == 1) & (shapely.length(geometry) == 0))).any():
@@ -104,10 +107,32 @@ class Reader:
             )
         return geometry
 
+    def _require_near(self, rows: Rows, xy: Floats, owner: Ints, may_stray: bool) -> None:
+        """Rows far from the region, or with no region far from the other rows, have most likely been mistyped."""
+        has_extent = self.region._has_extent
+        low, high = np.reshape(self.region._reach, (2, 2)) if has_extent else np.quantile(xy, [0.1, 0.9], axis=0)
+        apart, width = np.hypot(*np.maximum(low - xy, xy - high).clip(0).T), float(np.hypot(*(high - low)))
+        all_miss = has_extent and bool((xy.min(axis=0) > high).any() or (xy.max(axis=0) < low).any())
+        is_far = (apart > _STRAY * width * (1 if has_extent else 10)) & (width > 0 and not may_stray)
+        if not all_miss and not is_far.any():
+            return
+        which = np.unique(owner if all_miss else owner[is_far])
+        where = f"up to {apart.max():,.0f} {self.region.units} from the {'region' if has_extent else 'other rows'}"
+        fault = (
+            f"all the rows{rows.of} miss the region ({rows.named(which)}), and lie"
+            if all_miss
+            else f"the coordinates in {rows.named(which)} are"
+        )
+        cause = self.cause(rows[which])
+        if has_extent and (self.needs_place or may_stray or cause != NO_CAUSE):
+            remedy = " If they are right, widen the region and its layers to hold them." * (cause == NO_CAUSE)
+            raise InputError(f"{fault} {where}. {cause}{remedy}", rows.cells(which))
+        self.note(f"{fault} {where}. They are used. If that is not meant, check their coordinates and CRS.")
+
     def cause(self, rows: Rows) -> str:
         """Why rows might miss the region."""
         if not self.region._has_extent or rows.geometry is None:
-            return "Check the coordinates, their order and their CRS."
+            return NO_CAUSE
         return likely_cause(shapely.get_coordinates(rows.geometry), rows.crs, self.region._frame, self.region._reach)
 
     def supports(self, rows: Rows, radius: Column = None, area: Column = None) -> Supports:
@@ -121,7 +146,13 @@ class Reader:
             if (bad := supports.shape == Shape.POLYGON).any():
                 raise InputError(f"radius is given, but {rows.named(bad)} already has a polygon. Leave radius out.")
             shape = np.where(supports.shape == Shape.LINE, Shape.STRIP, Shape.DISCS).astype(np.uint8)
-            return replace(supports, shape=shape, radius=rows.amount("radius", radius) * self.unit(radius))
+            reach = rows.amount("radius", radius) * self.unit(radius)
+            if self.region._drawn is not None and np.pi * np.median(reach) ** 2 > self.region.area:
+                self.note(
+                    f"a disc of radius {np.median(reach):g} {self.region.units} is larger than the region. "
+                    "Check its unit."
+                )
+            return replace(supports, shape=shape, radius=reach)
         if area is not None:
             return supports.times(rows.amount("area", area) * self.unit(area, 2) / supports.measure())
         if supports.is_areal.any() and not supports.is_areal.all():

@@ -94,16 +94,37 @@ def labelled(region: Region, name: str, values: Floats) -> Array:
     return values if labels is None else labels[values.astype(int)]
 
 
-def likely_sentinel(values: Array) -> float | None:
-    """An extreme value that looks like nodata stored without a tag."""
+def likely_sentinel(name: str, values: Array) -> str | None:
+    """A doubt about an extreme value that looks like nodata stored without a tag."""
     if values.dtype.kind != "f" or not len(values):
         return None
     for extreme in (values.min(), values.max()):
         if extreme in _SENTINELS or abs(extreme) > 1e30:
             others = values[values != extreme]
             if not len(others) or np.abs(others - extreme).min() > 0.1 * abs(extreme):
-                return float(extreme)
+                return (
+                    f"covariate '{name}' holds {extreme:g}, which looks like nodata. If it is, tag it so or empty it."
+                )
     return None
+
+
+def likely_other_unit(region: Region, name: str, measured: Array, places: Array) -> str | None:
+    """A doubt about a table's values that differ grossly from the layer's at the same places."""
+    layer = region._layers[name]
+    if measured.dtype == object or layer.labels is not None or name in region.categorical:
+        return None
+    nodes = cut(Supports.of(shapely.point_on_surface(places)), [layer.division])
+    mapped = layer.values(nodes.cells[layer.division])
+    ours, theirs = measured[np.isfinite(mapped)], mapped[np.isfinite(mapped)]
+    if len(ours) < 3:
+        return None
+    sizes, spread = np.sqrt([np.mean(ours**2), np.mean(theirs**2)]), max(ours.std(), theirs.std())
+    if sizes.max() <= 2 * sizes.min() and abs(ours.mean() - theirs.mean()) <= 2 * spread + 1e-6 * sizes.max():
+        return None
+    return (
+        f"covariate '{name}' averages {ours.mean():.4g} in the table but {theirs.mean():.4g} in the layer at the same "
+        "places. Are they in different units? Maps and totals use the layer."
+    )
 
 
 def sample(region: Region, names: Sequence[str], most: int = 250_000) -> Values:

@@ -16,6 +16,8 @@ SQUARE_METRES = {f"{unit}2": size**2 for unit, size in METRES.items()} | {"ha": 
 FARTHEST = 1e12
 """A working coordinate beyond this is not a place."""
 
+NO_CAUSE = "Check the coordinates, their order, their unit and their CRS."
+
 _WGS84 = pyproj.CRS("EPSG:4326")
 _MOST_DISTORTION = 1.2
 """A projection that stretches areas by more than this, as Web Mercator does, is replaced."""
@@ -162,4 +164,4 @@ def likely_cause(xy: Floats, crs: pyproj.CRS | None, frame: Frame, bounds: Bound
         x, y = frame.points(moved, moved_crs).T
         if np.mean((x >= bounds[0]) & (x <= bounds[2]) & (y >= bounds[1]) & (y <= bounds[3])) > 0.5:
             return cause
-    return "Check the coordinates, their unit and their CRS."
+    return NO_CAUSE

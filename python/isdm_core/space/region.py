@@ -53,6 +53,8 @@ class Region:
         require_choice("missing", missing, (None, "nearest", "empty"))
         given = read_covariates(covariates)
         self.missing = missing
+        if not isinstance(categorical := () if categorical is None else categorical, Iterable):
+            raise InputError("categorical must be a list of covariates' names.")
         self.categorical = frozenset([categorical] if isinstance(categorical, str) else categorical)
         for name in self.categorical - set(given):
             raise InputError(f"categorical names '{name}', which is not a covariate. {suggestion(name, given)}")
@@ -83,19 +85,33 @@ class Region:
         kept = {name: self._layers[name] for name in needed if name in self._layers and name not in given}
         outlines = [self._frame.points(covariate.outline(), covariate.crs) for covariate in given.values()]
         is_near = self._has_extent and all(
-            np.isfinite(xy).all() and shapely.multipoints(xy).envelope.intersects(self._outline) for xy in outlines
+            np.isfinite(xy).all() and shapely.multipoints(xy).envelope.intersection(self._outline).area > 0
+            for xy in outlines
         )
         keeps_frame |= bool(kept) or is_near
         region = Region(units=self.units, missing=self.missing)
         has_own = not keeps_frame and any(covariate.crs is not None for covariate in given.values())
         region.categorical, region._crs = self.categorical, None if has_own else self._frame.given
         region._place(given, boundary, self.units, self._frame if keeps_frame else None)
-        if boundary is None and self._has_extent:
+        for name in (name for name, covariate in given.items() if covariate.crs is None and self.crs is not None):
+            if not hasattr(given[name].data, "columns") and all(own.crs is None for own in given.values()):
+                warn(f"covariate '{name}' has no CRS, so it is taken to be in the fit's.")
+        if boundary is None and is_near:
             boxes = (shapely.box(*layer.bounds) for layer in region._layers.values())
-            if keeps_frame and all(box.intersection(self._outline).area > 0.99 * self.area for box in boxes):
+            if all(box.intersection(self._outline).area > 0.99 * self.area for box in boxes):
                 region._drawn = self._outline
             else:
-                warn("the new layers do not span the fit's region, so results are for where they have values.")
+                region._drawn = polygons_only(np.array([shapely.intersection(region._outline, self._outline)]))[0]
+                del region._outline
+                warn(
+                    f"the new layers cover only {region.area:.4g} of the fit's {self.area:.4g} {self.units}2, and "
+                    "results are for that part. For other ground, give a boundary."
+                )
+        elif boundary is None and self._has_extent:
+            warn(
+                f"the new layers lie elsewhere than the fit's region, so results are for all their "
+                f"{region.area:.4g} {self.units}2."
+            )
         region._layers = kept | region._layers
         return region
 

@@ -25,15 +25,13 @@ MOST_TEXT_BYTES = 1 << 30
 _MANIFEST = "manifest.json"
 
 
-def write_archive(tree: Mapping[str, Any], file: Path | IO[bytes], compress: bool) -> None:
-    """The same tree gives the same bytes."""
+def write_archive(tree: Mapping[str, Any], file: Path | IO[bytes], is_kept: bool) -> None:
+    """Unless it is to be kept, it is not compressed, and the same tree gives the same bytes in any release."""
     arrays: list[Array] = []
-    head = {"format": FORMAT, "version": VERSION, "written_by": f"isdm-core {__version__}"}
+    head = {"format": FORMAT, "version": VERSION, "written_by": f"isdm-core {__version__}" if is_kept else None}
     manifest = json.dumps(head | _encoded(tree, arrays), allow_nan=False).encode()
     _require_small(len(manifest), sum(array.nbytes for array in arrays), "Use coarser layers, or fewer columns.")
-    with zipfile.ZipFile(
-        file, "w", zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED, compresslevel=1
-    ) as zipped:
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED if is_kept else zipfile.ZIP_STORED, compresslevel=1) as zipped:
         with zipped.open(_MANIFEST, "w") as member:
             member.write(manifest)
         for number, array in enumerate(arrays):

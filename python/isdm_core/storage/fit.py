@@ -29,7 +29,7 @@ _PRECISION, _POSTERIOR = ("prior", "rows", "starts"), ("places", "precision", "c
 
 def save(fit: Fit, path: PathLike) -> None:
     with replacing(path) as partial:
-        write_archive(_tree(fit), partial, compress=True)
+        write_archive(_tree(fit), partial, is_kept=True)
 
 
 def load(path: PathLike) -> Fit:
@@ -39,7 +39,7 @@ def load(path: PathLike) -> Fit:
 
 
 def pack_fit(fit: Fit) -> bytes:
-    write_archive(_tree(fit), file := io.BytesIO(), compress=False)
+    write_archive(_tree(fit), file := io.BytesIO(), is_kept=False)
     return file.getvalue()
 
 

@@ -25,7 +25,7 @@ from .space import pack_latent, pack_region, unpack_latent, unpack_region
 
 
 def pack_model(model: Model) -> bytes:
-    write_archive({"model": model_tree(model)}, file := io.BytesIO(), compress=False)
+    write_archive({"model": model_tree(model)}, file := io.BytesIO(), is_kept=False)
     return file.getvalue()
 
 
