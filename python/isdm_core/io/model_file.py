@@ -22,6 +22,7 @@ from ..model.priors import named_distribution
 from ..model.simulation import generator
 from ..progress import ProgressOption
 from ..results.maps import grid_of
+from ..results.places import read_areas
 from ..results.simulated import SimulatedSurface
 from ..results.surface import normal_quantile
 from .tables import existing
@@ -70,7 +71,7 @@ def option_faults(model: Model, fit: dict[str, Any], outputs: dict[str, dict[str
             if "areas" in options:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", InputWarning)  # it is given when the totals are made
-                    surface.areas(options["areas"])
+                    read_areas(surface, options["areas"])
     return faults
 
 

@@ -3,7 +3,7 @@
 import copy
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
@@ -26,6 +26,7 @@ from ..sources.base import Source, Survey
 from ..sources.context import Context, Setting
 from ..space.region import Region
 from ..space.supports import Supports
+from .arguments import matched, require_sources
 from .compiler import Compiled
 from .fields import Field
 from .folds import deal
@@ -62,12 +63,12 @@ class Model(ABC):
         priors: Mapping[str, Any] | None = None,
         progress: ProgressOption = None,
     ) -> None:
-        _require_sources(sources)
+        require_sources(sources)
         if not isinstance(region, Region | None):
             raise InputError("region must be an isdm.Region, as in region=isdm.Region('boundary.gpkg').")
         if not isinstance(field, Field | None):
             raise InputError("field must be isdm.CAR(cells) or isdm.Matern(), with its brackets.")
-        sources = _matched(sources, parse(formula).variables, region.covariates if region else ())
+        sources = matched(sources, parse(formula).variables, region.covariates if region else ())
         self.formula, self.field, self.fusion, self.priors = formula, field, fusion, priors
         self.region = framed(region or Region(), sources)
         self._fusion = Fusion.of(fusion, sources, has_field=field is not None, smooth=self._link is not None)
@@ -307,24 +308,3 @@ def require_options(options: Collection[str], function: Callable[..., Any]) -> N
     known = [name for each in (Model.fit, function) for name in inspect.signature(each).parameters if name != "self"]
     for name in (name for name in options if name not in known):
         raise InputError(f"there is no argument '{name}'. {suggestion(name, known)}")
-
-
-def _matched(sources: Mapping[str, Source], covariates: Sequence[str], layers: Collection[str]) -> dict[str, Source]:
-    matched, names = {}, {id(source): name for name, source in sources.items()}
-    for name, source in sources.items():
-        with about(name):
-            own: Any = source._matched(covariates, layers)
-        # A source that names another by the object would lose it if that one were replaced.
-        like = names.get(id(getattr(own, "like", None)))
-        matched[name] = replace(own, **own._tables, like=like) if like else own
-    return matched
-
-
-def _require_sources(sources: Any) -> None:
-    if not isinstance(sources, Mapping) or not sources:
-        raise InputError("sources must map at least one name to a survey, as in {'nets': isdm.Captures(...)}.")
-    for name, source in sources.items():
-        if not isinstance(name, str) or not name or name in ("intensity", "occupancy", "field"):
-            raise InputError(f"a source cannot be called {name!r}, since its name starts its parameters' names.")
-        if not isinstance(source, Source):
-            raise InputError(f"{name}: expected a survey such as isdm.Counts(...), not {type(source).__name__}.")

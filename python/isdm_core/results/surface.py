@@ -9,23 +9,21 @@ import pandas as pd
 import shapely
 from scipy import sparse, special
 
-from ..arrays import Array, Floats, Ints, Values, owners, sum_by
-from ..errors import InputError, about, counted, is_number, quoted, suggestion, warn
+from ..arrays import Floats, Ints, Values, owners, sum_by
+from ..errors import InputError, about, counted, is_number, quoted, warn
 from ..inference.estimates import Estimates
 from ..inference.posterior import FieldPosterior, beyond_linear
-from ..io.tables import as_table, matching
+from ..io.tables import matching
 from ..model.parameters import Coefficients
 from ..progress import ProgressOption, reporting, using_threads
 from ..sources.rows import Rows
 from ..space.basis import Located
-from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling, likely_other_unit, likely_sentinel
+from ..space.cover import GAP_REMEDY, cover, describe_filling, likely_sentinel
 from ..space.divisions import Division
-from ..space.frame import FARTHEST, likely_cause
 from ..space.quadrature import MOST_SUMMED, Cut, require_few_cells
-from ..space.region import Region, project_polygons, read_polygons
-from ..space.supports import Supports, polygons_only, tiles
-
-_ANYWHERE = (-np.inf, -np.inf, np.inf, np.inf)
+from ..space.region import Region
+from ..space.supports import Supports, tiles
+from .places import cover_points, read_areas, read_points
 
 
 @dataclass(frozen=True)
@@ -200,7 +198,7 @@ class Surface:
     def sums_over(self, areas: Any, progress: ProgressOption) -> tuple[Sums, Any, Floats]:
         """With the areas' labels and sizes. By default the one area is the region."""
         self.require_layers()
-        polygons, labels = self.areas(areas)
+        polygons, labels = read_areas(self, areas)
         require_few_cells("the total covers", shapely.area(polygons).sum() / self.cell_area, MOST_SUMMED)
         parts, owner = tiles(polygons, self.nodes_at_once / 4 * self.cell_area)
         batch = (np.cumsum(1 + shapely.area(parts) / self.cell_area) // self.nodes_at_once).astype(int)
@@ -229,33 +227,11 @@ class Surface:
             )
         return sums, labels, shapely.area(polygons)
 
-    def areas(self, areas: Any) -> tuple[Array, Any]:
-        if areas is None:
-            return np.array([self.region._outline]), pd.Index(["region"])
-        with about("areas"):
-            given, crs, labels = read_polygons(areas)
-            polygons = project_polygons(given, crs, self.region._frame)
-            if (flat := ~(shapely.area(polygons) > 0)).any():
-                raise InputError(f"the polygon {quoted(np.asarray(labels)[flat])} has no area. Redraw it.")
-            if not self.region._has_extent:
-                return polygons, labels
-            outline, whole = self.region._outline, shapely.area(polygons)
-            crossing = ~shapely.covers(outline, polygons)
-            polygons[crossing] = polygons_only(shapely.intersection(polygons[crossing], outline))
-            if (missed := shapely.is_empty(polygons)).all() or (self.link and missed.any()):
-                cause = likely_cause(shapely.get_coordinates(given[missed]), crs, self.region._frame, outline.bounds)
-                raise InputError(f"there is nothing of the region in {quoted(np.asarray(labels)[missed])}. {cause}")
-        if missed.any():
-            warn(f"there is nothing of the region in {quoted(np.asarray(labels)[missed])}, so the total there is 0.")
-        if clipped := int(np.sum((shapely.area(polygons) < 0.999 * whole) & ~missed)):
-            warn(f"{counted(clipped, 'area')} crossed the region's boundary. Only the part within it is counted.")
-        return polygons, labels
-
     def predict(self, points: Any, per: str | None, level: float, measured: Any) -> pd.DataFrame:
         area, units = self.unit(per)
         with about("points"):
-            rows = Rows.all(matching(self._points(points), self.variables))
-            covered = self._cover_points(rows, [measured] if isinstance(measured, str) else measured)
+            rows = Rows.all(matching(read_points(self, points), self.variables))
+            covered = cover_points(self, rows, [measured] if isinstance(measured, str) else measured)
             sums = self.sums(covered.cut, covered.values, owners(covered.cut.node_offsets), len(rows))
         with using_threads():
             results = area * self.summarise(sums, level)
@@ -271,54 +247,6 @@ class Surface:
         table = self._marked(pd.DataFrame(results.T, rows.table.index, ["mean", "sd", "lower", "upper"]))
         table.attrs["units"] = units
         return table
-
-    def _points(self, points: Any) -> pd.DataFrame:
-        if points is None:
-            if self.variables or self.field:
-                raise InputError("give a table of places, with their coordinates or their covariates.")
-            return pd.DataFrame(index=range(1))
-        if isinstance(points, dict):
-            points = pd.DataFrame(points)
-        elif isinstance(points, np.ndarray | list | tuple | shapely.Geometry):
-            array = np.atleast_1d(np.asarray(points))
-            if array.dtype != object and (array.ndim != 2 or array.shape[1] != 2):
-                raise InputError("an array of points must have two columns, x and y.")
-            points = pd.DataFrame(array, columns=["geometry"] if array.dtype == object else ["x", "y"])
-        return as_table(points)
-
-    def _cover_points(self, rows: Rows, measured: Any) -> Cover:
-        region, geometry = self.region, rows.geometry
-        layers = [
-            name
-            for name in self.variables
-            if name in region.covariates and name not in measured and geometry is not None
-        ]
-        xy = np.zeros((len(rows), 2))
-        if self.field and geometry is None:
-            raise InputError("the model has a field, so the table needs coordinates.")
-        if (layers or self.field) and geometry is not None:
-            if (bad := (shapely.get_type_id(geometry) != 0) | shapely.is_empty(geometry)).any():
-                raise InputError(f"there is no single point in {rows.named(bad)}. For polygons, use abundance(areas).")
-            given = shapely.get_coordinates(geometry)
-            xy, reach = region._frame.points(given, rows.crs), region._reach if region._has_extent else _ANYWHERE
-            west, south, east, north = reach
-            near = ((xy >= [west, south]) & (xy <= [east, north])).all(axis=1)
-            if len(xy) and not ((np.abs(xy) < FARTHEST).all() and (near.any() or len(xy) < 3)):
-                raise InputError(f"the points miss the region. {likely_cause(given, rows.crs, region._frame, reach)}")
-        covered = cover(
-            region, Supports.of(shapely.points(xy)), layers, divisions=self.divisions, centroids=bool(self.field)
-        )
-        for name in (name for name in self.variables if name not in layers):
-            if name not in rows.table:
-                needs = "coordinates or a column" if name in region.covariates else "a column"
-                raise InputError(f"the table needs {needs} for '{name}'. {suggestion(name, rows.table.columns)}")
-            covered.values[name] = rows.covariate(name, name in self.coefficients.formula.levels)
-            if name in region.covariates and geometry is not None and (shapely.get_type_id(geometry) == 0).all():
-                places = region._frame.project(geometry, rows.crs)
-                is_placed = (np.abs(shapely.bounds(places)) < FARTHEST).all()
-                if is_placed and (doubt := likely_other_unit(region, name, covered.values[name], places)):
-                    warn(doubt)
-        return covered
 
     def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
         """A relative result says so in a column, which survives printing and saving."""
