@@ -1,6 +1,7 @@
 """Pacifici et al. (2017): four ways to fuse repeat visits with counts in an occupancy model. Tables 1, S1 and S2."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -10,13 +11,20 @@ import isdm_core as isdm
 import numpy as np
 import pandas as pd
 import shapely
-from scipy import special
-from studies import Row, Study, car_surface, covers, estimates, fitted, main, mean, show, squares
+from scipy import special, stats
+from studies import Row, Study, car_surface, covers, estimates, fitted, main, mean, median, show, squares
 
 SIDE, VISITS, EFFORT, RHO = 20, 5, 10, 0.95
 SDS = np.array([2, 0.2, 2])
 """Of the fields in occupancy, detection and abundance."""
 DETECTION, ABUNDANCE = {"low": -0.5, "high": 0.0}, -1.0
+PRIORS = {
+    "occupancy.Intercept": stats.norm(0, 100),
+    "bbs.detection.Intercept": stats.norm(0, 100),
+    "field.rho": stats.uniform(),
+    "field.covariance": stats.invwishart(3.1, 0.1 * np.eye(2)),
+}
+"""The paper's, for the single model. The tables use the library's defaults."""
 
 FACTORS = ["truth", "training", "detection", "phi"]
 SETTINGS = list(product(["shared", "correlation"], [25, 50], DETECTION, [0.0, 0.8]))
@@ -45,13 +53,13 @@ PAPER = np.array(
 """By setting, score and model."""
 
 
-def model(name: str, visited: gpd.GeoDataFrame, counted: gpd.GeoDataFrame) -> isdm.OccupancyModel:
+def model(name: str, visited: gpd.GeoDataFrame, counted: gpd.GeoDataFrame, priors: Any) -> isdm.OccupancyModel:
     sources: dict[str, Any] = {"bbs": isdm.RepeatVisits(visited, visits=VISITS, link="probit", spatial="correlated")}
     if name != "single":
         own = {"spatial": "correlated", "false_positive": True} if name == "shared" else {}
         sources["ebird"] = isdm.Counts(counted, effort=EFFORT, **own)
     region, fusion = isdm.Region(shapely.box(0, 0, SIDE, SIDE)), None if name == "single" else {"ebird": name}
-    return isdm.OccupancyModel(sources, region=region, field=isdm.CAR(1), link="probit", fusion=fusion)
+    return isdm.OccupancyModel(sources, region=region, field=isdm.CAR(1), link="probit", fusion=fusion, priors=priors)
 
 
 def measure(occupied: np.ndarray, held_out: np.ndarray, fit: isdm.Fit) -> Row:
@@ -69,6 +77,7 @@ def replicate(
     detection: str,
     phi: float,
     models: tuple[str, ...] = MODELS,
+    priors: dict[str, Any] | None = None,
     **options: Any,
 ) -> Iterator[Row]:
     root = SDS[:, None] * np.linalg.cholesky(phi + (1 - phi) * np.eye(3))
@@ -79,7 +88,7 @@ def replicate(
     held_out = rng.permutation(SIDE**2) >= SIDE**2 * training // 100
     visited, counted = squares(SIDE, 1).assign(detected=detected)[~held_out], squares(SIDE, 1).assign(count=count)
     for name in models:
-        build, seed = partial(model, name, visited, counted), int(rng.integers(2**31))
+        build, seed = partial(model, name, visited, counted, priors), int(rng.integers(2**31))
         yield fitted(name, build, partial(measure, occupied, held_out), seed=seed, **options)
 
 
@@ -91,6 +100,7 @@ def report(rows: pd.DataFrame) -> None:
             setting: {
                 name: mean(groups[*setting, name][score], 1, figure)
                 for name, figure in zip(MODELS, paper[place], strict=True)
+                if (*setting, name) in groups
             }
             for setting, paper in done
         }
@@ -106,11 +116,17 @@ def report(rows: pd.DataFrame) -> None:
         }
         for truth, own in rows[rows["model"] == rows["truth"]].groupby("truth")
     }
-    show("Coverage of 95% intervals by the generating model, over all its settings", table, ["model"])
+    if table:
+        show("Coverage of 95% intervals by the generating model, over all its settings", table, ["model"])
+    table = {name: {"median": median(own["sd"])} for name, own in rows.groupby("model", sort=False)}
+    show("The SD of the occupancy field, which is 2", table, ["model"])
 
 
 DEFAULT = Study("fusion", FACTORS, SETTINGS, 100, replicate, report)
 SAMPLED = DEFAULT.by_mcmc([("shared", 50, "high", 0.8), ("correlation", 50, "high", 0.8)])
+OWN_PRIORS = replace(
+    SAMPLED, name="single-paper-priors", replicate=partial(replicate, models=("single",), priors=PRIORS)
+)
 
 if __name__ == "__main__":
-    main(__doc__, [DEFAULT, SAMPLED])
+    main(__doc__, [DEFAULT, OWN_PRIORS, SAMPLED])

@@ -1,6 +1,7 @@
 """Pacifici, Reich, Miller and Pease (2019): covariates and counts on misaligned grids. Tables 1 and 2."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -22,6 +23,8 @@ PRIORS = {
     "field.rho": stats.beta(10, 1),
 }
 """The paper's, for Table 1. It does not give those of Table 2."""
+SAMPLED_PRIORS = {name: prior for name, prior in PRIORS.items() if name != "field.variance"}
+"""Presences cannot rule out a huge variance, so under the paper's prior it has no posterior mean to converge to."""
 
 TABLE_1 = {
     (2, 0.5): {"naive": (0.69, 1.57, 0.89), "COS": (0.14, 0.58, 0.88)},
@@ -56,27 +59,32 @@ def block_sums(values: np.ndarray, k: int) -> np.ndarray:
     return values[: across * k, : across * k].reshape(across, k, across, k).sum(axis=(1, 3))
 
 
-def covariate_model(habitat: np.ndarray, detected: np.ndarray, k: int) -> isdm.IntensityModel:
+def covariate_model(habitat: np.ndarray, detected: np.ndarray, k: int, priors: dict[str, Any]) -> isdm.IntensityModel:
     """Visits to blocks of k by k of the habitat's cells."""
     atlas = isdm.RepeatVisits(squares(len(detected), k).assign(detected=detected.ravel()), visits=VISITS)
     region = isdm.Region(covariates={"habitat": raster(habitat, 1)})
-    return isdm.IntensityModel({"atlas": atlas}, "~ habitat", region=region, field=isdm.CAR(1), priors=PRIORS)
+    return isdm.IntensityModel({"atlas": atlas}, "~ habitat", region=region, field=isdm.CAR(1), priors=priors)
 
 
 def measure_slope(fit: isdm.Fit) -> Row:
     return estimates(fit.intervals(0.9), slope="intensity.habitat", sd="field.sigma")
 
 
-def aggregated_covariate(rng: np.random.Generator, k: int, rho: float, **options: Any) -> Iterator[Row]:
+def aggregated_covariate(
+    rng: np.random.Generator, k: int, rho: float, averaged: bool = False, **options: Any
+) -> Iterator[Row]:
+    """As printed, a block sums its cells' intensities and is nearly always occupied. `averaged` takes their mean."""
     field, habitat = car_surface(rng, SIDE, 0.99), car_surface(rng, SIDE, rho)
-    totals = block_sums(np.exp(SLOPE * habitat + field), k)
+    totals = block_sums(np.exp(SLOPE * habitat + field), k) / (k**2 if averaged else 1)
     detected = rng.binomial(VISITS, 0.5 * (rng.random(totals.shape) < -np.expm1(-totals)))
+    priors = SAMPLED_PRIORS if options.get("method") == "mcmc" else PRIORS
     builds = {
-        "naive": partial(covariate_model, block_sums(habitat, k) / k**2, detected, 1),
-        "COS": partial(covariate_model, habitat, detected, k),
+        "naive": partial(covariate_model, block_sums(habitat, k) / k**2, detected, 1, priors),
+        "COS": partial(covariate_model, habitat, detected, k, priors),
     }
     for name, build in builds.items():
-        yield fitted(name, build, measure_slope, seed=int(rng.integers(2**31)), **options)
+        row = fitted(name, build, measure_slope, seed=int(rng.integers(2**31)), **options)
+        yield row | {"empty": int(np.sum(detected == 0)), "blocks": detected.size}
 
 
 def fusion_model(name: str, detected: np.ndarray, count: np.ndarray, k: int) -> isdm.IntensityModel:
@@ -121,6 +129,7 @@ def report_covariate(rows: pd.DataFrame) -> None:
             "MSE": mean(error**2, 2, squared),
             "90% coverage": mean(covers(own, "slope", SLOPE), 3, coverage),
             "median field SD (1)": median(own["sd"]),
+            "blocks with no record": f"{own['empty'].mean():.1f} of {own['blocks'].iloc[0]}",
             "unconverged": int((~own["converged"]).sum()),
         }
     show("Table 1: the covariate's effect", table, ["k", "rho", "model"])
@@ -160,8 +169,9 @@ def report_counts(rows: pd.DataFrame) -> None:
 
 
 COVARIATE = Study("covariate", ["k", "rho"], list(TABLE_1), 500, aggregated_covariate, report_covariate)
+AVERAGED = replace(COVARIATE, name="covariate-averaged", replicate=partial(aggregated_covariate, averaged=True))
 COUNTS = Study("counts", FACTORS, SETTINGS, 100, misaligned_counts, report_counts)
-STUDIES = [COVARIATE, COUNTS, COVARIATE.by_mcmc([(2, 0.5), (2, 0.99)]), COUNTS.by_mcmc([(2, 0.2, 0.5), (2, 0.2, 0.99)])]
+SAMPLED = [AVERAGED.by_mcmc([(2, 0.5), (2, 0.99)]), COUNTS.by_mcmc([(2, 0.2, 0.5), (2, 0.2, 0.99)])]
 
 if __name__ == "__main__":
-    main(__doc__, STUDIES)
+    main(__doc__, [COVARIATE, AVERAGED, COUNTS, *SAMPLED])

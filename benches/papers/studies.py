@@ -39,8 +39,8 @@ class Study:
     """Another study, whose data sets this one fits again."""
 
     def by_mcmc(self, settings: Sequence[Setting]) -> "Study":
-        """Some settings' data sets again, by MCMC."""
-        replicate = partial(self.replicate, method="mcmc")
+        """Some settings' data sets again, by MCMC with two chains."""
+        replicate = partial(self.replicate, method="mcmc", chains=2)
         return replace(self, name=f"{self.name}-mcmc", settings=settings, replicate=replicate, data_of=self.name)
 
     def rows(self, setting: Setting, number: int) -> list[Row]:
