@@ -7,6 +7,7 @@ from functools import cache, partial
 import isdm_core as isdm
 import numpy as np
 import pandas as pd
+from scipy import optimize, special
 from studies import (
     Row,
     Study,
@@ -74,6 +75,18 @@ class Landscape:
         for name in MODELS:
             yield fitted(name, partial(self.model, name, seen), partial(measure, name)) | {"seen": len(seen)}
 
+    def surrogate_limit(self, name: str) -> tuple[float, float]:
+        """The β₁ that a surrogate model aims at, and its coverage, by Poisson regression of the expected counts."""
+        y, x = CELL * (np.indices(self.habitat.shape) + 0.5)
+        animals = CELL**2 * np.exp(INTERCEPT + SLOPE * self.habitat)
+        distances = (np.hypot(x - east, y - north) for east, north in self.points[["x", "y"]].to_numpy())
+        counts = np.array([np.sum(animals * np.exp(-((d / SCALE) ** 2)) * (d < TRUNCATION)) for d in distances])
+        values = self.points[name].to_numpy()
+        centred = values - np.average(values, weights=counts)
+        slope = optimize.brentq(lambda slope: special.softmax(slope * centred) @ centred, -20, 20)
+        z = (slope - SLOPE) * np.sqrt(counts.sum() * special.softmax(slope * centred) @ centred**2)
+        return slope, special.ndtr(1.96 - z) - special.ndtr(-1.96 - z)
+
 
 def covariate(model: str) -> str:
     """A surrogate is a column of the points, and the others use the region's layer."""
@@ -113,9 +126,26 @@ def report(rows: pd.DataFrame) -> None:
     show("Figure 1: estimates of β₁, which is 1", slopes, ["design", ""])
 
 
+def report_with_limits(rows: pd.DataFrame) -> None:
+    report(rows)
+    table = {}
+    for design, count in rows.groupby("design")["replicate"].nunique().items():
+        others = [Landscape.draw(np.random.default_rng([2, number]), design) for number in range(count)]
+        for name in ("centre", "average"):
+            slopes, coverages = np.transpose([landscape.surrogate_limit(name) for landscape in others])
+            table[design, name] = {
+                "β₁ and coverage in the one landscape": "{:.2f}, {:.2f}".format(
+                    *the_landscape(design).surrogate_limit(name)
+                ),
+                "β₁ in 90% of others": "{:.2f} to {:.2f}".format(*np.quantile(slopes, [0.05, 0.95])),
+                "coverage in 90% of others": "{:.2f} to {:.2f}".format(*np.quantile(coverages, [0.05, 0.95])),
+            }
+    show("What the surrogate models tend to, worked out with no fit", table, ["design", "model"])
+
+
 DESIGNS = [(design,) for design in TABLE_1]
 ONE = Study("hefley", ["design"], DESIGNS, 250, in_one_landscape, report)
-MANY = Study("hefley-new-landscapes", ["design"], DESIGNS, 250, in_a_new_landscape, report)
+MANY = Study("hefley-new-landscapes", ["design"], DESIGNS, 250, in_a_new_landscape, report_with_limits)
 
 if __name__ == "__main__":
     main(__doc__, [ONE, MANY])

@@ -123,7 +123,7 @@ def report(rows: pd.DataFrame) -> None:
 
 
 DEFAULT = Study("fusion", FACTORS, SETTINGS, 100, replicate, report)
-SAMPLED = DEFAULT.by_mcmc([("shared", 50, "high", 0.8), ("correlation", 50, "high", 0.8)])
+SAMPLED = DEFAULT.by_mcmc([("shared", 50, "high", 0.8), ("correlation", 50, "high", 0.8)], "agreement")
 OWN_PRIORS = replace(
     SAMPLED, name="single-paper-priors", replicate=partial(replicate, models=("single",), priors=PRIORS)
 )

@@ -171,7 +171,7 @@ def report_counts(rows: pd.DataFrame) -> None:
 COVARIATE = Study("covariate", ["k", "rho"], list(TABLE_1), 500, aggregated_covariate, report_covariate)
 AVERAGED = replace(COVARIATE, name="covariate-averaged", replicate=partial(aggregated_covariate, averaged=True))
 COUNTS = Study("counts", FACTORS, SETTINGS, 100, misaligned_counts, report_counts)
-SAMPLED = [AVERAGED.by_mcmc([(2, 0.5), (2, 0.99)]), COUNTS.by_mcmc([(2, 0.2, 0.5), (2, 0.2, 0.99)])]
+SAMPLED = [AVERAGED.by_mcmc([(2, 0.5), (2, 0.99)], "slope"), COUNTS.by_mcmc([(2, 0.2, 0.5), (2, 0.2, 0.99)], "brier")]
 
 if __name__ == "__main__":
     main(__doc__, [COVARIATE, AVERAGED, COUNTS, *SAMPLED])

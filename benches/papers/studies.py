@@ -37,11 +37,14 @@ class Study:
     report: Callable[[pd.DataFrame], None]
     data_of: str | None = None
     """Another study, whose data sets this one fits again."""
+    compared: Sequence[str] = ()
+    """The columns to hold against that study's."""
 
-    def by_mcmc(self, settings: Sequence[Setting]) -> "Study":
+    def by_mcmc(self, settings: Sequence[Setting], *compared: str) -> "Study":
         """Some settings' data sets again, by MCMC with two chains."""
         replicate = partial(self.replicate, method="mcmc", chains=2)
-        return replace(self, name=f"{self.name}-mcmc", settings=settings, replicate=replicate, data_of=self.name)
+        changes = {"settings": settings, "replicate": replicate, "data_of": self.name, "compared": compared}
+        return replace(self, name=f"{self.name}-mcmc", **changes)
 
     def rows(self, setting: Setting, number: int) -> list[Row]:
         rng = np.random.default_rng([zlib.crc32(f"{self.data_of or self.name} {setting}".encode()), number])
@@ -96,6 +99,8 @@ def main(description: str | None, studies: Sequence[Study], arguments: Sequence[
             continue
         _account(study, rows)
         study.report(rows)
+        if study.data_of:
+            _compare(study, rows, replace(study, name=study.data_of).stored(options.store, options.replicates))
 
 
 def _run(study: Study, store: Path, jobs: Sequence[tuple[Setting, int]], workers: int) -> None:
@@ -129,6 +134,19 @@ def _account(study: Study, rows: pd.DataFrame) -> None:
         print(f"{count} raised {error}")
 
 
+def _compare(study: Study, rows: pd.DataFrame, others: pd.DataFrame) -> None:
+    if others.empty:
+        return
+    pairs, table = rows.merge(others, on=[*study.factors, "replicate", "model"], suffixes=("", "_there")), {}
+    for model, own in pairs.groupby("model", sort=False):
+        table[model] = {"pairs": len(own)}
+        for name in study.compared:
+            here, there = own[name], own[f"{name}_there"]
+            table[model] |= {f"{name} here": mean(here, 4), f"{name} there": mean(there, 4)}
+            table[model][f"{name} difference"] = mean(here - there, 4)
+    show(f"Against '{study.data_of}' on the same data sets", table, ["model"])
+
+
 def fitted(name: str, build: Callable[[], Any], measure: Callable[[isdm.Fit], Row], **options: Any) -> Row:
     """One model's row. Failures and failed checks are recorded in place of the warnings that announce them."""
     started, row = time.process_time(), {"model": name, "converged": False, "error": None, "failed": []}
@@ -138,7 +156,7 @@ def fitted(name: str, build: Callable[[], Any], measure: Callable[[isdm.Fit], Ro
             fit = build().fit(threads=1, progress=False, **options)
             checks = fit.check()
             row |= {"converged": fit.converged, "method": fit.method, "failed": list(checks.index[~checks["passed"]])}
-            row |= measure(fit)
+            row |= {"problems": list(checks["problem"][~checks["passed"]])} | measure(fit)
         except Exception as error:  # one failure must not end a long run; it is counted and printed
             row |= {"converged": False, "error": f"{type(error).__name__}: {error}"}
     return row | {"seconds": time.process_time() - started}
@@ -168,11 +186,12 @@ def resampled(statistic: Callable[..., Any], *columns: Any, digits: int = 2, pap
     """A statistic of paired columns, with its bootstrap error. It must take `axis=-1`."""
     values = np.array(columns, dtype=float)
     values = values[:, ~np.isnan(values).any(axis=0)]
-    if (count := values.shape[1]) < 2:
+    if (count := values.shape[1]) == 0:
         return _figure(np.nan, np.nan, digits, paper)
     picks = np.random.default_rng(0).integers(count, size=(1000, count))
     with np.errstate(all="ignore"):
-        return _figure(statistic(*values, axis=-1), statistic(*values[:, picks], axis=-1).std(), digits, paper)
+        error = statistic(*values[:, picks], axis=-1).std() if count > 1 else np.nan
+        return _figure(statistic(*values, axis=-1), error, digits, paper)
 
 
 def median(values: Any, digits: int = 2, paper: float | None = None) -> str:
@@ -181,7 +200,7 @@ def median(values: Any, digits: int = 2, paper: float | None = None) -> str:
 
 def _figure(value: float, error: float, digits: int, paper: float | None) -> str:
     style = f".{digits}f" if abs(value) < 1e5 else ".1e"
-    ours = "none" if np.isnan(value) else f"{value:{style}} ({error:{style}})"
+    ours = "none" if np.isnan(value) else f"{value:{style}}" + ("" if np.isnan(error) else f" ({error:{style}})")
     return ours if paper is None else f"{ours} [{paper:.{digits}f}]"
 
 
