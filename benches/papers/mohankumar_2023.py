@@ -12,6 +12,7 @@ import isdm_core as isdm
 import numpy as np
 import pandas as pd
 import shapely
+from scipy import fft, stats
 from studies import (
     Row,
     Study,
@@ -60,9 +61,12 @@ class Landscape:
 
 
 @cache
-def the_landscape() -> Landscape:
+def the_landscape(waves: int | None = None) -> Landscape:
+    """The paper does not give its covariate's reduced rank. `waves` keeps so many cosines each way, and not all."""
     rng = np.random.default_rng(1)
     habitat = habitat_surface(rng, SIDE)
+    if waves:
+        habitat = stats.zscore(fft.idctn(fft.dctn(habitat)[:waves, :waves], s=habitat.shape), axis=None)
     places = spaced(rng.random((5000, 2)), [TRUNCATION] * POINTS + [RADIUS] * TRAPS)
     means = habitat.reshape(PARTITIONS, -1, PARTITIONS, SIDE // PARTITIONS).mean(axis=(1, 3))
     regions = (isdm.Region(covariates={"habitat": raster(values, 1 / len(values))}) for values in (habitat, means))
@@ -81,8 +85,7 @@ def partitioned(places: pd.DataFrame, area: float) -> gpd.GeoDataFrame:
     return squares(PARTITIONS, 1 / PARTITIONS).join(sums, how="inner")
 
 
-def model(scenario: int, seen: pd.DataFrame, caught: pd.DataFrame, phi: float) -> isdm.IntensityModel:
-    land = the_landscape()
+def model(land: Landscape, scenario: int, seen: pd.DataFrame, caught: pd.DataFrame, phi: float) -> isdm.IntensityModel:
     points, traps = counted(land.points, seen), counted(land.traps, caught)
     sampling = partial(isdm.DistanceSampling, points, on="place", truncation=TRUNCATION)
     if scenario == 1:
@@ -110,18 +113,18 @@ def measure(fit: isdm.Fit) -> Row:
     return estimates(fit.params, **names) | estimates(total, total=total.index[0])
 
 
-def replicate(rng: np.random.Generator, reading: str) -> Iterator[Row]:
-    land, phi = the_landscape(), PHI[reading]
+def replicate(rng: np.random.Generator, reading: str, waves: int | None = None) -> Iterator[Row]:
+    land, phi = the_landscape(waves), PHI[reading]
     animals = poisson_points(rng, np.exp(INTERCEPT + SLOPE * land.habitat), CELL)
     seen, caught = nearest(animals, land.points, TRUNCATION), nearest(animals, land.traps, RADIUS)
     seen = seen[rng.random(len(seen)) < np.exp(-(seen["distance"] ** 2) / phi)]
     caught = caught[rng.random(len(caught)) < CAPTURE]
     for scenario, name in enumerate(TABLE_1, 1):
-        yield fitted(name, partial(model, scenario, seen, caught, phi), measure)
+        yield fitted(name, partial(model, land, scenario, seen, caught, phi), measure)
 
 
-def report(rows: pd.DataFrame) -> None:
-    truth = the_landscape().truth
+def report(rows: pd.DataFrame, waves: int | None = None) -> None:
+    truth = the_landscape(waves).truth
     for reading, group in rows.groupby("reading"):
         own, table, means = dict(list(group.groupby("model"))), {}, {}
         for name, paper in TABLE_1.items():
@@ -139,6 +142,10 @@ def report(rows: pd.DataFrame) -> None:
 
 
 STUDY = Study("mohankumar", ["reading"], [(reading,) for reading in PHI], 1000, replicate, report)
+REDUCED = [
+    Study(name, ["reading"], [("squared",)], 1000, partial(replicate, waves=waves), partial(report, waves=waves))
+    for name, waves in (("mohankumar-smooth", 20), ("mohankumar-smoother", 10))
+]
 
 if __name__ == "__main__":
-    main(__doc__, [STUDY])
+    main(__doc__, [STUDY, *REDUCED])

@@ -105,6 +105,11 @@ def report(rows: pd.DataFrame) -> None:
             for setting, paper in done
         }
         show(f"{title}: {score} on the cells without visits, %", table, FACTORS)
+        table = {}
+        for (truth, phi, name), own in rows.groupby(["truth", "phi", "model"], sort=False):
+            figures = [paper[place, MODELS.index(name)] for each, paper in done if each[::3] == (truth, phi)]
+            table.setdefault((truth, phi), {})[name] = mean(own[score], 1, np.mean(figures))
+        show(f"{title}, averaged over training and detection", table, ["truth", "phi"])
     table = {
         truth: {
             "fits": len(own),

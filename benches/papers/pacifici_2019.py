@@ -120,6 +120,14 @@ def misaligned_counts(
         yield fitted(name, build, partial(measure_map, occupied), seed=seed, **options)
 
 
+def best_brier(p: float, rho: float) -> list[float]:
+    """Expected Brier scores from the visits, for one who knows p and every cell's intensity. No model does better."""
+    rng, missed = np.random.default_rng(0), (1 - p) ** VISITS
+    empty = np.exp(-np.exp([car_surface(rng, SIDE, rho) for _ in range(1000)]))
+    hidden = (1 - empty) * missed
+    return list(np.mean(empty * hidden / (empty + hidden), axis=(1, 2)))
+
+
 def report_covariate(rows: pd.DataFrame) -> None:
     table = {}
     for (k, rho, name), own in rows.groupby(["k", "rho", "model"], sort=False):
@@ -143,15 +151,18 @@ def report_counts(rows: pd.DataFrame) -> None:
             setting: {
                 name: median(groups[*setting, name][score], 3, figure)
                 for name, figure in zip(MODELS, paper[place], strict=True)
+                if (*setting, name) in groups
             }
             for setting, paper in done
         }
+        if score == "brier":
+            table = {each: row | {"true λ known": median(best_brier(*each[1:]), 3)} for each, row in table.items()}
         show(title, table, FACTORS)
     table = {
         setting: {
             name: mean(1000 * (groups[*setting, name]["brier"].array - groups[*setting, "shared"]["brier"].array), 1)
             for name in MODELS
-            if name != "shared"
+            if name != "shared" and (*setting, name) in groups
         }
         for setting, _ in done
     }
