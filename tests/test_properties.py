@@ -6,11 +6,14 @@ import geopandas as gpd
 import isdm_core as isdm
 import numpy as np
 import pandas as pd
+import pytest
 import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 from scenes import Raster
 
+# Shapely warns as the strategies build geometry from NaN.
+pytestmark = pytest.mark.filterwarnings("ignore:invalid value encountered:RuntimeWarning")
 EXTREMES = [0.0, -1.0, 5e-324, 1e-300, 1e-9, 1e9, 1e15, 1e300, np.inf, -np.inf, np.nan]
 AREA = shapely.box(0, 0, 100, 100)
 LAYER = Raster.noise((10, 10), 10, corner=(-600_000, -4_300_000)).array(None)
