@@ -94,7 +94,8 @@ def replicate(
 
 def report(rows: pd.DataFrame) -> None:
     groups = dict(list(rows.groupby([*FACTORS, "model"])))
-    done = [(setting, paper) for setting, paper in zip(SETTINGS, PAPER, strict=True) if (*setting, "single") in groups]
+    fitted_settings = {key[:-1] for key in groups}
+    done = [(setting, paper) for setting, paper in zip(SETTINGS, PAPER, strict=True) if setting in fitted_settings]
     for place, (score, title) in enumerate(SCORES.items()):
         table = {
             setting: {

@@ -121,7 +121,7 @@ def misaligned_counts(
 
 
 def best_brier(p: float, rho: float) -> list[float]:
-    """Expected Brier scores from the visits, for one who knows p and every cell's intensity. No model does better."""
+    """The least Brier scores to be expected: those of one who knows p and every cell's intensity."""
     rng, missed = np.random.default_rng(0), (1 - p) ** VISITS
     empty = np.exp(-np.exp([car_surface(rng, SIDE, rho) for _ in range(1000)]))
     hidden = (1 - empty) * missed
