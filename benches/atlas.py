@@ -1,4 +1,4 @@
-"""The default fit of a CAR field: against TMB, with large blocks, and at a million cells."""
+"""The default fit of a CAR field: against TMB, with large blocks, and unless `quick` at a million cells."""
 
 import sys
 import tempfile
@@ -26,6 +26,8 @@ def main() -> None:
             f"Blocks of 56 by 56: {blocks['seconds'] / ours['seconds']:.2f} times the time, {blocks['megabytes']:.0f} "
             "MB"
         )
+        if "quick" in sys.argv:
+            return
         large = fresh(__file__, case(1000, 1), repeats=1)
         print(
             f"A million cells: {large['seconds']:.0f} s and {large['megabytes']:.0f} MB, converged: "

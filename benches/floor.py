@@ -1,7 +1,7 @@
 """Each benchmark against its floor: its own factorisations and passes, at the speed of CHOLMOD and of memory.
 
-A selected inverse counts as two factorisations. A pass reads each node's weight, covariates and loadings once, and
-does no arithmetic, so no fit can reach the floor.
+A selected inverse counts as two factorisations. A pass reads each node's weight, covariates and loadings once, with
+no arithmetic. CHOLMOD is called through R's Matrix package.
 """
 
 import json

@@ -6,6 +6,7 @@ import resource
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -87,6 +88,7 @@ def fresh(script: str, *arguments: Any, repeats: int = 5) -> dict[str, Any]:
 
 def measure(work: Callable[[], isdm.Fit]) -> None:
     """Print the times from the files to the estimates and to the summary, with imports done, and the peak memory."""
+    warnings.simplefilter("ignore", isdm.FitWarning)
     for name in isdm.__all__:
         getattr(isdm, name)
     seconds, (fit, params) = timed(lambda: (fit := work(), fit.params))

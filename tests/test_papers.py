@@ -79,6 +79,12 @@ def test_pacifici_2019_counts_over_blocks_improve_the_map():
     assert fits["shared"]["sd"].mean() == approx(1, abs=0.25)
 
 
+def test_pacifici_2017_does_not_stop_where_every_site_is_occupied():
+    study = replace(pacifici_2017.DEFAULT, replicate=partial(pacifici_2017.replicate, models=("correlation",)))
+    [row] = study.rows(("shared", 25, "low", 0.0), 1)
+    assert row["converged"] and row["agreement"] > 85
+
+
 def test_alglave_reallocation_flattens_the_effect_in_one_square():
     fits = sliced(alglave_2022.SINGLE, (1000, 5), 4)
     assert converged(*fits.values())

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from .. import _native
 from ..arrays import Floats
@@ -15,6 +16,8 @@ from .task import BROAD, Optimum, Task
 
 _SHORT = 0.05
 """The last step is taken by extrapolation only if it is shorter than this."""
+_SURE = 3.0
+"""An occupancy intercept beyond this, on its link's scale, leaves next to no site in doubt."""
 
 
 def _start(task: Task, coefficients: Floats) -> Floats:
@@ -29,9 +32,27 @@ def _start(task: Task, coefficients: Floats) -> Floats:
 def fit_field(task: Task, method: str) -> tuple[Optimum, _native.Engine]:
     """With the engine, whose kept state is the fit.
 
-    Where the variational rounds do not settle, `"auto"` turns to Laplace's approximation if no block is broad.
+    While the field's parameters are still far off, patchy detection can pass for "every site is occupied", and the
+    search then stays there. Such a fit is tried again from where they settle with that intercept held.
     """
-    start = _start(task, task.subspace.basis[:, ~task.is_own])
+    parameters, basis = task.parameters, task.subspace.basis
+    start = _start(task, basis[:, ~task.is_own])
+    first, main = _settled(task, method, start), next(iter(parameters.groups.values()))
+    is_free = main.effects.bounded and main.intercepts and task.subspace.free[main.intercepts].all()
+    if not is_free or not np.abs(parameters.internal(first[0].estimates.values)[main.intercepts[0]]) > _SURE:
+        return first
+    coefficients = basis[:, ~task.is_own]
+    others = np.hstack([coefficients @ linalg.null_space(coefficients[main.intercepts]), basis[:, task.is_own]])
+    pull = coefficients @ coefficients[main.intercepts[0]]
+    start = start - pull * start[main.intercepts[0]] / pull[main.intercepts[0]]
+    held = _settled(replace(task, subspace=replace(task.subspace, basis=others)), method, start)[0]
+    second = _settled(task, method, parameters.internal(held.estimates.values))
+    heights = [each.loglik + task.log_prior(parameters.internal(each.estimates.values)) for each, _ in (first, second)]
+    return second if heights[1] > heights[0] + 0.05 else first
+
+
+def _settled(task: Task, method: str, start: Floats) -> tuple[Optimum, _native.Engine]:
+    """Where the variational rounds do not settle, `"auto"` turns to Laplace's approximation if no block is broad."""
     try:
         return _fit(task, "laplace" if method == "laplace" else "variational", start, is_cautious=False)
     except UnsettledError as unsettled:

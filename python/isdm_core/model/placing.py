@@ -19,7 +19,8 @@ def study_of(region: Region, sources: Mapping[str, Source], needed_by: str) -> S
         if not has_geometry(source.places):
             raise InputError(f"{name}: the table has no coordinates, which {needed_by} needs. {PLACE_REMEDY}")
         xy = region._frame.points(shapely.get_coordinates(source.places.geometry.to_numpy()), source.places.crs)
-        surveys.append(xy[(np.abs(xy) < FARTHEST).all(axis=1)])
+        is_place = np.abs(xy) < FARTHEST
+        surveys.append(xy if is_place.all() else xy[is_place.all(axis=1)])
     return Study(region, surveys)
 
 

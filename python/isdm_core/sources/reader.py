@@ -90,8 +90,8 @@ class Reader:
             )
         geometry = self.region._frame.project(given, rows.crs)
         xy, owner = shapely.get_coordinates(geometry, return_index=True)
-        if (lost := ~(np.abs(xy) < FARTHEST).all(axis=1)).any():
-            which = np.unique(owner[lost])
+        if not (is_place := np.abs(xy) < FARTHEST).all():
+            which = np.unique(owner[~is_place.all(axis=1)])
             raise InputError(
                 f"the coordinates in {rows.named(which)} are not valid in their CRS. {self.cause(rows[which])}",
                 rows.cells(which),
@@ -111,6 +111,8 @@ class Reader:
         """Rows far from the region, or with no region far from the other rows, have most likely been mistyped."""
         has_extent = self.region._has_extent
         low, high = np.reshape(self.region._reach, (2, 2)) if has_extent else np.quantile(xy, [0.1, 0.9], axis=0)
+        if all(low[k] <= xy[:, k].min() and xy[:, k].max() <= high[k] for k in (0, 1)):
+            return
         apart, width = np.hypot(*np.maximum(low - xy, xy - high).clip(0).T), float(np.hypot(*(high - low)))
         all_miss = has_extent and bool((xy.min(axis=0) > high).any() or (xy.max(axis=0) < low).any())
         is_far = (apart > _STRAY * width * (1 if has_extent else 10)) & (width > 0 and not may_stray)

@@ -128,6 +128,10 @@ def repaired(geometry: Array) -> Array:
     if ((xy := shapely.get_coordinates(geometry))[np.abs(xy) < _TINY] != 0).any():
         geometry = shapely.transform(geometry, lambda xy: np.where(np.abs(xy) < _TINY, 0, xy))
     areal = np.flatnonzero(shapely.get_dimensions(geometry) == 2)
+    # A polygon of four corners that fills its bounds is valid, as a grid's cells are.
+    west, south, east, north = shapely.bounds(geometry[areal]).T
+    is_box = (shapely.get_num_coordinates(geometry[areal]) == 5) & (east > west) & (north > south)
+    areal = areal[~(is_box & (shapely.area(geometry[areal]) >= (1 - 1e-12) * (east - west) * (north - south)))]
     broken = areal[~shapely.is_valid(geometry[areal])]
     geometry[broken] = shapely.make_valid(geometry[broken], method="structure", keep_collapsed=False)
     for i in np.flatnonzero((shapely.get_type_id(geometry) == 7) & ~shapely.is_empty(geometry)):

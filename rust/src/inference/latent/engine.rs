@@ -93,10 +93,12 @@ impl Engine {
         if let Some(field) = model.field.at(model.theta(parameters)) {
             let precision = field.precision(&model.slots, model.layout.pattern.slots());
             let setting = Setting { field, precision, tolerance, stop };
-            found = match self.is_variational {
-                true => self.bound(&mut state, profile, &setting)?,
-                false => self.laplace(&mut state, &setting)?,
+            // The prior's determinant is kept until it is wanted, and fills the time that threads would wait.
+            let work = || match self.is_variational {
+                true => self.bound(&mut state, profile, &setting),
+                false => self.laplace(&mut state, &setting),
             };
+            found = rayon::join(work, || setting.field.log_determinant(stop)).0?;
         }
         let n = model.field.size();
         let Some((at, remainder)) = found.filter(|(at, remainder)| at.is_finite() && remainder.is_finite()) else {
