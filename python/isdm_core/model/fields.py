@@ -14,7 +14,7 @@ from ..arrays import Floats, Ints
 from ..errors import InputError, about, listing, require_choice, require_positive
 from ..io.tables import as_table
 from ..space.basis import Basis, require_few_vertices
-from ..space.frame import likely_cause
+from ..space.frame import FARTHEST, likely_cause
 from ..space.lattice import Districts, Lattice, touching
 from ..space.layers import division_of
 from ..space.mesh import Mesh, mesh_around
@@ -32,8 +32,15 @@ class Study:
     """Where a field is needed."""
 
     region: Region
-    surveys: list[Floats]
-    """The points of each source's geometry, in working coordinates."""
+    tables: list[pd.DataFrame]
+
+    @cached_property
+    def surveys(self) -> list[Floats]:
+        """The points of each source's geometry, in working coordinates."""
+        each = (
+            self.region._frame.points(shapely.get_coordinates(own.geometry.to_numpy()), own.crs) for own in self.tables
+        )
+        return [xy[(np.abs(xy) < FARTHEST).all(axis=1)] for xy in each]
 
     def outline(self, reaching: bool = False) -> shapely.Geometry:
         """The region, or failing that the surveys' hull. With `reaching`, also that of any survey that leaves it."""

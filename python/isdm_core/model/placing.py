@@ -2,26 +2,19 @@
 
 from collections.abc import Mapping
 
-import numpy as np
 import shapely
 
 from ..errors import InputError, about
 from ..io.tables import PLACE_REMEDY, has_geometry
 from ..sources.base import Source
-from ..space.frame import FARTHEST
 from ..space.region import Region
 from .fields import Study
 
 
 def study_of(region: Region, sources: Mapping[str, Source], needed_by: str) -> Study:
-    surveys = []
-    for name, source in sources.items():
-        if not has_geometry(source.places):
-            raise InputError(f"{name}: the table has no coordinates, which {needed_by} needs. {PLACE_REMEDY}")
-        xy = region._frame.points(shapely.get_coordinates(source.places.geometry.to_numpy()), source.places.crs)
-        is_place = np.abs(xy) < FARTHEST
-        surveys.append(xy if is_place.all() else xy[is_place.all(axis=1)])
-    return Study(region, surveys)
+    for name in (name for name, source in sources.items() if not has_geometry(source.places)):
+        raise InputError(f"{name}: the table has no coordinates, which {needed_by} needs. {PLACE_REMEDY}")
+    return Study(region, [source.places for source in sources.values()])
 
 
 def framed(region: Region, sources: Mapping[str, Source]) -> Region:

@@ -125,13 +125,14 @@ class Supports:
 def repaired(geometry: Array) -> Array:
     """Invalid polygons made valid, and collections cut down to their parts of highest dimension."""
     geometry = np.array(geometry, dtype=object)
-    if ((xy := shapely.get_coordinates(geometry))[np.abs(xy) < _TINY] != 0).any():
-        geometry = shapely.transform(geometry, lambda xy: np.where(np.abs(xy) < _TINY, 0, xy))
-    areal = np.flatnonzero(shapely.get_dimensions(geometry) == 2)
+    west, south, east, north = shapely.bounds(geometry).T
+    on_axis = ((west < _TINY) & (east > -_TINY)) | ((south < _TINY) & (north > -_TINY))
+    if ((xy := shapely.get_coordinates(geometry[on_axis]))[np.abs(xy) < _TINY] != 0).any():
+        return repaired(shapely.transform(geometry, lambda xy: np.where(np.abs(xy) < _TINY, 0, xy)))
     # A polygon of four corners that fills its bounds is valid, as a grid's cells are.
-    west, south, east, north = shapely.bounds(geometry[areal]).T
-    is_box = (shapely.get_num_coordinates(geometry[areal]) == 5) & (east > west) & (north > south)
-    areal = areal[~(is_box & (shapely.area(geometry[areal]) >= (1 - 1e-12) * (east - west) * (north - south)))]
+    area, boxed = shapely.area(geometry), (east - west) * (north - south)
+    is_box = (shapely.get_num_coordinates(geometry) == 5) & (area > 0) & (area >= (1 - 1e-12) * boxed)
+    areal = np.flatnonzero((shapely.get_dimensions(geometry) == 2) & ~is_box)
     broken = areal[~shapely.is_valid(geometry[areal])]
     geometry[broken] = shapely.make_valid(geometry[broken], method="structure", keep_collapsed=False)
     for i in np.flatnonzero((shapely.get_type_id(geometry) == 7) & ~shapely.is_empty(geometry)):
