@@ -37,9 +37,8 @@ class Study:
     @cached_property
     def surveys(self) -> list[Floats]:
         """The points of each source's geometry, in working coordinates."""
-        each = (
-            self.region._frame.points(shapely.get_coordinates(own.geometry.to_numpy()), own.crs) for own in self.tables
-        )
+        frame = self.region._frame
+        each = (frame.points(shapely.get_coordinates(own.geometry.to_numpy()), own.crs) for own in self.tables)
         return [xy[(np.abs(xy) < FARTHEST).all(axis=1)] for xy in each]
 
     def outline(self, reaching: bool = False) -> shapely.Geometry:
