@@ -140,10 +140,10 @@ class CAR(Field):
             return Districts(polygons, division, _read_pairs(self._neighbours, len(polygons)))
 
     def _own_parameter(self, study: Study, basis: Basis) -> tuple[Effects, Prior]:
+        limit = "neighbouring cells are not correlated"
+        effects = Effects("field.rho", start=3.0, lone=True, link="logit", limit=limit)
         # Correlation reaches about 1/√(1 − ρ) cells.
-        usual, limit = 0.5 * float(np.log(len(basis.areas))), "neighbouring cells are not correlated"
-        effects = Effects("field.rho", start=max(3.0, usual - 1), lone=True, link="logit", limit=limit)
-        return effects, Prior("normal", location=usual, scale=2.5, on_link=True)
+        return effects, Prior("normal", location=0.5 * float(np.log(len(basis.areas))), scale=2.5, on_link=True)
 
 
 def _read_pairs(given: Any, cells: int) -> Ints:
