@@ -8,7 +8,7 @@ import shapely
 
 from ..arrays import Array, Bools, Floats, Ints, Values, sum_by
 from ..errors import InputError
-from .divisions import Division, Grid, apply
+from .divisions import Division, Grid
 from .layers import Layer
 from .quadrature import WHOLE, Cut, cut
 from .region import Region
@@ -139,7 +139,7 @@ def sample(region: Region, names: Sequence[str], most: int = 250_000) -> Values:
     )
     while True:
         stride = np.ceil(np.sqrt(max(outline.area / most, boxed / (16 * most)) / grid.cell_area))
-        cells = apply(~grid.transform, shapely.get_coordinates(outline.envelope))
+        cells = grid.cells_at(shapely.get_coordinates(outline.envelope))
         low, high = np.floor(cells.min(axis=0)), np.ceil(cells.max(axis=0))
         axes = [np.arange(low[k] + (stride - 1) // 2, high[k], stride) + 0.5 for k in (0, 1)]
         xy = grid.place(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2))
