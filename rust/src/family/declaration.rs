@@ -110,7 +110,7 @@ impl Family for Declarations {
     ) -> f64 {
         let (Normal { mean, covariance, .. }, n, m) = (*normal, normal.mean.len(), normal.random.len());
         if m != n - FIRST || normal.random[0] != FIRST {
-            return cubature.average(self, term, normal, gradient, hessian);
+            return cubature.average(self, term, normal, (gradient, hessian));
         }
         let mut shares: Vec<f64> = (0..m).map(|j| mean[FIRST + j] + 0.5 * covariance[j * m + j]).collect();
         let peak = shares.iter().copied().fold(f64::MIN, f64::max);

@@ -12,13 +12,17 @@ pub struct Normal<'a> {
     pub covariance: &'a [f64],
 }
 
-/// Memory that one thread reuses from term to term.
+/// Where a term is to be evaluated, and with what weights. One thread reuses it from term to term.
 #[derive(Default)]
 pub struct Cubature {
+    /// The directions in which the random inputs move, one after another.
     root: Vec<f64>,
-    inputs: Vec<f64>,
-    gradient: Vec<f64>,
-    hessian: Vec<f64>,
+    pub weights: Vec<f64>,
+    /// Each point's steps along the direction of its run, and along the second direction.
+    steps: [Vec<f64>; 2],
+    /// Where each direction's run of points ends.
+    ends: Vec<usize>,
+    pub scratch: Vec<f64>,
 }
 
 /// The number of points, and the variance up to which it serves.
@@ -91,77 +95,108 @@ impl Cubature {
     }
 
     /// The first two directions get a product rule. Each further one adds its own effect at the mean.
+    pub fn place(&mut self, normal: &Normal) {
+        self.factorise(normal.covariance, normal.random.len());
+        self.place_points(normal.random.len(), true);
+    }
+
+    /// For a term that is a sum of functions of one input each, to which only the variances matter.
+    pub fn place_separately(&mut self, normal: &Normal) {
+        let n = normal.random.len();
+        let on_diagonal = |(k, entry): (usize, &f64)| if k % (n + 1) == 0 { entry.max(0.0).sqrt() } else { 0.0 };
+        self.root.clear();
+        self.root.extend(normal.covariance.iter().enumerate().map(on_diagonal));
+        self.place_points(n, false);
+    }
+
+    fn place_points(&mut self, n: usize, has_product: bool) {
+        let Self { root, weights, steps: [along, across], ends, .. } = self;
+        [&mut *weights, along, across].into_iter().for_each(Vec::clear);
+        ends.clear();
+        let variance = |direction: &[f64]| direction.iter().fold(0.0, |most, step| (step * step).max(most));
+        let second = root.get(n..2 * n).filter(|_| has_product && n > 0);
+        let mut centre = 1.0;
+        for (k, direction) in root.chunks(n.max(1)).enumerate() {
+            match (k, second) {
+                (0, Some(second)) => rule(variance(direction)).for_each(|(z, weight)| {
+                    // The corners of the product weigh next to nothing.
+                    rule(variance(second)).filter(|(_, share)| weight * share > 1e-9).for_each(|(other, share)| {
+                        across.push(other);
+                        weights.push(weight * share);
+                    });
+                    along.resize(weights.len(), z);
+                }),
+                (1, Some(_)) => centre += 1.0,
+                _ => rule(variance(direction)).for_each(|(z, weight)| {
+                    along.push(z);
+                    weights.push(weight);
+                }),
+            }
+            centre -= 1.0;
+            ends.push(weights.len());
+        }
+        if centre != 0.0 {
+            weights.push(centre);
+        }
+        self.pad(1);
+    }
+
+    /// Adds points of no weight, up to a multiple of `lanes`.
+    pub fn pad(&mut self, lanes: usize) {
+        let len = self.weights.len().next_multiple_of(lanes);
+        self.steps.iter_mut().chain([&mut self.weights]).for_each(|column| column.resize(len, 0.0));
+    }
+
+    /// One input's value at each point.
+    #[inline(always)]
+    pub fn fill(&self, normal: &Normal, input: usize, values: &mut [f64]) {
+        values.fill(normal.mean[input]);
+        let Some(a) = normal.random.iter().position(|&other| other == input) else { return };
+        let (mut sizes, mut start) = (self.root.iter().skip(a).step_by(normal.random.len()), 0);
+        for (&size, &end) in sizes.clone().zip(&self.ends) {
+            add_scaled(&mut values[start..end], size, &self.steps[0][start..]);
+            start = end;
+        }
+        sizes.nth(1).into_iter().for_each(|&size| add_scaled(values, size, &self.steps[1]));
+    }
+
+    /// The mean of a term and its derivatives.
     pub fn average(
         &mut self,
         family: &(impl Derivatives<f64> + ?Sized),
         term: usize,
         normal: &Normal,
-        gradient: &mut [f64],
-        hessian: &mut [f64],
+        out: (&mut [f64], &mut [f64]),
     ) -> f64 {
-        self.factorise(normal.covariance, normal.random.len());
-        self.integrate(family, (term, normal), true, gradient, hessian)
+        self.place(normal);
+        self.sum(family, term, normal, out)
     }
 
-    /// For a term that is a sum of functions of one input each, to which only the variances matter.
-    pub fn average_separately(
+    /// The same over the points that were last placed.
+    pub fn sum(
         &mut self,
         family: &(impl Derivatives<f64> + ?Sized),
         term: usize,
         normal: &Normal,
-        gradient: &mut [f64],
-        hessian: &mut [f64],
+        (gradient, hessian): (&mut [f64], &mut [f64]),
     ) -> f64 {
-        let on_diagonal =
-            |(k, entry): (usize, &f64)| if k % (normal.random.len() + 1) == 0 { entry.max(0.0).sqrt() } else { 0.0 };
-        self.root.clear();
-        self.root.extend(normal.covariance.iter().enumerate().map(on_diagonal));
-        self.integrate(family, (term, normal), false, gradient, hessian)
-    }
-
-    fn integrate(
-        &mut self,
-        family: &(impl Derivatives<f64> + ?Sized),
-        (term, normal): (usize, &Normal),
-        has_product: bool,
-        gradient: &mut [f64],
-        hessian: &mut [f64],
-    ) -> f64 {
-        let n = normal.random.len();
-        if self.root.is_empty() {
-            return family.derivatives(term, normal.mean, gradient, hessian);
-        }
-        self.gradient.resize(gradient.len(), 0.0);
-        self.hessian.resize(hessian.len(), 0.0);
+        let (n, len, mut scratch) = (normal.mean.len(), self.weights.len(), std::mem::take(&mut self.scratch));
+        scratch.resize(n * (2 + n) + normal.random.len() * len, 0.0);
+        let (inputs, rest) = scratch.split_at_mut(n);
+        let (own_gradient, rest) = rest.split_at_mut(n);
+        let (own_hessian, columns) = rest.split_at_mut(n * n);
+        inputs.copy_from_slice(normal.mean);
+        normal.random.iter().zip(columns.chunks_mut(len)).for_each(|(&a, column)| self.fill(normal, a, column));
         gradient.fill(0.0);
         hessian.fill(0.0);
         let mut value = 0.0;
-        let mut add = |weight: f64, moves: &[(f64, &[f64])]| {
-            self.inputs.clear();
-            self.inputs.extend_from_slice(normal.mean);
-            for (z, direction) in moves {
-                normal.random.iter().zip(*direction).for_each(|(&a, step)| self.inputs[a] += z * step);
-            }
-            value += weight * family.derivatives(term, &self.inputs, &mut self.gradient, &mut self.hessian);
-            add_scaled(gradient, weight, &self.gradient);
-            add_scaled(hessian, weight, &self.hessian);
-        };
-        let along = |direction: &[f64]| rule(direction.iter().fold(0.0, |most, step| (step * step).max(most)));
-        let (first, rest) = self.root.split_at(n);
-        let (second, rest) = rest.split_at(if has_product { n.min(rest.len()) } else { 0 });
-        for (z, weight) in along(first) {
-            if second.is_empty() {
-                add(weight, &[(z, first)]);
-            } else {
-                // The corners of the product weigh next to nothing.
-                let others = along(second).filter(|(_, share)| weight * share > 1e-9);
-                others.for_each(|(other, share)| add(weight * share, &[(z, first), (other, second)]));
-            }
+        for (point, &weight) in self.weights.iter().enumerate() {
+            normal.random.iter().enumerate().for_each(|(k, &a)| inputs[a] = columns[k * len + point]);
+            value += weight * family.derivatives(term, inputs, own_gradient, own_hessian);
+            add_scaled(gradient, weight, own_gradient);
+            add_scaled(hessian, weight, own_hessian);
         }
-        for direction in rest.chunks(n) {
-            along(direction).for_each(|(z, weight)| add(weight, &[(z, direction)]));
-            add(-1.0, &[]);
-        }
+        self.scratch = scratch;
         value
     }
 }

@@ -49,14 +49,8 @@ pub trait Family: Derivatives<f64> + Derivatives<Dual> + Send + Sync {
     }
 
     /// The mean of [`Derivatives::derivatives`] over normal inputs.
-    fn expectation(
-        &self,
-        term: usize,
-        normal: &Normal,
-        (gradient, hessian): (&mut [f64], &mut [f64]),
-        cubature: &mut Cubature,
-    ) -> f64 {
-        cubature.average(self, term, normal, gradient, hessian)
+    fn expectation(&self, term: usize, normal: &Normal, out: (&mut [f64], &mut [f64]), cubature: &mut Cubature) -> f64 {
+        cubature.average(self, term, normal, out)
     }
 }
 

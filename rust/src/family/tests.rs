@@ -3,6 +3,7 @@
 
 use super::*;
 use crate::numeric::seeded;
+use crate::numeric::vector::dot;
 use proptest::prelude::*;
 
 /// A family with two terms, and the number of inputs that each takes.
@@ -12,18 +13,25 @@ fn case(name: &str, options: &[&str], inputs: usize, columns: &[(&str, &[f64])])
     (build(name, Data { terms: 2, columns, options }).unwrap(), inputs)
 }
 
+/// Two sites, each with two counts and some visits that found nothing.
+fn sites(known: &[f64]) -> [(&str, &[f64]); 7] {
+    [
+        ("sizes0", &[2.0, 2.0]),
+        ("first0", &[0.0, 2.0, 0.0, 0.0]),
+        ("second0", &[0.1, -0.5, 0.0, 0.3]),
+        ("sizes1", &[1.0, 1.0]),
+        ("first1", &[0.0, 0.0]),
+        ("second1", &[3.0, 2.0]),
+        ("known", known),
+    ]
+}
+
 fn cases() -> Vec<(Box<dyn Family>, usize)> {
     let counts: &[(&str, &[f64])] = &[("count", &[0.0, 13.0]), ("exposure", &[2.0, 0.5]), ("log_effort", &[0.3, -1.0])];
     let visits: &[(&str, &[f64])] =
         &[("groups", &[2.0, 2.0]), ("detections", &[0.0, 0.0, 2.0, 0.0]), ("misses", &[3.0, 1.0, 1.0, 2.0])];
     let distances: &[(&str, &[f64])] = &[("distance", &[0.0, 1.4])];
     let catches: &[(&str, &[f64])] = &[("catch", &[0.0, 2.5])];
-    let sites = |known: [f64; 2]| -> Vec<(&str, &[f64])> {
-        let counts: [(&str, &[f64]); 3] =
-            [("sizes0", &[2.0, 2.0]), ("first0", &[0.0, 2.0, 0.0, 0.0]), ("second0", &[0.1, -0.5, 0.0, 0.3])];
-        let visits: [(&str, &[f64]); 3] = [("sizes1", &[1.0, 1.0]), ("first1", &[0.0, 0.0]), ("second1", &[3.0, 2.0])];
-        [&counts[..], &visits, &[("known", &Vec::leak(known.to_vec())[..])]].concat()
-    };
     let band = [counts, &[("near", &[0.0, 0.2]), ("far", &[0.2, 1.0])]].concat();
     vec![
         case("poisson", &[], 2, counts),
@@ -36,8 +44,8 @@ fn cases() -> Vec<(Box<dyn Family>, usize)> {
         case("catch", &["gamma"], 4, catches),
         case("declaration", &[], 7, catches),
         case("declaration", &["gamma"], 5, catches),
-        case("occupancy", &["probit", "counts false-positive negative-binomial", "visits"], 7, &sites([0.0, 1.0])),
-        case("occupancy", &["logit", "counts", "visits probit"], 5, &sites([1.0, 0.0])),
+        case("occupancy", &["probit", "counts false-positive negative-binomial", "visits"], 7, &sites(&[0.0, 1.0])),
+        case("occupancy", &["logit", "counts", "visits probit"], 5, &sites(&[1.0, 0.0])),
         case("normal", &[], 2, &[("measured", &[0.0, 1.5])]),
         case("rescaled", &["half-normal", "radial"], 3, &band),
         case("rescaled", &["hazard-rate"], 4, &band),
@@ -108,9 +116,30 @@ proptest! {
         for (family, _) in cases().iter().rev().take(2) {
             let (mut quick, mut general, mut cubature) = ([0.0; 13], [0.0; 13], Cubature::default());
             quick[0] = family.expectation(term, &normal, quick[1..].split_at_mut(3), &mut cubature);
-            let (gradient, hessian) = general[1..].split_at_mut(3);
-            general[0] = cubature.average(&**family, term, &normal, gradient, hessian);
+            general[0] = cubature.average(&**family, term, &normal, general[1..].split_at_mut(3));
             prop_assert!(quick.iter().zip(general).all(|(a, b)| (a - b).abs() < 1e-9 * (1.0 + b.abs())), "{quick:?} {general:?}");
+        }
+    }
+
+    #[test]
+    fn the_quick_mean_of_a_site_is_the_general_one(
+        mean in prop::array::uniform6(-6.0..4.0_f64),
+        root in prop::array::uniform16(-1.0..1.0_f64),
+        (term, known, rank) in (0..2_usize, -1..2, 1..5_usize),
+    ) {
+        let known = [f64::from(known); 2];
+        for (options, random) in [
+            (["probit", "counts false-positive", "visits probit"], [1, 2, 3, 5]),
+            (["logit", "counts false-positive", "visits"], [1, 2, 3, 5]),
+            (["logit", "counts", "visits probit"], [1, 2, 3, 4]),
+        ] {
+            let (family, n) = case("occupancy", &options, random[3] + 1, &sites(&known));
+            let covariance: Vec<f64> = (0..16).map(|k| dot(&root[k / 4 * 4..][..rank], &root[k % 4 * 4..])).collect();
+            let (normal, mut cubature) = (Normal { mean: &mean[..n], random: &random, covariance: &covariance }, Cubature::default());
+            let [mut quick, mut general] = [0; 2].map(|_| vec![0.0; 1 + n + n * n]);
+            quick[0] = family.expectation(term, &normal, quick[1..].split_at_mut(n), &mut cubature);
+            general[0] = cubature.sum(&*family, term, &normal, general[1..].split_at_mut(n));
+            prop_assert!(quick.iter().zip(&general).all(|(a, b)| (a - b).abs() < 1e-9 * (1.0 + b.abs())), "{quick:?} {general:?}");
         }
     }
 }
@@ -149,10 +178,7 @@ fn a_declarations_expectation_is_close_to_sampling_and_has_the_right_derivatives
                 let white = [0; 6].map(|_| (-2.0 * uniform().ln()).sqrt() * (std::f64::consts::TAU * uniform()).cos());
                 for sign in [1.0, -1.0] {
                     let mut inputs = mean;
-                    inputs[3..]
-                        .iter_mut()
-                        .zip(root.chunks(6))
-                        .for_each(|(x, row)| *x += sign * crate::numeric::vector::dot(row, &white));
+                    inputs[3..].iter_mut().zip(root.chunks(6)).for_each(|(x, row)| *x += sign * dot(row, &white));
                     sampled += evaluate(&*family, 0, &inputs)[0] / 30_000.0;
                 }
             }

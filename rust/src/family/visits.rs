@@ -168,7 +168,7 @@ impl Family for Visits {
     /// Where only Λ is random, the history is worked out once, and not at every point.
     fn expectation(&self, term: usize, normal: &Normal, out: (&mut [f64], &mut [f64]), cubature: &mut Cubature) -> f64 {
         if normal.random != [0] || normal.covariance[0] <= 0.0 {
-            return cubature.average(self, term, normal, out.0, out.1);
+            return cubature.average(self, term, normal, out);
         }
         let (mean, variance) = (normal.mean[0], normal.covariance[0]);
         // So small a chance of missing is as good as none, and keeps the logarithm finite.

@@ -148,7 +148,7 @@ fn lanes(a: &[f64], b: &[f64], step: impl Fn(f64, f64, f64) -> f64) -> f64 {
 
 /// a·b + c, in one instruction wherever there are vectors; elsewhere `mul_add` is a slow library call.
 #[inline(always)]
-fn fused<S: Simd>(a: f64, b: f64, c: f64) -> f64 {
+pub(super) fn fused<S: Simd>(a: f64, b: f64, c: f64) -> f64 {
     if size_of::<S::f64s>() > size_of::<f64>() { a.mul_add(b, c) } else { a * b + c }
 }
 

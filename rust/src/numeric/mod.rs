@@ -2,6 +2,7 @@
 
 mod jet;
 pub mod kernel;
+pub mod link;
 mod real;
 pub mod vector;
 

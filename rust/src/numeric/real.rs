@@ -113,14 +113,13 @@ pub trait Real:
     #[inline(always)]
     fn log_normal_cdf(self) -> Self {
         let x = self.value();
-        let log_density = -0.5 * (x * x + TAU.ln());
-        let value = if x > -30.0 {
-            (0.5 * libm::erfc(-x * FRAC_1_SQRT_2)).ln()
+        let (log_density, ratio) = (-0.5 * (x * x + TAU.ln()), super::link::mills::<pulp::Scalar>(x.abs()));
+        let (value, first) = if x < 0.0 {
+            (log_density + ratio.ln(), ratio.recip())
         } else {
-            let r = (x * x).recip();
-            log_density - (-x).ln() + (-r * (1.0 - 3.0 * r * (1.0 - 5.0 * r * (1.0 - 7.0 * r)))).ln_1p()
+            let density = log_density.exp();
+            ((1.0 - density * ratio).ln(), density / (1.0 - density * ratio))
         };
-        let first = (log_density - value).exp();
         let second = -first * (x + first);
         self.apply([value, first, second, -second * (x + first) - first * (1.0 + second)])
     }

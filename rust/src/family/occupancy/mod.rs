@@ -4,12 +4,15 @@
 //! Inputs: a tilt of 0 on the occupied state, whose slope is that state's probability given the data; η; and then
 //! for each source its observations' predictors, followed by its log false positives and log dispersion if it has them.
 
+mod mean;
+
 use super::counts::negative_binomial;
 use super::expectation::{Cubature, Normal};
 use super::visits::{log_link, outcomes};
 use super::{Data, Derivatives, Family};
 use crate::control::{Result, require};
 use crate::numeric::{Jet, Real};
+use smallvec::{SmallVec, smallvec};
 use std::ops::Range;
 
 struct Source {
@@ -74,35 +77,45 @@ impl Source {
 /// Each state's log-likelihood with its gradient, and their Hessians' entries as a place and two values.
 struct States<T> {
     values: [T; 2],
-    slopes: Vec<[T; 2]>,
-    bends: Vec<(usize, [T; 2])>,
+    slopes: SmallVec<[[T; 2]; 8]>,
+    bends: SmallVec<[(usize, [T; 2]); 16]>,
 }
 
 impl<T: Real> States<T> {
-    #[inline]
+    #[inline(always)]
     fn add<const N: usize>(&mut self, inputs: &[T], places: [usize; N], f: impl Fn([Jet<T, N>; N]) -> [Jet<T, N>; 2]) {
-        let jets = f(Jet::variables(places.map(|place| inputs[place])));
-        self.values = [0, 1].map(|state| self.values[state] + jets[state].value);
+        let [occupied, empty] = f(Jet::variables(places.map(|place| inputs[place])));
+        self.values = [self.values[0] + occupied.value, self.values[1] + empty.value];
         for (a, &i) in places.iter().enumerate() {
-            self.slopes[i] = [0, 1].map(|state| self.slopes[i][state] + jets[state].gradient[a]);
-            self.bends.extend(
-                places.iter().enumerate().map(|(b, j)| (i * inputs.len() + j, jets.map(|jet| jet.hessian[a][b]))),
-            );
+            self.slopes[i] = [self.slopes[i][0] + occupied.gradient[a], self.slopes[i][1] + empty.gradient[a]];
+            for (b, j) in places.iter().enumerate() {
+                self.bends.push((i * inputs.len() + j, [occupied.hessian[a][b], empty.hessian[a][b]]));
+            }
         }
+    }
+}
+
+impl Occupancy {
+    /// Each source, with the inputs of its observations at a site. Its other inputs come straight after those.
+    #[inline(always)]
+    fn inputs(&self, site: usize) -> impl Iterator<Item = (&Source, Range<usize>)> {
+        self.sources.iter().scan(2, move |next, source| {
+            let own = *next..*next + source.observations(site).len();
+            *next = own.end + source.extras();
+            Some((source, own))
+        })
     }
 }
 
 impl<T: Real> Derivatives<T> for Occupancy {
     fn derivatives(&self, term: usize, inputs: &[T], gradient: &mut [T], hessian: &mut [T]) -> T {
         let (n, zero, one) = (inputs.len(), T::constant(0.0), T::constant(1.0));
-        let mut states =
-            States { values: [inputs[0], zero], slopes: vec![[zero; 2]; n], bends: Vec::with_capacity(4 * n) };
+        let mut states = States { values: [inputs[0], zero], slopes: smallvec![[zero; 2]; n], bends: smallvec![] };
         states.slopes[0][0] = one;
         states.add(inputs, [1], |[eta]| [log_link(eta, self.probit), log_link(-eta, self.probit)]);
-        let mut first = 2;
-        for source in &self.sources {
-            let extra = first + source.observations(term).len();
-            for (i, k) in (first..).zip(source.observations(term)) {
+        for (source, own) in self.inputs(term) {
+            let extra = own.end;
+            for (i, k) in own.zip(source.observations(term)) {
                 let [found, missed] = [0, 1].map(|column| source.observed[column][k]);
                 match source.extras() {
                     _ if !source.is_count => {
@@ -113,7 +126,6 @@ impl<T: Real> Derivatives<T> for Occupancy {
                     _ => states.add(inputs, [i, extra, extra + 1], |x| source.count(k, x)),
                 }
             }
-            first = extra + source.extras();
         }
 
         let [occupied, empty] = states.values;
@@ -144,8 +156,12 @@ impl Family for Occupancy {
     fn expectation(&self, term: usize, normal: &Normal, out: (&mut [f64], &mut [f64]), cubature: &mut Cubature) -> f64 {
         // Where the state is known, the term is a sum of functions of one predictor each.
         match self.known[term] {
-            0.0 => cubature.average(self, term, normal, out.0, out.1),
-            _ => cubature.average_separately(self, term, normal, out.0, out.1),
+            0.0 => cubature.place(normal),
+            _ => cubature.place_separately(normal),
+        }
+        match self.sources.iter().any(|source| source.overdispersed) {
+            true => cubature.sum(self, term, normal, out),
+            false => mean::over(cubature, (self, term), normal, out),
         }
     }
 }
