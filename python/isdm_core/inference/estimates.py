@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import optimize, special
 
 from ..arrays import Bools, Floats
 from ..model.parameters import Parameters, Subspace
@@ -62,3 +63,23 @@ class Estimates:
         """
         variance = np.square(gradients @ self.root[places] + shifts).sum(axis=1)
         return np.where((np.abs(gradients @ self.flat[places]) > 1e-3).any(axis=1), np.inf, variance)
+
+
+@dataclass(frozen=True)
+class Marginals:
+    """A mixture of normal distributions, on the linear scale."""
+
+    weights: Floats
+    means: Floats
+    sds: Floats
+    """Both have a row for each parameter, and a column for each weight."""
+    root: Floats
+    """Of the whole mixture's covariance, on the natural scale."""
+
+    def quantile(self, place: int, chance: float) -> float:
+        means, sds = self.means[place], self.sds[place]
+        ends = means + special.ndtri(chance) * sds
+        low, high = ends.min() - sds.max(), ends.max() + sds.max()
+        return optimize.brentq(
+            lambda x: self.weights @ special.ndtr((x - means) / sds) - chance, low, high, xtol=1e-12 * (high - low)
+        )

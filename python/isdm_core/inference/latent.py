@@ -9,6 +9,7 @@ from .. import _native
 from ..arrays import Floats
 from ..model.parameters import Subspace
 from .estimates import FLAT, Estimates
+from .marginals import marginals
 from .maximum import diagnose, maximise
 from .posterior import FieldPosterior
 from .search import CLOSE, NOUNS, Search, UnsettledError
@@ -29,7 +30,15 @@ def _start(task: Task, coefficients: Floats) -> Floats:
     return np.where(lost, origin, start)
 
 
-def fit_field(task: Task, method: str) -> tuple[Optimum, _native.Engine]:
+def fit_field(task: Task, method: str) -> Optimum:
+    optimum, engine = find_mode(task, method)
+    # A cautious fit's values are not the bound's best, so they cannot weigh one ρ or range against another.
+    if optimum.method != "variational" or optimum.failure or optimum.was_cautious:
+        return optimum
+    return replace(optimum, marginals=marginals(task, engine, optimum.estimates))
+
+
+def find_mode(task: Task, method: str) -> tuple[Optimum, _native.Engine]:
     """With the engine, whose kept state is the fit.
 
     While the field's parameters are still far off, patchy detection can pass for "every site is occupied", and the

@@ -10,7 +10,7 @@ from ..arrays import Array, Floats
 from ..errors import InputError, require_whole
 from .chains import effective_size, r_hat
 from .estimates import Estimates
-from .latent import fit_field
+from .latent import find_mode
 from .maximum import maximise
 from .task import Optimum, Sample, Task
 
@@ -62,7 +62,7 @@ def sample(task: Task, plan: Plan) -> Optimum:
 
 def _start(task: Task, plan: Plan) -> tuple[Optimum, _native.Sampler]:
     seeds, basis = plan.rng.integers(2**63, size=plan.chains).tolist(), task.subspace.basis
-    start, engine = fit_field(task, "variational") if task.field else (maximise(task), None)
+    start, engine = find_mode(task, "variational") if task.field else (maximise(task), None)
     if not np.isfinite(start.loglik):
         raise InputError(f"MCMC cannot start, since {start.failure}.")
     # What the approximate fit could not tell apart, only the priors do. The chains start with a guess at that.

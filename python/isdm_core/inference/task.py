@@ -10,7 +10,7 @@ from ..arrays import Array, Bools, Floats
 from ..model.latent import Latent
 from ..model.parameters import Parameters, Subspace
 from ..progress import Report
-from .estimates import Estimates
+from .estimates import Estimates, Marginals
 from .posterior import FieldPosterior
 
 BROAD = 0.2
@@ -75,3 +75,5 @@ class Optimum:
     sample: Sample | None = None
     was_cautious: bool = False
     """Whether the variational fit had to leave out all negative curvature."""
+    marginals: Marginals | None = None
+    """For the parameters' own intervals, where the normal distribution of `estimates` would be too narrow."""

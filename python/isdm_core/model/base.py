@@ -157,9 +157,7 @@ class Model(ABC):
         field = self._compiled.field
         with using_threads(threads), reporting(progress) as report:
             task = self._task(method, given, max_iterations, report)
-            optimum = (
-                sample(task, plan) if method == "mcmc" else fit_field(task, method)[0] if field else maximise(task)
-            )
+            optimum = sample(task, plan) if method == "mcmc" else fit_field(task, method) if field else maximise(task)
         fit = Fit(self, optimum, given)
         for check in (check for check in fit._checks if not check.passed):
             warn(f"{check.problem} {check.remedy}", FitWarning)

@@ -92,17 +92,25 @@ class Fit(Projection):
         Intervals are Wald's, taken on the log scale for a positive parameter. A fixed parameter has an SE
         of 0, and one that is not identified an infinite SE. A factor held at 1 has no row.
 
-        After MCMC they are the posterior's mean, SD and quantiles, with `r_hat` and `ess`.
+        After a variational fit that leaves ρ or the range vague, SEs and intervals have that parameter integrated
+        out, and need not be symmetric. After MCMC they are the posterior's mean, SD and quantiles, with `r_hat` and `ess`.
         """
         if self._optimum.sample is not None:
             return self._labelled(summarise_draws(self.posterior, self._optimum.sample, self._parameters, level))
-        estimates, z = self._optimum.estimates, normal_quantile(level)
+        estimates, marginals, z = self._optimum.estimates, self._optimum.marginals, normal_quantile(level)
         errors, rows = estimates.se, {}
         for place, (name, link) in enumerate(zip(self._parameters.names, self._parameters.links, strict=True)):
-            if place not in self._held:
-                value, se = np.float64(self._fixed.get(place, estimates.values[place])), errors[place]
-                estimate, lower, upper = natural(np.array([value, value - z * se, value + z * se]), link)
-                rows[name] = estimate, se * natural_slope(value, link) if np.isfinite(se) else se, lower, upper
+            if place in self._held:
+                continue
+            value, se = np.float64(self._fixed.get(place, estimates.values[place])), errors[place]
+            if marginals is not None and estimates.free[place]:
+                low, high = (marginals.quantile(place, 0.5 + side * level / 2) for side in (-1, 1))
+                se = np.linalg.norm(marginals.root[place])
+            else:
+                low, high = value - z * se, value + z * se
+                se = se * natural_slope(value, link) if np.isfinite(se) else se
+            estimate, lower, upper = natural(np.array([value, min(low, value), max(high, value)]), link)
+            rows[name] = estimate, se, lower, upper
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "se", "lower", "upper"], dtype=float)
         return self._labelled(table)
 
@@ -118,6 +126,7 @@ class Fit(Projection):
         estimates, parameters = self._optimum.estimates, self._parameters
         slopes = [natural_slope(value, link) for value, link in zip(estimates.values, parameters.links, strict=True)]
         root = estimates.root * np.where(estimates.unidentified, np.nan, slopes)[:, None]
+        root = root if self._optimum.marginals is None else self._optimum.marginals.root
         names = self.params.index
         return pd.DataFrame(root @ root.T, parameters.names, parameters.names).loc[names, names]
 
