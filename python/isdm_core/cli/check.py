@@ -11,7 +11,6 @@ import pandas as pd
 import isdm_core as isdm
 
 from ..errors import Cells, Faults, InputError, counted, nearest
-from ..inference.estimates import Estimates
 from ..io.model_file import Plan, option_faults, read_batch
 from ..io.tables import has_geometry
 from ..model.syntax import parse
@@ -65,7 +64,7 @@ def _faults(plan: Plan, batch: dict[str, Any], is_shown: bool) -> list[str]:
     except InputError as error:
         return [*faults, str(error)]
     faults += option_faults(model, plan.fit, plan.outputs)
-    surface = model._surface(Estimates.exactly(np.zeros(len(model.parameters))), None, None)
+    surface = model._blank_surface
     with faults.about("[batch]"):
         if "folds" in batch:
             model.folds(batch["folds"], block=batch.get("block"))

@@ -10,12 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import isdm_core as isdm
 
 from ..errors import Faults, InputError, InputWarning, about, nearest, require_choice, require_whole, suggestion
-from ..inference.estimates import Estimates
 from ..kinds import FIELDS, MODELS, SOURCES, class_of
 from ..model.base import Model
 from ..model.priors import named_distribution
@@ -55,7 +52,7 @@ def read_model_file(path: Path, progress: ProgressOption = None, species: str | 
 
 def option_faults(model: Model, fit: dict[str, Any], outputs: dict[str, dict[str, Any]]) -> list[str]:
     """Found before a long fit, and not after it."""
-    faults, surface = Faults(), model._surface(Estimates.exactly(np.zeros(len(model.parameters))), None, None)
+    faults, surface = Faults(), model._blank_surface
     with faults.about("[fit]"):
         model._settings(**{key: value for key, value in fit.items() if key != "progress"})
     for name, options in outputs.items():

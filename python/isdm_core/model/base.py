@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools
+from ..arrays import Bools, Floats
 from ..errors import FitWarning, InputError, about, require_choice, require_whole, suggestion, warn
 from ..inference.estimates import Estimates
 from ..inference.latent import fit_field
@@ -37,7 +37,7 @@ from .placing import framed, study_of
 from .priors import Priors, applying, compile_priors, supported
 from .scale import Scaling, settle
 from .simulation import Draw, Truth, generator
-from .syntax import parse
+from .syntax import Syntax, parse
 from .terms import Block, Effects
 
 
@@ -69,9 +69,8 @@ class Model(ABC):
         if not isinstance(field, Field | None):
             raise InputError("field must be isdm.CAR(cells) or isdm.Matern(), with its brackets.")
         sources = matched(sources, parse(formula).variables, region.covariates if region else ())
-        self.formula, self.field, self.fusion, self.priors = formula, field, fusion, priors
         self.region = framed(region or Region(), sources)
-        self._fusion = Fusion.of(fusion, sources, has_field=field is not None, smooth=self._link is not None)
+        self._keep_arguments(sources, formula, field, fusion, priors)
         fitted, latent = self._fusion.fitted(sources), None
         with using_threads():
             if field is not None:
@@ -81,11 +80,35 @@ class Model(ABC):
             given = self.region.covariates
             self.region, terms, self._derived = self._fusion.covariates(sources, self.region, latent)
         self._made = [name for name in self.region.covariates if name not in given]
-        self._main = Effects(self._ROLE, parse(" + ".join([formula, *terms])), bounded=self._link is not None)
-        self._build(sources, {}, latent, progress)
-        self._priors = Priors.read(priors, self._compiled.parameters, self._compiled.field)
-        for note in (note for note in self._notes if note.warns):
-            warn(note.text)
+        self._compile(sources, parse(" + ".join([formula, *terms])), {}, latent, progress)
+        for note in self._notes:
+            if note.warns:
+                warn(note.text)
+
+    # Opening a saved model takes the next two steps too. What `__init__` works out between them is in the file.
+
+    def _keep_arguments(
+        self,
+        sources: Mapping[str, Source],
+        formula: str,
+        field: Field | None,
+        fusion: Mapping[str, str] | None,
+        priors: Mapping[str, Any] | None,
+    ) -> None:
+        self.formula, self.field, self.fusion, self.priors = formula, field, fusion, priors
+        self._fusion = Fusion.of(fusion, sources, has_field=field is not None, smooth=self._link is not None)
+
+    def _compile(
+        self,
+        sources: Mapping[str, Source],
+        main: Syntax,
+        formulas: Mapping[str, Formula],
+        field: Latent | None,
+        progress: ProgressOption,
+    ) -> None:
+        self._main = Effects(self._ROLE, main, bounded=self._link is not None)
+        self._build(sources, formulas, field, progress)
+        self._priors = Priors.read(self.priors, self._compiled.parameters, self._compiled.field)
 
     def _build(
         self,
@@ -94,6 +117,7 @@ class Model(ABC):
         field: Latent | None,
         progress: ProgressOption,
     ) -> None:
+        """Turn the sources into terms. Those of `formulas` keep what they have learnt from other data."""
         self.sources = dict(sources)
         fitted = self._fusion.fitted(sources)
         setting = Setting(fitted, self.region, self._main, field, {}, self._fusion.correlated)
@@ -109,6 +133,17 @@ class Model(ABC):
 
     def _surface(self, estimates: Estimates, relative: str | None, field: FieldPosterior | None) -> Surface:
         return Surface(self.region, self._compiled.parameters.groups[self._main], estimates, relative, field)
+
+    def _known_surface(self, values: Floats, field: Floats | None = None) -> Surface:
+        """With no uncertainty, at these values of the parameters and of the field."""
+        latent = self._compiled.field
+        posterior = FieldPosterior.exactly(latent, field.ravel()) if latent and field is not None else None
+        return self._surface(Estimates.exactly(values), None, posterior)
+
+    @property
+    def _blank_surface(self) -> Surface:
+        """On which to try the arguments of a map or a total before there is a fit."""
+        return self._known_surface(np.zeros(len(self.parameters)))
 
     @property
     def _options(self) -> dict[str, Any]:
@@ -279,9 +314,7 @@ class Model(ABC):
         linear = np.array([(given | held)[place] for place in range(len(parameters))])
         rng, latent = generator(seed), self._compiled.field
         field = latent.draw(linear[-len(latent.parameters) :], rng) if latent else np.empty(0)
-        surface = self._surface(
-            Estimates.exactly(linear), None, FieldPosterior.exactly(latent, field) if latent else None
-        )
+        surface = self._known_surface(linear, field)
         draw = Draw(self._compiled, linear, rng, frozenset(parameters.owners[place] for place in held), field)
 
         sources, occupancy = dict(self.sources), self._draw_states(draw, surface)
@@ -306,5 +339,6 @@ class Model(ABC):
 def require_options(options: Collection[str], function: Callable[..., Any]) -> None:
     """For a function that passes its other arguments on to `fit`."""
     known = [name for each in (Model.fit, function) for name in inspect.signature(each).parameters if name != "self"]
-    for name in (name for name in options if name not in known):
-        raise InputError(f"there is no argument '{name}'. {suggestion(name, known)}")
+    for name in options:
+        if name not in known:
+            raise InputError(f"there is no argument '{name}'. {suggestion(name, known)}")

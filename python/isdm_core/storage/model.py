@@ -8,16 +8,12 @@ import pandas as pd
 import shapely
 
 from ..arrays import Bounds
-from ..inference.estimates import Estimates
-from ..inference.posterior import FieldPosterior
 from ..kinds import FIELDS, MODELS, SOURCES, class_of, kind_of
 from ..model.base import Model
 from ..model.fields import CAR, Field, Matern
 from ..model.formula import restore
-from ..model.fusion import Fusion
-from ..model.priors import Priors, described, named_distribution
+from ..model.priors import described, named_distribution
 from ..model.simulation import Truth
-from ..model.terms import Effects
 from ..sources.reader import Note
 from ..space.mesh import Mesh
 from .archive import reading, write_archive
@@ -61,31 +57,28 @@ def model_tree(model: Model) -> dict[str, Any]:
 
 
 def model_from(tree: dict[str, Any]) -> Model:
+    """Not through `__init__`, which would work out again the region's frame, the field's cells and fusion's layers."""
     model: Model = object.__new__(class_of(tree["type"], MODELS))
     sources = {name: class_of(own["type"], SOURCES)(**own["arguments"]) for name, own in tree["sources"].items()}
     formulas = {name: restore(learnt) for name, learnt in tree["formulas"].items()}
     if options := tree["options"]:
         vars(model).update(sites=options["sites"], _link=options["link"])
-    model.formula, model.fusion, model.field = (
-        tree["formula"],
-        tree["fusion"],
-        tree["field"] and _field_from(tree["field"]),
-    )
-    model.priors = tree["priors"] and {name: own and named_distribution(**own) for name, own in tree["priors"].items()}
+    field = tree["field"] and _field_from(tree["field"])
+    priors = tree["priors"] and {name: own and named_distribution(**own) for name, own in tree["priors"].items()}
+    model._keep_arguments(sources, tree["formula"], field, tree["fusion"], priors)
     model.region, model._made, model._left_out = unpack_region(tree["region"]), tree["made_layers"], tree["left_out"]
     model._derived = [Note(text, warns=False) for text in tree["notes"]]
-    model._fusion = Fusion.of(model.fusion, sources, has_field=model.field is not None, smooth=model._link is not None)
-    model._main = Effects(model._ROLE, formulas[model._ROLE].syntax, bounded=model._link is not None)
-    model._build(sources, formulas, tree["latent"] and unpack_latent(tree["latent"], model.region), progress=False)
+    latent = tree["latent"] and unpack_latent(tree["latent"], model.region)
+    model._compile(sources, formulas[model._ROLE].syntax, formulas, latent, progress=False)
     if list(model.parameters) != tree["parameters"]:
         raise ValueError("its parameters are not those of its model")
-    model._priors = Priors.read(model.priors, model._compiled.parameters, model._compiled.field)
     if tree["truth"] is not None:
         model.truth = _truth_from(tree["truth"], model)
     return model
 
 
 def _reach(model: Model) -> Bounds | None:
+    """The box around the region, the surveys and the sites: all the ground on which layers are needed."""
     if not model.region._has_extent:
         return None
     supports = [model._places(name) for name in model._surveys]
@@ -131,8 +124,5 @@ def _truth_tree(truth: Truth) -> dict[str, Any]:
 
 
 def _truth_from(tree: dict[str, Any], model: Model) -> Truth:
-    latent, field = model._compiled.field, tree["field"]
-    surface = model._surface(
-        Estimates.exactly(tree["values"]), None, FieldPosterior.exactly(latent, field.ravel()) if latent else None
-    )
-    return Truth(tree["params"], field, {name: own.iloc[:, 0] for name, own in tree["occupancy"].items()}, surface)
+    occupancy = {name: own.iloc[:, 0] for name, own in tree["occupancy"].items()}
+    return Truth(tree["params"], tree["field"], occupancy, model._known_surface(tree["values"], tree["field"]))
