@@ -108,6 +108,21 @@ def test_check_goes_on_to_the_surveys_where_the_region_cannot_be_read(project):
     )
 
 
+def test_check_goes_on_past_a_fault_in_the_batch_unless_it_hides_the_species(project):
+    text = MODEL.replace("radius = 60", "radious = 60")
+    in_batch, in_source = faults_of(project, text + "[batch]\nrepeats = 3")
+    assert "no key 'repeats'" in in_batch and "no key 'radious'" in in_source
+    (project / "model.toml").write_text(text + '[batch]\nspecies = "wren"')
+    assert command("check", project / "model.toml").output.startswith("Error: [batch]: species must be a list")
+
+
+def test_check_names_the_species_that_have_a_fault_unless_all_do(project):
+    spoil(project / "points.csv", june={1: 2})
+    text = MODEL.replace('["may", "june", "july"]', '["may", "{species}"]').replace('"ha"', '"hectare"')
+    of_june, of_all = faults_of(project, text + '[batch]\nspecies = ["june", "july"]')
+    assert of_june.startswith("- june: points: ") and of_all.startswith("- [map]: 'hectare'")
+
+
 STATE = shapely.box(0, 0, 450_000, 260_000)
 PLACES = pd.DataFrame({"x": [1e4, 2e5, 3e5], "y": [1e4, 2e5, 9e4], "count": 1})
 

@@ -16,6 +16,11 @@ class Cells(NamedTuple):
     columns: Sequence[Any]
     rows: Any = None
     of: str = ""
+    """Words that name the table, where a source has several. `"formula"` for a missing covariate."""
+
+    @property
+    def missing_column(self) -> Any:
+        return self.columns[0] if self.rows is None else None
 
 
 class InputError(ValueError):
@@ -59,6 +64,8 @@ def about(subject: str) -> Iterator[None]:
 
 
 class Faults(list[str]):
+    """Messages that are gathered, to be reported together."""
+
     @contextmanager
     def about(self, subject: str) -> Iterator[None]:
         """Note any fault, and go on. Those that are appended within get the subject too."""

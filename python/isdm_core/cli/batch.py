@@ -11,21 +11,26 @@ import pandas as pd
 from ..assessment.validation import cross_validate
 from ..batch.many import Batch, fit_many
 from ..errors import InputError, counted, listing
-from ..io.model_file import read_batch, read_model_file
+from ..io.batch_section import BatchSection
+from ..io.model_file import read_model_file
 from ..io.output import write_csv
 from ..io.results import require_free, staging
+from ..io.toml import read_toml
 
 _TABLES = ("summary.csv", "params.csv", "scores.csv", "recovery.csv")
 _RECORD = "batch.json"
 
 
 def run_batch(paths: Sequence[Path], out: Path, **running: Any) -> Batch:
-    plans, overwrite = [read_batch(path) for path in paths], running["overwrite"]
-    is_resampled = any(plan.keys() - {"species"} for plan in plans)
-    if len(paths) > 1 and is_resampled:
+    """`running` holds the arguments of `fit_many` that say where and how it runs."""
+    sections, overwrite = [BatchSection.of(read_toml(path)) for path in paths], running["overwrite"]
+    if not any(each.folds or each.simulations for each in sections):
+        models, options, tabulate = _files(paths, sections), dict[str, Any](), None
+    elif len(paths) == 1:
+        models, options, tabulate = _resampled(paths[0], sections[0])
+    else:
         raise InputError("folds and simulations take one model file at a time.")
-    models, options, tabulate = _resampled(paths[0], plans[0]) if is_resampled else (_files(paths, plans), {}, None)
-    # Its own tables may be written again, so long as none of their rows is lost.
+    # An earlier batch's tables may be written again, so long as none of their rows is lost.
     earlier = _listed(out)
     require_free(out, _TABLES, overwrite or (earlier is not None and earlier <= set(models)))
     batch = fit_many(models, out=out, **options | running)
@@ -45,18 +50,20 @@ def run_batch(paths: Sequence[Path], out: Path, **running: Any) -> Batch:
     return batch
 
 
-def _files(paths: Sequence[Path], plans: Sequence[dict[str, Any]]) -> dict[str, Any]:
+def _files(paths: Sequence[Path], sections: Sequence[BatchSection]) -> dict[str, Any]:
+    """What reads each model, under the shortest name that tells it from the others."""
     stems = [path.stem for path in paths]
-    stems = stems if len(set(stems)) == len(stems) else [f"{path.resolve().parent.name}-{path.stem}" for path in paths]
+    if len(set(stems)) < len(stems):
+        stems = [f"{path.resolve().parent.name}-{path.stem}" for path in paths]
     if len(set(stems)) < len(stems):
         raise InputError("two of the model files have the same name, in folders of the same name. Rename one.")
-    return {
-        stem if species is None else species if len(paths) == 1 else f"{stem}-{species}": partial(
-            read_model_file, path.resolve(), False, species
-        )
-        for path, stem, plan in zip(paths, stems, plans, strict=True)
-        for species in plan.get("species", [None])
-    }
+    models = {}
+    for path, stem, section in zip(paths, stems, sections, strict=True):
+        prefix = f"{stem}-" if len(paths) > 1 else ""
+        for species in section.readings:
+            name = stem if species is None else prefix + species
+            models[name] = partial(read_model_file, path.resolve(), progress=False, species=species)
+    return models
 
 
 def _listed(out: Path) -> set[str] | None:
@@ -68,17 +75,18 @@ def _listed(out: Path) -> set[str] | None:
 
 
 def _resampled(
-    path: Path, plan: dict[str, Any]
+    path: Path, section: BatchSection
 ) -> tuple[dict[str, Any], dict[str, Any], Callable[[Batch], dict[str, pd.DataFrame]]]:
     """The models, the arguments of their fits, and what makes the tables from those."""
-    asked, seed = read_model_file(path), plan.get("seed", 0)
+    asked, seed = read_model_file(path), section.seed
     options = {"seed": 0} | asked.fit
-    if "folds" in plan:
-        folds = asked.model.folds(plan["folds"], block=plan.get("block"), seed=seed)
+    if section.folds:
+        folds = asked.model.folds(section.folds, block=section.block, seed=seed)
         return folds, options, lambda batch: {} if batch.failures else {"scores.csv": cross_validate(batch, seed=seed)}
-    truth = pd.Series(plan["params"]) if "params" in plan else asked.model.fit(**options).params["estimate"]
+    truth = asked.model.fit(**options).params["estimate"] if section.params is None else pd.Series(section.params)
     asked.model.simulate(truth, seed)  # a fault in the values is one error, not one for each simulation
-    models = {f"simulation {k + 1}": partial(asked.model.simulate, truth, seed + k) for k in range(plan["simulations"])}
+    numbers = range(section.simulations or 0)
+    models = {f"simulation {k + 1}": partial(asked.model.simulate, truth, seed + k) for k in numbers}
     return models, options, lambda batch: {"recovery.csv": _recovery(batch, truth)} if len(batch) else {}
 
 

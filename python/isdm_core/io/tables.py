@@ -82,8 +82,7 @@ def read(
             raise
         except Exception as error:  # each format's library has its own kinds
             raise InputError(str(error)) from error
-    # Messages count rows from 1.
-    return with_geometry(table.set_axis(pd.RangeIndex(1, len(table) + 1)), x, y, crs).reset_index(drop=True)
+    return with_geometry(counted_from_one(table), x, y, crs).reset_index(drop=True)
 
 
 def existing(path: Any) -> Path:
@@ -96,13 +95,17 @@ def existing(path: Any) -> Path:
 
 
 def as_table(table: TableLike) -> pd.DataFrame:
-    """A table argument, safe from later edits. A file's rows are labelled from 1, as people count them."""
+    """A table argument, safe from later edits."""
     if isinstance(table, gpd.GeoSeries):
         table = gpd.GeoDataFrame(geometry=table)
     if isinstance(table, pd.DataFrame):
         return with_geometry(table.copy())
-    loaded = read(table)
-    return loaded.set_axis(pd.RangeIndex(1, len(loaded) + 1))
+    return counted_from_one(read(table))
+
+
+def counted_from_one(table: pd.DataFrame) -> pd.DataFrame:
+    """Messages name a file's rows as people count them."""
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
 def matching(table: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:

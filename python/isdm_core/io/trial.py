@@ -1,0 +1,47 @@
+"""Trying a model file's arguments for the fit and its results, so that faults show before a long fit and not after."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import Faults, InputWarning, require_choice
+from ..model.base import Model
+from ..model.simulation import generator
+from ..results.maps import grid_of
+from ..results.places import read_areas
+from ..results.simulated import SimulatedSurface
+from ..results.surface import Surface, normal_quantile
+
+
+def option_faults(model: Model, fit: Mapping[str, Any], outputs: Mapping[str, dict[str, Any]]) -> list[str]:
+    faults, surface = Faults(), model._blank_surface
+    with faults.about("[fit]"):
+        model._settings(**{key: value for key, value in fit.items() if key != "progress"})
+    for name, options in outputs.items():
+        with faults.about(f"[{name}]"):
+            if options and name != "report":
+                surface.require_layers()
+            for key, value in options.items():
+                _try(surface, key, value)
+    return faults
+
+
+def _try(surface: Surface, key: str, value: Any) -> None:
+    """Do the first thing that `map`, `abundance` or `report` does with the argument."""
+    match key:
+        case "per":
+            surface.unit(value)
+        case "level":
+            normal_quantile(value)
+        case "method":
+            require_choice("method", value, ("delta", "simulation"))
+        case "draws":
+            SimulatedSurface.of(surface, value, generator(0))
+        case "seed":
+            generator(value)
+        case "resolution":
+            grid_of(surface, value)
+        case "areas":
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", InputWarning)  # it is given when the totals are made
+                read_areas(surface, value)
