@@ -1,24 +1,15 @@
-"""Files as people save them give the clean file's table, or a message that says what to do."""
+"""Text tables as people save them give the clean file's table, or a message that says what to do."""
 
 import gzip
-import json
-import pickle
 import warnings
-import zipfile
 
-import geopandas as gpd
 import isdm_core as isdm
 import numpy as np
-import openpyxl
 import pandas as pd
-import pyproj
 import pytest
-import rasterio
-import shapely
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from isdm_core.io import delimited
-from isdm_core.io.tables import as_table, matching
 from isdm_core.io.text import decoded
 from isdm_core.sources.rows import Rows
 from pandas.testing import assert_frame_equal
@@ -146,6 +137,12 @@ def test_a_fault_in_the_coordinates_counts_rows_from_one(saved):
         isdm.read(saved("x;y\n1,5;2\nabout 3;4\n"))
 
 
+def test_coordinates_are_found_whatever_their_case_and_punctuation(saved):
+    assert isdm.read(saved("Decimal Longitude,decimal_latitude\n-97,39\n")).crs == "EPSG:4326"
+    assert isdm.read(saved("X,x,y\n1,5,6\n")).geometry.x[0] == 5
+    assert isdm.read(saved("UTM East,UTM North\n5,6\n"), x="utm_east", y="utm_north").geometry.y[0] == 6
+
+
 def test_what_only_looks_doubtful_is_read(saved):
     assert isdm.read(saved("a,n\nx,1.234\n"))["n"][0] == 1.234
     assert isdm.read(saved("a;n\n0,5;1,234\n"))["n"][0] == 1.234
@@ -224,169 +221,6 @@ def test_a_long_file_is_read_quickly_only_where_the_result_is_the_same(saved, mo
     assert first == outcome()
 
 
-def workbook(path, **sheets):
-    book = openpyxl.Workbook()
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(path)
-    return path
-
-
-def test_a_workbook_is_read_from_its_one_sheet_with_data(tmp_path):
-    rows = [["007", 1234.5, 3, "forêt "], [], ["7", "980,25", "NA", "None"], ["A2", 1502, 0, "marsh"]]
-    rows = [[None, *row] for row in [["Survey of 2021"], [], list(TABLE), *rows]]
-    assert_frame_equal(isdm.read(workbook(tmp_path / "a.xlsx", notes=[["Read me"]], sites=rows)), TABLE)
-    path = workbook(tmp_path / "b.xlsx", visits=[["n"], [1]], sites=rows)
-    with pytest.raises(isdm.InputError, match="'visits' and 'sites' all hold data.*sheet="):
-        isdm.read(path)
-    assert_frame_equal(isdm.read(path, sheet="Sites"), TABLE)
-
-
-@pytest.mark.parametrize(("cell", "message"), [("#DIV/0!", "not a number.*#DIV/0!"), ("=1+1", "B3.*never been calc")])
-def test_a_failed_formula_is_not_an_empty_cell(tmp_path, cell, message):
-    path = workbook(tmp_path / "a.xlsx", sites=[["site", "n"], ["a", 1], ["b", cell]])
-    with pytest.raises(isdm.InputError, match=message):
-        Rows.all(isdm.read(path)).numbers("n", "Counts", empty=True)
-
-
-POINTS = gpd.GeoDataFrame(TABLE, geometry=shapely.points([[5e5, 4.3e6], [5.1e5, 4.3e6], [5e5, 4.4e6]]), crs=32614)
-
-
-@pytest.mark.parametrize("name", ["a.gpkg", "a.shp", "a.geojson", "a.parquet", "a.zip", "data/a.zip"])
-def test_a_layer_is_the_same_in_every_format(tmp_path, name):
-    path = tmp_path / name.rpartition("/")[2]
-    if name.endswith(".zip"):
-        POINTS.to_file(tmp_path / "a.shp")
-        with zipfile.ZipFile(path, "w") as archive:
-            archive.writestr("__MACOSX/._a.shp", "shadow")
-            archive.writestr("readme.txt", "notes")
-            for suffix in ("shp", "shx", "dbf", "prj", "cpg"):
-                archive.write(tmp_path / f"a.{suffix}", name.replace("zip", suffix))
-    else:
-        (POINTS.to_parquet if name.endswith("parquet") else POINTS.to_file)(path)
-    table = isdm.read(path)
-    assert_frame_equal(pd.DataFrame(table), pd.DataFrame(POINTS))
-    assert table.crs == POINTS.crs
-
-
-def test_several_layers_need_a_choice(tmp_path):
-    POINTS.to_file(tmp_path / "a.gpkg", layer="all")
-    POINTS[:1].to_file(tmp_path / "a.gpkg", layer="first")
-    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
-        archive.writestr("x/all.geojson", POINTS.to_json())
-        archive.writestr("x/first.geojson", POINTS[:1].to_json())
-    for name in ("a.gpkg", "a.zip"):
-        with pytest.raises(isdm.InputError, match="all.*first.*layer="):
-            isdm.read(tmp_path / name)
-        assert len(isdm.read(tmp_path / name, layer="first")) == 1
-
-
-def test_geojson_may_be_utf16_and_in_an_unstated_projection(saved):
-    layer = json.loads(POINTS.to_json())
-    del layer["crs"]
-    table = isdm.read(saved(json.dumps(layer, ensure_ascii=False).encode("utf-16"), "a.geojson"), crs=32614)
-    assert table["habitat"][0] == "forêt" and table.crs == POINTS.crs
-
-
-def test_parquet_keeps_a_key_that_was_the_index(tmp_path):
-    TABLE.set_index("site").to_parquet(tmp_path / "a.parquet")
-    assert_frame_equal(isdm.read(tmp_path / "a.parquet"), TABLE)
-
-
-def test_names_match_whatever_their_case_and_punctuation(saved):
-    table = POINTS.rename(columns={"site": "Sample.Label "})
-    matched = matching(table, ["sample_label", "COUNT", "count", "Geometry", "absent", None, 25])
-    assert list(matched) == ["sample_label", "east", "count", "habitat", "Geometry", "COUNT"]
-    assert matched.geometry.x[0] == 5e5 and matched.crs == POINTS.crs and "Sample.Label " in table
-    with pytest.raises(isdm.InputError, match="'Count' and 'COUNT'"):
-        matching(pd.DataFrame(columns=["Count", "COUNT"]), ["count"])
-    assert isdm.read(saved("Decimal Longitude,decimal_latitude\n-97,39\n")).crs == "EPSG:4326"
-    assert isdm.read(saved("X,x,y\n1,5,6\n")).geometry.x[0] == 5
-    assert isdm.read(saved("UTM East,UTM North\n5,6\n"), x="utm_east", y="utm_north").geometry.y[0] == 6
-
-
-def test_later_edits_do_not_reach_a_table_that_was_taken():
-    mine = POINTS.copy()
-    taken = as_table(mine)
-    mine.loc[0, ["count", "geometry"]] = [99, shapely.Point(0, 0)]
-    assert taken.equals(POINTS)
-
-
-CELLS = np.arange(12.0).reshape(3, 4) / 10 + 100
-
-
-def values_at(covariates, x, y, name="depth"):
-    """What a region holds at points in its own CRS."""
-    raster = pickle.loads(pickle.dumps(isdm.Region(covariates=covariates)._layers[name].raster))
-    places = [map(int, ~raster.transform @ point) for point in zip(x, y, strict=True)]
-    return raster.crs, [raster.window(slice(row, row + 1), slice(col, col + 1)).item() for col, row in places]
-
-
-@pytest.mark.parametrize("name", ["depth.asc", "depth.txt"])
-def test_an_ascii_grid_takes_its_crs_from_the_prj(saved, name):
-    saved(pyproj.CRS(32614).to_wkt("WKT1_ESRI"), "depth.prj")
-    head = "ncols 2\nnrows 2\nxllcorner 500000\nyllcorner 4300000\ncellsize 10\nNODATA_value -9999\n"
-    crs, values = values_at(saved(head + "0.1 -9999\n3 4\n", name), [500005, 500015], [4300015] * 2)
-    assert crs.to_epsg() == 32614 and values[0] == 0.1 and np.isnan(values[1])
-
-
-def test_a_band_is_picked_by_its_description(tmp_path):
-    grid = {"width": 4, "height": 3, "transform": rasterio.Affine(1, 0, 10, 0, -1, 3), "dtype": "float64"}
-    with rasterio.open(tmp_path / "a.tif", "w", count=2, **grid) as file:
-        file.write(np.stack([CELLS * 0, CELLS]))
-        file.descriptions = "slope", "Depth"
-    assert values_at({"depth": tmp_path / "a.tif"}, [11.5], [2.5])[1] == [CELLS[0, 1]]
-    with pytest.raises(isdm.InputError, match="2 bands"):
-        isdm.Region(covariates={"height": tmp_path / "a.tif"})
-
-
-def netcdf(path, axes, order, form="NETCDF4", crs=None):
-    """Two variables, of which `Depth` is `CELLS` packed into integers, with a gap in its first cell."""
-    import netCDF4
-
-    with netCDF4.Dataset(path, "w", format=form) as file:
-        for name, values in axes.items():
-            file.createDimension(name, len(values))
-            file.createVariable(name, "f4", [name])[:] = values
-        file.createVariable("slope", "f4", order)[:] = 0
-        depth = file.createVariable("Depth", "i2", order, fill_value=-1)
-        depth.scale_factor, depth.add_offset = 0.1, 100.0
-        cells = np.ma.masked_equal(CELLS, 100)
-        depth[:] = np.ma.resize(cells if depth.shape[-1] == 4 else cells.T, depth.shape)
-        if crs:
-            file.createVariable("projection", "i4").setncatts(pyproj.CRS(crs).to_cf())
-            depth.grid_mapping, file["x"].units, file["y"].units = "projection", "km", "km"
-    return path
-
-
-@pytest.mark.parametrize(
-    ("form", "order"), [("NETCDF3_CLASSIC", ["time", "lat", "lon"]), ("NETCDF4", ["lon", "lat"])], ids=str
-)
-@pytest.mark.parametrize("latitudes", [[50, 51, 52], [52, 51, 50]], ids=str)
-def test_netcdf_is_unpacked_in_place_whichever_way_it_runs(tmp_path, form, order, latitudes):
-    path = netcdf(tmp_path / "a.nc", {"time": [0], "lat": latitudes, "lon": [1, 2, 3, 4]}, order, form)
-    crs, values = values_at({"depth": path}, [1, 2, 4], [latitudes[0], latitudes[0], latitudes[2]])
-    assert crs == "EPSG:4326" and values == approx([np.nan, CELLS[0, 1], CELLS[2, 3]], nan_ok=True)
-    assert isdm.Region(covariates=path).covariates == ("slope", "Depth")
-
-
-def test_netcdf_in_a_projection_or_with_choices_left(tmp_path):
-    axes = {"time": [0, 1], "y": [4300, 4301, 4302], "x": [500, 501, 502, 503]}
-    path = netcdf(tmp_path / "a.nc", axes, ["y", "x"], crs=32614)
-    assert values_at({"depth": path}, [501e3], [4302e3]) == ("EPSG:32614", approx([CELLS[2, 1]]))
-    with pytest.raises(isdm.InputError, match="Did you mean 'Depth'"):
-        isdm.Region(covariates={"dept": path})
-    with pytest.raises(isdm.InputError, match="2 steps of 'time'"):
-        isdm.Region(covariates={"depth": netcdf(tmp_path / "b.nc", axes, list(axes))})
-
-
-def test_a_covariate_finds_its_column_under_another_spelling(saved):
-    path = saved("X;Y;Water Depth\n0;0;1,5\n1;0;2\n0;1;3\n1;1;4\n")
-    assert values_at({"water_depth": path}, [0], [0], "water_depth")[1] == [1.5]
-
-
 @pytest.mark.parametrize("as_r_saves_it", [False, True])
 def test_the_distance_packages_flat_file_keeps_empty_transects_and_repeated_labels(saved, as_r_saves_it):
     lines = [("North", 1, 2.0, 5), ("North", 1, 2.0, 40), ("North", 2, 1.5, None), ("South", 1, 2.0, 12)]
@@ -448,11 +282,3 @@ def test_a_damaged_file_gives_a_table_or_an_input_error(tmp_path_factory, conten
             assert isinstance(isdm.read(path), pd.DataFrame)
         except isdm.InputError as error:
             assert error.__cause__ is None, "the message is a library's, not one that was written for the fault"
-
-
-@pytest.mark.parametrize(
-    "suffix", ["xlsx", "xls", "parquet", "gpkg", "shp", "geojson", "zip", "gz", "tif", "asc", "nc"]
-)
-def test_a_file_that_is_not_what_its_name_says_is_an_input_error(saved, suffix):
-    with pytest.raises(isdm.InputError, match="cannot read"):
-        isdm.Region(covariates={"depth": saved(b"PK\x03\x04 cut short", f"a.{suffix}")})
