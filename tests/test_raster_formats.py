@@ -4,6 +4,7 @@ import pickle
 
 import isdm_core as isdm
 import numpy as np
+import pandas as pd
 import pyproj
 import pytest
 import rasterio
@@ -76,6 +77,15 @@ def test_netcdf_in_a_projection_or_with_choices_left(tmp_path):
         isdm.Region(covariates={"dept": path})
     with pytest.raises(isdm.InputError, match="2 steps of 'time'"):
         isdm.Region(covariates={"depth": netcdf(tmp_path / "b.nc", axes, list(axes))})
+
+
+def test_a_netcdf_file_that_changes_under_a_region_is_noticed(tmp_path):
+    axes = {"lat": [50, 51, 52], "lon": [1, 2, 3, 4]}
+    region = isdm.Region(covariates={"depth": netcdf(tmp_path / "a.nc", axes, list(axes))})
+    netcdf(tmp_path / "a.nc", axes | {"lat": [52, 51, 50]}, list(axes), "NETCDF3_CLASSIC")
+    counts = isdm.Counts(pd.DataFrame({"lon": [2, 3], "lat": [51, 52], "count": 1}))
+    with pytest.raises(isdm.InputError, match="has changed or gone"):
+        isdm.IntensityModel({"s": counts}, "~ depth", region=region)
 
 
 def test_a_covariate_finds_its_column_under_another_spelling(tmp_path):

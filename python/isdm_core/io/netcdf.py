@@ -13,7 +13,7 @@ import pyproj
 from ..arrays import Floats
 from ..errors import InputError, quoted, suggestion
 from .names import folded, match
-from .rasters import Raster, transform_of
+from .rasters import Raster, Stamp, transform_of
 from .tables import LATITUDES, LONGITUDES, existing, parse_crs
 
 NETCDF_SUFFIXES = frozenset({".nc", ".nc4", ".cdf", ".netcdf"})
@@ -38,13 +38,13 @@ def _opened(path: Path) -> Iterator[Any]:
 
 @dataclass(frozen=True)
 class _Variable:
-    path: Path
+    stamp: Stamp
     name: str
     x: str
     y: str
 
     def __call__(self, rows: slice, columns: slice) -> Floats:
-        with _opened(self.path) as file:
+        with _opened(self.stamp.unchanged_path()) as file:
             order = (variable := file[self.name]).dimensions
             # The library masks fill values and those outside the valid range, and applies the scale and offset.
             values = variable[tuple({self.y: rows, self.x: columns}.get(dimension, 0) for dimension in order)]
@@ -77,7 +77,8 @@ def from_netcdf(path: Any, name: str) -> Raster:
                 )
         crs = _crs(file, variable, file[x])
         centres = [np.ma.filled(file[axis][:].astype(float), np.nan) * _unit(file[axis], crs) for axis in (x, y)]
-    return Raster((len(centres[1]), len(centres[0])), transform_of(*centres), crs, _Variable(path, chosen, x, y))
+    window = _Variable(Stamp.of(path), chosen, x, y)
+    return Raster((len(centres[1]), len(centres[0])), transform_of(*centres), crs, window)
 
 
 def _gridded(file: Any) -> dict[str, tuple[str, str]]:
@@ -113,8 +114,8 @@ def _crs(file: Any, variable: Any, x: Any) -> pyproj.CRS | None:
         try:
             return pyproj.CRS.from_cf(described)
         except (pyproj.exceptions.CRSError, KeyError):
-            for key in described.keys() & {"proj4", "epsg_code"}:
-                return parse_crs(described[key])
+            if fallback := described.get("epsg_code") or described.get("proj4"):
+                return parse_crs(fallback)
     declared = getattr(variable, "crs", None) or getattr(file, "crs", None)
     return parse_crs(declared or ("EPSG:4326" if _descriptions(x) & {"degreeseast", *LONGITUDES} else None))
 

@@ -33,22 +33,33 @@ class Raster:
     interpolated: bool = False
 
 
-def _stamp(path: Path) -> tuple[int, int] | None:
-    return (path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else None
+@dataclass(frozen=True)
+class Stamp:
+    """A file as it was when its grid was read. Its values are read later, and must belong to that grid."""
+
+    path: Path
+    size_and_time: tuple[int, int] | None
+
+    @classmethod
+    def of(cls, path: Path) -> "Stamp":
+        return cls(path, (path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else None)
+
+    def unchanged_path(self) -> Path:
+        if Stamp.of(self.path) != self:
+            raise InputError(f"'{self.path}' has changed or gone since the Region was made. Make the Region again.")
+        return self.path
 
 
 @dataclass(frozen=True)
-class _File:
-    path: Path
+class _Band:
+    stamp: Stamp
     band: int
-    stamp: tuple[int, int] | None
 
     def __call__(self, rows: slice, columns: slice) -> Floats:
-        if _stamp(self.path) != self.stamp:
-            raise InputError(f"'{self.path}' has changed or gone since the Region was made. Make the Region again.")
+        path = self.stamp.unchanged_path()
         try:
             # Each block is read once, so GDAL's cache would only hold memory.
-            with rasterio.Env(GDAL_CACHEMAX=16, **_EXACT), rasterio.open(self.path) as file:
+            with rasterio.Env(GDAL_CACHEMAX=16, **_EXACT), rasterio.open(path) as file:
                 window, i = Window.from_slices(rows, columns), self.band - 1
                 values = file.read(self.band, window=window, out_dtype="float64")
                 if file.mask_flag_enums[i] != [rasterio.enums.MaskFlags.all_valid]:
@@ -57,7 +68,7 @@ class _File:
                     values = values * file.scales[i] + file.offsets[i]
                 return values
         except rasterio.errors.RasterioError as error:
-            raise InputError(f"cannot read '{self.path}': {error.__cause__ or error}") from error
+            raise InputError(f"cannot read '{path}': {error.__cause__ or error}") from error
 
 
 @dataclass(frozen=True)
@@ -91,7 +102,7 @@ def from_file(path: Any, name: str = "") -> Raster:
                         "as a one-band raster."
                     )
                 crs = parse_crs(file.crs.to_wkt() if file.crs else None)
-                return Raster(file.shape, file.transform, crs, _File(path, band, _stamp(path)))
+                return Raster(file.shape, file.transform, crs, _Band(Stamp.of(path), band))
     except rasterio.errors.NotGeoreferencedWarning:
         raise InputError(f"'{path}' does not say where its cells are. Export it as a GeoTIFF.") from None
     except rasterio.errors.RasterioError as error:
