@@ -114,6 +114,12 @@ def test_a_model_file_may_come_from_windows_or_a_web_page(run, tmp_path):
     assert (tmp_path / "typed/params.csv").read_text() == (tmp_path / "results/params.csv").read_text()
 
 
+def test_with_no_region_the_options_of_maps_and_totals_do_not_end_the_run(run, tmp_path):
+    result = run(MODEL.replace("~ a", "~ 1") + '[map]\nper = "km2"\n[abundance]\nlevel = 0.9')
+    assert result.exit_code == 0 and "no total or map" in result.output and "density per km2" in result.output
+    assert {path.name for path in (tmp_path / "results").iterdir()} == {"params.csv", "report.html", "fit.isdm"}
+
+
 def test_a_fit_that_fails_exits_with_3_and_still_writes(run, tmp_path):
     result = run(MODEL.replace("~ a", "~ a + b"))
     assert result.exit_code == 3 and "do not identify" in result.output

@@ -69,9 +69,9 @@ def write_results(
     dataset, totals = None, None
     if surface.link:
         write_csv(_occupancy(fit, summing.get("areas")), folder / "occupancy.csv")
-    elif surface.is_mappable or summing:
+    elif surface.is_mappable or "areas" in summing:
         totals = write_totals(fit, folder, {"progress": progress} | summing, say)
-    if surface.is_mappable or mapping:
+    if surface.is_mappable:
         write_geotiff(dataset := fit.map(**{"progress": progress} | mapping), folder / "map.tif")
     else:
         say("\nThere is no total or map, since the region does not hold the whole surface: a boundary or layers.")
