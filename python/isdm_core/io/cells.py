@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,9 @@ import pandas as pd
 
 from ..arrays import Array, Ints
 from ..errors import InputError
+
+Where = Callable[[int], str]
+"""Words a row's place from its number in the file, as in "line 3 of 'a.csv'"."""
 
 NO_TEXT = frozenset({"", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null"})
 """What means an empty cell in any column."""
@@ -104,9 +107,9 @@ class Column:
         """Whether such a cell also has the other mark, between thousands."""
         self._doubtful: list[str] = []
         if self.is_numeric:
-            self._weigh()
+            self._find_marks()
 
-    def _weigh(self) -> None:
+    def _find_marks(self) -> None:
         for shape in (shape for shape in self._shapes if "." in shape or "," in shape):
             if _AMBIGUOUS.fullmatch(shape):
                 self._doubtful.append(shape)
@@ -115,8 +118,8 @@ class Column:
                 self.marks.add(mark)
                 self.groups |= _GROUPING[mark][0] in shape
 
-    def values(self, beside: Sequence["Column"], lines: Ints, where: str) -> pd.Series:
-        """`lines` are the rows' numbers in the file, and `where` words one of them, as in "line {} of 'a.csv'"."""
+    def values(self, beside: Sequence["Column"], lines: Ints, where: Where) -> pd.Series:
+        """`lines` are the rows' numbers in the file."""
         spelling, cells = self._spelling, self._cells
         if self.is_numeric:
             mark = spelling.decimal or self._mark(beside, lines, where)
@@ -135,7 +138,7 @@ class Column:
             cells = [np.nan if isinstance(cell, str) else cell for cell in cells]
         return pd.Series(cells).take(self._codes).reset_index(drop=True)
 
-    def _mark(self, beside: Sequence["Column"], lines: Ints, where: str) -> str:
+    def _mark(self, beside: Sequence["Column"], lines: Ints, where: Where) -> str:
         """The decimal mark under which to read cells such as `1,234`."""
         if not self._doubtful:
             return max(self.marks, default=".")
@@ -157,7 +160,7 @@ class Column:
             f"decimal='{own}') for the first, or decimal='{other}' for the second."
         )
 
-    def _plain(self, cell: str, mark: str, lines: Ints, where: str) -> str:
+    def _plain(self, cell: str, mark: str, lines: Ints, where: Where) -> str:
         cell = cell if cell.isascii() else cell.translate(_PLAIN_SIGNS)
         if not _WRITTEN[mark].fullmatch(cell):
             if self._spelling.decimal:
@@ -170,6 +173,6 @@ class Column:
             cell = cell.replace(sign, "")
         return cell.replace(",", ".")
 
-    def _place(self, cell: str, lines: Ints, where: str) -> str:
+    def _place(self, cell: str, lines: Ints, where: Where) -> str:
         code = next(code for code, each in enumerate(self._cells) if str(each).translate(_PLAIN_SIGNS) == cell)
-        return where.replace("{}", str(lines[np.argmax(self._codes == code)]), 1)
+        return where(lines[np.argmax(self._codes == code)])

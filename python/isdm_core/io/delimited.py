@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .cells import Column, Spelling, are_plain, is_number, tidied
+from .cells import Column, Spelling, Where, are_plain, is_number, tidied
 from .layout import UNNAMED, Options, Row, header_in, names_in, table_of, totals_in, without_row_numbers
 from .text import as_utf8
 
@@ -37,7 +37,7 @@ def read_delimited(data: bytes, name: str, options: Options) -> pd.DataFrame:
     # The csv module keeps one limit for the whole process, and a cell with a polygon in it can exceed the default.
     limit = csv.field_size_limit(2**31 - 1)
     try:
-        return _read(text if text.separator else _separated(text, name), f"line {{}} of '{name}'")
+        return _read(text if text.separator else _separated(text, name), lambda line: f"line {line} of '{name}'")
     finally:
         csv.field_size_limit(limit)
 
@@ -70,26 +70,29 @@ class _Text:
 def _separated(text: _Text, name: str) -> _Text:
     """The text with the separator that gives most rows one width, under a header of that width."""
 
-    def merit(separator: str) -> tuple[float, int]:
+    def merit(separator: str) -> float:
+        """The share of rows that have the usual width, or 0 if this cannot be the separator."""
         lines = csv.reader(islice(text.lines(), _SAMPLE), delimiter=separator, skipinitialspace=True)
         rows = [cells for cells in lines if any(map(str.strip, cells))]
-        split = [cells for cells in rows if len(cells) > 1]
+        if not (split := [cells for cells in rows if len(cells) > 1]):
+            return 0
         # Decimal commas split the data, but not the header, into cells.
-        if not split or all(is_number(cell.strip()) for cell in split[0]) > (len(split) == len(rows)):
-            return 0, 0
-        width, count = Counter(map(len, split)).most_common(1)[0]
-        return (count / len(rows), width) if len(split) >= min(len(rows) / 2, 3) or split[0] is rows[0] else (0, 0)
+        if len(split) < len(rows) and all(is_number(cell.strip()) for cell in split[0]):
+            return 0
+        if len(split) < min(len(rows) / 2, 3) and split[0] is not rows[0]:
+            return 0
+        return max(Counter(map(len, split)).values()) / len(rows)
 
     merits = {separator: merit(separator) for separator in "\t;,|"}
     # Commas also stand in numbers and remarks, so a tab or a semicolon that does as well is the separator.
-    best = max(merits, key=lambda separator: merits[separator][0])
-    if merits[best][0]:
+    best = max(merits, key=lambda separator: merits[separator])
+    if merits[best]:
         return replace(text, separator=best)
-    spaced = not name.lower().endswith(".csv") and merit(" ")[0] == 1
+    spaced = not name.lower().endswith(".csv") and merit(" ") == 1
     return replace(text, separator=" " if spaced else "\t")
 
 
-def _read(text: _Text, where: str) -> pd.DataFrame:
+def _read(text: _Text, where: Where) -> pd.DataFrame:
     options, sample = text.options, list(islice(text.rows(), _SAMPLE + 1))
     top = header_in(sample, options)
     header = next(islice(io.BytesIO(text.data), sample[top][0] - 1, None))
@@ -102,8 +105,8 @@ def _read(text: _Text, where: str) -> pd.DataFrame:
     if (runaway := _runaway(text, rows, len(sample[top][1]))) is not None:
         if text.separator != "\t":
             raise InputError(
-                f"a quote in {where.replace('{}', str(runaway), 1)} is not closed, so the lines below run into "
-                "that cell. Close it or remove it."
+                f"a quote in {where(runaway)} is not closed, so the lines below run into that cell. "
+                "Close it or remove it."
             )
         rows = list(replace(text, quoting=False).rows())  # eBird and GBIF write quotes as plain characters
     line, names = rows[top]
@@ -130,7 +133,7 @@ def _runaway(text: _Text, rows: Sequence[Row], width: int) -> int | None:
     return None
 
 
-def _quickly(text: _Text, sample: Sequence[Row], spelling: Spelling, where: str) -> pd.DataFrame | None:
+def _quickly(text: _Text, sample: Sequence[Row], spelling: Spelling, where: Where) -> pd.DataFrame | None:
     """The table, or `None` at the first sign that the file needs to be read cell by cell."""
     options, (header, *body), width = text.options, sample, len(sample[0][1])
     if text.separator not in ",\t" or options.decimal == "," or options.missing is not None:

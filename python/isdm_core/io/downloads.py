@@ -53,17 +53,17 @@ class Download:
                     download = cls(path, None, tuple(table.columns), table)
             if all(map(download.has, needs)) and not any(map(download.has, lacks)):
                 return download
-        why = "".join(
-            [f" It has no column '{name}'." for name in needs if members == [None] and not download.has(name)][:1]
-        )
+        absent = [name for name in needs if not download.has(name)] if members == [None] else []
+        why = f" It has no column '{absent[0]}'." if absent else ""
         raise InputError(f"'{path}' is not {kind}.{why}")
 
     def has(self, column: str) -> bool:
         return folded(column) in map(folded, self.header)
 
     def require(self, columns: Collection[str]) -> None:
-        for name in (name for name in columns if not self.has(name)):
-            raise InputError(f"'{self.path}' has no column '{name}'. {suggestion(name, filter(None, self.header))}")
+        for name in columns:
+            if not self.has(name):
+                raise InputError(f"'{self.path}' has no column '{name}'. {suggestion(name, filter(None, self.header))}")
 
     def chunks(self, columns: Collection[str], words: Collection[str] = ()) -> Iterator[pd.DataFrame]:
         """Those of `columns` that it has. With `words`, lines that hold none of them may be passed over."""
@@ -90,15 +90,22 @@ class Download:
         if batch:
             yield _parsed(batch, places)
 
+    def no_record_of(self, species: str, columns: Collection[str]) -> InputError:
+        """The file is read again, for the names in `columns` that may have been meant."""
+        known = {name for chunk in self.chunks(columns) for column in chunk for name in chunk[column].dropna().unique()}
+        hint = suggestion(species, sorted(map(str, known)))
+        return InputError(f"there is no record of '{species}' in '{self.path}'. {hint}")
+
     def _check(self, lines: Sequence[bytes]) -> None:
         width = len(self.header)
         allowed = (width - 1, width) if self.header[-1] else (width - 2, width - 1)  # eBird may end lines in a tab
-        for line in (line for line in lines if line.count(b"\t") not in allowed and line.strip()):
-            cells = line.decode(errors="replace").split("\t")
-            raise InputError(
-                f"the line of '{self.path}' that starts '{cells[0][:60]}' has {len(cells)} cells, but the header "
-                f"has {width}. The file is cut short or was edited; download it again."
-            )
+        for line in lines:
+            if line.count(b"\t") not in allowed and line.strip():
+                cells = line.decode(errors="replace").split("\t")
+                raise InputError(
+                    f"the line of '{self.path}' that starts '{cells[0][:60]}' has {len(cells)} cells, but the header "
+                    f"has {width}. The file is cut short or was edited; download it again."
+                )
 
 
 def _lines_with(block: bytes, needles: Sequence[bytes]) -> list[bytes]:
@@ -176,7 +183,8 @@ def numbers_of(cells: pd.Series, keys: pd.Series) -> Floats:
     """A column as floats. A fault is named by its record's key, as line numbers are of no use in such a file."""
     codes, distinct = pd.factorize(cells)
     values = pd.to_numeric(pd.Series(distinct), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    for code in np.flatnonzero(np.isnan(values) & (distinct != "NA")):
+    if (unread := np.isnan(values) & (distinct != "NA")).any():
+        code = np.argmax(unread)
         raise InputError(
             f"{cells.name} is not a number in the record {keys.iloc[np.argmax(codes == code)]} ('{distinct[code]}'). "
             "Correct it, or download the file again."

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Bounds
-from ..errors import InputError, counted, suggestion, warn
+from ..errors import InputError, counted, warn
 from .downloads import Download, checked_bounds, names_listed, numbers_of, with_numbers, within
 from .tables import existing
 
@@ -83,16 +83,14 @@ def _records(
                 chunk, left[why] = chunk[~out], left[why] + out.sum()
         if not wanted:
             taxa.append(chunk[[_COMMON, _SCIENTIFIC]].drop_duplicates())
-        part = _described(chunk, extra) if not zero_filling else _identified(chunk)
+        part = _identified(chunk) if zero_filling else _described(chunk, extra)
         part[_SPECIES] = chunk[[_COMMON, _SCIENTIFIC]].to_numpy()
         part["count"] = numbers_of(chunk[_COUNT].mask(chunk[_COUNT].isin(["X", "x"])), chunk[_EVENT])
         parts.append(part)
     found = pd.concat(taxa).drop_duplicates(_SCIENTIFIC) if taxa else pd.DataFrame(columns=_SPECIES)
-    for name in (name for name in names if name.casefold() not in map(str.casefold, found.to_numpy().ravel())):
-        known = {each for chunk in file.chunks([_COMMON, _SCIENTIFIC]) for c in chunk for each in chunk[c].unique()}
-        raise InputError(
-            f"there is no record of '{name}' in '{file.path}'. {suggestion(name, sorted(map(str, known)))}"
-        )
+    recorded = {str(name).casefold() for name in found.to_numpy().ravel()}
+    if absent := [name for name in names if name.casefold() not in recorded]:
+        raise file.no_record_of(absent[0], [_COMMON, _SCIENTIFIC])
     if not len(found):
         raise InputError(f"there are no records{' within the bounds' if bounds else ''} in '{file.path}'.")
     for why, number in left.items():
@@ -159,7 +157,7 @@ def _described(chunk: pd.DataFrame, extra: Sequence[str]) -> pd.DataFrame:
     table = _identified(chunk).assign(checklist=own[_EVENT].where(own[_GROUP].isna(), own[_GROUP]))
     for name in ("LONGITUDE", "LATITUDE", *_EFFORT):
         table[name.lower().replace(" ", "_")] = numbers_of(own[name], own[_EVENT])
-    table["protocol"] = own[next(filter(chunk.__contains__, _PROTOCOL), _PROTOCOL[0])]
+    table["protocol"] = own[next((name for name in _PROTOCOL if name in chunk), _PROTOCOL[0])]
     # eBird leaves the distance of a stationary count empty, though it is known.
     table.loc[table["protocol"].isin(["Stationary"]) & table["effort_distance_km"].isna(), "effort_distance_km"] = 0.0
 
@@ -169,7 +167,8 @@ def _described(chunk: pd.DataFrame, extra: Sequence[str]) -> pd.DataFrame:
     table["year"], table["day_of_year"] = date.dt.year, date.dt.day_of_year
     table["start_hour"] = np.append(clock[0] + clock[1] / 60, np.nan)[codes]
     for name, read, form in ((_DATE, "date", "2012-02-10"), (_TIME, "start_hour", "09:30:00")):
-        for key, value in own.loc[table[read].isna() & own[name].notna(), [_EVENT, name]].to_numpy()[:1]:
+        if (unread := table[read].isna() & own[name].notna()).any():
+            key, value = own.loc[unread, [_EVENT, name]].iloc[0]
             raise InputError(
                 f"{name} is '{value}' on the checklist {key}, not like {form}. Use the file as downloaded."
             )

@@ -7,7 +7,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, counted, quoted, suggestion, warn
+from ..errors import InputError, counted, quoted, warn
 from .downloads import Download, checked_bounds, names_listed, numbers_of, with_numbers, within
 from .tables import existing
 
@@ -40,7 +40,7 @@ def read_gbif(
     wanted, found, parts, unplaced = {name.casefold() for name in names}, set(), [], 0
     for chunk in file.chunks(("gbifID", *_NAMES, *_NUMBERS, *_WORDS, *extra), names):
         if wanted:
-            spelt = _names_in(chunk).map(str.casefold)
+            spelt = chunk.reindex(columns=_NAMES).astype(object).fillna("").map(str.casefold)
             found |= wanted.intersection(spelt.to_numpy().ravel())
             chunk = chunk[spelt.isin(wanted).any(axis=1)]
         keys = chunk.get("gbifID", chunk.iloc[:, 0])
@@ -49,9 +49,8 @@ def read_gbif(
         placed = ~np.isnan(longitude) & ~np.isnan(latitude)
         unplaced += int((~placed).sum())
         parts.append(chunk[placed & within(box, longitude, latitude)])
-    for name in (name for name in names if name.casefold() not in found):
-        known = {each for chunk in file.chunks(_NAMES) for each in _names_in(chunk).to_numpy().ravel()} - {""}
-        raise InputError(f"there is no record of '{name}' in '{path}'. {suggestion(name, sorted(known))}")
+    if unknown := [name for name in names if name.casefold() not in found]:
+        raise file.no_record_of(unknown[0], _NAMES)
     if not sum(map(len, parts)):
         raise InputError(f"no record in '{path}' has coordinates{' within the bounds' if box else ''}.")
     if unplaced:
@@ -68,7 +67,3 @@ def read_gbif(
     if not names and len(kinds := own["species"].dropna().unique()) > 1:
         warn(f"the records are of {len(kinds):,} species ({quoted(kinds, 3)}). To fit one, name it in species.")
     return gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(*(table[name] for name in _PLACE)), crs=4326)
-
-
-def _names_in(chunk: pd.DataFrame) -> pd.DataFrame:
-    return chunk.reindex(columns=_NAMES).astype(object).fillna("")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, counted, quoted, require_choice, require_whole
-from .cells import NO_NUMBER, Column, Spelling, is_number
+from .cells import NO_NUMBER, Column, Spelling, Where, is_number
 
 Row = tuple[int, list[Any]]
 """A row's number in the file, from 1, and its tidied cells. An empty cell is `""`."""
@@ -63,13 +63,13 @@ class Options:
         return replace(spelling, no_number=NO_NUMBER | spelt, no_text=spelt)
 
 
-def table_of(rows: Sequence[Row], options: Options, spelling: Spelling, where: str) -> pd.DataFrame:
-    """The table in rows that are not empty. `where` words a row's place, as in "line {} of 'a.csv'"."""
+def table_of(rows: Sequence[Row], options: Options, spelling: Spelling, where: Where) -> pd.DataFrame:
+    """The table in rows that are not empty."""
     top = header_in(rows, options)
     header, body = rows[top], rows[top + 1 :]
     if options.skip is None and options.names is None and _is_data(header[1]):
         raise InputError(
-            f"{_at(where, header)} holds numbers ({quoted(header[1], 3)}) where the columns' names should be. "
+            f"{where(header[0])} holds numbers ({quoted(header[1], 3)}) where the columns' names should be. "
             "Add a line of names, or if these are the names, read it with isdm.read(path, skip=0)."
         )
     cells = _rectangle(header, body, options, where)
@@ -78,7 +78,7 @@ def table_of(rows: Sequence[Row], options: Options, spelling: Spelling, where: s
     lines = np.array([line for line, _ in body], dtype=np.int64)
     if len(body) > 1 and _are_units(body[0][1], cells[1:50]):
         raise InputError(
-            f"{_at(where, body[0])} holds units ({quoted(filter(None, body[0][1]), 3)}), not data. Delete it, or "
+            f"{where(body[0][0])} holds units ({quoted(filter(None, body[0][1]), 3)}), not data. Delete it, or "
             f"read the file with isdm.read(path, skip={sorted({*options.skipped, body[0][0]})})."
         )
 
@@ -91,7 +91,7 @@ def table_of(rows: Sequence[Row], options: Options, spelling: Spelling, where: s
         if options.totals is None:
             row = body[int(np.argmax(totals))]
             raise InputError(
-                f"{_at(where, row)} looks like a row of totals ({quoted((c for c in row[1] if c != ''), 3)}). "
+                f"{where(row[0])} looks like a row of totals ({quoted((c for c in row[1] if c != ''), 3)}). "
                 "Delete it, or read the file with isdm.read(path, totals='drop'), or totals='keep' if it is data."
             )
         table = typed(~totals)
@@ -115,16 +115,16 @@ def header_in(rows: Sequence[Row], options: Options) -> int:
     return top
 
 
-def names_in(header: Row, width: int, options: Options, where: str) -> list[str]:
+def names_in(header: Row, width: int, options: Options, where: Where) -> list[str]:
     names = [" ".join(str(cell).split()) for cell in (header[1] if options.names is None else options.names)]
-    needed = max(i + 1 for i, cell in enumerate(header[1]) if cell != "")
+    needed = _named_width(header)
     if not needed <= len(names) <= max(width, len(header[1])):
-        raise InputError(f"names lists {len(names)} columns, but {_at(where, header)} has {needed}. Name them all.")
+        raise InputError(f"names lists {len(names)} columns, but {where(header[0])} has {needed}. Name them all.")
     names = [name or f"{UNNAMED}{i}" for i, name in enumerate((names + [""] * width)[:width])]
     if len(set(names)) < len(names):
         raise InputError(
             f"more than one column is called {quoted(dict.fromkeys(n for n in names if names.count(n) > 1))} in "
-            f"{_at(where, header)}. Rename one, or name every column with isdm.read(path, names=[...])."
+            f"{where(header[0])}. Rename one, or name every column with isdm.read(path, names=[...])."
         )
     return names
 
@@ -152,6 +152,7 @@ def without_row_numbers(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _adds_up(table: pd.DataFrame, row: int, of_columns: Any) -> bool:
+    """Whether a row is the sum of those above, in `np.any` or `np.all` of its columns of numbers."""
     numbers = table.select_dtypes("number").to_numpy(dtype=float)
     numbers = np.where(np.abs(numbers) < 1e100, numbers, np.nan)
     above, own = np.nan_to_num(numbers[:row, ~np.isnan(numbers[row])]), numbers[row][~np.isnan(numbers[row])]
@@ -159,10 +160,9 @@ def _adds_up(table: pd.DataFrame, row: int, of_columns: Any) -> bool:
     return bool((equal & telling).any() and of_columns(equal))
 
 
-def _rectangle(header: Row, body: Sequence[Row], options: Options, where: str) -> np.ndarray:
+def _rectangle(header: Row, body: Sequence[Row], options: Options, where: Where) -> np.ndarray:
     """The cells of the body, once it is sure that each is under its own name."""
-    width = len(header[1])
-    named = max(i + 1 for i, cell in enumerate(header[1]) if cell != "")
+    width, named = len(header[1]), _named_width(header)
     lengths = {len(cells) for _, cells in body}
     if lengths - {width}:
         # A stray separator moves cells to the right, which a last column with gaps in it would hide.
@@ -170,7 +170,8 @@ def _rectangle(header: Row, body: Sequence[Row], options: Options, where: str) -
         for row in body:
             size = len(cells := row[1])
             spills = any(cell != "" for cell in cells[width:])
-            if spills or (not options.ragged and (size < named or (size > width and hides and cells[named - 1] != ""))):
+            may_be_shifted = size > width and hides and cells[named - 1] != ""
+            if spills or (not options.ragged and (size < named or may_be_shifted)):
                 remedy = (
                     "Put quotes around a value that holds the separator, such as a number with a decimal comma"
                     if size > width
@@ -178,7 +179,7 @@ def _rectangle(header: Row, body: Sequence[Row], options: Options, where: str) -
                 )
                 fill = "" if spills else ", or with ragged=True if rows differ only in empty cells at their ends"
                 raise InputError(
-                    f"{_at(where, row)} has {counted(size, 'cell')} ({quoted(cells, 12)}), but the header has "
+                    f"{where(row[0])} has {counted(size, 'cell')} ({quoted(cells, 12)}), but the header has "
                     f"{width}. {remedy}, or read the file with isdm.read(path, "
                     f"skip={sorted({*options.skipped, row[0]})}) to leave the line out{fill}."
                 )
@@ -186,8 +187,9 @@ def _rectangle(header: Row, body: Sequence[Row], options: Options, where: str) -
     return np.array([cells for _, cells in body], dtype=object).reshape(len(body), width)
 
 
-def _at(where: str, row: Row) -> str:
-    return where.replace("{}", str(row[0]), 1)
+def _named_width(header: Row) -> int:
+    """Up to its last name, without the empty cells of trailing separators."""
+    return max(i + 1 for i, cell in enumerate(header[1]) if cell != "")
 
 
 def _is_year(cell: Any) -> bool:

@@ -232,8 +232,9 @@ def _load(path: Path, layer: str | None, sheet: str | int | None, options: Optio
         table = read_parquet(path)
     else:
         raise InputError(f"it is not a kind of table. Use one of {quoted(sorted(TABLE_SUFFIXES), 20)}.")
-    for argument in (name for name, value in vars(options).items() if name != "encoding" and value):
-        raise InputError(f"{argument} is for text tables and workbooks. Leave it out.")
+    for argument, value in vars(options).items():
+        if value and argument != "encoding":
+            raise InputError(f"{argument} is for text tables and workbooks. Leave it out.")
     return table
 
 

@@ -6,7 +6,7 @@ from contextlib import closing
 from functools import partial
 from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -15,8 +15,19 @@ from .cells import tidied
 from .layout import Options, Row, table_of
 from .names import match
 
-Sheets = dict[str, tuple[Callable[[], Iterable[Iterable[Any]]], bool]]
-"""By name, what reads a sheet's values, and whether the sheet is visible."""
+
+class _Sheet(NamedTuple):
+    values: Callable[[], Iterable[Iterable[Any]]]
+    is_visible: bool
+
+    def rows(self) -> Iterator[Row]:
+        """Those that are not empty, without the empty cells at their ends."""
+        for line, row in enumerate(self.values(), 1):
+            cells = [_cell(value) for value in row]
+            while cells and cells[-1] == "":
+                cells.pop()
+            if cells:
+                yield line, cells
 
 
 def read_workbook(path: Path, sheet: str | int | None, options: Options) -> pd.DataFrame:
@@ -26,23 +37,23 @@ def read_workbook(path: Path, sheet: str | int | None, options: Options) -> pd.D
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and validation, which hold no data
         sheets = _modern(data) if data.startswith(b"PK") else _legacy(data)
         name, skipped = _chosen(sheets, sheet), options.skipped
-        rows = [row for row in _rows(sheets[name][0]()) if row[0] not in skipped]
+        rows = [row for row in sheets[name].rows() if row[0] not in skipped]
     width = max((len(cells) for _, cells in rows), default=0)
     rows = [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
     # Text that Excel did not take for a number says nothing of the decimal mark by being there.
-    return table_of(rows, options, options.spelling(usual=None), f"row {{}} of sheet '{name}'")
+    return table_of(rows, options, options.spelling(usual=None), lambda row: f"row {row} of sheet '{name}'")
 
 
-def _chosen(sheets: Sheets, sheet: str | int | None) -> str:
+def _chosen(sheets: dict[str, _Sheet], sheet: str | int | None) -> str:
     if isinstance(sheet, int) and 0 <= sheet < len(sheets):
         return list(sheets)[sheet]
     if sheet is not None:
         if (name := match(sheet, sheets, "sheets")) is None:
             raise InputError(f"it has no sheet {sheet!r}. {suggestion(sheet, sheets)}")
         return name
-    filled = [name for name, (values, visible) in sheets.items() if visible and next(_rows(values()), None)]
+    filled = [name for name, own in sheets.items() if own.is_visible and next(own.rows(), None)]
     if len(filled) > 1:
-        filled = [name for name in filled if not _is_notes(_rows(sheets[name][0]()))] or filled
+        filled = [name for name in filled if not _is_notes(sheets[name].rows())] or filled
     if len(filled) > 1:
         raise InputError(f"the sheets {quoted(filled)} all hold data. Choose one with isdm.read(path, sheet=...).")
     return filled[0] if filled else next(iter(sheets))
@@ -53,15 +64,6 @@ def _is_notes(rows: Iterable[Row]) -> bool:
     return all(len(cells) - cells.count("") == 1 and isinstance(cells[-1], str) for _, cells in rows)
 
 
-def _rows(values: Iterable[Iterable[Any]]) -> Iterator[Row]:
-    for line, row in enumerate(values, 1):
-        cells = [_cell(value) for value in row]
-        while cells and cells[-1] == "":
-            cells.pop()
-        if cells:
-            yield line, cells
-
-
 def _cell(value: Any) -> Any:
     if isinstance(value, str | bool):
         return tidied(str(value))
@@ -70,7 +72,7 @@ def _cell(value: Any) -> Any:
     return "" if value is None else value
 
 
-def _modern(data: bytes) -> Sheets:
+def _modern(data: bytes) -> dict[str, _Sheet]:
     import openpyxl
     from openpyxl.cell.read_only import EMPTY_CELL
 
@@ -90,10 +92,10 @@ def _modern(data: bytes) -> Sheets:
                         )
 
     book = openpyxl.load_workbook(BytesIO(data), read_only=True, data_only=True)
-    return {sheet.title: (partial(values, sheet), sheet.sheet_state == "visible") for sheet in book.worksheets}
+    return {sheet.title: _Sheet(partial(values, sheet), sheet.sheet_state == "visible") for sheet in book.worksheets}
 
 
-def _legacy(data: bytes) -> Sheets:
+def _legacy(data: bytes) -> dict[str, _Sheet]:
     import xlrd
 
     book = xlrd.open_workbook(file_contents=data)
@@ -107,4 +109,4 @@ def _legacy(data: bytes) -> Sheets:
         for row in sheet.get_rows():
             yield [readers[cell.ctype](cell.value) if cell.ctype in readers else cell.value for cell in row]
 
-    return {sheet.name: (partial(values, sheet), not sheet.visibility) for sheet in book.sheets()}
+    return {sheet.name: _Sheet(partial(values, sheet), not sheet.visibility) for sheet in book.sheets()}
