@@ -25,7 +25,8 @@ def draw_effects(figure: Figure, fit: "Fit", names: Sequence[str], per: str | No
         seen = table[table["surveyed"]]
         # An interval that explodes beyond the data must not flatten the curve.
         top = 1.0 if fit._surface.link else min(seen["upper"].max(), 4 * seen["mean"].max())
-        top, lower, upper = (top if 0 < top < np.inf else 1.0), table["lower"], table["upper"].clip(upper=2 * top)
+        top = top if 0 < top < np.inf else 1.0
+        lower, upper = table["lower"], table["upper"].clip(upper=2 * top)
         if name in levels:
             places = np.arange(len(table))
             axes.vlines(places, lower, upper, BLUE)
@@ -60,10 +61,8 @@ def draw_detection(figure: Figure, fit: "Fit", names: Sequence[str]) -> None:
         survey = fit.model._surveys[name]
         spread, bands = spread_of(survey), distance_bands(fit, survey)
         records, distance = spread.design.records, np.linspace(0, bands["far"].iloc[-1], 401)
-        curves, area = (
-            spread.detection(best_guess(fit), distance),
-            distance if records.radial else np.ones(len(distance)),
-        )
+        curves = spread.detection(best_guess(fit), distance)
+        area = distance if records.radial else np.ones(len(distance))
         weights = records.bands.sum(axis=1) / (curves @ area + 1e-300)
         curve = weights @ curves / weights.sum()
         mean = [
@@ -93,42 +92,51 @@ def draw_residuals(figure: Figure, fit: "Fit", tables: Mapping[str, pd.DataFrame
     across = 3 if any("x" in table for table in tables.values()) else 2
     every = panels(figure, across * len(tables), across, 2.6)
     for k, (name, table) in enumerate(tables.items()):
-        normal, fitted, *placed = every[across * k : across * (k + 1)]
-        count, size = len(table), float(np.clip(1500 / len(table), 1.5, 14))
-        ranks = np.unique(np.r_[1:101, np.linspace(1, count, 1000).astype(int), count - 99 : count + 1].clip(1, count))
-        expected = special.ndtri((ranks - 0.5) / count)
-        band = special.ndtri(stats.beta.ppf([[0.025], [0.975]], ranks, count + 1 - ranks))
-        normal.fill_between(expected, *band, color="0.87", linewidth=0)
-        normal.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
-        normal.scatter(expected, np.sort(table["residual"])[ranks - 1], size, BLUE, linewidths=0)
-        normal.set(title=literal(name), xlabel="Standard normal quantile", ylabel="Residual")
+        row, size = every[across * k : across * (k + 1)], float(np.clip(1500 / len(table), 1.5, 14))
+        shown = table.sample(_MOST_POINTS, random_state=0) if len(table) > _MOST_POINTS else table
+        _against_normal(row[0], table["residual"], size)
+        row[0].set(title=literal(name), xlabel="Standard normal quantile", ylabel="Residual")
+        _against_expected(row[1], table, shown, size)
+        row[1].set(xlabel=f"{fit.model._surveys[name].outcomes.noun}, expected", ylabel="Residual")
+        if across == 3:
+            _on_the_ground(row[2], shown, size)
 
-        shown = table.sample(_MOST_POINTS, random_state=0) if count > _MOST_POINTS else table
-        fitted.axhline(0, color=GREY, linewidth=0.8)
-        fitted.scatter(shown["expected"], shown["residual"], size, BLUE, linewidths=0, alpha=0.7)
-        if count >= 30 and table["expected"].nunique() > 10:
-            groups = table.groupby(table["expected"].rank(method="first") * min(10, count // 10) // (count + 1))
-            fitted.plot(groups["expected"].median(), groups["residual"].mean(), color=ORANGE)
-        if table["expected"].max() > 20 * table["expected"].median() > 0:
-            fitted.set_xscale("log")
-            fitted.minorticks_off()
-        else:
-            fitted.locator_params("x", nbins=5)
-        fitted.set(xlabel=f"{fit.model._surveys[name].outcomes.noun}, expected", ylabel="Residual")
-        fitted.xaxis.set_major_formatter(PLAIN)
-        for axes in placed:
-            axes.set(xticks=[], yticks=[], aspect="equal", adjustable="datalim")
-            axes.spines[:].set_visible(False)
-            if "x" in table:
-                look: Any = {
-                    "cmap": "PuOr_r",
-                    "vmin": -3,
-                    "vmax": 3,
-                    "edgecolors": "0.6",
-                    "linewidths": 0.2 * (count < 1000),
-                }
-                dots = axes.scatter(shown["x"], shown["y"], 2 * size, shown["residual"], **look)
-                figure.colorbar(dots, label="Residual", shrink=0.8, extend="both")
+
+def _against_normal(axes: Any, residuals: pd.Series, size: float) -> None:
+    """Of many residuals, the hundred at each end and a thousand between, within their 95% band."""
+    count = len(residuals)
+    ranks = np.unique(np.r_[1:101, np.linspace(1, count, 1000).astype(int), count - 99 : count + 1].clip(1, count))
+    expected = special.ndtri((ranks - 0.5) / count)
+    band = special.ndtri(stats.beta.ppf([[0.025], [0.975]], ranks, count + 1 - ranks))
+    axes.fill_between(expected, *band, color="0.87", linewidth=0)
+    axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    axes.scatter(expected, np.sort(residuals)[ranks - 1], size, BLUE, linewidths=0)
+
+
+def _against_expected(axes: Any, table: pd.DataFrame, shown: pd.DataFrame, size: float) -> None:
+    count, expected = len(table), table["expected"]
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.scatter(shown["expected"], shown["residual"], size, BLUE, linewidths=0, alpha=0.7)
+    if count >= 30 and expected.nunique() > 10:
+        groups = table.groupby(expected.rank(method="first") * min(10, count // 10) // (count + 1))
+        axes.plot(groups["expected"].median(), groups["residual"].mean(), color=ORANGE)
+    if expected.max() > 20 * expected.median() > 0:
+        axes.set_xscale("log")
+        axes.minorticks_off()
+    else:
+        axes.locator_params("x", nbins=5)
+    axes.xaxis.set_major_formatter(PLAIN)
+
+
+def _on_the_ground(axes: Any, shown: pd.DataFrame, size: float) -> None:
+    axes.set(xticks=[], yticks=[], aspect="equal", adjustable="datalim")
+    axes.spines[:].set_visible(False)
+    if "x" in shown:
+        edges = {"edgecolors": "0.6", "linewidths": 0.2 if len(shown) < 1000 else 0}
+        dots = axes.scatter(
+            shown["x"], shown["y"], 2 * size, shown["residual"], cmap="PuOr_r", vmin=-3, vmax=3, **edges
+        )
+        axes.figure.colorbar(dots, label="Residual", shrink=0.8, extend="both")
 
 
 def draw_traces(figure: Figure, fit: "Fit", names: Sequence[str]) -> None:

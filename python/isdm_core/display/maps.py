@@ -61,12 +61,8 @@ def draw_maps(figure: Figure, fit: "Fit", dataset: Any, per: str | None, surveys
             axes.text(0.5, 0.5, "not known", ha="center", transform=axes.transAxes)
     if surveys:
         handles = _draw_surveys(both, fit, factor)
-        figure.legend(
-            handles,
-            [str(each.get_gid()) for each in handles],
-            loc="outside lower center",
-            ncols=min(4, len(handles) or 1),
-        )
+        labels = [handle.get_gid() or "" for handle in handles]
+        figure.legend(handles, labels, loc="outside lower center", ncols=min(4, len(handles) or 1))
     margin = 0.02 * (box[1] - box[0]) * np.array([-1, 1])
     both[0].set(xlim=(box[:2] + margin) * factor, ylim=(box[2:] + margin) * factor)
 

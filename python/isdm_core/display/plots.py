@@ -78,8 +78,9 @@ def with_distances(fit: "Fit") -> list[str]:
 
 def _chosen(given: Names, known: Sequence[str], noun: str) -> list[str]:
     names = list(known if given is None else given if isinstance(given, list | tuple) else [given])
-    for name in (name for name in names if name not in known):
-        raise InputError(f"there is no {noun} called {name!r}. {suggestion(name, known)}")
+    for name in names:
+        if name not in known:
+            raise InputError(f"there is no {noun} called {name!r}. {suggestion(name, known)}")
     if not names:
         raise InputError(f"the model has no {noun} to draw.")
     return [str(name) for name in names]

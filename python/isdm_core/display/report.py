@@ -42,9 +42,8 @@ def write_report(
     """`dataset` and `totals` are a map per `per` and totals at 95%, where those are at hand."""
     path, per = writable(path), usual_unit(fit._surface, per)
     fit._surface.unit(per)
-    title = str(
-        title or ("Occupancy" if fit._surface.link else "Relative density" if fit.relative else "Density and abundance")
-    )
+    usual = "Occupancy" if fit._surface.link else "Relative density" if fit.relative else "Density and abundance"
+    title = str(title or usual)
     body = "\n".join(_Page(fit, per, dataset, totals).parts(title))
     style = resources.files(__package__).joinpath("report.css").read_text("utf-8")
     page = (
@@ -63,16 +62,13 @@ class _Page:
 
     def parts(self, title: str) -> Iterator[str]:
         fit, model = self.fit, self.fit.model
-        uses = listing([*self.surface.variables, *["a spatial field"] * bool(model.field)], 12) or "no covariates"
+        uses = listing([*self.surface.variables, *(["a spatial field"] if model.field else [])], 12) or "no covariates"
         yield tag("h1", title)
         yield tag("p", f"From {listing(model.sources, 12)}, with {uses}. Fitted by {METHODS[fit.method]}.", "lead")
         yield self._verdict()
+        is_uniform = not (self.surface.variables or model.field)
         sections: list[tuple[str, bool, Callable[[], Iterator[str]]]] = [
-            (
-                "Distribution",
-                self.surface.is_mappable or not (self.surface.variables or model.field),
-                self._distribution,
-            ),
+            ("Distribution", self.surface.is_mappable or is_uniform, self._distribution),
             ("Habitat effects", bool(self.surface.variables), self._effects),
             ("Surveys", True, self._surveys),
             ("Estimates", True, self._estimates),
@@ -80,7 +76,9 @@ class _Page:
             ("Chains", fit.method == "mcmc", self._chains),
             ("Method", True, self._method),
         ]
-        for name, _, content in (section for section in sections if section[1]):
+        for name, applies, content in sections:
+            if not applies:
+                continue
             yield tag("h2", name)
             try:
                 yield from content()
@@ -113,22 +111,17 @@ class _Page:
         fit, region = self.fit, self.surface.region
         if fit.relative:
             text = f"{self.surface.relative}. The map shows where there are more and fewer, and not how many."
-            yield tag("p", text, "total" if not self.surface.is_mappable else "")
+            yield tag("p", text, "" if self.surface.is_mappable else "total")
         if not self.surface.is_mappable:
             yield tag("p", overall(fit, self.per), "total")
             return
         if not self.surface.link and (not fit.relative or (self.totals is not None and len(self.totals) > 1)):
             yield from self._totals(fit.abundance() if self.totals is None else self.totals)
         spread = "standard error" if self.surface.link else "standard error as a share of the estimate"
-        where = f" Coordinates: {region._frame.description}." * (region.crs is not None)
+        where = f" Coordinates: {region._frame.description}." if region.crs is not None else ""
         dataset = picture_of(fit, self.per) if self.dataset is None else self.dataset
-        yield self._figure(
-            f"The estimate in each cell, and its {spread}, with the surveys on top.{where}",
-            draw_maps,
-            dataset,
-            self.per,
-            True,
-        )
+        caption = f"The estimate in each cell, and its {spread}, with the surveys on top.{where}"
+        yield self._figure(caption, draw_maps, dataset, self.per, True)
 
     def _totals(self, totals: pd.DataFrame) -> Iterator[str]:
         unit, shown = str(self.per).replace("2", "²"), totals[:_MOST_AREAS]
@@ -145,23 +138,20 @@ class _Page:
             yield f'<p class="total">Total {noun}: {tag("b", estimate)}{escape(text)}</p>'
         else:
             yield _scrolling([("Area", "Total", "SE", "95% lower", "95% upper", f"Size ({unit})"), *rows])
-        what = (
-            "weight, in the unit of the catches"
-            if is_mass
-            else "number of whatever the surveys record: animals, groups, nests or plants"
-        )
-        more = f" The first {len(shown)} of {len(totals):,} areas are shown." * (len(totals) > len(shown))
-        yield tag(
-            "p",
-            f"This is the expected {what}.{more}" if not self.fit.relative else f"These are relative.{more}",
-            "aside",
-        )
+        if self.fit.relative:
+            what = "These are relative."
+        elif is_mass:
+            what = "This is the expected weight, in the unit of the catches."
+        else:
+            what = "This is the expected number of whatever the surveys record: animals, groups, nests or plants."
+        more = f" The first {len(shown)} of {len(totals):,} areas are shown." if len(totals) > len(shown) else ""
+        yield tag("p", what + more, "aside")
 
     def _effects(self) -> Iterator[str]:
         names = self.surface.variables
-        held = ["the other covariates at their typical surveyed values"] * (len(names) > 1) + [
-            "the spatial field at 0"
-        ] * bool(self.surface.field)
+        held = ["the other covariates at their typical surveyed values"] if len(names) > 1 else []
+        if self.surface.field:
+            held.append("the spatial field at 0")
         caption = f"The response to {listing(names[:_MOST_PANELS], 30)}" + (f", with {listing(held)}." if held else ".")
         yield self._figure(caption, draw_effects, names[:_MOST_PANELS], self.per)
 
@@ -189,16 +179,10 @@ class _Page:
             "orange line) stays near 0, and they form no patches on the ground."
         )
         yield self._figure(caption, draw_residuals, dict(list(tables.items())[:_MOST_PANELS]))
-        rows = [
-            (
-                source,
-                test,
-                f"{statistic:.3g}",
-                "" if np.isnan(df) else f"{df:,.0f}",
-                "< 0.001" if p < 0.001 else f"{p:.3f}",
-            )
-            for (source, test), (statistic, df, p) in goodness_of_fit(fit, tables).iterrows()
-        ]
+        rows = []
+        for (source, test), (statistic, df, p) in goodness_of_fit(fit, tables).iterrows():
+            freedom, chance = "" if np.isnan(df) else f"{df:,.0f}", "< 0.001" if p < 0.001 else f"{p:.3f}"
+            rows.append((source, test, f"{statistic:.3g}", freedom, chance))
         yield _scrolling([("Source", "Test", "Statistic", "df", "p"), *rows], (0, 1))
         yield tag(
             "p", f"A small p means misfit. Among {counted(len(rows), 'test')}, one below 0.05 can be chance.", "aside"

@@ -60,10 +60,10 @@ def usual_unit(surface: Surface, per: str | None) -> str | None:
     region = surface.region
     if per is not None or surface.link:
         return per
-    is_large = region.units == "km" or (region._has_extent and region.area > 1e8)
-    return (
-        "km2" if is_large else "ha" if region.crs is not None or not region._has_extent or region.area > 1e5 else "m2"
-    )
+    if region.units == "km" or (region._has_extent and region.area > 1e8):
+        return "km2"
+    is_plot = region.crs is None and region._has_extent and region.area <= 1e5
+    return "m2" if is_plot else "ha"
 
 
 def quantity(surface: Surface, per: str | None) -> str:

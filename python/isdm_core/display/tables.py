@@ -18,15 +18,16 @@ def tag(name: str, text: str, kind: str = "") -> str:
 def table(rows: Sequence[Sequence[str]], words: Iterable[int] = (0,)) -> str:
     """The first row is the heading. Columns but those of `words` hold numbers."""
     left = set(words)
-    lines = [
-        "".join(
+
+    def line(cell: str, row: Sequence[str]) -> str:
+        cells = (
             f'<{cell} style="text-align:{"left" if k in left else "right"}">{escape(text)}</{cell}>'
             for k, text in enumerate(row)
         )
-        for cell, row in zip(["th", *["td"] * len(rows)], rows, strict=False)
-    ]
-    head, *body = (f"<tr>{line}</tr>" for line in lines)
-    return f"<table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table>"
+        return f"<tr>{''.join(cells)}</tr>"
+
+    body = "".join(line("td", row) for row in rows[1:])
+    return f"<table><thead>{line('th', rows[0])}</thead><tbody>{body}</tbody></table>"
 
 
 def compact(fit: "Fit") -> str:
