@@ -126,6 +126,17 @@ def test_a_fit_that_fails_exits_with_3_and_still_writes(run, tmp_path):
     assert (tmp_path / "results/params.csv").exists()
 
 
+def test_a_saved_fit_predicts_at_points_beside_their_own_columns(run, tmp_path):
+    assert run(MODEL).exit_code == 0
+    saved, out = tmp_path / "results/fit.isdm", tmp_path / "new"
+    assert isdm("predict", saved, "--points", tmp_path / "n.csv", "--out", out).exit_code == 0
+    table = pd.read_csv(out / "predictions.csv")
+    assert table["row"].tolist() == [1, 2, 3] and table["mean"].sum() == approx(table["count"].sum(), rel=1e-4)
+    assert [path.name for path in out.iterdir()] == ["predictions.csv"]
+    twice = isdm("predict", saved, "old/a.tif", "a=new.tif", "--out", tmp_path / "twice")
+    assert twice.exit_code == 2 and "two layers are given for 'a'" in twice.output
+
+
 def test_results_are_replaced_only_when_asked(run, tmp_path):
     assert run(MODEL).exit_code == 0
     assert run(MODEL).exit_code == 2

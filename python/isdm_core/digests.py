@@ -57,12 +57,10 @@ def _parts(value: Any) -> Iterator[bytes]:
         yield from _parts([getattr(value, each.name) for each in dataclasses.fields(value)])
     elif isinstance(value, pyproj.CRS):
         yield value.srs.encode()
-    elif isinstance(value, np.generic | bytes | str | int | float | None):
-        yield (
-            value
-            if isinstance(value, bytes)
-            else repr(value.item() if isinstance(value, np.generic) else value).encode()
-        )
+    elif isinstance(value, bytes):
+        yield value
+    elif isinstance(value, np.generic | str | int | float | None):
+        yield repr(value.item() if isinstance(value, np.generic) else value).encode()
     else:
         yield from _parts(tuple(value) if isinstance(value, Iterable) else repr(value))
 
@@ -102,5 +100,9 @@ def shared(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
 
 def _size(value: Any) -> int:
-    parts = vars(value).values() if dataclasses.is_dataclass(value) else value if isinstance(value, tuple) else ()
-    return value.nbytes if isinstance(value, np.ndarray) else sum(map(_size, parts))
+    """The bytes of the arrays within a result."""
+    if dataclasses.is_dataclass(value):
+        value = tuple(vars(value).values())
+    if isinstance(value, tuple):
+        return sum(map(_size, value))
+    return value.nbytes if isinstance(value, np.ndarray) else 0

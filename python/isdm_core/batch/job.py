@@ -25,7 +25,7 @@ _ALONE = threading.Lock()
 class Job:
     name: str
     make: Any
-    """What returns the model, or that pickled."""
+    """The model or a function that returns it. On its way to a worker it is pickled."""
     options: dict[str, Any]
     finished: str | None
     """The fingerprint of the fit that is there already, if there is one."""
@@ -63,13 +63,15 @@ def described(error: BaseException) -> str:
 
 
 def _work(job: Job) -> Outcome:
-    started, make = time.monotonic(), pickle.loads(job.make) if isinstance(job.make, bytes) else job.make
+    started = time.monotonic()
+    make = pickle.loads(job.make) if isinstance(job.make, bytes) else job.make
     made = make if isinstance(make, Model) else make()
-    if not isinstance(made, Model | ModelFile):
+    if isinstance(made, Model):
+        model, options, outputs = made, job.options, None
+    elif isinstance(made, ModelFile):
+        model, options, outputs = made.model, made.fit | job.options, made.outputs
+    else:
         raise InputError(f"the function must return a model, not {type(made).__name__}.")
-    model, options, outputs = (
-        (made, job.options, None) if isinstance(made, Model) else (made.model, made.fit | job.options, made.outputs)
-    )
     settled = {key: value for key, value in options.items() if key not in ("threads", "progress")}
     fingerprint = digest(pack_model(model), settled, outputs)
     if fingerprint == job.finished and job.is_whole:

@@ -86,7 +86,9 @@ def predict(
     from .run import predict_file
 
     places = {"boundary": boundary, "areas": areas, "points": points}
-    _guarded(lambda: predict_file(saved, layers or [], out, places, overwrite, per=per, resolution=resolution))
+    _guarded(
+        lambda: predict_file(saved, layers or [], out, **places, per=per, resolution=resolution, overwrite=overwrite)
+    )
 
 
 @app.command()

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError, listing
 from ..io.model_file import read_model_file
@@ -20,7 +19,8 @@ def fit_file(
 ) -> bool:
     """Returns whether the fit converged."""
     require_free(out, OUTPUTS, overwrite)
-    say, progress = (lambda text: None) if quiet else print, False if quiet else None
+    say = (lambda text: None) if quiet else print
+    progress = False if quiet else None
     with using_threads(threads):
         asked = read_model_file(path, progress)
         fit = asked.model.fit(**{"progress": progress} | asked.fit | ({"threads": threads} if threads else {}))
@@ -32,33 +32,48 @@ def fit_file(
 
 
 def predict_file(
-    path: Path, layers: Sequence[str], out: Path, places: dict[str, Path | None], overwrite: bool, **mapping: Any
+    path: Path,
+    layers: Sequence[str],
+    out: Path,
+    *,
+    boundary: Path | None,
+    areas: Path | None,
+    points: Path | None,
+    per: str | None,
+    resolution: float | None,
+    overwrite: bool,
 ) -> bool:
-    """`places` holds the boundary, the areas and the points. Returns whether the saved fit had converged."""
+    """Returns whether the saved fit had converged."""
     require_free(out, _PREDICTIONS, overwrite)
     if (out / "params.csv").exists():
         raise InputError(f"'{out}' holds a fit's own results. Give predictions a folder of their own, with --out.")
-    fit = load(path)
-    covariates = {}
-    for given in layers:
-        name, _, file = (
-            (Path(given).stem, "", given) if Path(given).exists() or "=" not in given else given.partition("=")
-        )
-        if name in covariates:
-            raise InputError(f"two layers are given for '{name}'. Name each, as in elevation=new.tif.")
-        covariates[name] = file
-    applied = fit.with_covariates(covariates, places["boundary"]) if covariates or places["boundary"] else fit
-    if places["areas"] is not None and fit._surface.link:
+    fit, covariates = load(path), _named(layers)
+    applied = fit.with_covariates(covariates, boundary) if covariates or boundary else fit
+    has_totals = fit._surface.link is None
+    if areas and not has_totals:
         raise InputError("an occupancy model has no totals. Leave --areas out.")
-    for check in (check for check in fit._checks if check.fatal):
-        print(f"WARNING: {check.problem}")
+    for check in fit._checks:
+        if check.fatal:
+            print(f"WARNING: {check.problem}")
     with staging(out, _PREDICTIONS) as folder:
-        if places["points"] is not None:
-            points = as_table(places["points"])
-            write_csv(beside(points, applied.predict(points, mapping["per"])), folder / "predictions.csv")
-        if not fit._surface.link and (places["points"] is None or places["areas"] is not None):
-            write_totals(applied, folder, {"areas": places["areas"]}, print)
-        if places["points"] is None:
-            write_geotiff(applied.map(**mapping), folder / "map.tif")
+        if points:
+            table = as_table(points)
+            write_csv(beside(table, applied.predict(table, per)), folder / "predictions.csv")
+        if has_totals and (areas or not points):
+            write_totals(applied, folder, {"areas": areas}, print)
+        if not points:
+            write_geotiff(applied.map(resolution, per), folder / "map.tif")
     print(f"Wrote {listing(name for name in _PREDICTIONS if (out / name).exists())} to {out}")
     return fit.converged
+
+
+def _named(layers: Sequence[str]) -> dict[str, str]:
+    """Each is `name=path`, or a bare path that stands for the covariate of its name."""
+    files = {}
+    for given in layers:
+        is_bare = "=" not in given or Path(given).exists()
+        name, file = (Path(given).stem, given) if is_bare else given.split("=", 1)
+        if name in files:
+            raise InputError(f"two layers are given for '{name}'. Name each, as in elevation=new.tif.")
+        files[name] = file
+    return files
