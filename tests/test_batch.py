@@ -92,6 +92,17 @@ def test_the_command_runs_folds_and_simulations(tmp_path, plan, table):
         assert {path: path.read_text() for path in tmp_path.glob("batch/*.csv")} == tables
 
 
+def test_the_command_names_each_fit_by_its_file_and_species(tmp_path):
+    (tmp_path / "n.csv").write_text("a,count,wren,tit\n0,1,2,9\n1,4,3,5\n2,9,3,2\n")
+    (plain := tmp_path / "all.toml").write_text(MODEL)
+    text = MODEL.replace("area = 1", 'area = 1\ncount = "{species}"') + 'species = ["wren", "tit"]'
+    (birds := tmp_path / "birds.toml").write_text(text)
+    for files, names in (([birds], ["wren", "tit"]), ([plain, birds], ["all", "birds-wren", "birds-tit"])):
+        assert command("batch", *files, "--workers", 1, "--overwrite").exit_code == 0
+        slopes = pd.read_csv(tmp_path / "batch/params.csv", index_col=0).query("parameter == 'intensity.a'")["estimate"]
+        assert list(slopes.index) == names and slopes.iloc[-2] > 0 > slopes.iloc[-1]
+
+
 SPECIES = "BAWW BHVI BLBW BLPW BTBW BTNW CAWA MAWA NAWA OVEN REVI AMRE".split()  # noqa: SIM905
 HUBBARD_BROOK = """
 batch.species = SPECIES
