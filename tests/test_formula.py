@@ -108,5 +108,12 @@ def test_a_class_that_no_survey_covers_cannot_be_mapped():
         {"s": isdm.Counts(blocks(2, count=[4, 9, 0, 0])[:2], bias="~ 0")}, "~ cover", region=area
     ).fit()
     assert fit.params.loc["intensity.cover[T.2]", "estimate"] == approx(np.log(9 / 4), abs=1e-4)
+    assert "No survey covers the level 3 of 'cover'" in fit.check()["problem"]["extrapolation"]
     with pytest.raises(isdm.InputError, match="level '3'"):
         fit.abundance()
+
+
+def test_a_layer_of_intervals_that_the_surveys_cover_is_no_extrapolation():
+    area = isdm.Region(covariates=blocks(2, depth=pd.cut([1, 2, 8, 9], [0, 5, 10])))
+    source = isdm.Counts(blocks(2, count=[3, 4, 8, 9]), bias="~ 0")
+    assert isdm.IntensityModel({"s": source}, "~ depth", region=area).fit().check()["passed"]["extrapolation"]

@@ -38,8 +38,8 @@ def extrapolation(surface: Surface, surveyed: Values) -> Check:
         return Check("extrapolation")
     values, formula, problems = sample(surface.region, surface.variables, 20_000), surface.coefficients.formula, []
     problems += [f"The {doubt}" for name in values if (doubt := likely_sentinel(name, values[name]))]
-    for name in (name for name in values if name in formula.levels):
-        if unseen := sorted(set(values[name].tolist()) - set(formula.levels[name])):
+    for name in values:
+        if name in formula.levels and (unseen := formula.unseen(name, values[name])):
             problems.append(f"No survey covers the level {listing(unseen)} of '{name}'.")
     weight = None if problems or surface.link else _intensity(surface, values)
     for name in (name for name in values if name not in formula.levels):

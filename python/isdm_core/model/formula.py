@@ -71,6 +71,10 @@ class Formula:
     def columns(self) -> tuple[str, ...]:
         return tuple(term for term in self.terms if term != INTERCEPT)
 
+    def unseen(self, name: str, values: Array) -> list[Any]:
+        """The levels of a categorical variable that are among `values`, but that no survey covers."""
+        return sorted(set(map(_tidy, pd.unique(values))) - set(self.levels[name]))
+
     def design(self, values: Values) -> list[Floats]:
         """One array for each of `columns`."""
         for name in self.syntax.variables:
