@@ -4,9 +4,10 @@ import isdm_core as isdm
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 from catalogue import SOURCES, study
 from pytest import approx
-from scenes import ELEVATION, blocks, region
+from scenes import ELEVATION, blocks, region, sites
 
 
 @pytest.mark.filterwarnings("ignore::isdm_core.FitWarning")
@@ -47,6 +48,13 @@ def test_a_relative_fit_simulates_from_its_own_table():
     drawn = model.fit().simulate(seed=1).sources["s"].table
     assert drawn["count"].mean() == approx(5, abs=0.8)
     assert (drawn["hours"] == 2).all()
+
+
+@pytest.mark.parametrize("records", [0, 1])
+def test_drawn_records_are_blurred_by_their_radius_even_from_an_empty_table(records):
+    source = isdm.PresenceOnly(sites(1)[:records], radius=300, bias="~ 0")
+    model = isdm.IntensityModel({"s": source}, region=region()).simulate({"intensity.Intercept": -8}, seed=0)
+    assert 200 < shapely.distance(model.sources["s"].table.geometry, region().boundary).max() <= 300
 
 
 def test_missing_and_impossible_parameters_are_refused():

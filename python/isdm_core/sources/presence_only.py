@@ -93,7 +93,8 @@ class PresenceOnly(Source):
                 level += draw.field_at(xy, context.shared + context.own)
                 found.append(xy[habitat & (draw.rng.exponential(size=len(xy)) > peaks[tile] - level)])
             xy = np.concatenate(found)
-            blur = draw.rng.choice(radius, len(xy)) if len(radius) else np.zeros(len(xy))
+            one_radius = 0.0 if isinstance(self.radius, str | None) else float(self.radius)
+            blur = draw.rng.choice(radius, len(xy)) if len(radius) else np.full(len(xy), one_radius)
             offset = blur * np.sqrt(draw.rng.random(len(xy))) * np.exp(2j * np.pi * draw.rng.random(len(xy)))
             points = shapely.points((xy + np.column_stack([offset.real, offset.imag])) / region._frame.scale)
             columns = {self.radius: blur / context.unit(self.radius)} if isinstance(self.radius, str) else {}
