@@ -1,7 +1,7 @@
 """The sites of an occupancy model, and which of them each survey's rows belong to."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..sources.rows import Rows
 from ..space.lattice import Districts, Lattice
 from ..space.quadrature import Cut, cut
 from ..space.region import read_polygons
-from ..space.supports import Supports, polygons_only
+from ..space.supports import Supports, clipped
 from .fields import CAR
 from .placing import study_of
 
@@ -114,21 +114,17 @@ def _cell_sites(
             raise InputError(
                 f"{name}: there is no site at {own.rows.named(bad)}. Extend the sites, or remove the rows."
             )
-        if (
-            bad := own.supports.is_areal
-            & (replace(own.supports, factor=np.ones(len(own.rows))).measure() > 1.5 * basis.areas[site[name]])
-        ).any():
+        if (bad := own.supports.is_areal & (own.supports.sizes() > 1.5 * basis.areas[site[name]])).any():
             raise InputError(
                 f"{name}: the support in {own.rows.named(bad)} covers several sites, and so has no one state to share. "
                 f'Use larger sites, or fusion={{"{name}": "correlation"}} or "covariate", or an IntensityModel.'
             )
-    polygons = basis.polygons.copy()
+    polygons = basis.polygons
     if isinstance(basis, Districts):
         return site, polygons, pd.Index(read_polygons(cells)[2])
     if context.region._has_extent:  # a cell on the edge takes its covariates from its part of the region
-        edge = np.flatnonzero(~shapely.covers(context.region._outline, polygons))
-        inside = polygons_only(shapely.intersection(polygons[edge], context.region._outline))
-        polygons[edge] = np.where(shapely.area(inside) > 1e-6 * basis.spacing**2, inside, polygons[edge])
+        inside = clipped(polygons, context.region._outline)
+        polygons = np.where(shapely.area(inside) > 1e-6 * basis.spacing**2, inside, polygons)
     return site, polygons, pd.RangeIndex(len(polygons))
 
 

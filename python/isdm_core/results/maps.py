@@ -12,7 +12,7 @@ from ..progress import ProgressOption, reporting, using_threads
 from ..space.cover import Cover, cover
 from ..space.divisions import Grid, columns_and_rows
 from ..space.quadrature import MOST_SUMMED, require_few_cells
-from ..space.supports import Supports, polygons_only
+from ..space.supports import Supports, common_part
 from .surface import Surface
 
 _USUAL_CELLS = 16_000_000
@@ -113,7 +113,7 @@ def _fill(surface: Surface, grid: Grid, top: int, left: int, window: Floats, lev
     """
     _, rows, columns = window.shape
     box = shapely.box(*grid.place(np.array([[left, top + rows], [left + columns, top]])).ravel())
-    inside = polygons_only(np.array([shapely.intersection(surface.region._outline, box)]))
+    inside = np.array([common_part(surface.region._outline, box)])
     if inside[0].is_empty:
         return None, 0
     covered = cover(surface.region, Supports.of(inside), surface.variables, divisions=[grid, *surface.divisions])

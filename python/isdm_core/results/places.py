@@ -13,7 +13,7 @@ from ..sources.rows import Rows
 from ..space.cover import Cover, cover, likely_other_unit
 from ..space.frame import FARTHEST, likely_cause
 from ..space.region import project_polygons, read_polygons
-from ..space.supports import Supports, polygons_only
+from ..space.supports import Supports, clipped
 
 if TYPE_CHECKING:
     from .surface import Surface
@@ -32,15 +32,14 @@ def read_areas(surface: "Surface", areas: Any) -> tuple[Array, Any]:
         if not surface.region._has_extent:
             return polygons, labels
         outline, whole = surface.region._outline, shapely.area(polygons)
-        crossing = ~shapely.covers(outline, polygons)
-        polygons[crossing] = polygons_only(shapely.intersection(polygons[crossing], outline))
+        polygons = clipped(polygons, outline)
         if (missed := shapely.is_empty(polygons)).all() or (surface.link and missed.any()):
             cause = likely_cause(shapely.get_coordinates(given[missed]), crs, surface.region._frame, outline.bounds)
             raise InputError(f"there is nothing of the region in {quoted(np.asarray(labels)[missed])}. {cause}")
     if missed.any():
         warn(f"there is nothing of the region in {quoted(np.asarray(labels)[missed])}, so the total there is 0.")
-    if clipped := int(np.sum((shapely.area(polygons) < 0.999 * whole) & ~missed)):
-        warn(f"{counted(clipped, 'area')} crossed the region's boundary. Only the part within it is counted.")
+    if crossing := int(np.sum((shapely.area(polygons) < 0.999 * whole) & ~missed)):
+        warn(f"{counted(crossing, 'area')} crossed the region's boundary. Only the part within it is counted.")
     return polygons, labels
 
 

@@ -16,7 +16,7 @@ from ..model.simulation import Draw
 from ..model.terms import Block, Scale
 from ..space.quadrature import MOST_NODES, require_few_cells
 from ..space.region import loaded, project_polygons, read_polygons
-from ..space.supports import Shape, Supports, polygons_only, tiles
+from ..space.supports import Shape, Supports, common_part, polygons_only, tiles
 from .base import Column, Source, Survey, Tally, log_rate
 from .context import Context
 from .outcomes import Forecast, Outcomes
@@ -131,7 +131,7 @@ class PresenceOnly(Source):
             polygons, crs, _ = read_polygons(self._within)
             searched = shapely.union_all(project_polygons(polygons, crs, context.region._frame))
         if context.region._drawn is not None:
-            searched = polygons_only(np.array([shapely.intersection(searched, context.region._drawn)]))[0]
+            searched = common_part(searched, context.region._drawn)
         if searched.is_empty:
             raise InputError("within has no area inside the region's boundary. Check its coordinates and CRS.")
         shapely.prepare(searched)

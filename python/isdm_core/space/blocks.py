@@ -11,11 +11,11 @@ import shapely
 
 from ..arrays import Array, Floats, Ints, sum_by
 from ..errors import InputError, about, counted, is_number, quoted, require_positive, rows_named, suggestion, warn
-from ..io.tables import TableLike, as_table, column_in, has_geometry, matching, numbers_in
+from ..io.tables import PLACE_REMEDY, TableLike, as_table, column_in, has_geometry, matching, numbers_in
 from .frame import Frame, convert, likely_cause, unwrapped
 from .lattice import Lattice
 from .region import Region, read_polygons
-from .supports import polygons_only, repaired
+from .supports import clipped, repaired
 
 _RECORDS = "records"
 _MOST_CELLS = 5_000_000
@@ -90,9 +90,7 @@ def _cells(size: float, region: Region | None) -> gpd.GeoDataFrame:
     outline = region._outline
     if outline.area / size**2 > _MOST_CELLS:
         raise InputError(f"cells of {size:g} {region.units} would number over {_MOST_CELLS:,}. Check the unit.")
-    cells = Lattice.over(outline, size, diagonals=False).polygons
-    edge = ~shapely.covers(outline, cells)
-    cells[edge] = polygons_only(shapely.intersection(cells[edge], outline))
+    cells = clipped(Lattice.over(outline, size, diagonals=False).polygons, outline)
     return gpd.GeoDataFrame(geometry=shapely.transform(cells, lambda xy: xy / region._frame.scale), crs=region.crs)
 
 
@@ -106,7 +104,7 @@ def _layer(blocks: Any) -> gpd.GeoDataFrame:
 def _blocks_of(table: pd.DataFrame, layer: gpd.GeoDataFrame, given: pyproj.CRS | None) -> Ints:
     """Each record's block, or -1. The test is in the blocks' own CRS, where their shared sides coincide."""
     if not has_geometry(table):
-        raise InputError("the table has no coordinates. It needs geometry, or the columns x and y, or lon and lat.")
+        raise InputError(f"the table has no coordinates. {PLACE_REMEDY}")
     points = table.geometry.to_numpy()
     if (bad := (shapely.get_type_id(points) != 0) | shapely.is_empty(points)).any():
         raise InputError(f"there is no point in {rows_named(table.index[bad])}. Fill it in or remove the rows.")

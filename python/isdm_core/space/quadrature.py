@@ -94,10 +94,10 @@ def _nodes(supports: Supports, divisions: Sequence[Division], edges: Floats, cen
 
 
 def _require_few_nodes(supports: Supports, cell_area: float, slices: int) -> None:
-    measure = replace(supports, factor=np.ones(len(supports))).measure()
-    edge = np.where(supports.is_areal, shapely.length(supports.geometry) + supports.radius, measure)
+    sizes = supports.sizes()
+    edge = np.where(supports.is_areal, shapely.length(supports.geometry) + supports.radius, sizes)
     edge[supports.shape == Shape.POINTS] = 0
-    estimate = measure[supports.is_areal].sum() / cell_area + slices * edge.sum() / np.sqrt(cell_area)
+    estimate = sizes[supports.is_areal].sum() / cell_area + slices * edge.sum() / np.sqrt(cell_area)
     require_few_cells("the supports cover", estimate, MOST_NODES)
 
 

@@ -17,7 +17,7 @@ from ..io.tables import as_table, has_geometry, parse_crs
 from .covariates import SCATTERED_CLASSES, Given, build_layers, read_covariates
 from .frame import FARTHEST, Frame, likely_cause
 from .layers import Layer, RasterLayer
-from .supports import polygons_only, repaired
+from .supports import common_part, repaired
 
 
 class Region:
@@ -101,7 +101,7 @@ class Region:
             if all(box.intersection(self._outline).area > 0.99 * self.area for box in boxes):
                 region._drawn = self._outline
             else:
-                region._drawn = polygons_only(np.array([shapely.intersection(region._outline, self._outline)]))[0]
+                region._drawn = common_part(region._outline, self._outline)
                 del region._outline
                 warn(
                     f"the new layers cover only {region.area:.4g} of the fit's {self.area:.4g} {self.units}2, and "
@@ -162,7 +162,7 @@ class Region:
             outline = footprints[0]
             for footprint in footprints[1:]:
                 if not shapely.equals_exact(outline, footprint):
-                    outline = polygons_only(np.array([shapely.intersection(outline, footprint)]))[0]
+                    outline = common_part(outline, footprint)
         if outline.is_empty:
             raise InputError(f"there is no place where all of {quoted(self._layers)} have values.")
         shapely.prepare(outline)

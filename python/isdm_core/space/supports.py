@@ -51,11 +51,8 @@ class Supports:
     @classmethod
     def joined(cls, parts: Sequence["Supports"]) -> "Supports":
         """They have no place if any of them has none."""
-        columns = (
-            np.concatenate([getattr(part, name) for part in parts])
-            for name in ("geometry", "shape", "radius", "factor")
-        )
-        geometry, shape, radius, factor = columns
+        names = ("geometry", "shape", "radius", "factor")
+        geometry, shape, radius, factor = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
         return cls(geometry, shape, radius, factor, any(part.drawn for part in parts))
 
     def __len__(self) -> int:
@@ -86,18 +83,22 @@ class Supports:
 
     def measure(self) -> Floats:
         """Each support's total weight."""
-        measure = np.empty(len(self))
+        return self.sizes() * self.factor
+
+    def sizes(self) -> Floats:
+        """Each support's area, length or number of points."""
+        sizes = np.empty(len(self))
         for code in np.unique(self.shape):
             rows = self.shape == code
             geometry, radius = self.geometry[rows], self.radius[rows]
             if code == Shape.POLYGON:
-                measure[rows] = shapely.area(geometry)
+                sizes[rows] = shapely.area(geometry)
             elif code in (Shape.LINE, Shape.STRIP, Shape.PARALLELS):
-                measure[rows] = shapely.length(geometry) * {Shape.STRIP: 2 * radius, Shape.PARALLELS: 2}.get(code, 1)
+                sizes[rows] = shapely.length(geometry) * {Shape.STRIP: 2 * radius, Shape.PARALLELS: 2}.get(code, 1)
             else:
                 each = {Shape.DISCS: np.pi * radius**2, Shape.CIRCLES: 2 * np.pi * radius}.get(code, 1)
-                measure[rows] = shapely.get_num_coordinates(geometry) * each
-        return measure * self.factor
+                sizes[rows] = shapely.get_num_coordinates(geometry) * each
+        return sizes
 
     def bounds(self) -> Bounds:
         boxes = shapely.bounds(self.geometry) + self.radius[:, None] * [-1, -1, 1, 1]
@@ -149,6 +150,17 @@ def polygons_only(geometry: Array) -> Array:
     geometry[mixed] = repaired(geometry[mixed])
     geometry[~(shapely.area(geometry) > 0)] = shapely.Polygon()
     return geometry
+
+
+def common_part(polygon: shapely.Geometry, other: shapely.Geometry) -> shapely.Geometry:
+    return polygons_only(np.array([shapely.intersection(polygon, other)]))[0]
+
+
+def clipped(polygons: Array, outline: shapely.Geometry) -> Array:
+    """Each polygon's part within the outline, which may be empty."""
+    polygons, crossing = polygons.copy(), ~shapely.covers(outline, polygons)
+    polygons[crossing] = polygons_only(shapely.intersection(polygons[crossing], outline))
+    return polygons
 
 
 @shared
