@@ -39,6 +39,11 @@ class Given:
     def crs(self) -> pyproj.CRS | None:
         return self.data.crs
 
+    @property
+    def is_bare_raster(self) -> bool:
+        """Bare x and y are defined to be in the region's CRS. For a raster with no CRS, that is a guess."""
+        return self.crs is None and isinstance(self.data, rasters.Raster)
+
     def outline(self) -> Floats:
         """Points that span it, in its own CRS."""
         if isinstance(self.data, rasters.Raster):
@@ -111,12 +116,8 @@ def build_layers(given: Mapping[str, Given], frame: Frame, boundary: shapely.Geo
                 division = division_of(projected[id(table)], table.index.to_numpy(), layers.values())
                 layers[name] = PolygonLayer(projected[id(table)], division, values, labels)
             elif (shapely.get_type_id(geometry) == 0).all():
-                layers[name] = RasterLayer(
-                    rasters.from_points(shapely.get_coordinates(geometry), values, table.crs)
-                    or _kriged(name, table, frame, boundary),
-                    frame,
-                    labels,
-                )
+                raster = rasters.from_points(shapely.get_coordinates(geometry), values, table.crs)
+                layers[name] = RasterLayer(raster or _kriged(name, table, frame, boundary), frame, labels)
             else:
                 raise InputError("the table must hold only polygons or only points.")
     return layers
@@ -147,10 +148,8 @@ def kriged_raster(
         raise InputError("points that are not a regular grid are kriged, which needs at least 10, not all in a line.")
     area = hull.buffer(np.sqrt(hull.area / len(xy)) / 2)
     area = shapely.union(area, boundary).convex_hull if boundary is not None and boundary.intersects(hull) else area
-    (west, south, east, north), size = (
-        area.bounds,
-        np.sqrt(area.area / (8000 if finish else np.clip(8 * len(xy), 16_000, 250_000))),
-    )
+    west, south, east, north = area.bounds
+    size = np.sqrt(area.area / (8000 if finish else np.clip(8 * len(xy), 16_000, 250_000)))
     grid, shape = Grid.square(west, south, size), (int((north - south) / size) + 1, int((east - west) / size) + 1)
     transform = Affine(*(entry / frame.scale for entry in grid.transform[:6]))
     return rasters.Raster(

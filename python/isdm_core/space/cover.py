@@ -84,14 +84,12 @@ def cover(
         stand_in = np.argmin(lost)
         for column in values.values():
             column[lost] = column[stand_in] if not lost[stand_in] else 0.0
-    return Cover(
-        nodes, {name: labelled(region, name, column) for name, column in values.items()}, filled, unfilled, whole
-    )
+    values = {name: _labelled(layers[name], column) for name, column in values.items()}
+    return Cover(nodes, values, filled, unfilled, whole)
 
 
-def labelled(region: Region, name: str, values: Floats) -> Array:
-    labels = region._layers[name].labels
-    return values if labels is None else labels[values.astype(int)]
+def _labelled(layer: Layer, values: Floats) -> Array:
+    return values if layer.labels is None else layer.labels[values.astype(int)]
 
 
 def likely_sentinel(name: str, values: Array) -> str | None:
@@ -129,14 +127,12 @@ def likely_other_unit(region: Region, name: str, measured: Array, places: Array)
 
 def sample(region: Region, names: Sequence[str], most: int = 250_000) -> Values:
     """Covariates on a regular lattice over the region: the finest raster's cells, thinned if they are many."""
-    outline, finest = region._outline, min((region._layers[name].division for name in names), key=lambda d: d.cell_area)
+    layers, outline = {name: region._layers[name] for name in names}, region._outline
     west, south, east, north = outline.bounds
     boxed = max((east - west) * (north - south), max(east - west, north - south) ** 2 / 1e4)
-    grid = (
-        finest
-        if isinstance(finest, Grid)
-        else Grid.square(west, south, np.sqrt(min(finest.cell_area, outline.area / 4e4)))
-    )
+    grid = min((layer.division for layer in layers.values()), key=lambda division: division.cell_area)
+    if not isinstance(grid, Grid):
+        grid = Grid.square(west, south, np.sqrt(min(grid.cell_area, outline.area / 4e4)))
     while True:
         stride = np.ceil(np.sqrt(max(outline.area / most, boxed / (16 * most)) / grid.cell_area))
         cells = grid.cells_at(shapely.get_coordinates(outline.envelope))
@@ -149,12 +145,12 @@ def sample(region: Region, names: Sequence[str], most: int = 250_000) -> Values:
         grid = Grid.square(west, south, np.sqrt(grid.cell_area) / 8)
     if not len(xy):  # a sliver slips between the points
         xy = shapely.get_coordinates(shapely.point_on_surface(shapely.get_parts(outline)))
-    nodes = cut(Supports.of(shapely.points(xy)), [region._layers[name].division for name in names])
-    values = {name: region._layers[name].values(nodes.cells[region._layers[name].division]) for name in names}
+    nodes = cut(Supports.of(shapely.points(xy)), [layer.division for layer in layers.values()])
+    values = {name: layer.values(nodes.cells[layer.division]) for name, layer in layers.items()}
     known = np.all([np.isfinite(column) for column in values.values()], axis=0)
     if not known.any():
         raise InputError("the covariates have no values within the region's boundary.")
-    return {name: labelled(region, name, column[known]) for name, column in values.items()}
+    return {name: _labelled(layers[name], column[known]) for name, column in values.items()}
 
 
 def _supports_with(nodes: Cut, patches: Bools) -> Ints:

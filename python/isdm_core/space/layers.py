@@ -85,15 +85,14 @@ class RasterLayer:
         return found[inverse]
 
     def window(self, rows: slice, columns: slice) -> Floats:
-        is_kept = self.raster.shape[0] * self.raster.shape[1] <= WINDOW
-        return self._whole[rows, columns] if is_kept else self.raster.window(rows, columns)
+        return self._whole[rows, columns] if self._is_small else self.raster.window(rows, columns)
 
     def window_over(self, bounds: Bounds) -> tuple[slice, slice]:
         """The rows and columns that hold some ground with room to spare, or all of a small raster."""
         (west, south, east, north), size = bounds, np.array(self.raster.shape[::-1])
         xy = np.stack(np.meshgrid(np.linspace(west, east, 21), np.linspace(south, north, 21)), axis=-1).reshape(-1, 2)
         low, high = np.zeros(2), size
-        if size.prod() > WINDOW and np.isfinite(cells := self.division.cells_at(xy)).all():
+        if not self._is_small and np.isfinite(cells := self.division.cells_at(xy)).all():
             margin = 8 + np.ptp(cells, axis=0) / 20
             low, high = cells.min(axis=0) - margin, cells.max(axis=0) + margin
             if self._wraps and (low[0] < 0 or high[0] > size[0]):
@@ -102,13 +101,14 @@ class RasterLayer:
         return slice(top, bottom), slice(left, right)
 
     @property
+    def _is_small(self) -> bool:
+        return self.raster.shape[0] * self.raster.shape[1] <= WINDOW
+
+    @property
     def _wraps(self) -> bool:
-        crs = self.raster.crs or self.frame.given
-        return (
-            crs is not None
-            and crs.is_geographic
-            and bool(np.isclose(abs(self.raster.transform.a) * self.raster.shape[1], 360))
-        )
+        """Whether its columns go right round the globe."""
+        crs, width = self.raster.crs or self.frame.given, abs(self.raster.transform.a) * self.raster.shape[1]
+        return crs is not None and crs.is_geographic and bool(np.isclose(width, 360))
 
     def footprint(self) -> shapely.Geometry:
         rows, columns = self.raster.shape
@@ -138,7 +138,7 @@ class RasterLayer:
 
     def _valid(self) -> Bools:
         rows, columns = self.raster.shape
-        if rows * columns <= WINDOW:
+        if self._is_small:
             return np.isfinite(self._whole)
         if rows * columns > _MOST_SEARCHED:
             raise InputError(
@@ -161,7 +161,7 @@ class RasterLayer:
             inside = (columns >= 0) & (columns < width) & (rows >= 0) & (rows < height)
             values[inside] = self._at(columns[inside], rows[inside])
             return values
-        if height * width <= WINDOW:
+        if self._is_small:
             return self._whole.take(rows * width + columns)
         if (right - left) * (bottom - top) <= min(WINDOW, max(1 << 18, 256 * len(rows))):
             window = self.raster.window(slice(top, bottom), slice(left, right))
@@ -215,7 +215,8 @@ class PolygonLayer:
 
 def division_of(polygons: Array, names: Array, known: Iterable[Any]) -> Triangles:
     """That of a `known` layer or field with the same polygons if there is one, so that supports are cut only once."""
-    for other in (other for other in known if "polygons" in vars(other)):
-        if len(other.polygons) == len(polygons) and shapely.equals_identical(other.polygons, polygons).all():
+    for other in known:
+        theirs = vars(other).get("polygons")
+        if theirs is not None and len(theirs) == len(polygons) and shapely.equals_identical(theirs, polygons).all():
             return other.division
     return Triangles.of_polygons(polygons, names)

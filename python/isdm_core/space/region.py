@@ -16,7 +16,7 @@ from ..errors import InputError, about, quoted, require_choice, suggestion, warn
 from ..io.tables import as_table, has_geometry, parse_crs
 from .covariates import SCATTERED_CLASSES, Given, build_layers, read_covariates
 from .frame import FARTHEST, Frame, likely_cause
-from .layers import Layer, RasterLayer
+from .layers import RasterLayer
 from .supports import common_part, repaired
 
 
@@ -53,7 +53,8 @@ class Region:
         require_choice("missing", missing, (None, "nearest", "empty"))
         given = read_covariates(covariates)
         self.missing = missing
-        if not isinstance(categorical := () if categorical is None else categorical, Iterable):
+        categorical = () if categorical is None else categorical
+        if not isinstance(categorical, Iterable):
             raise InputError("categorical must be a list of covariates' names.")
         self.categorical = frozenset([categorical] if isinstance(categorical, str) else categorical)
         for name in self.categorical - set(given):
@@ -83,30 +84,18 @@ class Region:
     def _changed(self, given: dict[str, Given], boundary: Any, needed: Iterable[str], keeps_frame: bool) -> "Region":
         """With other layers or another boundary. If it lies elsewhere and needs nothing here, it has its own frame."""
         kept = {name: self._layers[name] for name in needed if name in self._layers and name not in given}
-        outlines = [self._frame.points(covariate.outline(), covariate.crs) for covariate in given.values()]
-        is_near = self._has_extent and all(
-            np.isfinite(xy).all() and shapely.multipoints(xy).envelope.intersection(self._outline).area > 0
-            for xy in outlines
-        )
-        keeps_frame |= bool(kept) or is_near
+        is_near = self._has_extent and all(map(self._meets, given.values()))
+        keeps_frame = keeps_frame or is_near or bool(kept)
+        has_crs = any(covariate.crs is not None for covariate in given.values())
         region = Region(units=self.units, missing=self.missing)
-        has_own = not keeps_frame and any(covariate.crs is not None for covariate in given.values())
-        region.categorical, region._crs = self.categorical, None if has_own else self._frame.given
+        region.categorical = self.categorical
+        region._crs = None if has_crs and not keeps_frame else self._frame.given
         region._place(given, boundary, self.units, self._frame if keeps_frame else None)
-        for name in (name for name, covariate in given.items() if covariate.crs is None and self.crs is not None):
-            if not hasattr(given[name].data, "columns") and all(own.crs is None for own in given.values()):
+        for name, covariate in given.items():
+            if covariate.is_bare_raster and not has_crs and self.crs is not None:
                 warn(f"covariate '{name}' has no CRS, so it is taken to be in the fit's.")
         if boundary is None and is_near:
-            boxes = (shapely.box(*layer.bounds) for layer in region._layers.values())
-            if all(box.intersection(self._outline).area > 0.99 * self.area for box in boxes):
-                region._drawn = self._outline
-            else:
-                region._drawn = common_part(region._outline, self._outline)
-                del region._outline
-                warn(
-                    f"the new layers cover only {region.area:.4g} of the fit's {self.area:.4g} {self.units}2, and "
-                    "results are for that part. For other ground, give a boundary."
-                )
+            region._keep_within(self._outline)
         elif boundary is None and self._has_extent:
             warn(
                 f"the new layers lie elsewhere than the fit's region, so results are for all their "
@@ -114,6 +103,23 @@ class Region:
             )
         region._layers = kept | region._layers
         return region
+
+    def _meets(self, covariate: Given) -> bool:
+        xy = self._frame.points(covariate.outline(), covariate.crs)
+        return bool(np.isfinite(xy).all()) and shapely.multipoints(xy).envelope.intersection(self._outline).area > 0
+
+    def _keep_within(self, fitted: shapely.Geometry) -> None:
+        """Take as the boundary a fit's own, or as much of it as the layers cover."""
+        boxes = (shapely.box(*layer.bounds) for layer in self._layers.values())
+        if all(box.intersection(fitted).area > 0.99 * fitted.area for box in boxes):
+            self._drawn = fitted
+            return
+        self._drawn = common_part(self._outline, fitted)
+        del self._outline
+        warn(
+            f"the new layers cover only {self.area:.4g} of the fit's {fitted.area:.4g} {self.units}2, and "
+            "results are for that part. For other ground, give a boundary."
+        )
 
     @property
     def units(self) -> str:
@@ -186,27 +192,24 @@ class Region:
         if boundary is not None:
             parts.append(("the boundary", *boundary, tuple(shapely.bounds(self._drawn))))
         for name, covariate in given.items():
-            layer: Layer = self._layers[name]
-            parts.append((f"covariate '{name}'", covariate.outline(), covariate.crs, layer.bounds))
+            parts.append((f"covariate '{name}'", covariate.outline(), covariate.crs, self._layers[name].bounds))
         if not parts:
             return
-        first = next((part for part in parts if part[2] is not None), parts[0])
+        first, _, first_crs, first_bounds = next((part for part in parts if part[2] is not None), parts[0])
         for name, xy, crs, bounds in parts:
-            if not np.isfinite(bounds).all() or not shapely.box(*bounds).intersects(shapely.box(*first[3])):
+            if not np.isfinite(bounds).all() or not shapely.box(*bounds).intersects(shapely.box(*first_bounds)):
                 lacks = " It has no CRS; give it one." if crs is None and self._crs is not None else ""
-                raise InputError(f"{name} misses {first[0]}. {likely_cause(xy, crs, self._frame, first[3])}{lacks}")
-        # Bare x and y, and a bare shapely boundary, are defined to be in the region's CRS. A raster is not.
+                raise InputError(f"{name} misses {first}. {likely_cause(xy, crs, self._frame, first_bounds)}{lacks}")
         for name, covariate in given.items():
-            if covariate.crs is None and first[2] is not None and not hasattr(covariate.data, "columns"):
+            if covariate.is_bare_raster and first_crs is not None:
                 warn(f"covariate '{name}' has no CRS. It falls on the region, so it is taken to be in the region's.")
 
 
 def _frame_around(outlines: list[tuple[Floats, pyproj.CRS | None]], given: pyproj.CRS | None, units: str) -> Frame:
     """A frame centred on the smallest of the outlines, since a layer may cover the world."""
     if not outlines:
-        return Frame.around(
-            np.zeros((1, 2)), None, given if given is not None and not given.is_geographic else None, units
-        )
+        flat = None if given is None or given.is_geographic else given
+        return Frame.around(np.zeros((1, 2)), None, flat, units)
 
     def size(outline: tuple[Floats, pyproj.CRS | None]) -> float:
         crs = outline[1] or given
