@@ -79,6 +79,20 @@ def test_a_new_layer_that_misses_part_of_the_region_does_not_enlarge_it():
     assert "has no CRS" in str(caught[0].message) and "only 3.8e+06 of the fit's 4e+06" in str(caught[1].message)
 
 
+def test_a_kept_layer_that_covers_only_part_of_new_ground_follows_the_rule_for_gaps():
+    def total(**options):
+        layers = {"elevation": ELEVATION.array(), "z": Raster.noise((20, 40), 100).array()}
+        area = isdm.Region(SQUARE, layers, **options)
+        model = isdm.IntensityModel({"s": isdm.Counts(blocks(4, count=4), bias="~ 0")}, "~ elevation + z", region=area)
+        with pytest.warns(isdm.InputWarning, match="lie elsewhere"):
+            moved = model.fit().with_covariates({"elevation": Raster(ELEVATION.values, (40, 50), (3000, 0)).array()})
+        return moved.abundance()["estimate"].item()
+
+    assert (total(missing="nearest"), total(missing="empty")) == approx((64, 32), rel=1e-4)
+    with pytest.raises(isdm.InputError, match="'z' has gaps more than two cells wide in the region"):
+        total()
+
+
 def test_a_region_across_the_antimeridian_gives_the_same_fit_as_one_beside_it():
     totals = []
     for middle in (170, 180):

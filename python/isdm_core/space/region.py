@@ -101,6 +101,8 @@ class Region:
                 f"the new layers lie elsewhere than the fit's region, so results are for all their "
                 f"{region.area:.4g} {self.units}2."
             )
+            if kept:  # the boundary does not follow their edges, so a gap in them is real
+                region._drawn = region._outline
         region._layers = kept | region._layers
         return region
 
