@@ -13,7 +13,7 @@ from ..errors import InputError, about, require_choice
 from ..inference.estimates import Estimates
 from ..inference.posterior import FieldPosterior
 from ..progress import ProgressOption
-from ..results.probability import INVERSE_LINKS, ProbabilitySurface
+from ..results.probability import ProbabilitySurface
 from ..results.surface import Surface
 from ..sources.base import Observations, Source, Survey
 from ..sources.context import Context
@@ -25,7 +25,7 @@ from .fields import CAR, Field
 from .simulation import Draw
 from .sites import SiteLayout, lay_out
 from .syntax import parse
-from .terms import Block, Effects, Input
+from .terms import INVERSE_LINKS, Block, Effects, Input
 
 
 class OccupancyModel(Model):

@@ -1,17 +1,20 @@
 """What a source compiles to: coefficients, nodes, and blocks of terms. See `docs/architecture.md`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from ..arrays import Array, Floats, Ints, Values, floats
 from ..space.quadrature import Cut
 from .syntax import Syntax, parse
 
 Link = Literal["identity", "log", "logit", "atanh"]
+INVERSE_LINKS: dict[str, Callable[[Floats | float], Floats]] = {"logit": special.expit, "probit": special.ndtr}
+"""The choices of `link`, for a predictor that gives a probability."""
 
 _ONE = parse("~ 1")
 

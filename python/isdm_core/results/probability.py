@@ -1,16 +1,14 @@
 """The surface of an occupancy model, on which an area is one site with its mean predictor."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from ..arrays import Floats, Ints, Values, floats, sum_by
+from ..model.terms import INVERSE_LINKS
 from ..space.quadrature import Cut
 from .surface import Sums, Surface, normal_mean, normal_quantile
-
-INVERSE_LINKS: dict[str, Callable[[Floats], Floats]] = {"logit": special.expit, "probit": special.ndtr}
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, suggestion
+from ..model.terms import INVERSE_LINKS
 from ..space.cover import sample
-from .probability import INVERSE_LINKS
 from .surface import normal_quantile
 
 if TYPE_CHECKING:

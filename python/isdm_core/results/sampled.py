@@ -7,8 +7,8 @@ from scipy import sparse
 
 from ..arrays import Floats, Ints, Values, sum_by
 from ..inference.task import Sample
+from ..model.terms import INVERSE_LINKS
 from ..space.quadrature import Cut
-from .probability import INVERSE_LINKS
 from .surface import Sums, Surface, normal_quantile
 
 _VALUES_AT_ONCE = 20_000_000

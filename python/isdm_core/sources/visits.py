@@ -11,7 +11,7 @@ from ..arrays import Bools, Floats, Ints, Values, offsets, sum_by
 from ..errors import InputError, counted, require_choice
 from ..io.tables import TableLike
 from ..model.simulation import Draw
-from ..model.terms import Block, Effects, Scale
+from ..model.terms import INVERSE_LINKS, Block, Effects, Scale
 from .base import Column, Observations, Sites, Source, Survey, Tally, log_rate_of_presence
 from .context import Context
 from .outcomes import Forecast
@@ -60,7 +60,7 @@ class RepeatVisits(Source):
     area: Column = None
 
     def _check(self) -> None:
-        require_choice("link", self.link, ("logit", "probit"))
+        require_choice("link", self.link, INVERSE_LINKS)
         if isinstance(self.detected, str):
             if self.visits is None and self.site is None:
                 raise InputError(
@@ -89,9 +89,6 @@ class RepeatVisits(Source):
     def _columns(self) -> list[str]:
         return [self.detected] if isinstance(self.detected, str) else list(self.detected)
 
-    def _chance(self, predictor: Floats | float) -> Floats:
-        return (special.expit if self.link == "logit" else special.ndtr)(predictor)
-
     def observe(self, context: Context) -> Observations:
         rows, detection = context.rows(), context.effects("detection", self.detection, bounded=True)
         visits = self._read(context, rows, detection)
@@ -108,11 +105,11 @@ class RepeatVisits(Source):
         detections, tries = (sum_by(group, each, len(group_site)) for each in (visits.detections, visits.trials))
 
         def forecast(draw: Draw, occupied: Floats, predictor: Floats) -> Forecast:
-            if_occupied = Forecast.of_detections(group_site, detections, tries, self._chance(predictor))
+            if_occupied = Forecast.of_detections(group_site, detections, tries, INVERSE_LINKS[self.link](predictor))
             return if_occupied.mixed(occupied, Forecast.of_counts(found, -np.inf))
 
         def simulate(draw: Draw, occupied: Bools, predictor: Floats) -> Source:
-            chance = self._chance(predictor)[group] * occupied[visits.site]
+            chance = INVERSE_LINKS[self.link](predictor)[group] * occupied[visits.site]
             drawn = draw.rng.binomial(visits.trials.astype(np.int64), chance)
             table = self.table
             for k, name in enumerate(self._columns):
@@ -172,7 +169,7 @@ class RepeatVisits(Source):
             return seen.forecast(draw, -np.expm1(-np.exp(inputs[firsts].clip(max=300))), np.delete(inputs, firsts))
 
         found, trials = (sum_by(seen.row, each, len(sites)) for each in (detections, detections + misses))
-        rate = self._chance(seen.effects.start)
+        rate = INVERSE_LINKS[self.link](seen.effects.start)
         share = float(np.mean(seen.proves) / np.mean(1 - (1 - rate) ** trials))
         has_area = self.area is not None or supports.is_areal.all()
         scale = Scale("absolute" if has_area else "nominal", log_rate_of_presence(share, total.weights().mean()))
