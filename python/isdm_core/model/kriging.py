@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -43,7 +43,15 @@ class _Measurements(Source):
             return Forecast(mean, np.zeros(len(mean)), lambda: (quantile, quantile))
 
         outcomes = Outcomes(rows.table.index, supports, measured, "Value", forecast, ())
-        return Survey(context, [block], Scale("absolute", 0.0), "", len(rows), lambda draw: replace(self), outcomes)
+        return Survey(
+            context,
+            [block],
+            scale=Scale("absolute", 0.0),
+            description="",
+            observed=len(rows),
+            simulate=lambda draw: self,
+            outcomes=outcomes,
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -115,11 +115,16 @@ class OccupancyModel(Model):
         for name, own in seen.items():
             probes = [Block.poisson([predictors[name]], 0, 1)] if name in predictors else []
             site = layout.of_rows[name]
-            outcomes = self._outcomes(own, site, probes)
-            blocks, more = ([self._joint], [self._state]) if contexts[name] is context else ([], [])
-            simulate = partial(_redraw, own, site, probes)
+            is_first = contexts[name] is context  # it holds the blocks that all of them share
             surveys[name] = Survey(
-                contexts[name], blocks, None, own.description, own.observed, simulate, outcomes, probes + more
+                contexts[name],
+                [self._joint] if is_first else [],
+                scale=None,
+                description=own.description,
+                observed=own.observed,
+                simulate=partial(_redraw, own, site, probes),
+                outcomes=self._outcomes(own, site, probes),
+                probes=[*probes, self._state] if is_first else probes,
             )
         return {name: surveys[name] for name in contexts}
 

@@ -132,7 +132,7 @@ def _from_tables(
     name: str, seen: Mapping[str, Observations], of_rows: Mapping[str, Ints], context: Context, sites: int
 ) -> Array:
     """The mean over the rows at each site. A class must be the same in all of them."""
-    is_class, columns, places = name in context.region.categorical | context.intensity.syntax.classes, [], []
+    is_class, columns, places = context.is_class(name, context.intensity), [], []
     for source, own in ((source, own) for source, own in seen.items() if name in own.rows.table):
         with about(source):
             columns.append(own.rows.covariate(name, is_class))

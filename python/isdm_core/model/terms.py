@@ -162,7 +162,7 @@ class Scale:
     factor: Effects | None = None
     probability: bool = False
     """Whether the factor is a probability on the logit scale, rather than on the log scale."""
-    when_held: Sequence[Block] | None = None
+    when_held: Sequence[Block] = ()
     """The source's blocks when the factor is held at 1, if they differ."""
     rates: Mapping[Effects, float] = field(default_factory=dict)
     """Parameters that are added to log intensity, each with a rough value of that sum."""

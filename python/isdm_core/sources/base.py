@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -33,6 +33,7 @@ _COLUMNS = (
 )
 """The arguments, of any source, that may name columns."""
 _FORMULAS = ("bias", "detection", "capture")
+"""Those that are formulas."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -87,15 +88,16 @@ class Source(ABC):
     @property
     def _arguments(self) -> dict[str, Any]:
         """What builds the source again without its files."""
-        return {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "_"} | self._tables
+        return {name: getattr(self, name) for name in self.__dataclass_fields__} | self._tables
 
     @property
     def _variables(self) -> list[str]:
         """The covariates of its own formulas."""
         names: list[str] = []
-        for role in (role for role in _FORMULAS if role in vars(self)):
-            with about(role):
-                names += parse(vars(self)[role]).variables
+        for role in _FORMULAS:
+            if role in vars(self):
+                with about(role):
+                    names += parse(vars(self)[role]).variables
         return names
 
     def _matched(self, covariates: Sequence[str], layers: Collection[str]) -> Self:
@@ -134,7 +136,7 @@ class Sites:
 
     rows: "Rows"
     supports: Supports
-    labels: Any
+    labels: pd.Index
     given_data: Callable[["Draw"], Callable[[Floats], Floats]] | None = None
     """At some parameters, what takes each site's Λ to its probability of being occupied, given its own records."""
 
@@ -150,27 +152,28 @@ class Tally:
     """`None` for records that come with no zeros."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Observations:
     """A source in an occupancy model. `rust/src/family/occupancy.rs` says what its `words` and `data` mean."""
 
     rows: "Rows"
     supports: Supports
-    labels: Any
+    labels: pd.Index
     proves: Bools
     """The rows whose records only an occupied site could give."""
     description: str
     observed: float
+    """These two are as in `Survey`."""
     simulate: Callable[["Draw", Bools, Floats], Source]
     """From whether each row's site is occupied, and each observation's predictor."""
-    outcome: Floats
-    noun: str
     forecast: Callable[["Draw", Floats, Floats], Forecast]
     """From the chance that each row's site is occupied, and each observation's predictor."""
+    outcome: Floats
+    noun: str
     recorded: tuple[Any, ...]
-    """These four are as in `Outcomes`."""
+    """These three are the `observed`, `noun` and `recorded` of `Outcomes`."""
     effects: Effects | None = None
-    """Of that predictor. A source with none sees the state itself."""
+    """Of the observations' predictor. A source with none sees the state itself."""
     row: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     values: Values = field(default_factory=dict)
     """Each observation's row and covariates."""
@@ -191,6 +194,7 @@ class Survey:
 
     context: "Context"
     blocks: Sequence[Block]
+    _: KW_ONLY
     scale: Scale | None
     """`None` for a source that shares states, not an intensity."""
     description: str
@@ -198,6 +202,7 @@ class Survey:
     observed: float
     """How many animals or detections there were in all."""
     simulate: Callable[["Draw"], Source]
+    """Gives the source with newly drawn data."""
     outcomes: Outcomes
     probes: Sequence[Block] = ()
     """Blocks outside the likelihood. `simulate` and `outcomes` may read their nodes."""
@@ -210,12 +215,14 @@ class Survey:
 
     def blocks_with(self, held: Collection[Effects]) -> Sequence[Block]:
         """Those of the likelihood, where these factors are held at 1."""
-        return (self.scale and self.scale.factor in held and self.scale.when_held) or self.blocks
+        if self.scale and self.scale.when_held and self.scale.factor in held:
+            return self.scale.when_held
+        return self.blocks
 
     @property
     def likelihood_blocks(self) -> list[Block]:
         """Those that `blocks_with` can give."""
-        return [*self.blocks, *((self.scale and self.scale.when_held) or ())]
+        return [*self.blocks, *(self.scale.when_held if self.scale else ())]
 
     @property
     def all_blocks(self) -> list[Block]:
@@ -228,9 +235,15 @@ def log_rate(observed: float, exposure: Any) -> float:
 
 
 def log_rate_of_presence(share: float, mean_area: float) -> float:
+    """The same, from the share of sites that are occupied."""
     return float(np.log(-np.log1p(-np.clip(share, 0.01, 0.95)) / max(mean_area, 1e-300)))
 
 
-def poisson_constant(count: Floats, exposure: Floats) -> Floats:
+def chance_of_presence(log_number: Floats) -> Floats:
+    """1 − exp(−Λ), from log Λ."""
+    return -np.expm1(-np.exp(log_number.clip(max=300)))
+
+
+def poisson_constant(count: Floats, exposure: Floats | float = 1.0) -> Floats:
     """The part of Poisson log probabilities that `Block.poisson` leaves out."""
     return count * np.log(exposure) - special.gammaln(count + 1)

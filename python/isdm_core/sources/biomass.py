@@ -42,11 +42,8 @@ class Biomass(Source):
         require_choice("family", self.family, FAMILIES)
 
     def survey(self, context: Context) -> Survey:
-        rows = context.rows()
-        effort = rows.amount("effort", self.effort, zero=True) * context.any_unit(self.effort)
-        kept = context.surveyed(rows, effort, rows.numbers(self.catch, "Catches", empty=True))
-        rows, effort = rows[kept], effort[kept]
-        catch, supports = rows.numbers(self.catch, "Catches"), context.supports(rows)
+        rows, effort, catch = context.rows_with_effort(self.effort, self.catch, "Catches", whole=False)
+        effort, supports = effort * context.any_unit(self.effort), context.supports(rows)
         biomass = context.integral(rows, supports.times(effort / supports.measure()))
         context.require_habitat(rows, biomass.weights(), catch)
         gear = Gear.of(context, self.bias, self.family)
@@ -55,20 +52,17 @@ class Biomass(Source):
         def simulate(draw: Draw) -> Source:
             return replace(self, data=rows.written(self.table, {self.catch: gear.draw(draw.rng, draw.columns(block))}))
 
-        description = f"{counted(len(rows), 'haul')}, {np.sum(catch == 0):,} of them empty"
-        doubt = too_few(catch, "haul")
+        forecast = partial(gear.forecast, block)
         return Survey(
             context,
             [block],
-            gear.scale(catch, effort),
-            description,
-            int(np.sum(catch > 0)),
-            simulate,
-            Outcomes(
-                rows.table.index, supports, catch, "Catch", partial(gear.forecast, block), ("catches", rows.geometry)
-            ),
+            scale=gear.scale(catch, effort),
+            description=f"{counted(len(rows), 'haul')}, {np.sum(catch == 0):,} of them empty",
+            observed=int(np.sum(catch > 0)),
+            simulate=simulate,
+            outcomes=Outcomes(rows.table.index, supports, catch, "Catch", forecast, ("catches", rows.geometry)),
             tally=Tally(rows.labels, supports, catch, effort),
-            doubt=doubt,
+            doubt=too_few(catch, "haul"),
         )
 
 
@@ -117,12 +111,10 @@ class Gear:
 
         def limits() -> tuple[Floats, Floats]:
             ratio = (catch / mean.clip(1e-200)).clip(1e-300)
-            is_gamma = self.family == "gamma"
-            less = (
-                special.gammainc(spread, spread * ratio)
-                if is_gamma
-                else special.ndtr(np.log(ratio) / spread + spread / 2)
-            )
+            if self.family == "gamma":
+                less = special.gammainc(spread, spread * ratio)
+            else:
+                less = special.ndtr(np.log(ratio) / spread + spread / 2)
             up_to = 1 - chance + chance * less * (catch > 0)
             return up_to * (catch > 0), up_to
 

@@ -35,21 +35,14 @@ class Captures(Source):
     effort: Column = None
 
     def survey(self, context: Context) -> Survey:
-        rows = context.rows()
-        count = rows.numbers(self.count, "Counts", whole=True, empty=True)
-        effort = rows.amount("effort", self.effort, zero=True)
-        kept = context.surveyed(rows, effort, count)
-        rows, effort = rows[kept], effort[kept]
-        count = rows.numbers(self.count, "Counts", whole=True)
+        rows, effort, count = context.rows_with_effort(self.effort, self.count, "Counts", whole=True)
         supports = context.supports(rows, self.radius)
         context.require_area(rows, supports, "Give radius, the distance from which a trap draws animals.")
 
         total, capture = context.integral(rows, supports), context.effects("capture", self.capture, bounded=True)
         context.require_habitat(rows, total.weights(), count)
-        inputs, constant = (
-            [total, context.predictor(capture, rows, supports, spatial=True)],
-            poisson_constant(count, effort),
-        )
+        inputs = [total, context.predictor(capture, rows, supports, spatial=True)]
+        constant = poisson_constant(count, effort)
         block = Block("captures", inputs, {"count": count, "exposure": effort}, constant=constant)
         # A probability cannot be held at 1 on the logit scale. Relative to an unknown level it is log-linear.
         relative = Block.poisson(inputs, count, effort, constant)
@@ -64,16 +57,15 @@ class Captures(Source):
         def forecast(draw: Draw) -> Forecast:
             return Forecast.of_counts(count, log_mean(draw))
 
-        scale = Scale("absolute", log_rate(count.sum(), effort @ total.weights()), capture, True, [relative])
-        description = f"{counted(len(rows), 'trap')}, {counted(count.sum(), 'capture')}"
+        start = log_rate(count.sum(), effort @ total.weights())
         return Survey(
             context,
             [block],
-            scale,
-            description,
-            count.sum(),
-            simulate,
-            Outcomes(rows.table.index, supports, count, "Captures", forecast, ("counts", rows.geometry)),
+            scale=Scale("absolute", start, capture, probability=True, when_held=[relative]),
+            description=f"{counted(len(rows), 'trap')}, {counted(count.sum(), 'capture')}",
+            observed=count.sum(),
+            simulate=simulate,
+            outcomes=Outcomes(rows.table.index, supports, count, "Captures", forecast, ("counts", rows.geometry)),
             sites=Sites(rows, supports, rows.table.index),
             tally=Tally(rows.labels, supports, count, effort),
         )

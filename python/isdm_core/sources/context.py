@@ -41,11 +41,13 @@ class Setting:
 
 
 class Context(Reader):
+    """One source's view of the model. `Reader` has the methods that read its table."""
+
     def __init__(self, name: str, setting: Setting) -> None:
-        source, field, self._effects = setting.sources[name], setting.field, setting.effects
+        source, field = setting.sources[name], setting.field
         super().__init__(name, source, setting.region)
         self.sources, self.intensity, self.field = setting.sources, setting.intensity, field
-        self._correlated = setting.correlated
+        self._effects, self._correlated = setting.effects, setting.correlated
         self.owner = name
         """The source whose name its parameters bear."""
         self.shared: tuple[str, ...] = field.components[:1] if field else ()
@@ -60,14 +62,13 @@ class Context(Reader):
         """For each formula that is integrated, the covariates that it took from the table."""
 
     def effects(self, role: str, formula: str, start: float = 0.0, **traits: Any) -> Effects:
+        """The coefficients of a formula of the source's own. `traits` are further fields of `Effects`."""
         with about(role):
             return Effects(f"{self.owner}.{role}", parse(formula), start, **traits)
 
     def share_parameters_of(self, name: str) -> None:
-        self.owner, self.own = (
-            name,
-            (name,) if self.field and name in self.field.components and name not in self._correlated else (),
-        )
+        has_field = self.field is not None and name in self.field.components and name not in self._correlated
+        self.owner, self.own = name, (name,) if has_field else ()
 
     def once(self, effects: Effects) -> Effects:
         """The model's one set of effects of that name."""
@@ -117,7 +118,7 @@ class Context(Reader):
                     f"{rows.named(bad)} lies wholly in gaps of the layers that '{effects.name}' needs. Remove it."
                 )
             for name, column in covered.values.items():
-                if column.dtype == object or name in self.region.categorical | effects.syntax.classes:
+                if column.dtype == object or self.is_class(name, effects):
                     shares = pd.Series(nodes.weight).groupby([row, column[nodes.patch]]).sum()
                     values[name] = np.array(
                         [level for _, level in shares.groupby(level=0).idxmax()], dtype=column.dtype
@@ -138,7 +139,8 @@ class Context(Reader):
     ) -> Input:
         """Log ∫λ over each support, or log ∫ exp(bias) λ where the bias is a surface too.
 
-        With `spatial`, any field of the source's own is under the integral.
+        With `spatial`, any field of the source's own is under the integral. `edges` and `surveyed` are as in `cut`
+        and `Nodes`.
         """
         parts = [self.intensity] + ([bias] if bias else [])
         own: Values = {}
@@ -148,15 +150,14 @@ class Context(Reader):
             own, layers = own | measured, layers + mapped
             if surveyed:
                 self.measured_in[effects] = measured
-                for name in (name for name in measured if name in self.region.covariates):
-                    if supports.place is not None:
+                for name in measured:
+                    if name in self.region.covariates and supports.place is not None:
                         self.note(likely_other_unit(self.region, name, measured[name], supports.place))
         covered = self._cover(rows, supports, list(dict.fromkeys(layers)), edges, surveyed, self.divisions)
         values = covered.values | {name: column[owners(covered.cut.patches)] for name, column in own.items()}
-        components = self.shared + self.own * spatial
-        return Input.whole(
-            Nodes([(effects, values) for effects in parts], covered.cut, rows.labels, surveyed, components)
-        )
+        components = self.shared + self.own if spatial else self.shared
+        predictors = [(effects, values) for effects in parts]
+        return Input.whole(Nodes(predictors, covered.cut, rows.labels, surveyed, components))
 
     def integral_over_area(self, parts: Array, bias: Effects, in_region: bool) -> Input:
         """As `integral`, over the tiles of an area that is no row of a table."""
@@ -165,27 +166,22 @@ class Context(Reader):
         for name in covered.unfilled:
             raise InputError(f"covariate '{name}' has gaps more than two cells wide in the searched area. {GAP_REMEDY}")
         # The default boundary follows the layers' own edges, so any gap in it is rounding.
-        self._report(covered if self.region._drawn is not None or not in_region else replace(covered, filled={}), None)
+        self._report(replace(covered, filled={}) if in_region and self.region._drawn is None else covered, None)
         self.measured_in |= {self.intensity: {}, bias: {}}
-        labels = np.full(len(parts), _SEARCHED)
-        return Input.whole(
-            Nodes(
-                [(self.intensity, covered.values), (bias, covered.values)],
-                covered.cut,
-                labels,
-                True,
-                self.shared + self.own,
-            )
-        )
+        predictors, labels = [(self.intensity, covered.values), (bias, covered.values)], np.full(len(parts), _SEARCHED)
+        return Input.whole(Nodes(predictors, covered.cut, labels, components=self.shared + self.own))
 
     def at_points(self, parts: Sequence[Effects], rows: Rows | None, xy: Floats) -> tuple[Values, Bools]:
         """Covariates at points, each of which belongs to one of `rows`, and whether there is habitat there."""
         names = list(dict.fromkeys(name for effects in parts for name in effects.syntax.variables))
         own = {name for effects in parts for name in self.measured_in[effects]}
         covered = cover(self.region, Supports.of(shapely.points(xy)), [name for name in names if name not in own])
-        classes = self.region.categorical.union(*(effects.syntax.classes for effects in parts))
-        measured = {name: rows.covariate(name, name in classes) for name in own} if rows is not None else {}
+        measured = {name: rows.covariate(name, self.is_class(name, *parts)) for name in own} if rows is not None else {}
         return covered.values | measured, np.diff(covered.cut.bins) > 0
+
+    def is_class(self, name: str, *formulas: Effects) -> bool:
+        """Whether a covariate's numbers are classes, in the region or in one of these formulas."""
+        return name in self.region.categorical or any(name in each.syntax.classes for each in formulas)
 
     def is_in_table(self, name: str) -> bool:
         """Whether a covariate comes from the source's table rather than from a layer."""
@@ -233,7 +229,7 @@ class Context(Reader):
                     )
                 layers.append(name)
             elif name in rows.table:
-                values[name] = rows.covariate(name, name in self.region.categorical | effects.syntax.classes)
+                values[name] = rows.covariate(name, self.is_class(name, effects))
             else:
                 raise InputError(
                     f"the formula {effects.syntax.text!r} uses '{name}', which is neither a covariate of the region "

@@ -1,8 +1,6 @@
 """Counts over any support, with effort and reporting bias (Pacifici et al. 2019, eq. 6)."""
 
-from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -11,11 +9,13 @@ from ..errors import InputError, counted, require_choice
 from ..io.tables import TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Effects, Input, Scale
-from ..space.supports import Supports
 from .base import Column, Observations, Sites, Source, Survey, Tally, log_rate, poisson_constant
 from .context import Context
 from .outcomes import Forecast, Outcomes
 from .rows import Rows
+
+_Extras = dict[str, tuple[Effects, Input]]
+"""The lone parameters, by the word that asks the family for each."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,17 +51,7 @@ class Counts(Source):
         if not isinstance(self.false_positive, bool | np.bool_):
             raise InputError("false_positive must be True or False. To set its rate, pass it to fit() in fixed.")
 
-    def _read(self, context: Context) -> tuple[Rows, Floats, Floats, Supports]:
-        """The rows that were surveyed, with their counts, effort and supports."""
-        rows = context.rows()
-        effort = rows.amount("effort", self.effort, zero=True)
-        kept = context.surveyed(rows, effort, rows.numbers(self.count, "Counts", whole=True, empty=True))
-        rows = rows[kept]
-        count = rows.numbers(self.count, "Counts", whole=True)
-        return rows, count, effort[kept], context.supports(rows, self.radius, self.area)
-
-    def _extras(self, context: Context, count: Floats, effort: Floats) -> dict[str, tuple[Effects, Input]]:
-        """The lone parameters, by the word that asks the family for each."""
+    def _extras(self, context: Context, count: Floats, effort: Floats) -> _Extras:
         extras, rate = {}, 0.1 * max(count.sum(), 0.5) / effort.sum()
         if self.false_positive:
             extras["false-positive"] = context.lone(
@@ -72,30 +62,25 @@ class Counts(Source):
             extras[self.family] = context.lone("dispersion", 2.0, len(count), limit=limit, upwards=True)
         return extras
 
-    def _distribution(
-        self, draw: Draw, log_rate: Floats, extras: Mapping[str, tuple[Effects, Input]]
-    ) -> tuple[Floats, float]:
+    def _distribution(self, draw: Draw, log_rate: Floats, extras: _Extras) -> tuple[Floats, float]:
         """The log rate with any false positives, and the dispersion."""
         if self.false_positive:
             log_rate = np.logaddexp(log_rate, np.log(max(1e-300, draw.value(extras["false-positive"][0]))))
         return log_rate, draw.value(extras[self.family][0]) if self.family in extras else np.inf
 
-    def _redrawn(
-        self, draw: Draw, rows: Rows, effort: Floats, log_rate: Floats, extras: Mapping[str, tuple[Effects, Input]]
-    ) -> Source:
+    def _redrawn(self, draw: Draw, rows: Rows, effort: Floats, log_rate: Floats, extras: _Extras) -> Source:
         log_rate, dispersion = self._distribution(draw, log_rate, extras)
         if dispersion < np.inf:
             log_rate = log_rate + np.log(draw.rng.gamma(dispersion, 1 / dispersion, len(rows)) + 1e-300)
         return replace(self, data=rows.written(self.table, {self.count: draw.poisson(log_rate + np.log(effort))}))
 
-    def _forecast(
-        self, draw: Draw, count: Floats, effort: Floats, log_rate: Floats, extras: Mapping[str, tuple[Effects, Input]]
-    ) -> Forecast:
+    def _forecast(self, draw: Draw, count: Floats, effort: Floats, log_rate: Floats, extras: _Extras) -> Forecast:
         log_rate, dispersion = self._distribution(draw, log_rate, extras)
         return Forecast.of_counts(count, log_rate + np.log(effort), dispersion)
 
     def survey(self, context: Context) -> Survey:
-        rows, count, effort, supports = self._read(context)
+        rows, effort, count = context.rows_with_effort(self.effort, self.count, "Counts", whole=True)
+        supports = context.supports(rows, self.radius, self.area)
         is_areal, is_mean = self.area is not None or supports.is_areal.all(), self.aggregate == "mean"
         bias, extras = context.effects("bias", self.bias), self._extras(context, count, effort)
         total = context.integral(rows, supports.times(1 / supports.measure()) if is_mean else supports, spatial=True)
@@ -105,7 +90,7 @@ class Counts(Source):
         block = Block.poisson(inputs, count, effort, poisson_constant(count, effort))
         if extras:
             data = {"count": count, "log_effort": np.log(effort)}
-            block = Block("counts", inputs, data, list(extras), poisson_constant(count, np.ones(len(rows))))
+            block = Block("counts", inputs, data, list(extras), poisson_constant(count))
 
         def simulate(draw: Draw) -> Source:
             return self._redrawn(draw, rows, effort, draw.columns(block)[:2].sum(axis=0), extras)
@@ -113,19 +98,22 @@ class Counts(Source):
         def forecast(draw: Draw) -> Forecast:
             return self._forecast(draw, count, effort, draw.columns(block)[:2].sum(axis=0), extras)
 
-        outcomes = Outcomes(rows.table.index, supports, count, "Count", forecast, ("counts", rows.geometry))
-        kind: Any = "absolute" if is_areal and not is_mean else "nominal"
-        scale = Scale(kind, log_rate(count.sum(), effort @ total.weights()), bias)
-        sites, tally = (
-            Sites(rows, supports, rows.table.index) if is_areal else None,
-            Tally(rows.labels, supports, count, effort),
-        )
+        start = log_rate(count.sum(), effort @ total.weights())
         return Survey(
-            context, [block], scale, _described(count), count.sum(), simulate, outcomes, sites=sites, tally=tally
+            context,
+            [block],
+            scale=Scale("absolute" if is_areal and not is_mean else "nominal", start, bias),
+            description=_described(count),
+            observed=count.sum(),
+            simulate=simulate,
+            outcomes=Outcomes(rows.table.index, supports, count, "Count", forecast, ("counts", rows.geometry)),
+            sites=Sites(rows, supports, rows.table.index) if is_areal else None,
+            tally=Tally(rows.labels, supports, count, effort),
         )
 
     def observe(self, context: Context) -> Observations:
-        rows, count, effort, supports = self._read(context)
+        rows, effort, count = context.rows_with_effort(self.effort, self.count, "Counts", whole=True)
+        supports = context.supports(rows, self.radius, self.area)
         start = log_rate(count.sum(), effort[count > 0].sum() or effort.sum())
         bias, extras = context.effects("bias", self.bias, start), self._extras(context, count, effort)
 
@@ -137,24 +125,24 @@ class Counts(Source):
             return self._forecast(draw, count, effort, predictor, extras).mixed(chance, empty)
 
         return Observations(
-            rows,
-            supports,
-            rows.table.index,
-            (count > 0) & (not self.false_positive),
-            _described(count),
-            count.sum(),
-            simulate,
-            count,
-            "Count",
-            forecast,
-            ("counts",),
+            rows=rows,
+            supports=supports,
+            labels=rows.table.index,
+            proves=(count > 0) & (not self.false_positive),
+            description=_described(count),
+            observed=count.sum(),
+            simulate=simulate,
+            forecast=forecast,
+            outcome=count,
+            noun="Count",
+            recorded=("counts",),
             effects=bias,
             row=np.arange(len(rows)),
             values=context.row_values(bias.syntax.variables, bias, rows, supports),
             words=" ".join(["counts", *extras]),
             data=(count, np.log(effort)),
             extras=[extra for _, extra in extras.values()],
-            constant=poisson_constant(count, np.ones(len(rows))),
+            constant=poisson_constant(count),
         )
 
 

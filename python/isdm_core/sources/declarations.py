@@ -77,7 +77,8 @@ class Declarations(Source):
         return {"declarations": self.table, "positions": self.places}
 
     def survey(self, context: Context) -> Survey:
-        rows, positions, owner, effort = self._read(context)
+        gear = self._gear(context)
+        rows, positions, owner, effort = self._read(context, gear.bias)
         catch, supports = rows.numbers(self.catch, "Catches"), context.supports(positions)
         if (bad := shapely.get_type_id(supports.geometry) != 0).any():
             raise InputError(
@@ -86,7 +87,7 @@ class Declarations(Source):
         biomass = context.integral(positions, supports.times(effort))
         context.require_habitat(rows, sum_by(owner, biomass.weights(), len(rows)), catch)
 
-        gear, ends, total = self._gear(context), offsets(np.bincount(owner)), sum_by(owner, effort, len(rows))
+        ends, total = offsets(np.bincount(owner)), sum_by(owner, effort, len(rows))
         bias = _catchability(context, gear.bias, positions, supports, ends)
         shares = (catch / total)[owner] * effort
         hauls = block = gear.block("catch", bias[owner], biomass, shares)
@@ -97,36 +98,27 @@ class Declarations(Source):
             block = gear.block("declaration", bias, biomass.grouped(ends), catch)
 
         def simulate(draw: Draw) -> Source:
-            table = rows.written(
-                self.table, {self.catch: sum_by(owner, gear.draw(draw.rng, draw.columns(hauls)), len(rows))}
-            )
+            drawn = sum_by(owner, gear.draw(draw.rng, draw.columns(hauls)), len(rows))
+            table = rows.written(self.table, {self.catch: drawn})
             return replace(self, declarations=table, positions=self.places, like=self.like and context.owner)
 
-        forecast, recorded = (
-            partial(_forecast, gear, hauls, owner, catch),
-            ("shares", shares) if self.reallocate else ("catches", None),
-        )
-        middles, terms = _central(supports, ends), {hauls: owner}
-        outcomes = Outcomes(rows.table.index, middles, catch, "Declared catch", forecast, recorded, terms)
-        scale = gear.scale(shares, effort) if self.reallocate else gear.scale(catch, total)
-        description = (
-            f"{counted(len(rows), 'declaration')} over {counted(len(owner), 'position')}, {np.sum(catch == 0):,} empty"
-        )
-        doubt = None if self.like else too_few(catch, "declaration")
+        forecast, middles = partial(_forecast, gear, hauls, owner, catch), _central(supports, ends)
+        recorded = ("shares", shares) if self.reallocate else ("catches", None)
+        size = f"{counted(len(rows), 'declaration')} over {counted(len(owner), 'position')}"
         return Survey(
             context,
             [block],
-            scale,
-            description,
-            int(np.sum(catch > 0)),
-            simulate,
-            outcomes,
-            [hauls],
+            scale=gear.scale(shares, effort) if self.reallocate else gear.scale(catch, total),
+            description=f"{size}, {np.sum(catch == 0):,} empty",
+            observed=int(np.sum(catch > 0)),
+            simulate=simulate,
+            outcomes=Outcomes(rows.table.index, middles, catch, "Declared catch", forecast, recorded, {hauls: owner}),
+            probes=[hauls],
             tally=Tally(positions.labels, supports, shares, effort),
-            doubt=doubt,
+            doubt=None if self.like else too_few(catch, "declaration"),
         )
 
-    def _read(self, context: Context) -> tuple[Rows, Rows, Ints, Floats]:
+    def _read(self, context: Context, bias: Effects) -> tuple[Rows, Rows, Ints, Floats]:
         """The declarations, their positions in order, and each position's declaration and effort."""
         assert self.on is not None
         rows = replace(context.rows(self.places), of=" of the declarations")
@@ -150,7 +142,7 @@ class Declarations(Source):
         order = np.flatnonzero(effort > 0)[np.argsort(owner[effort > 0], kind="stable")]
         positions, owner = positions[order], owner[order]
         # A covariate of a declaration holds at each of its positions.
-        names = {*context.intensity.syntax.variables, *self._gear(context).bias.syntax.variables}
+        names = {*context.intensity.syntax.variables, *bias.syntax.variables}
         inherited = {
             name: rows.table[name].array[owner] for name in names if name in rows.table and name not in self.places
         }
@@ -161,9 +153,9 @@ class Declarations(Source):
         if self.like is None:
             return Gear.of(context, self.bias, self.family)
         choices = {name: source for name, source in context.sources.items() if isinstance(source, Biomass)}
-        name = next((name for name, source in choices.items() if self.like is source or self.like == name), None)
-        if name is None:
-            raise InputError(f"like must be one of the model's Biomass sources. {suggestion(self.like, choices)}")
+        name = self.like  # the model has put the name in place of any source of its own
+        if not isinstance(name, str) or name not in choices:
+            raise InputError(f"like must be one of the model's Biomass sources. {suggestion(name, choices)}")
         other = choices[name]
         if self.bias not in ("~ 1", other.bias) or self.family not in ("lognormal", other.family):
             raise InputError(f"with like, bias and family are those of '{name}'. Leave them out here.")
@@ -178,7 +170,7 @@ def _catchability(context: Context, bias: Effects, positions: Rows, supports: Su
         values[name] = column[ends[:-1]]
         if not (differs := column != values[name][owner]).any():
             continue
-        if column.dtype == object or name in context.region.categorical | bias.syntax.classes:
+        if column.dtype == object or context.is_class(name, bias):
             raise InputError(
                 f"the class '{name}' changes within a declaration in {positions.named(differs)}, but catchability has "
                 "one value for each. Make it the same throughout."

@@ -10,7 +10,7 @@ from ..errors import InputError, counted
 from ..io.tables import TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Scale
-from .base import Column, Observations, Sites, Source, Survey, Tally, log_rate_of_presence
+from .base import Column, Observations, Sites, Source, Survey, Tally, chance_of_presence, log_rate_of_presence
 from .context import Context
 from .outcomes import Forecast, Outcomes
 
@@ -45,30 +45,28 @@ class PresenceAbsence(Source):
             return replace(self, data=rows.written(self.table, {self.present: found}))
 
         def forecast(draw: Draw) -> Forecast:
-            return Forecast.of_presence(present, -np.expm1(-np.exp(draw.columns(block).sum(axis=0).clip(max=300))))
+            return Forecast.of_presence(present, chance_of_presence(draw.columns(block).sum(axis=0)))
 
-        probes = [Block.poisson([context.integral(rows, supports) if self.spatial else total], 0, 1)]
+        # Occupancy is of Λ alone, without the source's own field.
+        number = Block.poisson([context.integral(rows, supports) if self.spatial else total], 0, 1)
 
         def given_data(at: Draw) -> Callable[[Floats], Floats]:
-            missed = -np.expm1((at.columns(block).sum(axis=0) - at.inputs(probes[0])).clip(max=0))
-            return lambda number: np.where(present > 0, 1.0, -np.expm1(-number * missed))
+            missed = -np.expm1((at.columns(block).sum(axis=0) - at.inputs(number)).clip(max=0))
+            return lambda animals: np.where(present > 0, 1.0, -np.expm1(-animals * missed))
 
         has_area = self.area is not None or supports.is_areal.all()
-        scale = Scale(
-            "absolute" if has_area else "nominal", log_rate_of_presence(present.mean(), total.weights().mean()), bias
-        )
-        description = _described(present)
+        start = log_rate_of_presence(present.mean(), total.weights().mean())
         return Survey(
             context,
             [block],
-            scale,
-            description,
-            present.sum(),
-            simulate,
-            Outcomes(rows.table.index, supports, present, "Present", forecast, ("presence", rows.geometry)),
-            probes,
-            Sites(rows, supports, rows.table.index, given_data),
-            Tally(rows.labels, supports, present, np.ones(len(rows))),
+            scale=Scale("absolute" if has_area else "nominal", start, bias),
+            description=_described(present),
+            observed=present.sum(),
+            simulate=simulate,
+            outcomes=Outcomes(rows.table.index, supports, present, "Present", forecast, ("presence", rows.geometry)),
+            probes=[number],
+            sites=Sites(rows, supports, rows.table.index, given_data),
+            tally=Tally(rows.labels, supports, present, np.ones(len(rows))),
         )
 
     def observe(self, context: Context) -> Observations:
@@ -87,17 +85,17 @@ class PresenceAbsence(Source):
             return Forecast.of_presence(present, chance)
 
         return Observations(
-            rows,
-            supports,
-            rows.table.index,
-            present > 0,
-            _described(present),
-            present.sum(),
-            simulate,
-            present,
-            "Present",
-            forecast,
-            ("presence",),
+            rows=rows,
+            supports=supports,
+            labels=rows.table.index,
+            proves=present > 0,
+            description=_described(present),
+            observed=present.sum(),
+            simulate=simulate,
+            forecast=forecast,
+            outcome=present,
+            noun="Present",
+            recorded=("presence",),
         )
 
 

@@ -112,15 +112,14 @@ class PresenceOnly(Source):
         recorded, terms = ("records", rows.geometry, context.region.units), {blocks[0]: plot_of_part, blocks[1]: plot}
         labels = pd.RangeIndex(len(plots), name="plot")
         outcomes = Outcomes(labels, Supports.of(plots), count, "Records in the plot", forecast, recorded, terms)
-        scale = Scale("absolute", log_rate(len(rows), area.weights().sum()), bias)
         return Survey(
             context,
             blocks,
-            scale,
-            counted(len(rows), "record"),
-            len(rows),
-            simulate,
-            outcomes,
+            scale=Scale("absolute", log_rate(len(rows), area.weights().sum()), bias),
+            description=counted(len(rows), "record"),
+            observed=len(rows),
+            simulate=simulate,
+            outcomes=outcomes,
             tally=Tally(rows.labels, records, np.ones(len(rows)), None),
         )
 

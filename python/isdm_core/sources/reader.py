@@ -44,11 +44,20 @@ class Reader:
             raise InputError("the table has no rows.")
         columns = [column for each in (table, *other_tables) for column in each.columns]
         for argument, names in (("measured", self.source.measured), ("units", self.source.units or ())):
-            for name in (name for name in names if name not in columns):
-                raise InputError(
-                    f"{argument} names '{name}', which is not a column. {suggestion(name, columns)}", Cells([name])
-                )
+            for name in names:
+                if name not in columns:
+                    raise InputError(
+                        f"{argument} names '{name}', which is not a column. {suggestion(name, columns)}", Cells([name])
+                    )
         return Rows.all(table)
+
+    def rows_with_effort(self, effort: Column, column: str, what: str, whole: bool) -> tuple[Rows, Floats, Floats]:
+        """The rows that were surveyed, with their effort and their `numbers` in `column`."""
+        rows = self.rows()
+        amount = rows.amount("effort", effort, zero=True)
+        kept = self.surveyed(rows, amount, rows.numbers(column, what, whole=whole, empty=True))
+        rows = rows[kept]
+        return rows, amount[kept], rows.numbers(column, what, whole=whole)
 
     def surveyed(self, rows: Rows, effort: Floats, observed: Floats, argument: str = "effort") -> Bools:
         """Which rows to keep: those with no effort are dropped, provided that nothing was seen in them."""
@@ -119,12 +128,10 @@ class Reader:
         if not all_miss and not is_far.any():
             return
         which = np.unique(owner if all_miss else owner[is_far])
+        fault = f"the coordinates in {rows.named(which)} are"
+        if all_miss:
+            fault = f"all the rows{rows.of} miss the region ({rows.named(which)}), and lie"
         where = f"up to {apart.max():,.0f} {self.region.units} from the {'region' if has_extent else 'other rows'}"
-        fault = (
-            f"all the rows{rows.of} miss the region ({rows.named(which)}), and lie"
-            if all_miss
-            else f"the coordinates in {rows.named(which)} are"
-        )
         cause = self.cause(rows[which])
         if has_extent and (self.needs_place or may_stray or cause != NO_CAUSE):
             remedy = " If they are right, widen the region and its layers to hold them." * (cause == NO_CAUSE)

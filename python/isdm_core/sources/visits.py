@@ -12,7 +12,7 @@ from ..errors import InputError, counted, require_choice
 from ..io.tables import TableLike
 from ..model.simulation import Draw
 from ..model.terms import INVERSE_LINKS, Block, Effects, Scale
-from .base import Column, Observations, Sites, Source, Survey, Tally, log_rate_of_presence
+from .base import Column, Observations, Sites, Source, Survey, Tally, chance_of_presence, log_rate_of_presence
 from .context import Context
 from .outcomes import Forecast
 from .rows import Rows
@@ -30,6 +30,7 @@ class _Visits:
     """The detection covariates that vary within a site."""
     position: Ints
     column: Ints
+    """Each group's cell: its row of the table, and which of the detected columns."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,17 +119,17 @@ class RepeatVisits(Source):
 
         description = f"{counted(len(sites), 'site')}, {counted(trials.sum(), 'visit')}, found at {(found > 0).sum():,}"
         return Observations(
-            sites,
-            supports,
-            sites.keys(self.site) if self.site else sites.table.index,
-            found > 0,
-            description,
-            found.sum(),
-            simulate,
-            found,
-            "Visits that found the species",
-            forecast,
-            ("visits", visits.detections, visits.trials),
+            rows=sites,
+            supports=supports,
+            labels=sites.keys(self.site) if self.site else sites.table.index,
+            proves=found > 0,
+            description=description,
+            observed=found.sum(),
+            simulate=simulate,
+            forecast=forecast,
+            outcome=found,
+            noun="Visits that found the species",
+            recorded=("visits", visits.detections, visits.trials),
             effects=detection,
             row=group_site,
             values={name: column[group_site] for name, column in values.items()} | visits.values,
@@ -140,16 +141,19 @@ class RepeatVisits(Source):
     def survey(self, context: Context) -> Survey:
         seen = self.observe(context)
         assert seen.effects is not None
-        sites, supports, (detections, misses), is_logit = seen.rows, seen.supports, seen.data, self.link == "logit"
+        sites, supports, (detections, misses) = seen.rows, seen.supports, seen.data
         total, ends = context.integral(sites, supports), offsets(np.bincount(seen.row))
         context.require_habitat(sites, total.weights(), seen.proves)
         predictor = context.plain(seen.effects, seen.values, sites.labels[seen.row], supports[seen.row])
         data = {"groups": np.diff(ends).astype(float), "detections": detections, "misses": misses}
-        inputs = [total, predictor.grouped(ends)]
-        block, firsts = Block("visits", inputs, data, [self.link], seen.constant), ends[:-1] + np.arange(len(sites))
+        block = Block("visits", [total, predictor.grouped(ends)], data, [self.link], seen.constant)
+        # A site's inputs are its log Λ, which stands at `firsts`, and then each group's predictor.
+        firsts = ends[:-1] + np.arange(len(sites))
 
         def given_data(at: Draw) -> Callable[[Floats], Floats]:
-            miss = (special.log_expit if is_logit else special.log_ndtr)(-np.delete(at.inputs(block), firsts))
+            miss = (special.log_expit if self.link == "logit" else special.log_ndtr)(
+                -np.delete(at.inputs(block), firsts)
+            )
             log_missed = sum_by(seen.row, misses * miss, len(sites))
 
             def occupied(number: Floats) -> Floats:
@@ -166,24 +170,22 @@ class RepeatVisits(Source):
 
         def forecast(draw: Draw) -> Forecast:
             inputs = draw.inputs(block)
-            return seen.forecast(draw, -np.expm1(-np.exp(inputs[firsts].clip(max=300))), np.delete(inputs, firsts))
+            return seen.forecast(draw, chance_of_presence(inputs[firsts]), np.delete(inputs, firsts))
 
         found, trials = (sum_by(seen.row, each, len(sites)) for each in (detections, detections + misses))
         rate = INVERSE_LINKS[self.link](seen.effects.start)
         share = float(np.mean(seen.proves) / np.mean(1 - (1 - rate) ** trials))
         has_area = self.area is not None or supports.is_areal.all()
-        scale = Scale("absolute" if has_area else "nominal", log_rate_of_presence(share, total.weights().mean()))
-        own, tally = Sites(sites, supports, seen.labels, given_data), Tally(sites.labels, supports, found, trials)
         return Survey(
             context,
             [block],
-            scale,
-            seen.description,
-            seen.observed,
-            simulate,
-            seen.outcomes(forecast),
-            sites=own,
-            tally=tally,
+            scale=Scale("absolute" if has_area else "nominal", log_rate_of_presence(share, total.weights().mean())),
+            description=seen.description,
+            observed=seen.observed,
+            simulate=simulate,
+            outcomes=seen.outcomes(forecast),
+            sites=Sites(sites, supports, seen.labels, given_data),
+            tally=Tally(sites.labels, supports, found, trials),
         )
 
     def _read(self, context: Context, rows: Rows, detection: Effects) -> _Visits:
@@ -202,27 +204,23 @@ class RepeatVisits(Source):
         if not len(position):
             raise InputError("no visit was made: every detection is empty.")
 
-        classes = context.region.categorical | detection.syntax.classes
         values: Values = {}
         if self.site is None:
             used, site = np.unique(position, return_inverse=True)
             sites, unvisited = rows[used], len(rows) - len(used)
             for name, columns in (self.visit_covariates or {}).items():
                 if name in detection.syntax.variables:
-                    parts = [
-                        rows[position[column == k]].covariate(each, name in classes) for k, each in enumerate(columns)
-                    ]
-                    values[name] = np.concatenate([part for part in parts if len(part)])[
-                        np.argsort(np.argsort(column, kind="stable"))
-                    ]
+                    is_class, by_site = context.is_class(name, detection), np.argsort(np.argsort(column, kind="stable"))
+                    parts = [rows[position[column == k]].covariate(each, is_class) for k, each in enumerate(columns)]
+                    values[name] = np.concatenate([part for part in parts if len(part)])[by_site]
         else:
             own = [name for name in context.intensity.syntax.variables if context.is_in_table(name)]
             sites, site = rows[position].groups(self.site, [self.radius, self.area, *own], "site")
             unvisited = rows.keys(self.site).nunique() - len(sites)
             order = np.argsort(site, kind="stable")
             position, column, site = position[order], column[order], site[order]
-            for name in (name for name in detection.syntax.variables if context.is_in_table(name)):
-                values[name] = rows[position].covariate(name, name in classes)
+            for name in filter(context.is_in_table, detection.syntax.variables):
+                values[name] = rows[position].covariate(name, context.is_class(name, detection))
         if unvisited:
             context.note(f"left out {counted(unvisited, 'site')} with no visit.")
         return _Visits(sites, site, detections[position, column], trials[position, column], values, position, column)

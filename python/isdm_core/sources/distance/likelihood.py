@@ -63,6 +63,7 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
         return Block("rescaled", inputs, block.data | limits, [source.key] + ["radial"] * records.radial, constant)
 
     seen, everywhere = records.bands.sum(axis=1), np.arange(len(transects))
+    # With a field of the source's own, `moved` is the key's log scale and `arguments` has it without that field.
     actual = arguments if moved is None else [moved, *arguments[1:]]
     if source.location == "transect":
         context.require_habitat(transects, strips.weights(), seen)
@@ -80,12 +81,8 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
             error, extra = context.lone("error", start / 50, len(transect), limit="the distances show no sign of error")
             whole = thinned(transect)
             assert whole.detection is not None
-            blurred = replace(
-                whole.detection,
-                arguments=[*whole.detection.arguments, extra],
-                error=source.error,
-                recorded=records.distance,
-            )
+            with_error = [*whole.detection.arguments, extra]
+            blurred = replace(whole.detection, arguments=with_error, error=source.error, recorded=records.distance)
             context.require_habitat(transects, strips.weights(), seen)
             blocks.append(Block.poisson([replace(whole, detection=blurred)], 1, 0, constant))
         else:
@@ -119,11 +116,11 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
     return Survey(
         context,
         blocks,
-        scale,
-        description,
-        seen.sum(),
-        partial(simulate, design),
-        outcomes,
+        scale=scale,
+        description=description,
+        observed=seen.sum(),
+        simulate=partial(simulate, design),
+        outcomes=outcomes,
         probes=[probe],
         spread=None if source.location == "transect" else Spread(design, edges, in_slices),
         tally=Tally(transects.labels, records.strips, seen, effort * areas / areas.mean()),
@@ -147,9 +144,8 @@ def _whereabouts(records: Records) -> Supports:
         return Supports.of(records.points)
     strips, distance = records.strips[records.transect], records.distance
     # A circle of radius 0 has no length. Its factor 2πd holds no parameter, so it is left out.
-    shape = (
-        np.where(distance > 0, Shape.CIRCLES, Shape.POINTS) if records.radial else np.full(len(strips), Shape.PARALLELS)
-    )
+    circles = np.where(distance > 0, Shape.CIRCLES, Shape.POINTS)
+    shape = circles if records.radial else np.full(len(strips), Shape.PARALLELS)
     return replace(strips, shape=shape.astype(np.uint8), radius=distance)
 
 
@@ -164,9 +160,8 @@ def _starting_scale(source: "DistanceSampling", records: Records) -> tuple[float
 
     log_scale, seen = np.log(breaks[-1] / 2), records.bands.sum(axis=0)
     if source.location != "transect" and seen.sum() > 0:
-        mean = (
-            seen @ (breaks[1:] + breaks[:-1]) / 2 / seen.sum() if records.distance is None else records.distance.mean()
-        )
+        mean_of_bands = seen @ (breaks[1:] + breaks[:-1]) / 2 / seen.sum()
+        mean = mean_of_bands if records.distance is None else records.distance.mean()
         bounds = np.log(breaks[-1] * np.array([0.003, 1.5]))
         log_scale = optimize.minimize_scalar(
             lambda s: (np.average(grid, weights=density(s)) - mean) ** 2, bounds=bounds, options={"xatol": 0.02}

@@ -45,12 +45,8 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
         columns = source.counts[: len(edges) - 1]
         seen = np.nansum([transects.numbers(name, "Counts", empty=True) for name in columns], axis=0)
         transects, strips, effort, _ = _surveyed(source, context, transects, seen)
-        return Records(
-            transects,
-            strips,
-            effort,
-            np.column_stack([transects.numbers(name, "Counts", whole=True) for name in columns]),
-        )
+        bands = np.column_stack([transects.numbers(name, "Counts", whole=True) for name in columns])
+        return Records(transects, strips, effort, bands)
 
     assert source.on is not None
     names = [*context.intensity.syntax.variables, *parse(source.detection).variables]
@@ -60,18 +56,16 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
         transects, group = transects.groups(source._keys, [source.effort, source.length, *own], "transect")
         transect = group[sightings.positions]
     else:
-        for name in (
-            name for name in names if name in table and name not in [*transects.table, *context.region.covariates]
-        ):
-            raise InputError(
-                f"'{name}' is a column of the sightings only. A covariate must be known on every transect, also where "
-                "nothing was seen. Put it in the transects' table, splitting a transect where it changes."
-            )
+        for name in names:
+            if name in table and name not in transects.table and name not in context.region.covariates:
+                raise InputError(
+                    f"'{name}' is a column of the sightings only. A covariate must be known on every transect, also "
+                    "where nothing was seen. Put it in the transects' table, splitting a transect where it changes."
+                )
         sightings, transects = Rows.all(table, " of the sightings"), replace(transects, of=" of the transects")
         transect = sightings.join(transects, source.on, "transect")
-    transects, strips, effort, kept = _surveyed(
-        source, context, transects, np.bincount(transect, minlength=len(transects))
-    )
+    seen = np.bincount(transect, minlength=len(transects))
+    transects, strips, effort, kept = _surveyed(source, context, transects, seen)
     transect = (np.cumsum(kept) - 1)[transect]
 
     points = None
@@ -93,9 +87,8 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
         context.note(
             "every distance is under a hundredth of the truncation. If they are in another unit, declare it in units."
         )
-    if (size := match("size", sightings.table.columns)) and (
-        pd.to_numeric(sightings.table[size], errors="coerce") > 1
-    ).any():
+    size = match("size", sightings.table.columns)
+    if size and (pd.to_numeric(sightings.table[size], errors="coerce") > 1).any():
         context.note(f"the column '{size}' is not used, so densities and totals are of groups.", warns=False)
     bands = np.zeros((len(transects), len(edges) - 1))
     np.add.at(bands, (transect[within], band[within]), 1)
@@ -127,10 +120,9 @@ def _strips(source: "DistanceSampling", context: Context, transects: Rows, lengt
     dimensions = set() if geometry is None else set(shapely.get_dimensions(geometry))
     if len(dimensions) > 1 or 2 in dimensions:
         raise InputError("the transects must be all lines or all points. Give each kind as its own source.")
-    shape = source.shape or (
-        "line" if 1 in dimensions or source.length is not None else "point" if dimensions else None
-    )
-    if shape is None or (shape == "line" and 1 not in dimensions and source.length is None):
+    has_length = 1 in dimensions or source.length is not None
+    shape = source.shape or ("line" if has_length else "point" if dimensions else None)
+    if shape is None or (shape == "line" and not has_length):
         raise InputError('the transects have no lines to measure. Give shape="point", or shape="line" with length.')
     if shape == "point":
         if 1 in dimensions:
@@ -166,9 +158,9 @@ def _distances(
     recorded = source.distance in sightings.table
     if source.location == "transect":
         # Distances then serve only to truncate.
-        known = (
-            sightings.numbers(source.distance, "Distances", empty=True) if recorded else np.full(len(sightings), np.nan)
-        )
+        if not recorded:
+            return np.full(len(sightings), source.band_edges[-1])
+        known = sightings.numbers(source.distance, "Distances", empty=True)
         return np.where(np.isnan(known), source.band_edges[-1], known * context.unit(source.distance))
     if points is None or strips.drawn:
         return sightings.numbers(source.distance, "Distances") * context.unit(source.distance)
