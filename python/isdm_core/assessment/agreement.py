@@ -1,6 +1,7 @@
 """Whether the sources that share a surface agree on it, by a score test of each one on each coefficient."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..arrays import Floats
 from ..errors import listing
 from ..results.check import Check
 from ..sources.base import Survey
+from .plausible import few_draws
 from .scores import own_likelihoods
 
 if TYPE_CHECKING:
@@ -26,9 +28,12 @@ def agreement(fit: "Fit") -> Check:
     model = fit.model
     sharing = {name: survey for name, survey in model._surveys.items() if survey.context.intensity is model._main}
     pulls = [(name, *pull) for name, survey in sharing.items() if len(sharing) > 1 for pull in _pulls(fit, survey)]
-    least, wishes = -special.ndtri(_UNLIKELY / 2 / max(1, len(pulls))), []
-    for name, place, z, _ in (pull for pull in pulls if abs(pull[2]) > least and abs(pull[3]) > _MATERIAL):
-        wishes.append(f"'{name}' wants a {'higher' if z > 0 else 'lower'} {fit._parameters.names[place]} (z = {z:.1f})")
+    least = -special.ndtri(_UNLIKELY / 2 / max(1, len(pulls)))
+    wishes = [
+        f"'{name}' wants a {'higher' if z > 0 else 'lower'} {model.parameters[place]} (z = {z:.1f})"
+        for name, place, z, shift in pulls
+        if abs(z) > least and abs(shift) > _MATERIAL
+    ]
     remedy = (
         "Check each source's units and support. Give the doubtful one that term in its own bias or detection "
         'formula, or fusion="correlation".'
@@ -36,23 +41,13 @@ def agreement(fit: "Fit") -> Check:
     return Check.of("agreement", bool(wishes), f"The sources disagree: {listing(wishes)}.", remedy)
 
 
-def _states(fit: "Fit") -> list[tuple[Floats, Floats]]:
-    """Parameters and fields over which to average the scores."""
-    values, field, sample = fit._optimum.estimates.values, fit._optimum.field, fit._optimum.sample
-    if field is None:
-        return [(values, np.empty(0))]
-    if sample is not None:
-        return list(zip(sample.kept, sample.fields, strict=True))[:: -(-len(sample.kept) // 8)]
-    deviation = field.deviation(np.random.default_rng(0))
-    return [(values, field.mean + deviation), (values, field.mean - deviation)]
-
-
 def _pulls(fit: "Fit", survey: Survey) -> Iterator[tuple[int, float, float]]:
     """For each coefficient: its place, the z of the source's score, and how far the source would move it."""
-    estimates, group, states = fit._optimum.estimates, fit._surface.coefficients, _states(fit)
+    estimates, group, draws = fit._optimum.estimates, fit._surface.coefficients, few_draws(fit)
 
     def rows(step: Floats) -> Floats:
-        return np.mean([own_likelihoods(survey, fit._at(own + _STEP * step, field)) for own, field in states], axis=0)
+        moved = (replace(draw, linear=draw.linear + _STEP * step) for draw in draws)
+        return np.mean([own_likelihoods(survey, draw) for draw in moved], axis=0)
 
     def along(step: Floats) -> tuple[Floats, float, float]:
         """Each row's score, the information, and the rise in the total."""
@@ -74,8 +69,6 @@ def _pulls(fit: "Fit", survey: Survey) -> Iterator[tuple[int, float, float]]:
         score, information, rise = along(axes[place])
         if level_information > 1e-3:  # a slope is judged about the source's own mean of the term
             crossed = (rise + level_rise - float(np.sum(rows(axes[place] + level) - here))) / _STEP**2
-            score, information = (
-                score - crossed / level_information * level_score,
-                information - crossed**2 / level_information,
-            )
+            score = score - crossed / level_information * level_score
+            information -= crossed**2 / level_information
         yield place, *tested(score, information)

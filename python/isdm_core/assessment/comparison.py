@@ -12,6 +12,7 @@ from ..digests import digest
 from ..errors import FitWarning, InputError, counted, listing, quoted, require_choice, warn
 from ..progress import using_threads
 from ..results.fit import Fit
+from .plausible import kept_draws
 from .scores import row_likelihoods
 
 _MOST_VALUES = 40_000_000
@@ -100,14 +101,12 @@ def _require_same_records(fits: Mapping[str, Fit]) -> dict[str, list[str]]:
 
 def _pointwise(fit: Fit, order: Sequence[str]) -> pd.DataFrame:
     """Each row's share of the criteria. In an occupancy model a row is a site, with all its records."""
-    sample, surveys = fit._optimum.sample, [fit.model._surveys[name] for name in order]
-    assert sample is not None
+    surveys = [fit.model._surveys[name] for name in order]
     if fit.model._left_out:
         raise InputError("the fits of folds are compared by cross_validate.")
     surveys = sorted((each for each in surveys if each.blocks), key=lambda each: not each.blocks[0].has_state)
     rows = sum(len(survey.outcomes.observed) for survey in surveys)
-    step = -(-len(sample.kept) // max(200, _MOST_VALUES // rows))
-    draws = (fit._at(linear, field) for linear, field in zip(sample.kept[::step], sample.fields[::step], strict=True))
+    draws = kept_draws(fit, max(200, _MOST_VALUES // rows))
     values = np.array(
         [
             np.concatenate([row_likelihoods(each, each.blocks_with(draw.held), draw) for each in surveys])
@@ -138,9 +137,8 @@ def leave_one_out(loglik: Floats) -> tuple[float, float]:
 def _pareto(excess: Floats) -> tuple[float, float]:
     """The shape and scale of a generalised Pareto sample in rising order, by Zhang and Stephens (2009)."""
     size, points = len(excess), 30 + int(np.sqrt(len(excess)))
-    grid = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (
-        3 * excess[int(size / 4 + 0.5) - 1] + 1e-300
-    )
+    quartile = excess[int(size / 4 + 0.5) - 1]
+    grid = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile + 1e-300)
     shapes = np.log1p(-grid[:, None] * excess).mean(axis=1)
     rate = special.softmax(size * (np.log(-grid / shapes) - shapes - 1)) @ grid
     shape = float(np.log1p(-rate * excess).mean())

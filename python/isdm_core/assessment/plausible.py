@@ -36,6 +36,25 @@ def best_guess(fit: "Fit") -> Draw:
     return fit._at(fit._optimum.estimates.values, mean)
 
 
+def kept_draws(fit: "Fit", most: int | None = None) -> Iterator[Draw]:
+    """After MCMC, the draws that were kept with their fields, evenly thinned to no more than `most`."""
+    sample = fit._optimum.sample
+    assert sample is not None
+    step = 1 if most is None else -(-len(sample.kept) // most)
+    return (fit._at(linear, field) for linear, field in zip(sample.kept[::step], sample.fields[::step], strict=True))
+
+
+def few_draws(fit: "Fit") -> list[Draw]:
+    """Enough to average over the field: an opposite pair of fields at the estimates, or some of the chains' draws."""
+    values, field = fit._optimum.estimates.values, fit._optimum.field
+    if field is None:
+        return [best_guess(fit)]
+    if fit._optimum.sample is not None:
+        return list(kept_draws(fit, 8))
+    deviation = field.deviation(np.random.default_rng(0))
+    return [fit._at(values, field.mean + deviation), fit._at(values, field.mean - deviation)]
+
+
 def one_draw(fit: "Fit", rng: np.random.Generator) -> Draw:
     """The estimates with a draw of the field, or after MCMC a draw of both."""
     return next(_draws(fit, np.zeros((1, fit._optimum.estimates.root.shape[1])), rng))

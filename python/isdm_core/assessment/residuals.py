@@ -40,9 +40,8 @@ def _residuals(survey: Survey, draw: Draw) -> pd.DataFrame:
     columns = {"observed": outcomes.observed, "expected": forecast.expected, "quantile": quantile}
     table = pd.DataFrame(columns | {"residual": special.ndtri(quantile)}, outcomes.labels)
     if outcomes.supports.place is not None:
-        table[["x", "y"]] = survey.context.region._frame.back(
-            shapely.get_coordinates(outcomes.supports.middles()), None
-        )
+        xy = shapely.get_coordinates(outcomes.supports.middles())
+        table[["x", "y"]] = survey.context.region._frame.back(xy, None)
     return table
 
 
@@ -91,7 +90,7 @@ def _tests(fit: "Fit", name: str, table: pd.DataFrame) -> Iterator[tuple[str, fl
     if survey.spread is None or survey.observed < 2:
         return
     observed, expected = _pooled(distance_bands(fit, survey))
-    free = np.array(fit._parameters.names)[fit._optimum.estimates.free]
+    free = np.array(fit.model.parameters)[fit._optimum.estimates.free]
     estimated = sum(each in (f"{name}.shape", f"{name}.detection.Intercept") for each in free)
     df, statistic = len(observed) - 1 - estimated, float(np.sum((observed - expected) ** 2 / expected))
     if df > 0:

@@ -12,7 +12,7 @@ from ..arrays import Bools, Floats, sum_by
 from ..model.simulation import Draw
 from ..model.terms import Block
 from ..sources.base import Survey
-from .plausible import many_draws
+from .plausible import best_guess, many_draws
 
 if TYPE_CHECKING:
     from ..results.fit import Fit
@@ -39,12 +39,14 @@ def own_likelihoods(survey: Survey, draw: Draw) -> Floats:
 
 def held_out_scores(fit: "Fit", rng: np.random.Generator) -> dict[str, pd.DataFrame]:
     """For each source, the rows that the fit left out, by their positions."""
-    model, first = fit.model, fit._at(fit._optimum.estimates.values, np.empty(0))
-    tallies = {name: _Tally(model._surveys[name], rows, first) for name, rows in model._left_out.items() if rows.any()}
+    model, guess = fit.model, best_guess(fit)
+    held_out = {
+        name: _HeldOut(model._surveys[name], rows, guess) for name, rows in model._left_out.items() if rows.any()
+    }
     for draw in many_draws(fit, _DRAWS, rng):
-        for tally in tallies.values():
-            tally.add(draw)
-    return {name: tally.scores(rng) for name, tally in tallies.items()}
+        for own in held_out.values():
+            own.add(draw)
+    return {name: own.scores(rng) for name, own in held_out.items()}
 
 
 class _Terms:
@@ -73,7 +75,9 @@ class _Terms:
         return np.vstack(total)
 
 
-class _Tally:
+class _HeldOut:
+    """Some rows of a source, and what each draw forecasts for them."""
+
     def __init__(self, survey: Survey, rows: Bools, draw: Draw) -> None:
         self.outcomes, self.rows = survey.outcomes, rows
         blocks = [block for block in _own_blocks(survey, draw) if rows[survey.outcomes.rows_of(block)].any()]

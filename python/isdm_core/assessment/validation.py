@@ -46,7 +46,8 @@ def cross_validate(
     """
     require_options(options, cross_validate)
     if isinstance(model, Fit):
-        fixed = {name: model.params["estimate"][name] for name in np.array(model._parameters.names)[list(model._fixed)]}
+        names = [model.model.parameters[place] for place in model._fixed]
+        fixed = {name: model.params["estimate"][name] for name in names}
         options, model = {"method": model.method, "fixed": fixed} | options, model.model
     with reporting(progress) as report:
         if isinstance(model, Mapping):
