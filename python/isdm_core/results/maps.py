@@ -81,11 +81,8 @@ def grid_of(surface: Surface, resolution: float | None) -> tuple[Affine, int, in
         divisions += [division for division in surface.divisions if isinstance(division, Grid)]
         finest = min(divisions, key=lambda division: division.cell_area, default=None)
         if isinstance(finest, Grid) and finest.transform.b == finest.transform.d == 0:
-            width, height, corner = (
-                abs(finest.transform.a),
-                abs(finest.transform.e),
-                (finest.transform.c, finest.transform.f),
-            )
+            width, height = abs(finest.transform.a), abs(finest.transform.e)
+            corner = finest.transform.c, finest.transform.f
         else:
             size = np.sqrt(min(np.inf if finest is None else finest.cell_area, boxed / _LEAST_CELLS))
             width = height = float(f"{size:.2g}")
@@ -99,11 +96,8 @@ def grid_of(surface: Surface, resolution: float | None) -> tuple[Affine, int, in
             f"resolution={width:g} gives {float(rows) * float(columns):.1e} cells, and the limit is {MOST_CELLS:.0e}. "
             f"It is in {surface.region.units}; use a coarser one."
         )
-    return (
-        Affine(width, 0, corner[0] + left * width, 0, -height, corner[1] + (bottom + rows) * height),
-        int(rows),
-        int(columns),
-    )
+    transform = Affine(width, 0, corner[0] + left * width, 0, -height, corner[1] + (bottom + rows) * height)
+    return transform, int(rows), int(columns)
 
 
 def _fill(surface: Surface, grid: Grid, top: int, left: int, window: Floats, level: float) -> tuple[Cover | None, int]:

@@ -1,17 +1,18 @@
 """The probability that a site or an area is occupied."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Values, owners
+from ..arrays import Floats
+from ..assessment.plausible import best_guess, kept_draws
 from ..errors import InputError, about, suggestion
 from ..io.tables import TABLE_SUFFIXES
+from ..model.simulation import Draw
 from ..progress import ProgressOption, using_threads
-from ..sources.base import Sites
-from ..space.quadrature import Cut
-from .surface import Sums, Surface
+from .surface import Sums
 
 if TYPE_CHECKING:
     from .fit import Fit
@@ -41,41 +42,31 @@ def occupancy(fit: "Fit", given: Any, progress: ProgressOption) -> pd.DataFrame:
             if sites is None:
                 raise InputError("its rows are not sites. Give polygons instead.")
             nodes = surveys[given].context.integral(sites.rows, sites.supports, surveyed=False).nodes
-            sums = _each(surface, nodes.cut, nodes.parts[0][1])
+            sums = surface.each(nodes.cut, nodes.parts[0][1])
             table = pd.DataFrame({"probability": surface.probability(sums)}, sites.labels)
-            return table if sites.given_data is None else table.assign(given_data=_given_data(fit, sites, sums))
+            if sites.given_data is not None:
+                table["given_data"] = _given_data(fit, sites.given_data, sums)
+            return table
 
 
-def _each(surface: Surface, nodes: Cut, values: Values) -> Sums:
-    return surface.sums(nodes, values, owners(nodes.node_offsets), nodes.supports)
-
-
-def _given_data(fit: "Fit", sites: Sites, sums: Sums) -> Floats:
-    surface, sample, conditional = fit._surface, fit._optimum.sample, sites.given_data
-    assert conditional is not None
-
-    if sample is None:
-        field = np.empty(0) if surface.field is None else surface.field.mean
-        return surface.mean_of(conditional(fit._at(surface.estimates.values, field)), sums)
-    each = zip(sample.kept, sample.fields, sums.total.T, strict=True)
-    return sum((conditional(fit._at(linear, field))(total) for linear, field, total in each), 0 * sums.coherent) / len(
-        sample.kept
-    )
+def _given_data(fit: "Fit", conditional: Callable[[Draw], Callable[[Floats], Floats]], sums: Sums) -> Floats:
+    if fit.method != "mcmc":
+        return fit._surface.mean_of(conditional(best_guess(fit)), sums)
+    each = zip(kept_draws(fit), sums.total.T, strict=True)
+    return sum((conditional(draw)(total) for draw, total in each), np.zeros(len(sums.total))) / sums.total.shape[1]
 
 
 def _of_states(fit: "Fit", source: str | None) -> pd.DataFrame:
     """For an occupancy model: of a source's rows, or of all the sites."""
     model: Any = fit.model
     surface, layout = fit._surface, model._layout
-    table = pd.DataFrame(
-        {"probability": surface.probability(_each(surface, *layout.nodes())), "given_data": fit._optimum.states}
-    )
-    table = table.clip(0, 1)
+    chance = surface.probability(surface.each(*layout.nodes()))
+    table = pd.DataFrame({"probability": chance, "given_data": fit._optimum.states}).clip(0, 1)
     if source is not None:
         return table.iloc[layout.of_rows[source]].set_axis(model._surveys[source].outcomes.labels)
     table = table.set_axis(layout.surveyed)
     if len(others := layout.unsurveyed):
         surface.require_layers()
-        chance = surface.probability(_each(surface, *layout.nodes(others)))
+        chance = surface.probability(surface.each(*layout.nodes(others)))
         table = pd.concat([table, pd.DataFrame({"probability": chance, "given_data": chance}, others)]).sort_index()
     return table.set_axis(layout.labels)

@@ -60,11 +60,8 @@ def read_points(surface: "Surface", points: Any) -> pd.DataFrame:
 
 def cover_points(surface: "Surface", rows: Rows, measured: Any) -> Cover:
     region, geometry = surface.region, rows.geometry
-    layers = [
-        name
-        for name in surface.variables
-        if name in region.covariates and name not in measured and geometry is not None
-    ]
+    mapped = () if geometry is None else region.covariates
+    layers = [name for name in surface.variables if name in mapped and name not in measured]
     xy = np.zeros((len(rows), 2))
     if surface.field and geometry is None:
         raise InputError("the model has a field, so the table needs coordinates.")
@@ -80,7 +77,9 @@ def cover_points(surface: "Surface", rows: Rows, measured: Any) -> Cover:
     covered = cover(
         region, Supports.of(shapely.points(xy)), layers, divisions=surface.divisions, centroids=bool(surface.field)
     )
-    for name in (name for name in surface.variables if name not in layers):
+    for name in surface.variables:
+        if name in layers:
+            continue
         if name not in rows.table:
             needs = "coordinates or a column" if name in region.covariates else "a column"
             raise InputError(f"the table needs {needs} for '{name}'. {suggestion(name, rows.table.columns)}")

@@ -5,29 +5,26 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Floats, Ints, Values, floats, sum_by
+from ..arrays import Floats, Ints, floats, sum_by
 from ..model.terms import INVERSE_LINKS
 from ..space.quadrature import Cut
-from .surface import Sums, Surface, normal_mean, normal_quantile
+from .surface import Sums, Surface, extent_of, normal_mean, normal_quantile
 
 
 @dataclass(frozen=True)
 class ProbabilitySurface(Surface):
     """Its sums are of the predictor itself, not of its exponential."""
 
-    def sums(self, nodes: Cut, values: Values, group: Ints, groups: int) -> Sums:
-        design, weight = self.design(nodes, values)[nodes.patch], nodes.weight
-        level, loads, beyond = (
-            design @ self.estimates.values[self.coefficients.places],
-            sparse.csr_array((groups, 0)),
-            np.zeros(len(weight), dtype=bool),
-        )
+    def _sums(self, nodes: Cut, design: Floats, group: Ints, groups: int) -> Sums:
+        design, weight = design[nodes.patch], nodes.weight
+        level = design @ self.estimates.values[self.coefficients.places]
+        loads, beyond = sparse.csr_array((groups, 0)), np.zeros(len(weight), dtype=bool)
         if self.field is not None:
             located = self.field.latent.basis.locate(nodes)
-            level, beyond = level + located.of(self.field.latent.component(self.field.mean)), located.gap > 1e-6
+            level, beyond = level + located.of(self.field.latent.component(self.field.mean)), located.beyond
             loads = self.loads(located, weight, group, groups)
         gradient = sparse.csr_array((weight, (group, np.arange(len(weight)))), shape=(groups, len(weight))) @ design
-        extent = np.array([sum_by(group, weight * which, groups) for which in (1, beyond)])
+        extent = extent_of(nodes, beyond, group, groups)
         return Sums(sum_by(group, weight * level, groups), gradient, loads, np.zeros(groups), extent)
 
     def _predictors(self, sums: Sums) -> tuple[Floats, Floats, Floats]:
@@ -37,10 +34,8 @@ class ProbabilitySurface(Surface):
         if self.field is not None and self.field.gaussian is not None:
             shares = sparse.csr_array(sparse.diags_array(scale) @ sums.loads)
             lists, weights = (shares.indptr.astype(np.int64), shares.indices.astype(np.uint32)), floats(shares.data)
-            in_field, shifts = (
-                self.field.gaussian.moments(*lists, weights, weights)[::2].clip(0),
-                shares @ self.field.mean_shifts,
-            )
+            in_field = self.field.gaussian.moments(*lists, weights, weights)[::2].clip(0)
+            shifts = shares @ self.field.mean_shifts
         variance = in_field + self.estimates.variance(sums.gradient * scale[:, None], places, shifts)
         return sums.total * scale, np.sqrt(in_field), np.sqrt(variance)
 

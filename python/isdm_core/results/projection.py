@@ -104,10 +104,10 @@ def projected(surface: Surface, surveyed: Values, covariates: Any, boundary: Any
         raise InputError(
             f"the model uses none of these covariates. {suggestion(next(iter(given), ''), surface.variables)}"
         )
-    for name in (name for name in given if name not in surface.variables):
-        warn(
-            f"the surface does not depend on '{name}', so that layer is not used. {suggestion(name, surface.variables)}"
-        )
+    for name in given:
+        if name not in surface.variables:
+            hint = suggestion(name, surface.variables)
+            warn(f"the surface does not depend on '{name}', so that layer is not used. {hint}")
     given = {name: covariate for name, covariate in given.items() if name in surface.variables}
     region = surface.region._changed(given, boundary, surface.variables, keeps_frame=surface.field is not None)
     moved = replace(surface, region=region)

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Floats, Ints, Values, sum_by
+from ..arrays import Floats, Ints
 from ..inference.task import Sample
 from ..model.terms import INVERSE_LINKS
 from ..space.quadrature import Cut
-from .surface import Sums, Surface, normal_quantile
+from .surface import Sums, Surface, extent_of, normal_quantile
 
 _VALUES_AT_ONCE = 20_000_000
 
@@ -24,24 +24,21 @@ class SampledSurface(Surface):
     def nodes_at_once(self) -> int:
         return _VALUES_AT_ONCE // len(self.sample.kept)
 
-    def sums(self, nodes: Cut, values: Values, group: Ints, groups: int) -> Sums:
-        design, kept, total = (
-            self.design(nodes, values)[nodes.patch],
-            self.sample.kept,
-            np.zeros((groups, len(self.sample.kept))),
-        )
+    def _sums(self, nodes: Cut, design: Floats, group: Ints, groups: int) -> Sums:
+        design, kept = design[nodes.patch], self.sample.kept
+        total = np.zeros((groups, len(kept)))
         each, beyond = np.arange(len(group)), np.zeros(len(group), dtype=bool)
         summing, mixing = sparse.csr_array((nodes.weight, (group, each)), shape=(groups, len(each))), None
         if self.field is not None:
             located = self.field.latent.basis.locate(nodes)
-            mixing, beyond = self.loads(located, np.ones(len(each)), each, len(each)), located.gap > 1e-6
+            mixing, beyond = self.loads(located, np.ones(len(each)), each, len(each)), located.beyond
         step = max(1, _VALUES_AT_ONCE // 4 // max(1, len(each), self.sample.fields.shape[1]))
         for draws in (slice(first, first + step) for first in range(0, len(kept), step)):
             level = design @ kept[draws, self.coefficients.places].T
             if mixing is not None:
                 level += mixing @ self.sample.fields[draws].T
             total[:, draws] = summing @ (level if self.link else np.exp(level.clip(max=300)))
-        extent = np.array([sum_by(group, nodes.weight * which, groups) for which in (1, beyond)])
+        extent = extent_of(nodes, beyond, group, groups)
         return Sums(total, np.empty((groups, 0)), sparse.csr_array((groups, 0)), np.zeros(groups), extent)
 
     def _probabilities(self, sums: Sums) -> Floats:

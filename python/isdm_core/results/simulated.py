@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse, special
 
-from ..arrays import Floats, Ints, Values
+from ..arrays import Floats, Ints
 from ..assessment.plausible import balanced
 from ..errors import InputError, require_whole
 from ..space.quadrature import Cut
@@ -30,8 +30,8 @@ class SimulatedSurface(Surface):
         noise = rng.permutation(special.ndtri((np.arange(len(steps)) + 0.5) / len(steps)))
         return cls(**vars(surface), steps=steps, noise=noise)
 
-    def sums(self, nodes: Cut, values: Values, group: Ints, groups: int) -> Sums:
-        design, places = self.design(nodes, values), self.coefficients.places
+    def _sums(self, nodes: Cut, design: Floats, group: Ints, groups: int) -> Sums:
+        places = self.coefficients.places
         level, slopes = design @ self.estimates.values[places], design @ self.estimates.root[places]
         level, slopes = level[nodes.patch], slopes[nodes.patch]
         if self.field is not None:
@@ -45,7 +45,7 @@ class SimulatedSurface(Surface):
             masses = nodes.weight[own] * np.exp(level[own].clip(max=300))
             summing = sparse.csr_array((masses, (row, np.arange(len(row)))))
             totals[used] += summing @ np.exp((slopes[own] @ self.steps.T).clip(max=100))
-        return replace(super().sums(nodes, values, group, groups), simulated=totals)
+        return replace(super()._sums(nodes, design, group, groups), simulated=totals)
 
     def summarise(self, sums: Sums, level: float) -> Floats:
         rows, in_field = super().summarise(sums, level), self.log_variances(sums)[0][:, None]

@@ -9,7 +9,7 @@ import pandas as pd
 import shapely
 from scipy import sparse, special
 
-from ..arrays import Floats, Ints, Values, owners, sum_by
+from ..arrays import Bools, Floats, Ints, Values, owners, sum_by
 from ..errors import InputError, about, counted, is_number, quoted, warn
 from ..inference.estimates import Estimates
 from ..inference.posterior import FieldPosterior, beyond_linear
@@ -48,6 +48,11 @@ class Sums:
     def beyond(self) -> Floats:
         """The share of each group that lies beyond the field."""
         return self.extent[1] / np.where(self.extent[0] > 0, self.extent[0], 1)
+
+
+def extent_of(nodes: Cut, beyond: Bools, group: Ints, groups: int) -> Floats:
+    """For `Sums.extent`."""
+    return np.array([sum_by(group, nodes.weight, groups), sum_by(group, nodes.weight * beyond, groups)])
 
 
 def normal_quantile(level: float) -> float:
@@ -133,7 +138,13 @@ class Surface:
 
     def sums(self, nodes: Cut, values: Values, group: Ints, groups: int) -> Sums:
         """Sum over the nodes, each of which belongs to a `group`."""
-        design = self.design(nodes, values)
+        return self._sums(nodes, self.design(nodes, values), group, groups)
+
+    def each(self, nodes: Cut, values: Values) -> Sums:
+        """Sum over each support."""
+        return self.sums(nodes, values, owners(nodes.node_offsets), nodes.supports)
+
+    def _sums(self, nodes: Cut, design: Floats, group: Ints, groups: int) -> Sums:
         level = (design @ self.estimates.values[self.coefficients.places])[nodes.patch]
         loads, coherent, extent = sparse.csr_array((groups, 0)), np.zeros(groups), np.zeros((2, groups))
         if self.field is None:
@@ -144,7 +155,7 @@ class Surface:
             mass = nodes.weight * np.exp((level + mean + variance / 2).clip(max=300))
             loads = self.loads(located, mass, group, groups)
             coherent = sum_by(group, mass * np.sqrt(beyond_linear(variance).clip(0)), groups)
-            extent = np.array([sum_by(group, nodes.weight * which, groups) for which in (1, located.gap > 1e-6)])
+            extent = extent_of(nodes, located.beyond, group, groups)
         slopes = np.array([sum_by(group, mass * column[nodes.patch], groups) for column in design.T])
         return Sums(sum_by(group, mass, groups), slopes.reshape(design.shape[1], groups).T, loads, coherent, extent)
 
@@ -183,8 +194,9 @@ class Surface:
             return
         for name in unfilled:
             raise InputError(f"covariate '{name}' has gaps more than two cells wide in {where}. {GAP_REMEDY}")
-        for name in filled if self.region.missing is None else ():
-            warn(describe_filling(self.region, name, where))
+        if self.region.missing is None:
+            for name in filled:
+                warn(describe_filling(self.region, name, where))
 
     def abundance(self, areas: Any = None, level: float = 0.95, progress: ProgressOption = None) -> pd.DataFrame:
         if self.link:
@@ -206,16 +218,12 @@ class Surface:
         with using_threads(), reporting(progress) as report:
             for number in np.unique(batch):
                 report(f"Summing over the region: {number / (batch[-1] + 1):.0%}")
-                covered = cover(
-                    self.region, Supports.of(parts[batch == number]), self.variables, divisions=self.divisions
-                )
+                supports = Supports.of(parts[batch == number])
+                covered = cover(self.region, supports, self.variables, divisions=self.divisions)
                 group = owner[batch == number][owners(covered.cut.node_offsets)]
                 part = self.sums(covered.cut, covered.values, group, len(polygons))
-                sums, filled, unfilled = (
-                    part if sums is None else sums + part,
-                    filled | set(covered.filled),
-                    unfilled | set(covered.unfilled),
-                )
+                sums = part if sums is None else sums + part
+                filled, unfilled = filled | set(covered.filled), unfilled | set(covered.unfilled)
         self.report_gaps(filled, unfilled, "the region" if areas is None else "the areas")
         assert sums is not None
         if (lost := sums.beyond > 0.999).any():
@@ -232,7 +240,7 @@ class Surface:
         with about("points"):
             rows = Rows.all(matching(read_points(self, points), self.variables))
             covered = cover_points(self, rows, [measured] if isinstance(measured, str) else measured)
-            sums = self.sums(covered.cut, covered.values, owners(covered.cut.node_offsets), len(rows))
+            sums = self.each(covered.cut, covered.values)
         with using_threads():
             results = area * self.summarise(sums, level)
         if (beyond := sums.beyond > 0).any():
@@ -241,8 +249,8 @@ class Surface:
         for name, which in covered.unfilled.items():
             results[:, which] = np.nan
             warn(f"covariate '{name}' has no value at {rows.named(which)}, so the predictions there are missing.")
-        for name, which in covered.filled.items() if self.region.missing is None else ():
-            if near := len(np.setdiff1d(which, covered.unfilled.get(name, []))):
+        for name, which in covered.filled.items():
+            if self.region.missing is None and (near := len(np.setdiff1d(which, covered.unfilled.get(name, [])))):
                 warn(describe_filling(self.region, name, counted(near, "point")))
         table = self._marked(pd.DataFrame(results.T, rows.table.index, ["mean", "sd", "lower", "upper"]))
         table.attrs["units"] = units

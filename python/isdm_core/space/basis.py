@@ -7,7 +7,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from .. import _native
-from ..arrays import Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..errors import InputError
 from .divisions import Division
 from .quadrature import Cut
@@ -23,6 +23,10 @@ class Located:
     share: Floats
     gap: Floats
     """How far the node lies beyond the field, in spacings. It then has the nearest vertex's value."""
+
+    @property
+    def beyond(self) -> Bools:
+        return self.gap > 1e-6
 
     def of(self, values: Floats) -> Floats:
         return (values[self.index] * self.share).sum(axis=1)
