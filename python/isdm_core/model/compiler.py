@@ -35,10 +35,9 @@ class Compiled:
         for nodes in sources:
             for effects, values in nodes.parts:
                 uses.setdefault(effects, []).append((nodes, values))
-        # A simulated model keeps the basis that its field was drawn on.
-        self.field = (
-            field.covering(nodes.cut for nodes in sources if nodes.components) if field and not formulas else field
-        )
+        if field and not formulas:  # a simulated or saved model keeps the basis that it had
+            field = field.covering(nodes.cut for nodes in sources if nodes.components)
+        self.field = field
         uses |= {effects: [] for effects in (field.parameters if field else ())}
 
         groups: dict[Effects, Coefficients] = {}
@@ -62,15 +61,15 @@ class Compiled:
 
         self.surveyed = _surveyed(groups[intensity].formula, uses[intensity])
         """A sample of the main formula's covariates under the surveys, with their extremes and all their levels."""
-        native = self._nodes = dict[Nodes, _native.Nodes]()
+        self._nodes: dict[Nodes, _native.Nodes] = {}
         for nodes in sources:
             loadings = None
             if self.field is not None and nodes.components:
                 located = self.field.basis.locate(nodes.cut)
                 with about(sources[nodes]):
-                    surveys[sources[nodes]].context.require_within_field(nodes, located.gap)
+                    surveys[sources[nodes]].context.require_within_field(nodes, located)
                 loadings = self.field.loadings(located, nodes.components)
-            native[nodes] = _native_nodes(nodes, groups, designs, loadings)
+            self._nodes[nodes] = _native_nodes(nodes, groups, designs, loadings)
             nodes.release()
         self._blocks = WeakKeyDictionary[Block, _native.Block]()
 

@@ -25,6 +25,8 @@ from .terms import Effects
 _USUAL_VERTICES = 4000
 """About how many an automatic mesh has within the study."""
 _MOST_SPACINGS = 10_000
+_VERTEX_AREA = np.sqrt(3) / 2
+"""The area for each vertex of equilateral triangles of side 1."""
 
 
 @dataclass(frozen=True)
@@ -148,9 +150,8 @@ class CAR(Field):
 
 def _read_pairs(given: Any, cells: int) -> Ints:
     try:
-        pairs = np.array(
-            given if isinstance(given, np.ndarray | list | tuple) else pd.DataFrame(as_table(given)), float
-        )
+        table = given if isinstance(given, np.ndarray | list | tuple) else pd.DataFrame(as_table(given))
+        pairs = np.array(table, float)
     except (TypeError, ValueError):
         pairs = np.full(1, np.nan)
     pairs = pairs.reshape(-1, 2) if not pairs.size else pairs
@@ -192,11 +193,10 @@ class Matern(Field):
             return elements
         outline = study.outline(reaching=True)
         # A thin or scattered outline is thickened by the mesh, which would otherwise be far too fine.
-        area = max(outline.area, outline.convex_hull.area / 10) * 2 / np.sqrt(3)
+        area = max(outline.area, outline.convex_hull.area / 10) / _VERTEX_AREA
         spacing = self.spacing or float(np.sqrt(area / _USUAL_VERTICES))
-        require_few_vertices(
-            (outline.area * 1.155 / spacing + 2 * outline.length) / spacing, "spacing", spacing, study.region.units
-        )
+        vertices = (outline.area / _VERTEX_AREA / spacing + 2 * outline.length) / spacing
+        require_few_vertices(vertices, "spacing", spacing, study.region.units)
         if spacing > study.width:
             raise InputError(f"spacing={spacing:g} is wider than the whole study. It is in {study.region.units}.")
         if study.width > _MOST_SPACINGS * spacing:

@@ -26,12 +26,11 @@ def deal(places: Mapping[str, Supports], folds: int, block: float | None, rng: n
 
     points = np.vstack(list(xy.values()))
     sides = np.ptp(points, axis=0)
-    blocks = _BLOCKS_IN_A_FOLD * folds
-    size = (
-        max(np.sqrt(sides.prod() / blocks), sides.max() / blocks, 1e-9)
-        if block is None
-        else require_positive("block", block)
-    )
+    if block is None:
+        blocks = _BLOCKS_IN_A_FOLD * folds
+        size = max(np.sqrt(sides.prod() / blocks), sides.max() / blocks, 1e-9)
+    else:
+        size = require_positive("block", block)
     _, square = np.unique(np.floor((points - points.min(axis=0)) / size), axis=0, return_inverse=True)
     # Each source weighs the same, so that a small one is spread over the folds too.
     weight = np.bincount(square, np.concatenate([np.full(len(own), 1 / len(own)) for own in xy.values()]))

@@ -23,6 +23,7 @@ INTERCEPT = "Intercept"
 _MOST_ROWS = 200_000
 _MOST_COLUMNS = 1000
 _MOST_VALUES = 1_000_000_000
+_OPTIONS = {"output": "numpy", "na_action": "ignore"}
 
 
 def _basis_spline(x: Any, *args: Any, extrapolation: str = "extend", _state: Any = None, **kwargs: Any) -> Any:
@@ -118,11 +119,8 @@ def learn(
         for expression, variables in syntax.stateful.items():
             reference = next((values for values in references if variables <= set(values)), None)
             if reference is not None and not variables & set(levels):
-                alone = formulaic.ModelSpec(formulaic.SimpleFormula([_term(syntax, expression)]), **_OPTIONS)
-                matrix = alone.get_model_matrix(
-                    pd.DataFrame({name: reference[name] for name in variables}), context=_CONTEXT
-                )
-                state |= matrix.model_spec.transform_state
+                table = pd.DataFrame({name: reference[name] for name in variables})
+                state |= _matrix_of(syntax, expression, table).model_spec.transform_state
         values = thinned(surveyed, syntax.variables, levels, _MOST_ROWS)
         table = _table(values, syntax.variables, levels, factors)
         spec = formulaic.ModelSpec(syntax.parsed, transform_state=state, **_OPTIONS)
@@ -136,23 +134,17 @@ def restore(learnt: dict[str, Any]) -> Formula:
     syntax, levels, factors = parse(learnt["text"]), learnt["levels"], frozenset(learnt["factors"])
     if "transforms" not in learnt:
         return Formula(syntax, tuple(learnt["terms"]), levels, factors, None)
-    kind = formulaic.parser.types.Factor.Kind.CATEGORICAL
+    kind, transforms = formulaic.parser.types.Factor.Kind.CATEGORICAL, learnt["transforms"]
     classes = {term: (kind, {"categories": own}) for term, own in learnt["classes"].items()}
     with _evaluating(syntax):
-        spec = formulaic.ModelSpec(
-            syntax.parsed, transform_state=learnt["transforms"], encoder_state=classes, **_OPTIONS
-        )
-        spec = spec.get_model_matrix(
-            _table(learnt["examples"], syntax.variables, levels, factors), context=_CONTEXT
-        ).model_spec
+        table = _table(learnt["examples"], syntax.variables, levels, factors)
+        spec = formulaic.ModelSpec(syntax.parsed, transform_state=transforms, encoder_state=classes, **_OPTIONS)
+        spec = spec.get_model_matrix(table, context=_CONTEXT).model_spec
     formula = Formula(syntax, tuple(learnt["terms"]), levels, factors, spec, learnt["examples"])
     is_alike = len(spec.column_names) == len(formula.terms)
     if not is_alike or not np.allclose(formula.design(formula.examples), learnt["design"], 1e-9, 1e-12, equal_nan=True):
         raise InputError(f"formulaic {formulaic.__version__} does not give the columns that {syntax.text!r} had.")
     return formula
-
-
-_OPTIONS = {"output": "numpy", "na_action": "ignore"}
 
 
 def _columns_of(syntax: Syntax, table: pd.DataFrame, levels: Mapping[str, list[Any]]) -> float:
@@ -162,9 +154,8 @@ def _columns_of(syntax: Syntax, table: pd.DataFrame, levels: Mapping[str, list[A
     def width(expression: str) -> int:
         if expression in table or not re.search(r"\b(C|poly|bs|cr)\(", expression):
             return len(levels.get(expression, [0]))
-        alone = formulaic.ModelSpec(formulaic.SimpleFormula([_term(syntax, expression)]), **_OPTIONS)
         try:
-            return alone.get_model_matrix(table, context=_CONTEXT).shape[1]
+            return _matrix_of(syntax, expression, table).shape[1]
         except Exception:  # these few rows may not serve a spline; all of them will tell
             return 1
 
@@ -179,9 +170,11 @@ def _require_few_columns(syntax: Syntax, count: float) -> None:
         )
 
 
-def _term(syntax: Syntax, expression: str) -> Any:
+def _matrix_of(syntax: Syntax, expression: str, table: pd.DataFrame) -> Any:
+    """The model matrix of one factor by itself."""
     factor = next(factor for term in syntax.parsed for factor in term.factors if factor.expr == expression)
-    return formulaic.parser.types.Term([factor])
+    alone = formulaic.SimpleFormula([formulaic.parser.types.Term([factor])])
+    return formulaic.ModelSpec(alone, **_OPTIONS).get_model_matrix(table, context=_CONTEXT)
 
 
 def _tidy(level: Any) -> Any:

@@ -52,7 +52,7 @@ class Fusion:
             if each.startswith("covariate")
         }
         fusion = cls(tuple(name for name, strategy in chosen.items() if strategy == "correlation"), smoothed)
-        for name in fusion.components(sources) if not has_field else ():
+        if not has_field and (name := next(iter(fusion.components(sources)), None)):
             needs = 'fusion="correlation"' if name in fusion.correlated else "spatial"
             raise InputError(f"{name}: {needs} needs the model to have a field. Add one, such as field=isdm.Matern().")
         return fusion
@@ -89,9 +89,9 @@ class Fusion:
                 cells = _in_cells(tally, reach, size, is_smoothed)
                 known = [*region._layers.values(), *layers.values(), *([field.basis] if field else [])]
                 own = _smoothed(name, cells, reach, region) if is_smoothed else _counted(name, cells, known)
-                for taken in (taken for taken in own if taken in region.covariates):
+                if taken := [each for each in own if each in region.covariates]:
                     raise InputError(
-                        f"it would become the covariate '{taken}', which the region already has. Rename one."
+                        f"it would become the covariate '{taken[0]}', which the region already has. Rename one."
                     )
             how = "smoothed into" if is_smoothed else "log(count + 1), or 0 where it has no row, is"
             context.note(f"{how} the covariate {', '.join(own)}, whose own uncertainty is not carried on.", warns=False)
@@ -99,7 +99,7 @@ class Fusion:
         if layers:
             outline = region._outline if region._has_extent else study.outline()
             region = copy.copy(region)
-            region._layers, vars(region)["_outline"] = region._layers | layers, outline
+            region._layers, region._outline = region._layers | layers, outline
         return region, [name if name.isidentifier() else f"`{name}`" for name in layers], notes
 
 
@@ -148,16 +148,12 @@ def _smoothed(name: str, cells: _Cells, outline: shapely.Geometry, region: Regio
         "occupancy": (cells.found, lambda share: special.ndtri(0.01 + 0.98 * share.clip(0, 1))),
         "effort": (np.log(cells.effort), lambda log_effort: log_effort),
     }
-    xy, area = (
-        shapely.get_coordinates(shapely.point_on_surface(cells.places)),
-        outline.buffer(np.sqrt(outline.area) / 10),
-    )
+    xy, frame = shapely.get_coordinates(shapely.point_on_surface(cells.places)), region._frame
+    area = outline.buffer(np.sqrt(outline.area) / 10)
     if not cells.count.any():
         raise InputError("it never recorded the species, so it makes no covariate. Leave it out.")
     return {
-        f"{name}_{part}": RasterLayer(
-            kriged_raster(f"{name}_{part}", xy, values, region._frame, area, finish), region._frame
-        )
+        f"{name}_{part}": RasterLayer(kriged_raster(f"{name}_{part}", xy, values, frame, area, finish), frame)
         for part, (values, finish) in parts.items()
         if np.ptp(values) > 1e-9
     }

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, Ints, offsets, owners, sum_by
+from ..arrays import Bools, Floats, Ints, offsets, sum_by
 from ..errors import InputError, about, require_choice
 from ..inference.estimates import Estimates
 from ..inference.posterior import FieldPosterior
@@ -86,17 +86,18 @@ class OccupancyModel(Model):
                 else:
                     seen[name] = context.source.observe(context)
         cells = self.field._cells if self.sites is None and isinstance(self.field, CAR) else self.sites
-        layout = self._layout = lay_out(seen, contexts, cells, is_fields=self.sites is None)
+        layout = self._layout = lay_out(seen, contexts, cells, of_field=self.sites is None)
         # Counts come first, since the cubature gives most care to the first two predictors.
         names = sorted(seen, key=lambda name: not seen[name].words.startswith("counts"))
         context, site_count = contexts[next(iter(seen))], len(layout.surveyed)
         state = context.plain(
             self._main, layout.values, layout.labels[layout.surveyed].to_numpy(), layout.supports, context.shared
         )
+        # The tilt is always 0. The likelihood's slope in it is the probability that the site is occupied.
         tilt = context.constant(Effects("occupancy.tilt", parse("~ 0")), site_count)
         inputs, data, predictors = [tilt, state], {"known": _known_states(seen, layout)}, {}
-        counted = [name for name in names if seen[name].effects is not None]
-        for k, name in enumerate(counted):
+        detecting = [name for name in names if seen[name].effects is not None]
+        for k, name in enumerate(detecting):
             own, site = seen[name], layout.of_rows[name][seen[name].row]
             predictors[name], order = _predictor(contexts[name], own, layout, site)
             sizes = np.bincount(site, minlength=site_count)
@@ -104,10 +105,10 @@ class OccupancyModel(Model):
             inputs += [extra[np.zeros(site_count, dtype=int)] for extra in own.extras]
             data |= _columns(k, sizes, [column[order] for column in own.data])
             predictors[name] = predictors[name][np.argsort(order)]
-        options = [self.link, *(seen[name].words for name in counted)]
-        constant = np.sum(
-            [sum_by(layout.of_rows[name], own.constant + 0 * own.outcome, site_count) for name, own in seen.items()],
-            axis=0,
+        options = [self.link, *(seen[name].words for name in detecting)]
+        constant = sum(
+            sum_by(layout.of_rows[name], np.broadcast_to(own.constant, len(own.rows)), site_count)
+            for name, own in seen.items()
         )
         self._joint = Block("occupancy", inputs, data, options, constant, has_state=True)
         self._state = Block.poisson([state], 0, 1)
@@ -143,9 +144,8 @@ class OccupancyModel(Model):
             chance = INVERSE_LINKS[self.link](draw.inputs(self._state))[site]
             return own.forecast(draw, chance, draw.inputs(probes[0]) if probes else np.empty(0))
 
-        return own.outcomes(
-            forecast, Block("occupancy", inputs, data, [self.link, own.words][: 1 + len(probes)], own.constant)
-        )
+        options = [self.link, own.words] if probes else [self.link]
+        return own.outcomes(forecast, Block("occupancy", inputs, data, options, own.constant))
 
     def _places(self, name: str) -> Supports:
         """A site is held out whole, so its rows go by its place and not their own."""
@@ -162,8 +162,7 @@ class OccupancyModel(Model):
         layout, chance = self._layout, np.full(len(self._layout.labels), np.nan)
         chance[layout.surveyed] = INVERSE_LINKS[self.link](draw.inputs(self._state))
         if surface.is_mappable and len(others := layout.unsurveyed):
-            nodes, values = layout.nodes(others)
-            chance[others] = surface.probability(surface.sums(nodes, values, owners(nodes.node_offsets), len(others)))
+            chance[others] = surface.probability(surface.each(*layout.nodes(others)))
         occupied = pd.Series(draw.rng.random(len(chance)) < chance, layout.labels, name="occupied")
         draw.states = occupied.to_numpy()[layout.surveyed]
         return {"occupancy": occupied[np.isfinite(chance)]}
@@ -182,11 +181,14 @@ def _predictor(context: Context, own: Observations, layout: SiteLayout, site: In
     return context.plain(own.effects, values, labels, layout.supports[site[order]]), order
 
 
-def _known_states(seen: Mapping[str, Observations], layout: SiteLayout) -> Any:
+def _known_states(seen: Mapping[str, Observations], layout: SiteLayout) -> Floats:
+    """1 for a site that must be occupied, −1 for one that must be empty, and otherwise 0."""
     occupied, empty = np.zeros((2, len(layout.surveyed)), dtype=bool)
     for name, own in seen.items():
         occupied[layout.of_rows[name][own.proves]] = True
-    for name, own in ((name, own) for name, own in seen.items() if own.effects is None):
+    for name, own in seen.items():
+        if own.effects is not None:
+            continue
         site = layout.of_rows[name]
         denied = ~np.isin(site, site[own.proves])
         if (bad := denied & occupied[site]).any():

@@ -148,7 +148,7 @@ class Parameters:
             if name not in self.names:
                 raise InputError(f"{argument} names '{name}', which is not a parameter. {suggestion(name, self.names)}")
             link = self.links[self.names.index(name)]
-            low, high = natural(np.array([-np.inf, np.inf]), link)
+            low, high = natural_range(link)
             if not is_number(value) or not low < value < high:
                 raise InputError(
                     f"{argument} gives '{name}' as {value!r}. It must be a number between {low:g} and {high:g}."
@@ -174,6 +174,7 @@ _LINKS: dict[Link, tuple[Callable[..., Any], ...]] = {
     "logit": (special.logit, special.expit, lambda x: special.expit(x) * special.expit(-x)),
     "atanh": (np.arctanh, np.tanh, lambda x: 1 - np.tanh(x) ** 2),
 }
+"""Each link, its inverse, and the slope of that."""
 
 
 def linked(value: Array | float, link: Link) -> Array:
@@ -183,6 +184,10 @@ def linked(value: Array | float, link: Link) -> Array:
 def natural(linear: Array | float, link: Link) -> Array:
     with np.errstate(over="ignore"):
         return _LINKS[link][1](linear)
+
+
+def natural_range(link: Link) -> Array:
+    return natural(np.array([-np.inf, np.inf]), link)
 
 
 def natural_slope(linear: Array | float, link: Link) -> Array:

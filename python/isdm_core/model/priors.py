@@ -10,8 +10,8 @@ from scipy import stats
 from .. import _native
 from ..arrays import Floats
 from ..errors import InputError, about, is_number, quoted, require_positive, suggestion, warn
-from .parameters import Parameters, linked, natural
-from .terms import Effects
+from .parameters import Parameters, linked, natural_range
+from .terms import Effects, Link
 
 if TYPE_CHECKING:
     from .latent import Latent
@@ -70,23 +70,37 @@ def named_distribution(distribution: str, **arguments: Any) -> Any:
         raise InputError(f"'{distribution}' takes {f'{shapes}, ' if shapes else ''}loc and scale.") from None
 
 
+def described(given: Any) -> dict[str, Any]:
+    """The arguments of `named_distribution` that give this one."""
+    if type(given).__name__ == "invwishart_frozen":
+        return {"distribution": "invwishart", "df": float(given.df), "scale": np.asarray(given.scale).tolist()}
+    names = [*_shape_names(given), "loc", "scale"]
+    arguments = {"loc": 0.0, "scale": 1.0} | dict(zip(names, given.args, strict=False)) | given.kwds
+    return {"distribution": given.dist.name} | {key: float(np.reshape(value, ())) for key, value in arguments.items()}
+
+
+def _shape_names(given: Any) -> list[str]:
+    return (given.dist.shapes or "").replace(",", " ").split()
+
+
 def _restated(given: Any) -> Prior:
+    """A SciPy distribution as the native code takes it."""
     name = getattr(getattr(given, "dist", None), "name", None)
     if name not in _DENSITIES:
         raise InputError(
             f"expected a distribution with its arguments, such as scipy.stats.norm(0, 2), not {name or given!r}. "
             f"The choices are SciPy's {quoted(_DENSITIES, 20)}."
         )
-    names = (given.dist.shapes or "").replace(",", " ").split()
     try:
-        arguments = described(given)
-        low, high = map(float, given.support())
+        arguments, (low, high) = described(given), map(float, given.support())
+        is_valid = low < high and np.isfinite([arguments["loc"], arguments["scale"]]).all()
     except (TypeError, ValueError):
-        low = high = np.nan
-    if not low < high or not np.isfinite([arguments["loc"], arguments["scale"]]).all():
+        is_valid = False
+    if not is_valid:
         raise InputError(f"the arguments of '{name}' are not valid. Each must be one number, and a scale above 0.")
     density, shapes = _DENSITIES[name]
-    shapes = tuple(arguments[key] for key in names) if shapes is None else shapes
+    if shapes is None:
+        shapes = tuple(arguments[key] for key in _shape_names(given))
     return Prior(density, shapes, arguments["loc"], arguments["scale"], (low, high))
 
 
@@ -130,22 +144,14 @@ class Priors:
                     f"priors names '{name}', which is not a parameter. {suggestion(name, parameters.names)}"
                 )
             with about(f"the prior of '{name}'"):
-                found: dict[int, Prior | None] = {}
+                found: dict[int, Prior | None]
                 if field and name == _COVARIANCE:
                     wishart = _wishart(distribution, field)
-                    found = {
-                        parameters.groups[effects].first: None for k, effects in enumerate(field.parameters) if k != 1
-                    }
+                    sigma, _reach, *others = field.parameters  # it covers all but rho or the range
+                    found = {parameters.groups[effects].first: None for effects in (sigma, *others)}
                 else:
                     place = parameters.names.index(own)
-                    prior = found[place] = (
-                        None if distribution is None else replace(_restated(distribution), power=power)
-                    )
-                    low, high = natural(np.array([-np.inf, np.inf]), parameters.links[place])
-                    if prior and (prior.support[0] >= high or prior.support[1] <= low):
-                        raise InputError(
-                            f"it allows none of the parameter's values, which lie between {low:g} and {high:g}."
-                        )
+                    found = {place: _single(distribution, power, parameters.links[place])}
                 for twice in found.keys() & priors.keys():
                     raise InputError(f"'{parameters.names[twice]}' has another prior already. Give only one.")
                 priors |= found
@@ -165,7 +171,7 @@ class Priors:
             }
         if self.field and method in ("auto", "variational", "mcmc"):
             priors |= {parameters.groups[effects].first: prior for effects, prior in self.field.parameters.items()}
-        for place in (place for place in held if self.given.get(place)):
+        for place in filter(self.given.get, held):
             warn(
                 f"the prior of '{parameters.names[place]}' is not used, since the data do not tell that factor from "
                 "the intercept, and it is held at 1. To give it a known value, use fixed."
@@ -185,13 +191,13 @@ def applying(priors: Mapping[str, Any], names: Collection[str], before: Collecti
     return {name: prior for name, prior in priors.items() if applies(name)}
 
 
-def described(given: Any) -> dict[str, Any]:
-    """The arguments of `named_distribution` that give this one."""
-    if type(given).__name__ == "invwishart_frozen":
-        return {"distribution": "invwishart", "df": float(given.df), "scale": np.asarray(given.scale).tolist()}
-    names = [*(given.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    arguments = {"loc": 0.0, "scale": 1.0} | dict(zip(names, given.args, strict=False)) | given.kwds
-    return {"distribution": given.dist.name} | {key: float(np.reshape(value, ())) for key, value in arguments.items()}
+def _single(given: Any, power: float, link: Link) -> Prior | None:
+    if given is None:
+        return None
+    prior, (low, high) = replace(_restated(given), power=power), natural_range(link)
+    if prior.support[0] >= high or prior.support[1] <= low:
+        raise InputError(f"it allows none of the parameter's values, which lie between {low:g} and {high:g}.")
+    return prior
 
 
 def _weak(effects: Effects, place: int, parameters: Parameters, start: Floats) -> Prior:
@@ -221,7 +227,7 @@ def supported(start: Floats, priors: Mapping[int, Prior], parameters: Parameters
     for place, prior in priors.items():
         link = parameters.links[place]
         with np.errstate(divide="ignore"):
-            ends = linked(np.clip(prior.support, *natural(np.array([-np.inf, np.inf]), link)), link)
+            ends = linked(np.clip(prior.support, *natural_range(link)), link)
         low, high = np.sort(ends / prior.power)
         margin = min(0.5, (high - low) / 4)
         start[place] = np.clip(start[place], low + margin, high - margin)
@@ -229,15 +235,10 @@ def supported(start: Floats, priors: Mapping[int, Prior], parameters: Parameters
 
 
 def compile_priors(priors: Mapping[int, Prior], parameters: Parameters) -> _native.Priors:
-    return _native.Priors(
-        [
-            (
-                (np.eye(len(parameters)) if prior.internal else prior.power * parameters.to_linear)[place].tolist(),
-                "identity" if prior.on_link else parameters.links[place],
-                prior.density,
-                prior.shapes,
-                (prior.location, prior.scale, *prior.support),
-            )
-            for place, prior in priors.items()
-        ]
-    )
+    entries = []
+    for place, prior in priors.items():
+        weights = np.eye(len(parameters))[place] if prior.internal else prior.power * parameters.to_linear[place]
+        link = "identity" if prior.on_link else parameters.links[place]
+        placing = (prior.location, prior.scale, *prior.support)
+        entries.append((weights.tolist(), link, prior.density, prior.shapes, placing))
+    return _native.Priors(entries)

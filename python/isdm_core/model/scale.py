@@ -94,6 +94,5 @@ def _settle(
             probability = np.exp(np.clip(scale.log_rate - taken, -20, np.log(0.8)))
             levels[scale.factor] = special.logit(probability) if scale.probability else scale.log_rate - taken
         levels |= {effects: rate - taken for effects, rate in scale.rates.items()}
-    return _Settled(
-        held, relative, [name for name in pinned if absolute and name not in absolute], absolute or [anchor]
-    )
+    clashing = [name for name in pinned if absolute and name not in absolute]
+    return _Settled(held, relative, clashing, absolute or [anchor])

@@ -116,11 +116,9 @@ class Truth(Mapping[str, Any]):
     @cached_property
     def total(self) -> float | None:
         """The expected number in the region, or `None` where the model has no region to sum over."""
-        return (
-            float(self._surface.abundance()["estimate"].iloc[0])
-            if self._surface.is_mappable and not self._surface.link
-            else None
-        )
+        if self._surface.link or not self._surface.is_mappable:
+            return None
+        return float(self._surface.abundance()["estimate"].iloc[0])
 
     def __iter__(self) -> Iterator[str]:
         return iter(("params", "field", "occupancy", "total"))

@@ -43,10 +43,8 @@ class SiteLayout:
         """One node for each surveyed site, or for each of some others, with their covariates."""
         supports, values, context = self.supports, self.values, self.context
         if unsurveyed is not None and self.polygons is not None:
-            supports, rows = (
-                Supports.of(self.polygons[unsurveyed]),
-                Rows.all(pd.DataFrame(index=self.labels[unsurveyed])),
-            )
+            supports = Supports.of(self.polygons[unsurveyed])
+            rows = Rows.all(pd.DataFrame(index=self.labels[unsurveyed]))
             with about("sites"):
                 values = context.row_values(list(self.values), context.intensity, rows, supports)
         middles = supports.middles() if context.divisions else np.full(len(supports), shapely.Point(0, 0))
@@ -54,16 +52,17 @@ class SiteLayout:
 
 
 def lay_out(
-    seen: Mapping[str, Observations], contexts: Mapping[str, Context], cells: Any, is_fields: bool
+    seen: Mapping[str, Observations], contexts: Mapping[str, Context], cells: Any, of_field: bool
 ) -> SiteLayout:
-    """`cells` is a size or polygons, or `None` for the rows' own places. With `is_fields` they are the field's."""
+    """`cells` is a size or polygons, or `None` for the rows' own places. With `of_field` they are the field's."""
     context = contexts[next(iter(seen))]
     if cells is None:
         site, supports = _own_sites(seen)
-        only = next(iter(seen.values())).labels
-        labels, polygons = only if len(seen) == 1 and len(only) == len(supports) else pd.RangeIndex(len(supports)), None
+        polygons, labels = None, seen[context.name].labels
+        if len(seen) > 1 or len(labels) != len(supports):
+            labels = pd.RangeIndex(len(supports))
     else:
-        site, polygons, labels = _cell_sites(seen, contexts, cells, is_fields)
+        site, polygons, labels = _cell_sites(seen, contexts, cells, of_field)
     surveyed = np.unique(np.concatenate(list(site.values())))
     of_rows = {name: np.searchsorted(surveyed, own).astype(np.int64) for name, own in site.items()}
     supports = supports if polygons is None else Supports.of(polygons[surveyed])
@@ -71,15 +70,17 @@ def lay_out(
     names = context.intensity.syntax.variables
     tabled = [name for name in names if any(contexts[source].is_in_table(name) for source in seen)]
     values = {name: _from_tables(name, seen, of_rows, context, len(surveyed)) for name in tabled}
-    for name in (name for name in names if name not in tabled and name not in context.region.covariates):
-        known = [*context.region.covariates, *(column for own in seen.values() for column in own.rows.table.columns)]
-        raise InputError(
-            f"the formula uses '{name}', which is neither a covariate of the region nor a column. "
-            f"{suggestion(name, known)}"
-        )
+    layers = [name for name in names if name not in tabled]
+    known = [*context.region.covariates, *(column for own in seen.values() for column in own.rows.table.columns)]
+    for name in layers:
+        if name not in context.region.covariates:
+            raise InputError(
+                f"the formula uses '{name}', which is neither a covariate of the region nor a column. "
+                f"{suggestion(name, known)}"
+            )
     with about(context.name if polygons is None else "sites"):
         rows = Rows.all(pd.DataFrame(index=labels[surveyed]))
-        values |= context.row_values([name for name in names if name not in tabled], context.intensity, rows, supports)
+        values |= context.row_values(layers, context.intensity, rows, supports)
     return SiteLayout(context, labels, polygons, surveyed, supports, values, of_rows)
 
 
@@ -96,12 +97,12 @@ def _own_sites(seen: Mapping[str, Observations]) -> tuple[dict[str, Ints], Suppo
 
 
 def _cell_sites(
-    seen: Mapping[str, Observations], contexts: Mapping[str, Context], cells: Any, is_fields: bool
+    seen: Mapping[str, Observations], contexts: Mapping[str, Context], cells: Any, of_field: bool
 ) -> tuple[dict[str, Ints], Array, pd.Index]:
     context = contexts[next(iter(seen))]
     study = study_of(context.region, {name: contexts[name].source for name in seen}, "a model with sites")
     with about("sites"):
-        basis = context.field.basis if is_fields and context.field else CAR(cells)._basis(study)
+        basis = context.field.basis if of_field and context.field else CAR(cells)._basis(study)
     middles = {
         name: cut(Supports.of(own.supports.middles()), [basis.division], centroids=True) for name, own in seen.items()
     }
@@ -133,10 +134,11 @@ def _from_tables(
 ) -> Array:
     """The mean over the rows at each site. A class must be the same in all of them."""
     is_class, columns, places = context.is_class(name, context.intensity), [], []
-    for source, own in ((source, own) for source, own in seen.items() if name in own.rows.table):
-        with about(source):
-            columns.append(own.rows.covariate(name, is_class))
-        places.append(of_rows[source])
+    for source, own in seen.items():
+        if name in own.rows.table:
+            with about(source):
+                columns.append(own.rows.covariate(name, is_class))
+            places.append(of_rows[source])
     column, site = np.concatenate(columns), np.concatenate(places)
     for source, own in seen.items():
         if (bad := ~np.isin(of_rows[source], site)).any():

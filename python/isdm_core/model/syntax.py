@@ -125,10 +125,10 @@ class _Factor:
                 for keyword in keywords:
                     if keyword.arg not in _KEYWORDS:
                         raise InputError(f"{function}() has no argument '{keyword.arg}'.")
-                for keyword_name, argument in [(None, other) for other in others] + [
-                    (k.arg, k.value) for k in keywords
-                ]:
-                    self._setting(function, keyword_name, argument)
+                for other in others:
+                    self._setting(function, None, other)
+                for keyword in keywords:
+                    self._setting(function, keyword.arg, keyword.value)
                 varies_inside = self._value(first)
                 self.stateful |= function in STATEFUL
                 if function == "C" and isinstance(first, ast.Name):
@@ -151,8 +151,6 @@ class _Factor:
                 f"'{ast.unparse(node)}' is not allowed: the settings of {function}() must be plain values."
             )
         value = ast.literal_eval(node)
-        is_size = (
-            function in ("poly", "bs", "cr") and keyword in (None, "df", "degree") and isinstance(value, int | float)
-        )
-        if is_size and value > _LARGEST_ARGUMENT:
+        is_size = function in ("poly", "bs", "cr") and keyword in (None, "df", "degree")
+        if is_size and isinstance(value, int | float) and value > _LARGEST_ARGUMENT:
             raise InputError(f"{function}() is limited to {_LARGEST_ARGUMENT} columns.")

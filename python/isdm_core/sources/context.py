@@ -14,6 +14,7 @@ from ..io.tables import PLACE_REMEDY
 from ..model.latent import Latent
 from ..model.syntax import parse
 from ..model.terms import Effects, Input, Nodes, plain_cut
+from ..space.basis import Located
 from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling, likely_other_unit, likely_sentinel
 from ..space.divisions import Division
 from ..space.quadrature import WHOLE, cut
@@ -198,13 +199,12 @@ class Context(Reader):
                 'missing="empty" leaves no habitat. Check the coordinates, or use missing="nearest".'
             )
 
-    def require_within_field(self, nodes: Nodes, gap: Floats) -> None:
-        """`gap` is how far each node lies beyond the field's cells or mesh, in spacings."""
-        if not nodes.surveyed or not (beyond := gap > 1e-6).any():
+    def require_within_field(self, nodes: Nodes, located: Located) -> None:
+        if not nodes.surveyed or not (beyond := located.beyond).any():
             return
         row, labels = pd.factorize(nodes.rows)
         row, weight = row[owners(nodes.cut.node_offsets)], nodes.cut.weight
-        total, outside, near = (sum_by(row, weight * which, len(labels)) for which in (1, beyond, gap < 1))
+        total, outside, near = (sum_by(row, weight * which, len(labels)) for which in (1, beyond, located.gap < 1))
         is_area = str(labels[0]) == _SEARCHED
         if (lost := (near == 0) & (total > 0)).any():
             raise InputError(
