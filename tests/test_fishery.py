@@ -91,9 +91,8 @@ def test_like_shares_the_observers_parameters_in_either_order(like):
         model = isdm.IntensityModel(sources, "~ depth")
         assert not any(name.startswith("trips") for name in model.parameters)
         assert loglik(model, **values) == approx(apart)
-        assert set(
-            model.simulate({name.replace("__", "."): value for name, value in values.items()}, 1).parameters
-        ) == set(model.parameters)
+        drawn = model.simulate({name.replace("__", "."): value for name, value in values.items()}, 1)
+        assert set(drawn.parameters) == set(model.parameters)
 
 
 @pytest.mark.parametrize(
@@ -112,6 +111,7 @@ def test_like_shares_the_observers_parameters_in_either_order(like):
             "'gear' changes within a declaration",
         ),
         (lambda: fleet(like="observers"), "like must be one of the model's Biomass sources"),
+        (lambda: fleet(like=isdm.Biomass(TRIPS)), "like must be one of the model's Biomass sources"),
         (lambda: isdm.Declarations(TRIPS, POSITIONS), "give on"),
         (lambda: isdm.IntensityModel({"s": isdm.Biomass(TRIPS.assign(catch=[1, np.nan, 0]))}), "is empty in row 1"),
     ],
@@ -137,14 +137,11 @@ def test_laplace_matches_tmb_and_the_default_is_close_to_it(case):
 
 
 def test_the_seed_that_tmb_fails_on_converges_and_reallocation_loses_the_effect(case):
-    fit = fishery_model(case("fishery", "--seed", 3)).fit()
-    assert (
-        fit.converged
-        and abs(fit.params["estimate"]["intensity.sediment"] - 1) < 3 * fit.params["se"]["intensity.sediment"]
-    )
-    assert (
-        fishery_model(case("fishery", "--seed", 3), reallocate=True).fit().params["upper"]["intensity.sediment"] < 0.5
-    )
+    folder = case("fishery", "--seed", 3)
+    fit, reallocated = fishery_model(folder).fit(), fishery_model(folder, reallocate=True).fit()
+    effect = fit.params.loc["intensity.sediment"]
+    assert fit.converged and abs(effect["estimate"] - 1) < 3 * effect["se"]
+    assert reallocated.params["upper"]["intensity.sediment"] < 0.5
 
 
 def test_pacific_cod_peaks_at_the_published_depth(data):

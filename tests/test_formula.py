@@ -49,7 +49,7 @@ def fitted(formula, table=TABLE):
         "~ I(" + "(" * 3000 + "a" + ")" * 3001,
         None,
     ],
-    ids=range(22),
+    ids=lambda formula: str(formula)[:30],
 )
 def test_only_a_formula_is_accepted(formula):
     with pytest.raises(isdm.InputError, match="formula"):

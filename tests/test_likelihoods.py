@@ -138,10 +138,8 @@ def test_gradient_and_hessian_match_finite_differences(kind):
     model = model.simulate(truth, seed=1)
     parameters = model._compiled.parameters
     problem = model._compiled.problem([block for survey in model._surveys.values() for block in survey.blocks])
-    linear = parameters.given(truth, "truth")
-    point = parameters.internal(np.array([linear[k] for k in range(len(linear))])) + 0.1 * np.sin(
-        np.arange(len(linear)) + 1
-    )
+    linear = np.array([value for _, value in sorted(parameters.given(truth, "truth").items())])
+    point = parameters.internal(linear) + 0.1 * np.sin(np.arange(len(linear)) + 1)
     _, gradient, hessian = problem.evaluate(point)
     for k, step in enumerate(1e-5 * np.eye(len(point))):
         above, below = problem.evaluate(point + step), problem.evaluate(point - step)

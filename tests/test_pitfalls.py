@@ -1,4 +1,4 @@
-"""Slips that once gave a wrong answer with no message, wherever they can arise. Other files hold the plainer cases."""
+"""Slips that could give a wrong answer with no message, wherever they arise. Other files hold the plainer cases."""
 
 import datetime
 import tracemalloc
@@ -162,7 +162,5 @@ def test_written_tables_can_be_joined_to_the_users_own(tmp_path):
     )
     (tmp_path / "model.toml").write_text(f'model.type = "occupancy"\n{sources}')
     assert "Occupancy: 0." in command("fit", tmp_path / "model.toml").output
-    assert pd.read_csv(tmp_path / "results/occupancy.csv")[["source", "site"]].to_numpy()[[0, -1]].tolist() == [
-        ["a", 1],
-        ["b", 10],
-    ]
+    written = pd.read_csv(tmp_path / "results/occupancy.csv")[["source", "site"]].to_numpy()
+    assert written[[0, -1]].tolist() == [["a", 1], ["b", 10]]

@@ -27,7 +27,7 @@ from scenes import (
     placed,
     write_raster,
 )
-from scipy import stats
+from scipy import spatial, stats
 
 ROUGH = Raster.noise((45, 70), (11.3, 17.9), seed=4, corner=(-7, -3))
 BENT = np.array([[203.0, 210], [340, 395], [520, 330], [470, 560]])
@@ -65,11 +65,8 @@ def at_distance(radial, distance, steps):
 def profile(request):
     """Distances, and ∫λ at each times the step between them."""
     distances = 150 * middles(3000)
-    return (
-        request.param,
-        distances,
-        np.array([at_distance(request.param, d, 3001 + k % 97) for k, d in enumerate(distances)]) * 0.05,
-    )
+    integrals = np.array([at_distance(request.param, d, 3001 + k % 97) for k, d in enumerate(distances)])
+    return request.param, distances, integrals * 0.05
 
 
 @pytest.mark.parametrize("key", KEYS)
@@ -188,9 +185,7 @@ def test_layers_of_every_kind_together(tmp_path):
     }
 
     def product(xy):
-        from scipy.spatial import KDTree
-
-        level = ROUGH(xy + ORIGIN) + values[KDTree(seeds).query(xy)[1]]
+        level = ROUGH(xy + ORIGIN) + values[spatial.KDTree(seeds).query(xy)[1]]
         for name, transform, (x, y) in (
             ("turned", ~turned, (xy + ORIGIN).T),
             ("degrees", ~degrees, to_degrees.transform(*(xy + ORIGIN).T)),
@@ -216,9 +211,8 @@ def test_layers_of_every_kind_together(tmp_path):
 
 def test_coarse_cells_in_degrees_have_their_true_areas(tmp_path):
     values = np.random.default_rng(1).standard_normal((10, 12))
-    path = write_raster(
-        tmp_path / "z.tif", values, Affine(1, 0, 174, 0, -1, -40), "EPSG:4326"
-    )  # across the antimeridian
+    across_the_antimeridian = Affine(1, 0, 174, 0, -1, -40)
+    path = write_raster(tmp_path / "z.tif", values, across_the_antimeridian, "EPSG:4326")
     boxes = gpd.GeoDataFrame({"count": [0]}, geometry=[shapely.box(176, -48, -177, -42)], crs=4326)
     model = isdm.IntensityModel(
         {"s": isdm.Counts(boxes, bias="~ 0")}, "~ z", region=isdm.Region(covariates={"z": path}, units="km")

@@ -114,9 +114,8 @@ def test_sites_with_no_area_cannot_fix_the_scale():
         isdm.IntensityModel({"bare": isdm.PresenceAbsence(table), "s": isdm.PresenceAbsence(table, area=9)}).fit()
 
 
-FLAT = pd.DataFrame({"count": [3, 5, 0, 0, 9, 1], "a": [1, 2, 3, 4, 5, 6.5], "one": 1.0, "k": list("xxyyzz")}).eval(
-    "b = 2 * a + 1"
-)
+FLAT = pd.DataFrame({"count": [3, 5, 0, 0, 9, 1], "a": [1, 2, 3, 4, 5, 6.5], "one": 1.0, "k": list("xxyyzz")})
+FLAT["b"] = 2 * FLAT["a"] + 1
 
 
 @pytest.mark.parametrize(
@@ -153,7 +152,6 @@ def test_a_nuisance_parameter_at_its_limit_leaves_a_sound_fit():
 def test_without_distances_the_scale_is_doubted(seed):
     source = isdm.DistanceSampling(lines(20), NO_SIGHTINGS, on="transect", truncation=100, location="transect")
     model = isdm.IntensityModel({"s": source}, "~ elevation", region=region())
+    truth = {"intensity.Intercept": -8, "intensity.elevation": 0.6, "s.detection.Intercept": 3.8}
     with pytest.warns(isdm.FitWarning, match="s.detection.Intercept"):
-        model.simulate(
-            {"intensity.Intercept": -8, "intensity.elevation": 0.6, "s.detection.Intercept": 3.8}, seed
-        ).fit()
+        model.simulate(truth, seed).fit()

@@ -32,18 +32,16 @@ def test_fits_are_ranked_by_aic_whatever_their_sources_are_called():
     table = isdm.compare(fits)
     assert table.index[0] == "true" and table["weight"].sum() == approx(1)
     assert table["delta"]["flat"] == approx(fits["flat"].aic - fits["true"].aic)
-    assert (
-        isdm.compare(*fits.values())["aic"].tolist()
-        == isdm.compare(list(fits.values()))["aic"].tolist()
-        == table["aic"].tolist()
-    )
+    for unnamed in (isdm.compare(*fits.values()), isdm.compare(list(fits.values()))):
+        assert unnamed["aic"].tolist() == table["aic"].tolist()
 
 
 @quiet
 @pytest.mark.parametrize("change", ["truncation", "breaks", "location", "rows", "values", "source"])
 def test_fits_of_different_records_are_refused(change):
     model, truth = study("lines")
-    survey, census = (model := model.simulate(truth, 0)).sources.values()
+    model = model.simulate(truth, 0)
+    survey, census = model.sources.values()
     other = {
         "truncation": {"survey": replace(survey, truncation=99.999)},
         "breaks": {"survey": replace(survey, breaks=[0, 30, 60, 100])},
