@@ -12,7 +12,7 @@ from ..progress import ProgressOption, reporting, using_threads
 from ..space.cover import Cover, cover
 from ..space.divisions import Grid, columns_and_rows
 from ..space.quadrature import MOST_SUMMED, require_few_cells
-from ..space.supports import Supports, polygons_only
+from ..space.supports import Supports, common_part
 from .surface import Surface
 
 _USUAL_CELLS = 16_000_000
@@ -81,11 +81,8 @@ def grid_of(surface: Surface, resolution: float | None) -> tuple[Affine, int, in
         divisions += [division for division in surface.divisions if isinstance(division, Grid)]
         finest = min(divisions, key=lambda division: division.cell_area, default=None)
         if isinstance(finest, Grid) and finest.transform.b == finest.transform.d == 0:
-            width, height, corner = (
-                abs(finest.transform.a),
-                abs(finest.transform.e),
-                (finest.transform.c, finest.transform.f),
-            )
+            width, height = abs(finest.transform.a), abs(finest.transform.e)
+            corner = finest.transform.c, finest.transform.f
         else:
             size = np.sqrt(min(np.inf if finest is None else finest.cell_area, boxed / _LEAST_CELLS))
             width = height = float(f"{size:.2g}")
@@ -99,11 +96,8 @@ def grid_of(surface: Surface, resolution: float | None) -> tuple[Affine, int, in
             f"resolution={width:g} gives {float(rows) * float(columns):.1e} cells, and the limit is {MOST_CELLS:.0e}. "
             f"It is in {surface.region.units}; use a coarser one."
         )
-    return (
-        Affine(width, 0, corner[0] + left * width, 0, -height, corner[1] + (bottom + rows) * height),
-        int(rows),
-        int(columns),
-    )
+    transform = Affine(width, 0, corner[0] + left * width, 0, -height, corner[1] + (bottom + rows) * height)
+    return transform, int(rows), int(columns)
 
 
 def _fill(surface: Surface, grid: Grid, top: int, left: int, window: Floats, level: float) -> tuple[Cover | None, int]:
@@ -113,7 +107,7 @@ def _fill(surface: Surface, grid: Grid, top: int, left: int, window: Floats, lev
     """
     _, rows, columns = window.shape
     box = shapely.box(*grid.place(np.array([[left, top + rows], [left + columns, top]])).ravel())
-    inside = polygons_only(np.array([shapely.intersection(surface.region._outline, box)]))
+    inside = np.array([common_part(surface.region._outline, box)])
     if inside[0].is_empty:
         return None, 0
     covered = cover(surface.region, Supports.of(inside), surface.variables, divisions=[grid, *surface.divisions])

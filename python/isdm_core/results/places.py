@@ -13,7 +13,7 @@ from ..sources.rows import Rows
 from ..space.cover import Cover, cover, likely_other_unit
 from ..space.frame import FARTHEST, likely_cause
 from ..space.region import project_polygons, read_polygons
-from ..space.supports import Supports, polygons_only
+from ..space.supports import Supports, clipped
 
 if TYPE_CHECKING:
     from .surface import Surface
@@ -32,15 +32,14 @@ def read_areas(surface: "Surface", areas: Any) -> tuple[Array, Any]:
         if not surface.region._has_extent:
             return polygons, labels
         outline, whole = surface.region._outline, shapely.area(polygons)
-        crossing = ~shapely.covers(outline, polygons)
-        polygons[crossing] = polygons_only(shapely.intersection(polygons[crossing], outline))
+        polygons = clipped(polygons, outline)
         if (missed := shapely.is_empty(polygons)).all() or (surface.link and missed.any()):
             cause = likely_cause(shapely.get_coordinates(given[missed]), crs, surface.region._frame, outline.bounds)
             raise InputError(f"there is nothing of the region in {quoted(np.asarray(labels)[missed])}. {cause}")
     if missed.any():
         warn(f"there is nothing of the region in {quoted(np.asarray(labels)[missed])}, so the total there is 0.")
-    if clipped := int(np.sum((shapely.area(polygons) < 0.999 * whole) & ~missed)):
-        warn(f"{counted(clipped, 'area')} crossed the region's boundary. Only the part within it is counted.")
+    if crossing := int(np.sum((shapely.area(polygons) < 0.999 * whole) & ~missed)):
+        warn(f"{counted(crossing, 'area')} crossed the region's boundary. Only the part within it is counted.")
     return polygons, labels
 
 
@@ -61,11 +60,8 @@ def read_points(surface: "Surface", points: Any) -> pd.DataFrame:
 
 def cover_points(surface: "Surface", rows: Rows, measured: Any) -> Cover:
     region, geometry = surface.region, rows.geometry
-    layers = [
-        name
-        for name in surface.variables
-        if name in region.covariates and name not in measured and geometry is not None
-    ]
+    mapped = () if geometry is None else region.covariates
+    layers = [name for name in surface.variables if name in mapped and name not in measured]
     xy = np.zeros((len(rows), 2))
     if surface.field and geometry is None:
         raise InputError("the model has a field, so the table needs coordinates.")
@@ -81,7 +77,9 @@ def cover_points(surface: "Surface", rows: Rows, measured: Any) -> Cover:
     covered = cover(
         region, Supports.of(shapely.points(xy)), layers, divisions=surface.divisions, centroids=bool(surface.field)
     )
-    for name in (name for name in surface.variables if name not in layers):
+    for name in surface.variables:
+        if name in layers:
+            continue
         if name not in rows.table:
             needs = "coordinates or a column" if name in region.covariates else "a column"
             raise InputError(f"the table needs {needs} for '{name}'. {suggestion(name, rows.table.columns)}")

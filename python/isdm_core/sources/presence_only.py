@@ -16,7 +16,7 @@ from ..model.simulation import Draw
 from ..model.terms import Block, Scale
 from ..space.quadrature import MOST_NODES, require_few_cells
 from ..space.region import loaded, project_polygons, read_polygons
-from ..space.supports import Shape, Supports, polygons_only, tiles
+from ..space.supports import Shape, Supports, common_part, polygons_only, tiles
 from .base import Column, Source, Survey, Tally, log_rate
 from .context import Context
 from .outcomes import Forecast, Outcomes
@@ -93,7 +93,8 @@ class PresenceOnly(Source):
                 level += draw.field_at(xy, context.shared + context.own)
                 found.append(xy[habitat & (draw.rng.exponential(size=len(xy)) > peaks[tile] - level)])
             xy = np.concatenate(found)
-            blur = draw.rng.choice(radius, len(xy)) if len(radius) else np.zeros(len(xy))
+            one_radius = 0.0 if isinstance(self.radius, str | None) else float(self.radius)
+            blur = draw.rng.choice(radius, len(xy)) if len(radius) else np.full(len(xy), one_radius)
             offset = blur * np.sqrt(draw.rng.random(len(xy))) * np.exp(2j * np.pi * draw.rng.random(len(xy)))
             points = shapely.points((xy + np.column_stack([offset.real, offset.imag])) / region._frame.scale)
             columns = {self.radius: blur / context.unit(self.radius)} if isinstance(self.radius, str) else {}
@@ -111,15 +112,14 @@ class PresenceOnly(Source):
         recorded, terms = ("records", rows.geometry, context.region.units), {blocks[0]: plot_of_part, blocks[1]: plot}
         labels = pd.RangeIndex(len(plots), name="plot")
         outcomes = Outcomes(labels, Supports.of(plots), count, "Records in the plot", forecast, recorded, terms)
-        scale = Scale("absolute", log_rate(len(rows), area.weights().sum()), bias)
         return Survey(
             context,
             blocks,
-            scale,
-            counted(len(rows), "record"),
-            len(rows),
-            simulate,
-            outcomes,
+            scale=Scale("absolute", log_rate(len(rows), area.weights().sum()), bias),
+            description=counted(len(rows), "record"),
+            observed=len(rows),
+            simulate=simulate,
+            outcomes=outcomes,
             tally=Tally(rows.labels, records, np.ones(len(rows)), None),
         )
 
@@ -130,7 +130,7 @@ class PresenceOnly(Source):
             polygons, crs, _ = read_polygons(self._within)
             searched = shapely.union_all(project_polygons(polygons, crs, context.region._frame))
         if context.region._drawn is not None:
-            searched = polygons_only(np.array([shapely.intersection(searched, context.region._drawn)]))[0]
+            searched = common_part(searched, context.region._drawn)
         if searched.is_empty:
             raise InputError("within has no area inside the region's boundary. Check its coordinates and CRS.")
         shapely.prepare(searched)
