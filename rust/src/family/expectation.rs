@@ -1,7 +1,8 @@
 //! A term's derivatives, averaged over jointly normal inputs by Gauss-Hermite cubature.
 
 use super::Derivatives;
-use crate::numeric::vector::{Eigen, add_scaled};
+use super::tilt::{self, Point};
+use crate::numeric::vector::{Eigen, add_scaled, dot};
 use std::sync::LazyLock;
 
 /// A term's inputs, of which those in `random` have the square `covariance`.
@@ -22,6 +23,7 @@ pub struct Cubature {
     steps: [Vec<f64>; 2],
     /// Where each direction's run of points ends.
     ends: Vec<usize>,
+    marginal: Vec<Point>,
     pub scratch: Vec<f64>,
 }
 
@@ -158,6 +160,48 @@ impl Cubature {
             start = end;
         }
         sizes.nth(1).into_iter().for_each(|&size| add_scaled(values, size, &self.steps[1]));
+    }
+
+    /// Tilts the weights along the first direction, given the term's `values`. See [`tilt`]. Returns what that
+    /// costs, or `None` if they are left as they were.
+    pub fn tilt(&mut self, values: &[f64]) -> Option<f64> {
+        // That direction must be the first random input's, and three points leave no freedom.
+        let end = *self.ends.first().filter(|_| self.root[0] > 0.1)?;
+        let (groups, mut start) = (self.steps[0][..end].chunk_by(|a, b| a == b), 0);
+        self.marginal.clear();
+        for group in groups.clone() {
+            let weights = &self.weights[start..][..group.len()];
+            let weight: f64 = weights.iter().sum();
+            self.marginal.push(Point {
+                z: group[0],
+                weight,
+                value: dot(weights, &values[start..]) / weight,
+                tilt: [0.0; 2],
+            });
+            start += group.len();
+        }
+        tilt::solve(&mut self.marginal).then_some(())?;
+        let mut weights = self.weights.iter_mut();
+        for (group, point) in groups.zip(&self.marginal) {
+            weights.by_ref().take(group.len()).for_each(|weight| *weight *= point.tilt[1]);
+        }
+        Some(self.marginal.iter().map(|point| point.weight * point.tilt[0] * point.tilt[1]).sum())
+    }
+
+    /// The points' steps along the first direction. Those past the end have none.
+    pub fn first_steps(&self) -> &[f64] {
+        &self.steps[0][..self.ends.first().copied().unwrap_or(0)]
+    }
+
+    /// After a tilt, the mean Hessian is no longer twice the derivative in the covariance. This makes it so, from
+    /// the mean of the gradient times [`Cubature::first_steps`].
+    pub fn mend(&self, normal: &Normal, turn: &[f64], hessian: &mut [f64]) {
+        let (n, first, rest) = (normal.mean.len(), normal.random[0], &normal.random[1..]);
+        for &a in rest.iter().chain([&first]) {
+            let others: f64 = rest.iter().zip(&self.root[1..]).map(|(&b, size)| hessian[a * n + b] * size).sum();
+            hessian[a * n + first] = (turn[a] - others) / self.root[0];
+            hessian[first * n + a] = hessian[a * n + first];
+        }
     }
 
     /// The mean of a term and its derivatives.

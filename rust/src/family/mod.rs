@@ -15,6 +15,7 @@ mod rescaled;
 mod sighting;
 #[cfg(test)]
 mod tests;
+mod tilt;
 mod visits;
 
 use crate::control::{Error, Result, require};

@@ -3,16 +3,18 @@
 //! With B the log-likelihood if the site is empty, and D the log odds that it is occupied given the data, the term
 //! is B + log(1 + eᴰ). Each of the site's observations adds a function of one predictor to D.
 
-use super::Occupancy;
+use super::{Occupancy, Source};
 use crate::family::expectation::{Cubature, Normal};
+use crate::numeric::Jet;
 use crate::numeric::kernel::{exp, ln};
 use crate::numeric::link::{logistic, probit};
 use crate::numeric::vector::{ARCH, dot};
 use pulp::{Simd, WithSimd};
+use smallvec::SmallVec;
+use std::ops::Range;
 
 const LANES: usize = 8;
 
-/// For a family with no negative binomial source.
 pub(super) fn over(
     cubature: &mut Cubature,
     site: (&Occupancy, usize),
@@ -28,18 +30,22 @@ pub(super) fn over(
     value
 }
 
-/// A row for each point. The columns are D, three spare ones, and then for each input D's slope, its second
-/// derivative, and its derivative in that input and in the source's log false positives.
+/// A row for each point. After the named columns come four for each input: D's slope in it, and that slope's
+/// derivatives in the input itself and in the next two of its source's log false positives and log dispersion.
 struct Table<'a> {
     values: &'a mut [f64],
     len: usize,
 }
 
 const ODDS: usize = 0;
-const SPARE: [usize; 3] = [1, 2, 3];
+/// The state's own part of B, with two derivatives.
+const EMPTY: [usize; 3] = [1, 2, 3];
+/// The chance that the site is occupied, and its slope in D.
+const CHANCE: [usize; 2] = [4, 5];
+const SPARE: usize = 6;
 
 fn slope(input: usize) -> usize {
-    4 + 3 * input
+    7 + 4 * input
 }
 
 impl Table<'_> {
@@ -75,11 +81,10 @@ impl Table<'_> {
 
     // Each of the following finds its input's values in the column for its slope.
 
-    /// The state's own probability. It leaves its part of B, with two derivatives, in the spare columns.
     #[inline(always)]
     fn add_state(&mut self, link: impl Fn(f64) -> [[f64; 3]; 2]) {
         self.map(
-            [ODDS, slope(1), slope(1) + 1, SPARE[0], SPARE[1], SPARE[2]],
+            [ODDS, slope(1), slope(1) + 1, EMPTY[0], EMPTY[1], EMPTY[2]],
             #[inline(always)]
             |[odds, x, ..]| {
                 let [yes, no] = link(x);
@@ -133,105 +138,191 @@ impl Table<'_> {
     }
 }
 
+impl Table<'_> {
+    /// For any count, a point at a time. `empty` is its part of B, and `extras` the inputs besides its predictor.
+    fn add_any_count(&mut self, input: usize, extras: Range<usize>, empty: Count, at: impl Fn(f64) -> Count) {
+        // A count's own inputs are its predictor, its log false positives and its log dispersion.
+        let own = |k: usize| if k == extras.len() { 2 } else { k };
+        for point in 0..self.len {
+            let odds = at(self.column(slope(input))[point]) - empty;
+            self.column(slope(input))[point] = 0.0;
+            self.column(ODDS)[point] += odds.value;
+            for (a, i) in [input].into_iter().chain(extras.clone()).enumerate() {
+                self.column(slope(i))[point] += odds.gradient[own(a)];
+                (a..=extras.len())
+                    .for_each(|b| self.column(slope(i) + 1 + b - a)[point] += odds.hessian[own(a)][own(b)]);
+            }
+        }
+    }
+
+    /// Multiplies one column by another, or by any numbers.
+    #[inline(always)]
+    fn scale(&mut self, column: usize, by: &[f64]) {
+        self.column(column).iter_mut().zip(by).for_each(|(value, by)| *value *= by);
+    }
+}
+
+type Count = Jet<f64, 3>;
+
 struct Work<'a> {
     site: (&'a Occupancy, usize),
     normal: &'a Normal<'a>,
-    cubature: &'a Cubature,
+    cubature: &'a mut Cubature,
     out: (&'a mut [f64], &'a mut [f64]),
     table: Table<'a>,
+}
+
+#[allow(clippy::redundant_closure, reason = "only a closure can be forced inline, which the vectors need")]
+impl Work<'_> {
+    /// Fills in D. The counts' part of B is the same at every point, so it goes straight into the results.
+    #[inline(always)]
+    fn observe<S: Simd>(&mut self) -> f64 {
+        let ((family, term), normal, mut value) = (self.site, self.normal, 0.0);
+        self.cubature.fill(normal, 0, self.table.column(ODDS));
+        self.table.column(slope(0)).fill(1.0);
+        self.cubature.fill(normal, 1, self.table.column(slope(1)));
+        match family.probit {
+            true => self.table.add_state(
+                #[inline(always)]
+                |x| probit::<S>(x),
+            ),
+            false => self.table.add_state(
+                #[inline(always)]
+                |x| logistic::<S>(x),
+            ),
+        }
+        for (source, inputs) in family.inputs(term) {
+            for (i, k) in inputs.clone().zip(source.observations(term)) {
+                let observed = [source.observed[0][k], source.observed[1][k]];
+                self.cubature.fill(normal, i, self.table.column(slope(i)));
+                match (source.is_count, source.probit, source.extras()) {
+                    (false, true, _) => self.table.add_visits(
+                        i,
+                        observed,
+                        #[inline(always)]
+                        |x| probit::<S>(x),
+                    ),
+                    (false, false, _) => self.table.add_visits(
+                        i,
+                        observed,
+                        #[inline(always)]
+                        |x| logistic::<S>(x),
+                    ),
+                    (true, _, 0) => self.table.add_count::<S>(i, observed),
+                    (true, _, extras) => {
+                        value += self.add_with_extras::<S>((source, k), i, inputs.end..inputs.end + extras)
+                    }
+                }
+            }
+        }
+        value
+    }
+
+    #[inline(always)]
+    fn add_with_extras<S: Simd>(&mut self, (source, k): (&Source, usize), input: usize, extras: Range<usize>) -> f64 {
+        let (mean, ends) = (self.normal.mean, [extras.start, extras.end - 1]);
+        let at = |x: f64| source.count(k, Jet::variables([x, mean[ends[0]], mean[ends[1]]]));
+        let empty = at(0.0)[1];
+        for (a, i) in ends.into_iter().enumerate() {
+            self.out.0[i] += empty.gradient[1 + a];
+            ends.into_iter()
+                .enumerate()
+                .for_each(|(b, j)| self.out.1[i * mean.len() + j] += empty.hessian[1 + a][1 + b]);
+        }
+        match source.overdispersed {
+            true => self.table.add_any_count(input, extras, empty, |x| at(x)[0]),
+            false => {
+                self.table.add_mixed_count::<S>([input, ends[0]], [0, 1].map(|c| source.observed[c][k]), mean[ends[0]])
+            }
+        }
+        empty.value
+    }
+
+    /// Turns D into the term's value, and fills in the chance that the site is occupied.
+    #[inline(always)]
+    fn sum_out_state<S: Simd>(&mut self) {
+        let (columns, known) = ([ODDS, EMPTY[0], CHANCE[0], CHANCE[1]], self.site.0.known[self.site.1]);
+        match known {
+            0.0 => self.table.map(
+                columns,
+                #[inline(always)]
+                |[odds, empty, ..]| {
+                    let [_, no] = logistic::<S>(odds);
+                    [empty - no[0], empty, -no[1], -no[2]]
+                },
+            ),
+            1.0 => self.table.map(
+                columns,
+                #[inline(always)]
+                |[odds, empty, ..]| [empty + odds, empty, 1.0, 0.0],
+            ),
+            _ => self.table.map(
+                columns,
+                #[inline(always)]
+                |[_, empty, ..]| [empty, empty, 0.0, 0.0],
+            ),
+        }
+    }
+
+    /// Adds the mean gradient and Hessian to the results. It leaves the chances multiplied by the weights.
+    #[inline(always)]
+    fn average_derivatives(&mut self) {
+        let Self { site: (family, term), normal, cubature, out: (gradient, hessian), table } = self;
+        let (n, weights) = (normal.mean.len(), &cubature.weights[..]);
+        (gradient[1], hessian[n + 1]) = (dot(weights, table.column(EMPTY[1])), dot(weights, table.column(EMPTY[2])));
+        CHANCE.into_iter().for_each(|column| table.scale(column, weights));
+        for i in 0..n {
+            gradient[i] += table.dot(CHANCE[0], slope(i));
+            hessian[i * (n + 1)] += table.dot(CHANCE[0], slope(i) + 1);
+        }
+        for (source, inputs) in family.inputs(*term) {
+            for extra in inputs.end..inputs.end + source.extras() {
+                for i in inputs.start..extra {
+                    hessian[extra * n + i] += table.dot(CHANCE[0], slope(i) + 1 + extra - i.max(inputs.end - 1));
+                }
+            }
+        }
+        for i in 0..n {
+            table.map(
+                [CHANCE[1], slope(i), SPARE],
+                #[inline(always)]
+                |[open, slope, _]| [open, slope, open * slope],
+            );
+            for j in 0..=i {
+                hessian[i * n + j] += table.dot(SPARE, slope(j));
+                hessian[j * n + i] = hessian[i * n + j];
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn mend_hessian(&mut self) {
+        let Self { normal, cubature, out: (_, hessian), table, .. } = self;
+        let steps = cubature.first_steps();
+        table.scale(CHANCE[0], steps);
+        table.column(CHANCE[0])[steps.len()..].fill(0.0);
+        table.scale(EMPTY[1], steps);
+        let mut turn: SmallVec<[f64; 8]> = (0..normal.mean.len()).map(|i| table.dot(CHANCE[0], slope(i))).collect();
+        turn[1] += dot(&cubature.weights[..steps.len()], table.column(EMPTY[1]));
+        cubature.mend(normal, &turn, hessian);
+    }
 }
 
 impl WithSimd for Work<'_> {
     type Output = f64;
 
     #[inline(always)]
-    #[allow(clippy::redundant_closure, reason = "only a closure can be forced inline, which the vectors need")]
-    fn with_simd<S: Simd>(self, _: S) -> f64 {
-        let Self { site: (family, term), normal, cubature, out: (gradient, hessian), mut table } = self;
-        let (n, weights) = (normal.mean.len(), &cubature.weights[..]);
-        gradient.fill(0.0);
-        hessian.fill(0.0);
-
-        // D goes into the table, and the mean of B into the results.
-        cubature.fill(normal, 0, table.column(ODDS));
-        table.column(slope(0)).fill(1.0);
-        cubature.fill(normal, 1, table.column(slope(1)));
-        match family.probit {
-            true => table.add_state(
-                #[inline(always)]
-                |x| probit::<S>(x),
-            ),
-            false => table.add_state(
-                #[inline(always)]
-                |x| logistic::<S>(x),
-            ),
+    fn with_simd<S: Simd>(mut self, _: S) -> f64 {
+        self.out.0.fill(0.0);
+        self.out.1.fill(0.0);
+        let constant = self.observe::<S>();
+        self.sum_out_state::<S>();
+        let cost =
+            if self.normal.random.first() == Some(&1) { self.cubature.tilt(self.table.column(ODDS)) } else { None };
+        self.average_derivatives();
+        if cost.is_some() {
+            self.mend_hessian();
         }
-        let mut value = dot(weights, table.column(SPARE[0]));
-        (gradient[1], hessian[n + 1]) = (dot(weights, table.column(SPARE[1])), dot(weights, table.column(SPARE[2])));
-        for (source, inputs) in family.inputs(term) {
-            let extra = inputs.end;
-            for (i, k) in inputs.zip(source.observations(term)) {
-                let observed = [source.observed[0][k], source.observed[1][k]];
-                cubature.fill(normal, i, table.column(slope(i)));
-                match (source.is_count, source.probit, source.false_positive) {
-                    (false, true, _) => table.add_visits(
-                        i,
-                        observed,
-                        #[inline(always)]
-                        |x| probit::<S>(x),
-                    ),
-                    (false, false, _) => table.add_visits(
-                        i,
-                        observed,
-                        #[inline(always)]
-                        |x| logistic::<S>(x),
-                    ),
-                    (true, _, false) => table.add_count::<S>(i, observed),
-                    (true, _, true) => {
-                        table.add_mixed_count::<S>([i, extra], observed, normal.mean[extra]);
-                        let (count, log_mean) = (observed[0], normal.mean[extra] + observed[1]);
-                        let (total, mean) = (weights.iter().sum::<f64>(), log_mean.exp());
-                        value += total * (count * log_mean - mean);
-                        gradient[extra] += total * (count - mean);
-                        hessian[extra * (n + 1)] -= total * mean;
-                    }
-                }
-            }
-        }
-
-        // The weights, times the chance that the site is occupied, and times that chance's slope in D.
-        let [occupied, open, product] = SPARE;
-        table.column(occupied).copy_from_slice(weights);
-        match family.known[term] {
-            0.0 => table.map(
-                [ODDS, occupied, open],
-                #[inline(always)]
-                |[odds, weight, _]| {
-                    let [_, empty] = logistic::<S>(odds);
-                    [-empty[0], -weight * empty[1], -weight * empty[2]]
-                },
-            ),
-            1.0 => table.column(open).fill(0.0),
-            _ => return value,
-        }
-        for i in 0..n {
-            gradient[i] += table.dot(occupied, slope(i));
-            hessian[i * (n + 1)] += table.dot(occupied, slope(i) + 1);
-        }
-        for (_, inputs) in family.inputs(term).filter(|(source, _)| source.false_positive) {
-            inputs.clone().for_each(|i| hessian[inputs.end * n + i] = table.dot(occupied, slope(i) + 2));
-        }
-        for i in 0..n {
-            table.map(
-                [open, slope(i), product],
-                #[inline(always)]
-                |[open, slope, _]| [open, slope, open * slope],
-            );
-            for j in 0..=i {
-                hessian[i * n + j] += table.dot(product, slope(j));
-                hessian[j * n + i] = hessian[i * n + j];
-            }
-        }
-        value + dot(weights, table.column(ODDS))
+        constant + dot(&self.cubature.weights, self.table.column(ODDS)) - cost.unwrap_or(0.0)
     }
 }

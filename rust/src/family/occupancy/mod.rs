@@ -159,9 +159,6 @@ impl Family for Occupancy {
             0.0 => cubature.place(normal),
             _ => cubature.place_separately(normal),
         }
-        match self.sources.iter().any(|source| source.overdispersed) {
-            true => cubature.sum(self, term, normal, out),
-            false => mean::over(cubature, (self, term), normal, out),
-        }
+        mean::over(cubature, (self, term), normal, out)
     }
 }
