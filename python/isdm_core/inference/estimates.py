@@ -46,11 +46,14 @@ class Estimates:
         none = np.empty((len(values), 0))
         return cls(values, none, none, np.ones(len(values)), np.zeros(len(values), dtype=bool))
 
+    def in_flat(self, least: float) -> Bools:
+        """The parameters whose part in some flat direction is above this share of the greatest."""
+        share = np.abs(self.flat) * self.sizes[:, None]
+        return (share > least * share.max(axis=0, initial=0)).any(axis=1)
+
     @property
     def unidentified(self) -> Bools:
-        """The parameters that take part in a flat direction."""
-        share = np.abs(self.flat) * self.sizes[:, None]
-        return (share > 1e-3 * share.max(axis=0, initial=0)).any(axis=1)
+        return self.in_flat(1e-3)
 
     @property
     def se(self) -> Floats:

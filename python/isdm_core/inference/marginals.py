@@ -66,11 +66,10 @@ class _Ridge:
         height = value - charge + pull @ step / 2 - np.log(curvature).sum() / 2
         return _Stop(distance, height, centre + self.across @ step, axes / np.sqrt(curvature) @ axes.T)
 
-    def side(self, mode: Floats, sign: int) -> list[_Stop] | None:
+    def side(self, mode: _Stop, sign: int) -> list[_Stop] | None:
         """From the mode outwards. None if it cannot be followed far enough."""
-        if (first := self.stop(0.0, mode)) is None:
-            return None
-        stops, slope = [first], self.along
+        self.engine.rewind()
+        stops, slope = [mode], self.along
         for count in range(_MOST_STOPS):
             last, stride = stops[-1], sign * (1.5 + 0.25 * count)
             if (found := self.stop(last.distance + stride, last.centre + stride * slope)) is None:
@@ -96,10 +95,10 @@ def marginals(task: Task, engine: _native.Engine, estimates: Estimates) -> Margi
     if estimates.flat.size or not estimates.se[place] > _LEAST_SE:
         return None
     task.report("Following the field's reach, for the intervals")
-    mode, ridge = (
-        parameters.internal(estimates.values),
-        _Ridge(task, engine, parameters.internal(estimates.root), place),
-    )
+    ridge = _Ridge(task, engine, parameters.internal(estimates.root), place)
+    if (mode := ridge.stop(0.0, parameters.internal(estimates.values))) is None:
+        return None
+    engine.mark()
     if (below := ridge.side(mode, -1)) is None or (above := ridge.side(mode, 1)) is None:
         return None
     stops = below[:0:-1] + above
@@ -107,7 +106,7 @@ def marginals(task: Task, engine: _native.Engine, estimates: Estimates) -> Margi
     grid, width = np.linspace(distances[0], distances[-1], _PARTS, retstep=True)
     weights = special.softmax(interpolate.CubicSpline(distances, [stop.height for stop in stops])(grid))
     centres = interpolate.PchipInterpolator(distances, [stop.centre for stop in stops])(grid)
-    roots = interpolate.PchipInterpolator(distances, [ridge.spread(stop, above[0]) for stop in stops])(grid)
+    roots = interpolate.PchipInterpolator(distances, [ridge.spread(stop, mode) for stop in stops])(grid)
     # Each part also stands for its own stretch of the ridge.
     roots = np.concatenate([roots, np.tile(ridge.along[:, None] * width / 2, (_PARTS, 1, 1))], axis=2)
     means, roots = parameters.to_linear @ centres.T, parameters.to_linear * estimates.free[:, None] @ roots

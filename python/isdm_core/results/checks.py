@@ -60,8 +60,10 @@ def _identifiability(optimum: Optimum, parameters: Parameters, surveys: Mapping[
     lost, owners = np.flatnonzero(optimum.estimates.unidentified), parameters.owners
     if optimum.failure and optimum.field and all(survey.observed for survey in surveys.values()):
         lost = lost[:0]  # away from the optimum, the curvature says nothing of what the data identify
+    # A parameter that only trades a little with a runaway one has not reached its own limit.
+    leading, values = optimum.estimates.in_flat(0.1), optimum.estimates.values
     at_limit = [
-        place for place in lost if owners[place].limit and owners[place].reached(optimum.estimates.values[place])
+        place for place in lost if leading[place] and owners[place].limit and owners[place].reached(values[place])
     ]
     if names := [parameters.names[place] for place in lost if place not in at_limit]:
         empty = [name for name, survey in surveys.items() if survey.observed == 0]
@@ -70,6 +72,8 @@ def _identifiability(optimum: Optimum, parameters: Parameters, surveys: Mapping[
             if empty
             else "The field has collapsed to nothing, so fit the model without it."
             if any(parameters.names[place] == "field.sigma" for place in at_limit)
+            else f"They trade with {listing(parameters.names[place] for place in at_limit)}, which the data leave open."
+            if at_limit and leading.sum() == len(at_limit)
             else "Either their covariates are constant or collinear where the surveys were, or an estimate runs to "
             "infinity, as it does for a level with only zeros, very few records, or a detection function "
             "that does not fall."

@@ -21,6 +21,13 @@ pub fn add_scaled(to: &mut [f64], factor: f64, values: &[f64]) {
     }
 }
 
+/// The sum of the vectors, each times its share.
+pub fn combination(shares: &[f64], vectors: &[Vec<f64>]) -> Vec<f64> {
+    let mut sum = vec![0.0; vectors.first().map_or(0, Vec::len)];
+    shares.iter().zip(vectors).for_each(|(&share, vector)| add_scaled(&mut sum, share, vector));
+    sum
+}
+
 /// Over the length of the shorter. Lanes are summed in a fixed order.
 #[inline(always)]
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
@@ -73,6 +80,13 @@ impl Eigen {
 
     pub fn pairs(&self) -> impl Iterator<Item = (f64, &[f64])> {
         self.values.iter().copied().zip(self.vectors.chunks(self.values.len().max(1)))
+    }
+
+    /// The matrix's inverse times a vector.
+    pub fn solve(&self, b: &[f64]) -> Vec<f64> {
+        let mut solution = vec![0.0; b.len()];
+        self.pairs().for_each(|(value, vector)| add_scaled(&mut solution, dot(vector, b) / value, vector));
+        solution
     }
 
     /// The matrix with `f` of each eigenvalue in its place.

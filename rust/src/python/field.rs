@@ -125,6 +125,14 @@ impl PyEngine {
         self.0.keep();
     }
 
+    fn mark(&mut self) {
+        self.0.mark();
+    }
+
+    fn rewind(&mut self) {
+        self.0.rewind();
+    }
+
     fn information<'py>(&mut self, py: Python<'py>) -> PyResult<Vector<'py>> {
         Ok(run(py, |stop| self.0.information(stop))?.into_pyarray(py))
     }

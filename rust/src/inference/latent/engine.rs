@@ -45,13 +45,14 @@ pub struct Engine {
     pub(super) model: Arc<Model>,
     is_variational: bool,
     /// Orthonormal directions in which the parameters other than θ are free.
-    basis: Vec<Vec<f64>>,
+    pub(super) basis: Vec<Vec<f64>>,
     pub(super) factor: Factor,
     /// Whether the factor is of some positive definite S⁻¹, however old.
     pub(super) has_factor: bool,
     pub(super) response: Option<Response>,
     pub(super) kept: State,
     latest: State,
+    marked: State,
     /// Whether the variational engine leaves out all negative curvature, which is steadier but less exact.
     pub is_cautious: bool,
 }
@@ -70,7 +71,7 @@ impl Engine {
         require(fits, "the wrong number of parameters")?;
         let point = [&vec![0.0; model.field.size()], start].concat();
         let (kept, factor) = (State { point, ..State::default() }, Factor::new(model.symbolic.clone()));
-        let latest = kept.clone();
+        let (latest, marked) = (kept.clone(), kept.clone());
         Ok(Self {
             model,
             is_variational,
@@ -80,6 +81,7 @@ impl Engine {
             response: None,
             kept,
             latest,
+            marked,
             is_cautious: false,
         })
     }
@@ -113,6 +115,16 @@ impl Engine {
     /// Later evaluations start from the latest one that was possible.
     pub fn keep(&mut self) {
         self.kept = self.latest.clone();
+    }
+
+    /// Notes the kept state, for [`Engine::rewind`].
+    pub fn mark(&mut self) {
+        self.marked = self.kept.clone();
+    }
+
+    /// Returns to the marked state. From far away, an evaluation there could end at another mode.
+    pub fn rewind(&mut self) {
+        (self.kept, self.has_factor, self.response) = (self.marked.clone(), false, None);
     }
 
     fn moved_to(&self, parameters: &[f64]) -> State {

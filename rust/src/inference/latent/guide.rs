@@ -8,7 +8,7 @@ use super::spread::piece;
 use super::term::Term;
 use crate::control::{Result, Stop, require};
 use crate::field::Instance;
-use crate::numeric::vector::{Eigen, add_scaled};
+use crate::numeric::vector::{Eigen, add_scaled, combination, dot};
 use crate::sparse::{Lists, Pattern};
 use std::sync::Arc;
 
@@ -32,16 +32,35 @@ impl Engine {
         &self.model
     }
 
-    /// The kept point, and its change for one standard error along uncorrelated axes of the coefficients, given θ.
-    pub fn axes(&mut self, stop: &Stop) -> Result<(Vec<f64>, Vec<Vec<f64>>)> {
-        let eigen = Eigen::of(&self.information(stop)?);
-        let axes = eigen.pairs().map(|(value, shares)| {
-            let mut axis = vec![0.0; self.kept.point.len()];
-            let each = self.response.iter().flat_map(|response| &response.directions).zip(shares);
-            each.for_each(|(direction, share)| add_scaled(&mut axis, share / value.abs().max(1e-3).sqrt(), direction));
-            axis
-        });
-        Ok((self.kept.point.clone(), axes.collect()))
+    pub fn kept_point(&self) -> &[f64] {
+        &self.kept.point
+    }
+
+    /// The coefficients' information given θ, made positive.
+    fn positive_information(&mut self, stop: &Stop) -> Result<Eigen> {
+        let mut eigen = Eigen::of(&self.information(stop)?);
+        eigen.values.iter_mut().for_each(|value| *value = value.abs().max(1e-3));
+        Ok(eigen)
+    }
+
+    /// Steps of one standard error along uncorrelated axes of the coefficients, given θ.
+    pub fn axes(&mut self, stop: &Stop) -> Result<Vec<Vec<f64>>> {
+        let eigen = self.positive_information(stop)?;
+        let axes = eigen
+            .pairs()
+            .map(|(value, shares)| combination(&[value.sqrt().recip()], &[combination(shares, &self.basis)]));
+        Ok(axes.collect())
+    }
+
+    /// At the kept state, the point's change along each of some axes as the best u follows, and their information.
+    pub fn responses(&mut self, axes: &[Vec<f64>], stop: &Stop) -> Result<(Vec<Vec<f64>>, Vec<f64>)> {
+        let eigen = self.positive_information(stop)?;
+        let directions = self.response.as_ref().map_or(&[][..], |response| &response.directions);
+        let shares: Vec<Vec<f64>> =
+            axes.iter().map(|axis| self.basis.iter().map(|own| dot(own, axis)).collect()).collect();
+        let between = |a, b| eigen.pairs().map(|(value, own)| value * dot(own, a) * dot(own, b)).sum();
+        let information = shares.iter().flat_map(|a| shares.iter().map(move |b| between(a, b))).collect();
+        Ok((shares.iter().map(|own| combination(own, directions)).collect(), information))
     }
 
     /// The kept state's curvature, less its negative parts, with dense blocks in place of borders.

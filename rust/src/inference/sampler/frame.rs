@@ -1,44 +1,31 @@
 //! The map from standard normal coordinates to a point, at one value of θ.
 //!
-//! The approximate fit gives a quadratic stand-in for the log-likelihood in the field and the coefficients.
-//! With the field's prior at any θ, that makes a normal distribution. Any map would be valid; this one is good.
+//! With the field's prior at that θ, the guide's stand-in for the likelihood makes a normal distribution. Any map
+//! would be valid; this one is good.
 
+use super::guide::{Axes, Guide, StandIn};
 use super::nuts::Position;
 use crate::control::{Result, Stop, require};
 use crate::field::sigma_place;
-use crate::inference::latent::{Engine, Model};
+use crate::inference::latent::Engine;
 use crate::inference::likelihood;
 use crate::inference::prior::{self, Prior};
-use crate::numeric::vector::{Eigen, add_scaled, dot};
+use crate::numeric::vector::{Eigen, add_scaled, combination, dot};
 use crate::problem::Problem;
-use crate::sparse::{Factor, Pattern, Symbolic};
+use crate::sparse::Factor;
 use std::sync::Arc;
 
-/// The stand-in. Its curvature is positive, and on a pattern with no borders, so that its factor has a root.
-pub struct Guide {
-    model: Arc<Model>,
-    pattern: Pattern,
-    slots: Vec<u32>,
-    symbolic: Arc<Symbolic>,
-    curvature: Vec<f64>,
-    /// The fit's mean, and then its change along each axis of the coefficients.
-    responses: Vec<Vec<f64>>,
-    /// Each of those, times the fit's precision.
-    pulls: Vec<Vec<f64>>,
-    /// How the fit's point moves along each axis of θ, beyond what the stand-in foresees.
-    drifts: Vec<Vec<f64>>,
-}
+/// Beyond this, the coefficients would be lost to rounding beside the field.
+const MOST_LOG_SIGMA: f64 = 9.0;
 
 pub struct Target {
     problem: Arc<Problem>,
     priors: Vec<Prior>,
     guide: Option<Guide>,
-    /// The fit's parameters, and steps of one standard error along uncorrelated axes: first of the
-    /// coefficients given θ, and then of θ.
-    centre: Vec<f64>,
-    axes: [Vec<Vec<f64>>; 2],
+    axes: Axes,
 }
 
+#[derive(Default)]
 pub struct Frame {
     centre: Vec<f64>,
     factor: Option<Factor>,
@@ -65,41 +52,13 @@ impl Target {
     pub fn plain(problem: Arc<Problem>, priors: Vec<Prior>, centre: Vec<f64>, axes: Vec<Vec<f64>>) -> Result<Self> {
         let fits = axes.iter().map(Vec::len).chain([centre.len()]).all(|len| len == problem.parameters);
         require(fits, "the wrong number of parameters")?;
-        Ok(Self { problem, priors, guide: None, centre, axes: [axes, vec![]] })
+        Ok(Self { problem, priors, guide: None, axes: Axes { centre, coefficients: axes, theta: vec![] } })
     }
 
     /// From an engine whose kept state is the variational fit.
     pub fn guided(engine: &mut Engine, own_axes: Vec<Vec<f64>>, stop: &Stop) -> Result<Self> {
-        let (model, (point, directions)) = (engine.model().clone(), engine.axes(stop)?);
-        let (n, (pattern, curvature)) = (model.field.size(), engine.positive_curvature(stop)?);
-        require(own_axes.iter().all(|axis| axis.len() == point.len() - n), "the wrong number of parameters")?;
-        let (slots, symbolic) = (model.field.slots(&pattern), Symbolic::new(&pattern, &model.field.places(), stop)?);
-        let mut matrix = curvature.clone();
-        model
-            .field
-            .at(model.theta(&point))
-            .iter()
-            .for_each(|field| add_scaled(&mut matrix, 1.0, &field.precision(&slots, pattern.slots())));
-        let responses: Vec<_> = [&point].into_iter().chain(&directions).map(|each| each[..n].to_vec()).collect();
-        let pulls = responses.iter().map(|response| pattern.multiply(&matrix, response)).collect();
-        let (problem, symbolic) = (model.problem.clone(), Arc::new(symbolic));
-        let guide = Some(Guide { model, pattern, slots, symbolic, curvature, responses, pulls, drifts: vec![] });
-        let axes = [directions.iter().map(|direction| direction[n..].to_vec()).collect(), own_axes];
-        let mut target = Self { problem, priors: vec![], guide, centre: point[n..].to_vec(), axes };
-
-        let mut drifts = vec![];
-        for k in 0..target.own_size() {
-            let own: Vec<f64> = (0..target.own_size()).map(|i| 0.5 * f64::from(i == k)).collect();
-            let found = engine.evaluate(&target.parameters(&own), true, 1e-3, stop)?;
-            let mut drift = vec![0.0; point.len()];
-            if let Some(frame) = target.frame(&own, stop)?.filter(|_| found.remainder < 1.0) {
-                add_scaled(&mut drift, 2.0, &[engine.marginals().0, found.parameters].concat());
-                add_scaled(&mut drift, -2.0, &frame.centre);
-            }
-            drifts.push(drift);
-        }
-        target.guide.iter_mut().for_each(|guide| guide.drifts = drifts.clone());
-        Ok(target)
+        let (guide, axes) = Guide::new(engine, own_axes, stop)?;
+        Ok(Self { problem: guide.model.problem.clone(), priors: vec![], guide: Some(guide), axes })
     }
 
     pub(super) fn latent(&self) -> usize {
@@ -107,80 +66,58 @@ impl Target {
     }
 
     pub(super) fn size(&self) -> usize {
-        self.latent() + self.axes[0].len()
+        self.latent() + self.axes.coefficients.len()
     }
 
     pub(super) fn own_size(&self) -> usize {
-        self.axes[1].len()
-    }
-
-    fn parameters(&self, own: &[f64]) -> Vec<f64> {
-        let mut parameters = self.centre.clone();
-        self.axes[1].iter().zip(own).for_each(|(axis, &step)| add_scaled(&mut parameters, step, axis));
-        parameters
+        self.axes.theta.len()
     }
 
     /// `None` where θ is impossible.
     pub(super) fn frame(&self, own: &[f64], stop: &Stop) -> Result<Option<Frame>> {
-        let parameters = self.parameters(own);
-        let Some(Guide { model, pattern, slots, symbolic, curvature, responses, pulls, drifts }) = &self.guide else {
-            let directions = self.axes[0].clone();
-            return Ok(Some(Frame {
-                centre: parameters,
-                factor: None,
-                directions,
-                precision: vec![],
-                matrix: vec![],
-                log_jacobian: 0.0,
-                offset: 0.0,
-            }));
+        let (parameters, axes) = (self.axes.parameters(own), &self.axes.coefficients);
+        let Some(guide) = &self.guide else {
+            return Ok(Some(Frame { centre: parameters, directions: axes.clone(), ..Frame::default() }));
         };
-        let Some(field) = model.field.at(model.theta(&parameters)) else { return Ok(None) };
-        let (mut matrix, mut factor) = (field.precision(slots, pattern.slots()), Factor::new(symbolic.clone()));
-        add_scaled(&mut matrix, 1.0, curvature);
+        let (model, theta) = (&guide.model, guide.model.theta(&parameters));
+        let is_sound = (0..model.field.components).all(|a| theta[sigma_place(a)] < MOST_LOG_SIGMA);
+        let Some(field) = model.field.at(theta).filter(|_| is_sound) else { return Ok(None) };
+        let StandIn { curvature, pulls, mut coupling, linear } = guide.at(theta, own);
+        let (matrix, mut factor) = (guide.matrix(&field, &curvature), Factor::new(guide.symbolic.clone()));
         if !factor.factorise(&matrix, stop)? || factor.negatives() > 0 {
             return Ok(None);
         }
-        let moved: Vec<_> = pulls.iter().map(|pull| factor.solve(pull)).collect();
-        let change = |a: usize, b: usize| dot(&pulls[a], &moved[b]) - dot(&pulls[a], &responses[b]);
-        let count = self.axes[0].len();
-        let information =
-            (0..count * count).map(|k| f64::from(k / count == k % count) - change(1 + k / count, 1 + k % count));
-        let eigen = Eigen::of(&information.collect::<Vec<_>>());
-        let floored = |value: f64| value.hypot(0.02);
 
-        let mut centre = [&moved[0][..], &parameters].concat();
+        // The coefficients' normal distribution, with the field integrated out, and how the field follows them.
+        let (pull, slopes) = linear.split_at(self.latent());
+        let mut centre = [&factor.solve(pull)[..], &parameters].concat();
         let steps: Vec<_> =
-            moved[1..].iter().zip(&self.axes[0]).map(|(field, axis)| [&field[..], axis].concat()).collect();
-        let mut directions = vec![vec![0.0; centre.len()]; count];
-        let slopes: Vec<f64> = (0..count).map(|k| change(1 + k, 0)).collect();
-        for (direction, row) in
-            directions.iter_mut().zip(eigen.mapped(|value| floored(value).sqrt().recip()).chunks(count.max(1)))
-        {
-            steps.iter().zip(row).for_each(|(step, &share)| add_scaled(direction, share, step));
-            add_scaled(&mut centre, dot(row, &slopes), direction);
+            pulls.iter().zip(axes).map(|(pull, axis)| [&factor.solve(pull)[..], axis].concat()).collect();
+        let slopes: Vec<f64> = slopes.iter().zip(&pulls).map(|(slope, pull)| slope + dot(pull, &centre)).collect();
+        coupling
+            .iter_mut()
+            .enumerate()
+            .for_each(|(k, entry)| *entry -= dot(&pulls[k / axes.len()], &steps[k % axes.len()]));
+        let (information, floored) = (Eigen::of(&coupling), |value: f64| value.hypot(0.005));
+        let mut directions = vec![];
+        for row in information.mapped(|value| floored(value).sqrt().recip()).chunks(axes.len().max(1)) {
+            let direction = combination(row, &steps);
+            add_scaled(&mut centre, dot(row, &slopes), &direction);
+            directions.push(direction);
         }
-        drifts.iter().zip(own).for_each(|(drift, &step)| add_scaled(&mut centre, step, drift));
-        let log_information =
-            factor.log_determinant() + eigen.values.iter().map(|&value| floored(value).ln()).sum::<f64>();
-        let offset = 0.5 * (field.interpolated_log_determinant(stop)? - log_information) + field.log_prior().0;
-        Ok(Some(Frame {
-            centre,
-            factor: Some(factor),
-            directions,
-            precision: model.precision(&field),
-            matrix,
-            log_jacobian: -0.5 * log_information,
-            offset,
-        }))
+        let log_jacobian = -0.5
+            * (factor.log_determinant() + information.values.iter().map(|&value| floored(value).ln()).sum::<f64>());
+        let offset = log_jacobian + 0.5 * field.interpolated_log_determinant(stop)? + field.log_prior().0;
+        let precision = model.precision(&field);
+        Ok(Some(Frame { centre, factor: Some(factor), directions, precision, matrix, log_jacobian, offset }))
     }
 
     /// For each component whose σ is free: its number, and the change in θ's coordinates that adds 1 to log σ.
     pub(super) fn stretches(&self) -> Vec<(usize, Vec<f64>)> {
         let Some(Guide { model, .. }) = &self.guide else { return vec![] };
-        let first = self.centre.len() - model.field.parameters();
+        let first = self.axes.centre.len() - model.field.parameters();
         let change =
-            |a| self.axes[1].iter().map(|axis| axis[first + sigma_place(a)] / dot(axis, axis)).collect::<Vec<_>>();
+            |a| self.axes.theta.iter().map(|axis| axis[first + sigma_place(a)] / dot(axis, axis)).collect::<Vec<_>>();
         (0..model.field.components).map(|a| (a, change(a))).filter(|(_, change)| dot(change, change) > 1e-6).collect()
     }
 
@@ -196,7 +133,7 @@ impl Target {
         let Some(Guide { model, pattern, .. }) = &self.guide else { return Ok(None) };
         let (n, components, mut point) = (self.latent(), model.field.components, frame.point(&position.z));
         point[component..n].iter_mut().step_by(components).for_each(|value| *value *= step.exp());
-        point[n + self.centre.len() - model.field.parameters() + sigma_place(component)] += step;
+        point[n + self.axes.centre.len() - model.field.parameters() + sigma_place(component)] += step;
         let Some(field) = model.field.at(model.theta(&point)) else { return Ok(None) };
         let density = model.joint(&point, &model.precision(&field), stop)?.0
             + 0.5 * field.interpolated_log_determinant(stop)?
@@ -209,8 +146,7 @@ impl Target {
         let parts: Vec<_> = frame.directions.iter().map(|direction| &direction[n..]).collect();
         let gram: Vec<f64> = parts.iter().flat_map(|a| parts.iter().map(|b| dot(a, b))).collect();
         let pulls: Vec<f64> = parts.iter().map(|part| dot(part, &point[n..])).collect();
-        let rest: Vec<f64> =
-            Eigen::of(&gram).mapped(f64::recip).chunks(parts.len().max(1)).map(|row| dot(row, &pulls)).collect();
+        let rest = Eigen::of(&gram).solve(&pulls);
         frame.directions.iter().zip(&rest).for_each(|(direction, z)| add_scaled(&mut point, -z, direction));
         let white = frame
             .factor

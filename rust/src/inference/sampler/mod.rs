@@ -6,10 +6,11 @@
 //! leave a component's size open, a move that stretches it together with its σ does better still.
 
 mod frame;
+mod guide;
 mod nuts;
 mod proposal;
 
-pub use frame::{Guide, Target};
+pub use frame::Target;
 
 use crate::control::{Result, Stop, require};
 use crate::numeric::vector::{add_scaled, dot};

@@ -1,6 +1,8 @@
 //! The multinomial no-U-turn sampler (Hoffman and Gelman 2014; Betancourt 2017), for a density near the
 //! standard normal. That part of the motion is an exact rotation (Shahbaba et al. 2014), so the step size
 //! depends on how far the density is from normal, and not on how many dimensions it has.
+//!
+//! A step that meets a sharper bend than it can follow is split into smaller ones (Bou-Rabee et al. 2025).
 
 use super::{Rng, log_uniform, normals};
 use crate::control::Result;
@@ -8,8 +10,9 @@ use crate::numeric::Real;
 use crate::numeric::vector::{add_scaled, dot};
 
 const DEEPEST: usize = 9;
-/// An error in the energy above this is a divergence.
-const DIVERGENT: f64 = 1000.0;
+/// A step is halved until it changes the energy by less than this. If that many halvings fail, it has diverged.
+const MOST_ERROR: f64 = 3.0;
+const MOST_HALVINGS: u32 = 6;
 
 #[derive(Clone)]
 pub struct Position {
@@ -58,20 +61,47 @@ fn is_open(ends: [&[f64]; 2], sums: [&[f64]; 2]) -> bool {
 }
 
 impl<F: Fn(Vec<f64>) -> Result<Position>> Builder<'_, F> {
-    fn step(&mut self, from: &Phase, size: f64) -> Result<Option<Tree>> {
-        let ((sin, cos), mut z, mut momentum) = (size.sin_cos(), from.0.z.clone(), from.1.clone());
-        add_scaled(&mut momentum, 0.5 * size, &from.0.force);
-        z.iter_mut().zip(&mut momentum).for_each(|(z, p)| (*z, *p) = (cos * *z + sin * *p, cos * *p - sin * *z));
-        let position = (self.density)(z)?;
-        add_scaled(&mut momentum, 0.5 * size, &position.force);
-        let last = Phase(position, momentum);
-        let log_weight = self.energy - last.energy();
-        self.steps += 1.0;
-        if !log_weight.is_finite() || log_weight < -DIVERGENT {
-            self.diverged = true;
-            return Ok(None);
+    /// Goes `size` in 2^`halvings` steps. `None` if the energy's range on the way is too great.
+    fn travel(&self, from: &Phase, size: f64, halvings: u32) -> Result<Option<Phase>> {
+        let (size, mut at, mut range) = (size / f64::from(1 << halvings), from.clone(), [from.energy(); 2]);
+        let (sin, cos) = size.sin_cos();
+        for _ in 0..1 << halvings {
+            let Phase(Position { mut z, force, .. }, mut momentum) = at;
+            add_scaled(&mut momentum, 0.5 * size, &force);
+            z.iter_mut().zip(&mut momentum).for_each(|(z, p)| (*z, *p) = (cos * *z + sin * *p, cos * *p - sin * *z));
+            let position = (self.density)(z)?;
+            add_scaled(&mut momentum, 0.5 * size, &position.force);
+            at = Phase(position, momentum);
+            let energy = at.energy();
+            range = [range[0].min(energy), range[1].max(energy)];
+            if !energy.is_finite() || range[1] - range[0] > MOST_ERROR {
+                return Ok(None);
+            }
         }
-        self.accepted += log_weight.min(0.0).exp();
+        Ok(Some(at))
+    }
+
+    /// With the fewest halvings that serve. `None` if none do, or if the way back would take fewer.
+    fn refined(&mut self, from: &Phase, size: f64) -> Result<Option<Phase>> {
+        for halvings in 1..=MOST_HALVINGS {
+            let Some(to) = self.travel(from, size, halvings)? else { continue };
+            for fewer in 0..halvings {
+                if self.travel(&to, -size, fewer)?.is_some() {
+                    return Ok(None);
+                }
+            }
+            return Ok(Some(to));
+        }
+        self.diverged = true;
+        Ok(None)
+    }
+
+    fn step(&mut self, from: &Phase, size: f64) -> Result<Option<Tree>> {
+        let whole = self.travel(from, size, 0)?;
+        self.steps += 1.0;
+        self.accepted += whole.as_ref().map_or(0.0, |to| (self.energy - to.energy()).min(0.0).exp());
+        let Some(last) = (if whole.is_some() { whole } else { self.refined(from, size)? }) else { return Ok(None) };
+        let log_weight = self.energy - last.energy();
         Ok(Some(Tree {
             first_momentum: last.1.clone(),
             momentum_sum: last.1.clone(),
