@@ -1,5 +1,7 @@
 """MCMC against closed forms, its own prior predictive, and other samplers' posteriors."""
 
+import warnings
+
 import isdm_core as isdm
 import numpy as np
 import pandas as pd
@@ -142,6 +144,30 @@ def test_the_ovenbird_matches_spoccupancy(data):
     ours = fit.posterior.to_dataframe().quantile([0.5, 0.025, 0.975]).T.to_numpy()
     assert fit.converged and (np.abs(ours - published) < np.outer(fit.params["se"], [0.2, 0.45, 0.45])).all()
     assert fit.occupancy("v")["given_data"].between(0, 1).all()
+
+
+def test_presences_that_leave_the_field_vague_neither_diverge_nor_stick():
+    atlas = isdm.RepeatVisits(blocks(14, detected=0), visits=5)
+    model = isdm.IntensityModel({"atlas": atlas}, region=region(), field=isdm.CAR(blocks(14)))
+    truth = {"intensity.Intercept": -2 * np.log(2000 / 14), "atlas.detection.Intercept": -1.4}
+    with warnings.catch_warnings(action="ignore", category=isdm.FitWarning):
+        fit = model.simulate(truth | {"field.sigma": 1, "field.rho": 0.99}, seed=1).fit("mcmc", seed=1)
+    assert fit.converged and fit.posterior.attrs["divergences"] == 0 and fit.params["ess"].min() > 300
+
+
+def test_a_wall_that_the_approximate_fit_does_not_see_is_sampled_exactly():
+    """With no records and a wide normal prior, the intercept's density falls as exp(−exp(x)) on one side only."""
+    source, prior = isdm.Counts(blocks(1, count=0), bias="~ 0"), stats.norm(-20, 12)
+    model = isdm.IntensityModel({"s": source}, region=region(), priors={"intensity.Intercept": prior})
+    with warnings.catch_warnings(action="ignore", category=isdm.FitWarning):
+        fit = model.fit("mcmc", draws=20_000, seed=1)
+    grid = np.linspace(-90, -5, 20_000)
+    below = np.cumsum(prior.pdf(grid) * np.exp(-4e6 * np.exp(grid)))
+    draws = fit.posterior["intensity.Intercept"].to_numpy()
+    assert fit.posterior.attrs["divergences"] == 0
+    for chance in (0.02, 0.2, 0.5, 0.8, 0.98):
+        error = np.sqrt(chance * (1 - chance) / fit.params["ess"].item())
+        assert np.mean(draws < np.interp(chance, below / below[-1], grid)) == approx(chance, abs=4 * error)
 
 
 def small():

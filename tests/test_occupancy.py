@@ -58,6 +58,21 @@ def test_shared_sources_sum_out_one_state_for_each_site(link, false_positive, fa
     assert fit.map(400).sortby("y")["mean"].to_numpy().ravel() == approx(chance)
 
 
+@pytest.mark.parametrize("sigma", [0.5, 3.0])
+def test_a_field_of_independent_sites_is_integrated_out_exactly(sigma):
+    table = blocks(5, found=np.random.default_rng(1).binomial(2, 0.4, 25))
+    field = isdm.CAR(table, neighbours=np.empty((0, 2), int))
+    model = isdm.OccupancyModel({"v": isdm.RepeatVisits(table, "found", visits=2)}, field=field, link="probit")
+    fit = model.fit(
+        fixed={"occupancy.Intercept": 0.4, "v.detection.Intercept": 2, "field.sigma": sigma, "field.rho": 0.5}
+    )
+    chance = special.ndtr(0.4 / np.sqrt(1 + sigma**2))
+    occupied = chance * stats.binom.pmf(table["found"], 2, special.expit(2))
+    likelihood = occupied + (1 - chance) * (table["found"] == 0)
+    assert fit.loglik == approx(np.log(likelihood).sum(), abs=0.05)
+    assert fit.occupancy()["given_data"].to_numpy() == approx(occupied / likelihood, abs=0.002)
+
+
 def paper_model(fusion="shared", side=20, **options):
     """The simulation of Pacifici et al. (2017), with a quarter of the first source left out."""
     cells = blocks(side, detected=0, count=0)

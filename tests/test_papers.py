@@ -56,9 +56,7 @@ def test_mohankumar_distances_do_nearly_as_well_as_locations_and_partitions_misl
 
 
 def test_pacifici_2017_counts_of_the_same_state_improve_the_map():
-    run = partial(sliced, pacifici_2017.DEFAULT, ("shared", 25, "high", 0.8), 1)
-    fits = run(models=("single", "covariate", "correlation"))
-    fits |= run(models=("shared",), fixed={"ebird.false_positive": 1e-4, "field.rho": 0.95})  # held for speed
+    fits = sliced(pacifici_2017.DEFAULT, ("shared", 25, "high", 0.8), 1)
     single, covariate, shared, correlation = (fits[name]["agreement"][0] for name in pacifici_2017.MODELS)
     assert converged(*fits.values())
     assert single + 10 < covariate < correlation < shared and shared > 95 and correlation > 90

@@ -69,6 +69,8 @@ def test_a_radius_or_a_measured_covariate_in_another_unit_is_doubted():
     points["Elevation"] = 3.28 * ELEVATION(shapely.get_coordinates(points.geometry))
     with pytest.warns(isdm.InputWarning, match="different units"):
         counted().fit().predict(points, measured=["elevation"])
+    with pytest.warns(isdm.InputWarning, match="'elevaton', which the formula does not use. Did you mean 'elevation'"):
+        counted().fit().predict(points, measured=["elevaton"])
 
 
 def test_a_new_layer_that_misses_part_of_the_region_does_not_enlarge_it():

@@ -1,5 +1,6 @@
 """Saved fits, exported maps, and fits applied to other layers."""
 
+import datetime
 import io
 import json
 import pickle
@@ -82,6 +83,19 @@ def test_odd_columns_and_labels_survive_and_later_edits_do_not_reach_the_fit(tmp
     table["count"] = 0
     fit.save(tmp_path / "fit.isdm")
     pd.testing.assert_frame_equal(isdm.load(tmp_path / "fit.isdm").model.sources["s"].table, before)
+
+
+def test_classes_that_are_intervals_are_saved_and_dates_are_refused_by_name(tmp_path):
+    def fitted(classes):
+        area = isdm.Region(covariates=blocks(2, depth=classes))
+        return isdm.IntensityModel({"s": isdm.Counts(blocks(4, count=np.arange(16)))}, "~ depth", region=area).fit()
+
+    fit = fitted(pd.cut([1, 2, 8, 12], [0, 5, 10, 15]))
+    fit.save(tmp_path / "fit.isdm")
+    pd.testing.assert_frame_equal(isdm.load(tmp_path / "fit.isdm").params, fit.params)
+    xr.testing.assert_identical(isdm.load(tmp_path / "fit.isdm").map(500), fit.map(500))
+    with pytest.raises(isdm.InputError, match=r"2020.*cannot be saved"):
+        fitted([datetime.date(2020, 1, day) for day in (1, 1, 2, 2)]).save(tmp_path / "fit.isdm")
 
 
 def rewritten(change):

@@ -12,16 +12,20 @@ import numpy as np
 from scipy import interpolate, linalg, special
 
 from .. import _native
-from ..arrays import Floats
-from ..model.parameters import Link, natural, natural_slope
+from ..arrays import Floats, floats
+from ..model.parameters import natural, natural_slope
+from ..model.terms import Link
 from .estimates import Estimates, Marginals
+from .search import updated
 from .task import Task
 
 _LEAST_SE = 0.2
 """Of logit ρ or the log range. Below it, the normal distribution at the mode serves."""
 _DROP = 4.0
 """Each side is followed until the log density has fallen by this much."""
-_MOST_STOPS, _PARTS = 8, 60
+_NEAR = 0.15
+"""At a stop, the rest of θ is sought until its squared distance from the best, in SEs, is below this."""
+_MOST_STOPS, _MOST_TRIES, _PARTS = 8, 4, 60
 
 
 @dataclass(frozen=True)
@@ -31,40 +35,66 @@ class _Stop:
     distance: float
     """From the mode, in SEs."""
     height: float
-    """The log density, with the coefficients integrated out."""
+    """The log density, with the other parameters integrated out."""
     centre: Floats
     scale: Floats
-    """The coefficients' covariance with the field's posterior covariance held, to the power ½."""
+    """The coefficients' covariance given θ, with the field's posterior covariance held, to the power ½."""
+    hessian: Floats
+    """Of the loss in the rest of θ, as a share of what it is at the mode."""
 
 
 class _Ridge:
-    """Works in the internal coordinates. `along` is a step of one SE, and `across` the root of what is then left."""
+    """In internal coordinates. `along` is a step of one SE in ρ or the range.
+
+    With that held, the covariance at the mode has the roots `alone`, of the coefficients given θ, and `across`, of
+    the rest of θ with the coefficients following.
+    """
 
     def __init__(self, task: Task, engine: _native.Engine, root: Floats, place: int) -> None:
         self.engine, self.coefficients = engine, task.subspace.basis[:, ~task.is_own]
         self.along = root @ root[place] / np.linalg.norm(root[place])
-        across = root @ linalg.null_space(root[[place]])
-        # Turned so that its first columns leave the field's other parameters alone.
-        turn = np.linalg.svd(task.subspace.basis[:, task.is_own].T @ across)[2][::-1]
-        self.across = across @ turn.T
-        self.charge: tuple[float, Floats] | None = None
+        rest = root @ linalg.null_space(root[[place]])
+        turn = np.linalg.svd(task.subspace.basis[:, task.is_own].T @ rest)[2][::-1]
+        alone, self.across = np.hsplit(rest @ turn.T, [self.coefficients.shape[1]])
+        # The symmetric root, since any other would depend on rounding, and interpolation would notice.
+        variances, axes = np.linalg.eigh(self.coefficients.T @ alone @ alone.T @ self.coefficients)
+        self.alone = axes * np.sqrt(variances.clip(0)) @ axes.T
+        self.at_mode: tuple[float, Floats] | None = None
 
-    def stop(self, distance: float, guess: Floats) -> _Stop | None:
-        """None where the fit does not settle."""
-        value, gradient, centre, remainder = self.engine.evaluate(guess, True, 1e-2)
+    def _evaluate(self, guess: Floats) -> tuple[float, Floats, Floats] | None:
+        """The bound less its charge, its slopes `across`, and the parameters reached."""
+        value, gradient, reached, remainder = self.engine.evaluate(guess, True, 1e-2)
         if not remainder < 0.5:
             return None
         self.engine.keep()
-        charge, size = self.engine.shortfall(kept=True)[0], self.coefficients.shape[1]
+        charge = self.engine.shortfall(kept=True)[0]
         # At the mode the bound's slope is that of the charge, which is taken to grow with the charge itself.
-        self.charge = self.charge or (charge, gradient)
-        pull = (gradient - self.charge[1] * (charge + 0.1) / (self.charge[0] + 0.1)) @ self.across
+        first_charge, first_gradient = self.at_mode = self.at_mode or (charge, gradient)
+        return (
+            value - charge,
+            (gradient - first_gradient * (charge + 0.1) / (first_charge + 0.1)) @ self.across,
+            reached,
+        )
+
+    def stop(self, distance: float, guess: Floats, hessian: Floats) -> _Stop | None:
+        """None where the fit does not settle."""
+        earlier: tuple[Floats, Floats] | None = None
+        for _ in range(_MOST_TRIES):
+            if (found := self._evaluate(guess)) is None:
+                return None
+            value, pull, reached = found
+            hessian = hessian if earlier is None else updated(hessian, earlier[0], earlier[1] - pull)
+            step = floats(np.linalg.solve(hessian, pull))
+            step /= max(1.0, float(np.linalg.norm(step)) / 3)
+            guess, earlier = reached + self.across @ step, (step, pull)
+            if pull @ step < _NEAR:
+                break
+        size = self.coefficients.shape[1]
         curvature, axes = np.linalg.eigh(self.engine.information().reshape(size, size))
         if not (curvature > 0).all():
             return None
-        step = pull / max(1.0, float(np.linalg.norm(pull)) / 2)
-        height = value - charge + pull @ step / 2 - np.log(curvature).sum() / 2
-        return _Stop(distance, height, centre + self.across @ step, axes / np.sqrt(curvature) @ axes.T)
+        height = value + (pull @ step - np.log(curvature).sum() - np.linalg.slogdet(hessian)[1]) / 2
+        return _Stop(distance, height, guess, axes / np.sqrt(curvature) @ axes.T, hessian)
 
     def side(self, mode: _Stop, sign: int) -> list[_Stop] | None:
         """From the mode outwards. None if it cannot be followed far enough."""
@@ -72,8 +102,8 @@ class _Ridge:
         stops, slope = [mode], self.along
         for count in range(_MOST_STOPS):
             last, stride = stops[-1], sign * (1.5 + 0.25 * count)
-            if (found := self.stop(last.distance + stride, last.centre + stride * slope)) is None:
-                return stops if count > 0 and last.height < max(stop.height for stop in stops) - _DROP / 2 else None
+            if (found := self.stop(last.distance + stride, last.centre + stride * slope, last.hessian)) is None:
+                return stops if last.height < max(stop.height for stop in stops) - _DROP / 2 else None
             stops.append(found)
             if found.height < max(stop.height for stop in stops) - _DROP:
                 break
@@ -81,10 +111,9 @@ class _Ridge:
         return stops
 
     def spread(self, stop: _Stop, mode: _Stop) -> Floats:
-        """The root of the covariance at a stop. Only the part of the coefficients' that θ leaves open is rescaled."""
-        alone, tied = np.hsplit(self.across, [self.coefficients.shape[1]])
-        rescaled = stop.scale @ np.linalg.solve(mode.scale, self.coefficients.T @ alone)
-        return np.hstack([self.coefficients @ rescaled, tied])
+        """The root of the covariance at a stop."""
+        alone = self.coefficients @ stop.scale @ np.linalg.solve(mode.scale, self.alone)
+        return np.hstack([alone, self.across @ np.linalg.inv(np.linalg.cholesky(stop.hessian)).T])
 
 
 def marginals(task: Task, engine: _native.Engine, estimates: Estimates) -> Marginals | None:
@@ -96,7 +125,7 @@ def marginals(task: Task, engine: _native.Engine, estimates: Estimates) -> Margi
         return None
     task.report("Following the field's reach, for the intervals")
     ridge = _Ridge(task, engine, parameters.internal(estimates.root), place)
-    if (mode := ridge.stop(0.0, parameters.internal(estimates.values))) is None:
+    if (mode := ridge.stop(0.0, parameters.internal(estimates.values), np.eye(ridge.across.shape[1]))) is None:
         return None
     engine.mark()
     if (below := ridge.side(mode, -1)) is None or (above := ridge.side(mode, 1)) is None:
@@ -116,6 +145,6 @@ def marginals(task: Task, engine: _native.Engine, estimates: Estimates) -> Margi
 def _pooled(weights: Floats, means: Floats, roots: Floats, links: Sequence[Link]) -> Floats:
     """A root of a mixture's covariance on the natural scale, by the delta method within each part."""
     centres, slopes = (np.array(list(map(scale, means, links))) for scale in (natural, natural_slope))
-    apart = (centres - (centres @ weights)[:, None]) * roots.any(axis=(0, 2))[:, None]
+    apart = (centres - (centres @ weights)[:, None]) * (np.abs(roots).sum(axis=(0, 2)) > 0)[:, None]
     parts = np.concatenate([roots * slopes.T[..., None], apart.T[..., None]], axis=2) * np.sqrt(weights)[:, None, None]
-    return np.linalg.qr(np.hstack(list(parts)).T, "r").T
+    return np.transpose(np.linalg.qr(np.hstack(list(parts)).T)[1])

@@ -139,7 +139,7 @@ class Search:
                 rise = trapezoid
             value = level + rise
             if rise < 0 or rise < abs(step @ slope):
-                hessian = _updated(hessian, step, new_slope - slope)
+                hessian = updated(hessian, step, new_slope - slope)
             if rise < 0:
                 self.best, here, level = point, z.copy(), value
                 self.engine.keep()
@@ -194,7 +194,7 @@ def _positive(hessian: Floats, least: float = 0.1) -> Floats:
     return directions * np.maximum(np.abs(curvature), max(least, 1e-12 * curvature.max(initial=0))) @ directions.T
 
 
-def _updated(hessian: Floats, step: Floats, turn: Floats) -> Floats:
+def updated(hessian: Floats, step: Floats, turn: Floats) -> Floats:
     """BFGS, with Powell's damping."""
     expected = hessian @ step
     if step @ turn < 0.2 * step @ expected:

@@ -1,5 +1,6 @@
 """Trying a model file's arguments for the fit and its results, so that faults show before a long fit and not after."""
 
+import inspect
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -9,6 +10,7 @@ from ..model.base import Model
 from ..model.simulation import generator
 from ..results.maps import grid_of
 from ..results.places import read_areas
+from ..results.projection import TOTAL_METHODS
 from ..results.simulated import SimulatedSurface
 from ..results.surface import Surface, normal_quantile
 
@@ -16,7 +18,8 @@ from ..results.surface import Surface, normal_quantile
 def option_faults(model: Model, fit: Mapping[str, Any], outputs: Mapping[str, dict[str, Any]]) -> list[str]:
     faults, surface = Faults(), model._blank_surface
     with faults.about("[fit]"):
-        model._settings(**{key: value for key, value in fit.items() if key != "progress"})
+        given = {name: own.default for name, own in inspect.signature(model.fit).parameters.items()} | dict(fit)
+        model._settings(**{name: value for name, value in given.items() if name != "progress"})
     for name, options in outputs.items():
         with faults.about(f"[{name}]"):
             if options and name != "report":
@@ -34,7 +37,7 @@ def _try(surface: Surface, key: str, value: Any) -> None:
         case "level":
             normal_quantile(value)
         case "method":
-            require_choice("method", value, ("delta", "simulation"))
+            require_choice("method", value, TOTAL_METHODS)
         case "draws":
             SimulatedSurface.of(surface, value, generator(0))
         case "seed":

@@ -200,14 +200,14 @@ class Model(ABC):
 
     def _settings(
         self,
-        method: str = "auto",
-        fixed: Any = None,
-        seed: Any = None,
-        threads: Any = None,
-        max_iterations: int = 1,
-        chains: int = 1,
-        draws: int = 1000,
-        warmup: int = 0,
+        method: str,
+        fixed: Any,
+        seed: Any,
+        threads: Any,
+        max_iterations: int,
+        chains: int,
+        draws: int,
+        warmup: int,
     ) -> tuple[str, dict[int, float], Plan]:
         """The arguments of `fit`, checked."""
         require_choice("method", method, ("auto", "ml", "laplace", "variational", "mcmc"))

@@ -93,7 +93,9 @@ class Fit(Projection):
         of 0, and one that is not identified an infinite SE. A factor held at 1 has no row.
 
         After a variational fit that leaves ρ or the range vague, SEs and intervals have that parameter integrated
-        out, and need not be symmetric. After MCMC they are the posterior's mean, SD and quantiles, with `r_hat` and `ess`.
+        out, and need not be symmetric.
+
+        After MCMC they are the posterior's mean, SD and quantiles, with `r_hat` and `ess`.
         """
         if self._optimum.sample is not None:
             return self._labelled(summarise_draws(self.posterior, self._optimum.sample, self._parameters, level))

@@ -62,6 +62,8 @@ def cover_points(surface: "Surface", rows: Rows, measured: Any) -> Cover:
     region, geometry = surface.region, rows.geometry
     mapped = () if geometry is None else region.covariates
     layers = [name for name in surface.variables if name in mapped and name not in measured]
+    for name in (name for name in measured if name not in surface.variables):
+        warn(f"measured names {name!r}, which the formula does not use. {suggestion(name, surface.variables)}")
     xy = np.zeros((len(rows), 2))
     if surface.field and geometry is None:
         raise InputError("the model has a field, so the table needs coordinates.")

@@ -21,6 +21,8 @@ from .surface import Surface, normal_quantile
 if TYPE_CHECKING:
     import xarray as xr
 
+TOTAL_METHODS = ("delta", "simulation")
+
 
 class Projection:
     """A fitted surface over a region. `Fit.with_covariates` gives one for other layers."""
@@ -46,7 +48,7 @@ class Projection:
             method: `"simulation"` takes the SE and the interval from the totals at many `draws` of the parameters.
                 That allows for the curve which `"delta"` leaves out. After MCMC, both use the chains' own draws.
         """
-        require_choice("method", method, ("delta", "simulation"))
+        require_choice("method", method, TOTAL_METHODS)
         surface = self._surface
         if method == "simulation" and type(surface) is Surface:
             surface = SimulatedSurface.of(surface, draws, generator(seed))

@@ -3,7 +3,7 @@
 import json
 import math
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
@@ -19,7 +19,7 @@ from ..arrays import Array, offsets
 from ..errors import InputError
 from .tables import pack_table, unpack_table
 
-FORMAT, VERSION = "isdm-fit", 1
+FORMAT, VERSION = "isdm-fit", 2
 MOST_BYTES = 16 << 30
 MOST_TEXT_BYTES = 1 << 30
 _MANIFEST = "manifest.json"
@@ -98,12 +98,16 @@ def _encoded(value: Any, arrays: list[Array]) -> Any:
         return {"$geometry": inner(np.frombuffer(shapely.to_wkb(value, byte_order=1), np.uint8))}
     if isinstance(value, pyproj.CRS):
         return {"$crs": value.to_wkt()}
+    if isinstance(value, pd.Interval):
+        return {"$interval": inner([value.left, value.right, value.closed])}
     if isinstance(value, pd.DataFrame):
         return {"$table": inner(pack_table(value))}
     if isinstance(value, Mapping):
         if all(isinstance(key, str) and not key.startswith("$") for key in value):
             return {key: inner(part) for key, part in value.items()}
         return {"$pairs": inner(list(value.items()))}
+    if not isinstance(value, Iterable):
+        raise InputError(f"{value!r} cannot be saved. Give the classes of a covariate as text or numbers.")
     return [inner(part) for part in (sorted(value) if isinstance(value, set | frozenset) else value)]
 
 
@@ -116,6 +120,8 @@ def _decoded(value: Any, zipped: zipfile.ZipFile, used: set[Any]) -> Any:
     match list(tree.items()):
         case [("$float", text)]:
             return float(text)
+        case [("$interval", parts)]:
+            return pd.Interval(*parts)
         case [("$array", number)]:
             if number in used:
                 raise ValueError("an array is named twice")

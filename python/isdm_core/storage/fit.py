@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 
 from .. import _native
-from ..inference.estimates import Estimates
+from ..inference.estimates import Estimates, Marginals
 from ..inference.posterior import FieldPosterior
 from ..inference.task import Optimum, Sample
 from ..io.output import PathLike, replacing
@@ -21,6 +21,7 @@ from .model import model_from, model_tree
 # These are the format's names. One that is renamed in the code must still be read under its name here.
 _OPTIMUM = ("method", "loglik", "failure", "evaluations", "breadths", "roughness", "states", "was_cautious")
 _ESTIMATES = ("values", "root", "flat", "sizes", "free")
+_MARGINALS = ("weights", "means", "sds", "root")
 _FIELD = ("mean", "variance", "shifts", "mean_shifts")
 _SAMPLE = ("draws", "kept", "fields", "r_hat", "ess", "divergences", "was_interrupted")
 _CHECK = ("name", "problem", "remedy", "fatal")
@@ -61,6 +62,7 @@ def _tree(fit: Fit) -> dict[str, Any]:
             )
     results = {
         "estimates": _taken(optimum.estimates, _ESTIMATES),
+        "marginals": optimum.marginals and _taken(optimum.marginals, _MARGINALS),
         "fixed": {fit._parameters.names[place]: value for place, value in fit._fixed.items()},
         "field": field,
         "sample": optimum.sample and _taken(optimum.sample, _SAMPLE),
@@ -72,8 +74,10 @@ def _tree(fit: Fit) -> dict[str, Any]:
 def _read(file: Path | IO[bytes], name: str) -> Fit:
     with reading(file, name) as tree:
         model, own = model_from(tree["model"]), tree["fit"]
+        marginals = own["marginals"] if tree["version"] > 1 else None
         optimum = Optimum(
             estimates=Estimates(**_taken(own["estimates"], _ESTIMATES)),
+            marginals=marginals and Marginals(**_taken(marginals, _MARGINALS)),
             field=own["field"] and _field(own["field"], model),
             sample=own["sample"] and Sample(**_taken(own["sample"], _SAMPLE)),
             **_taken(own, _OPTIMUM),
@@ -94,10 +98,13 @@ def _field(tree: dict[str, Any], model: Model) -> FieldPosterior:
 
 def _require_shapes(optimum: Optimum, model: Model) -> None:
     count, latent, sample = len(model.parameters), model._compiled.field, optimum.sample
-    sizes = [(array.shape[0], count) for array in vars(optimum.estimates).values()]
+    sizes: list[tuple[Any, Any]] = [(array.shape[0], count) for array in vars(optimum.estimates).values()]
     sizes.append((optimum.field is None, latent is None))
     if latent and optimum.field:
         sizes += [(array.shape[0], latent.size) for array in _taken(optimum.field, _FIELD).values()]
+    if marginals := optimum.marginals:
+        sizes += [(array.shape, (count, *marginals.weights.shape)) for array in (marginals.means, marginals.sds)]
+        sizes += [(len(marginals.root), count), (marginals.root.ndim, 2), (marginals.weights.ndim, 1)]
     if sample:
         sizes += [(sample.draws.shape[2], count), (sample.kept.shape[1], count), (len(sample.fields), len(sample.kept))]
         sizes += [

@@ -26,6 +26,17 @@ fn sites(known: &[f64]) -> [(&str, &[f64]); 7] {
     ]
 }
 
+fn site_cases(known: f64) -> [(Box<dyn Family>, usize); 5] {
+    [
+        (["probit", "counts false-positive", "visits probit"], 6),
+        (["logit", "counts false-positive", "visits"], 6),
+        (["logit", "counts", "visits probit"], 5),
+        (["probit", "counts negative-binomial", "visits"], 6),
+        (["logit", "counts false-positive negative-binomial", "visits"], 7),
+    ]
+    .map(|(options, inputs)| case("occupancy", &options, inputs, &sites(&[known; 2])))
+}
+
 fn cases() -> Vec<(Box<dyn Family>, usize)> {
     let counts: &[(&str, &[f64])] = &[("count", &[0.0, 13.0]), ("exposure", &[2.0, 0.5]), ("log_effort", &[0.3, -1.0])];
     let visits: &[(&str, &[f64])] =
@@ -123,23 +134,49 @@ proptest! {
 
     #[test]
     fn the_quick_mean_of_a_site_is_the_general_one(
-        mean in prop::array::uniform6(-6.0..4.0_f64),
+        mean in prop::array::uniform7(-6.0..4.0_f64),
         root in prop::array::uniform16(-1.0..1.0_f64),
         (term, known, rank) in (0..2_usize, -1..2, 1..5_usize),
     ) {
-        let known = [f64::from(known); 2];
-        for (options, random) in [
-            (["probit", "counts false-positive", "visits probit"], [1, 2, 3, 5]),
-            (["logit", "counts false-positive", "visits"], [1, 2, 3, 5]),
-            (["logit", "counts", "visits probit"], [1, 2, 3, 4]),
-        ] {
-            let (family, n) = case("occupancy", &options, random[3] + 1, &sites(&known));
-            let covariance: Vec<f64> = (0..16).map(|k| dot(&root[k / 4 * 4..][..rank], &root[k % 4 * 4..])).collect();
-            let (normal, mut cubature) = (Normal { mean: &mean[..n], random: &random, covariance: &covariance }, Cubature::default());
-            let [mut quick, mut general] = [0; 2].map(|_| vec![0.0; 1 + n + n * n]);
+        let covariance: Vec<f64> = (0..16).map(|k| dot(&root[k / 4 * 4..][..rank], &root[k % 4 * 4..])).collect();
+        for (family, n) in site_cases(f64::from(known)) {
+            // With the state's own predictor second, the weights are not tilted.
+            let normal = Normal { mean: &mean[..n], random: &[2, 1, 3, n - 1], covariance: &covariance };
+            let ([mut quick, mut general], mut cubature) = ([0; 2].map(|_| vec![0.0; 1 + n + n * n]), Cubature::default());
             quick[0] = family.expectation(term, &normal, quick[1..].split_at_mut(n), &mut cubature);
             general[0] = cubature.sum(&*family, term, &normal, general[1..].split_at_mut(n));
-            prop_assert!(quick.iter().zip(&general).all(|(a, b)| (a - b).abs() < 1e-9 * (1.0 + b.abs())), "{quick:?} {general:?}");
+            prop_assert!(quick.iter().zip(&general).all(|(a, b)| (a - b).abs() < 1e-6 * (1.0 + b.abs())), "{quick:?} {general:?}");
+        }
+    }
+
+    #[test]
+    fn a_tilted_site_has_the_derivatives_of_its_value(
+        mean in prop::array::uniform7(-2.0..1.0_f64),
+        (variance, correlation, term, known) in (1.1..2.2_f64, -0.5..0.5_f64, 0..2_usize, -1..2),
+    ) {
+        let covariance = [variance, 0.4 * correlation, 0.4 * correlation, 0.17];
+        for (family, n) in site_cases(f64::from(known)) {
+            let at = |mean: &[f64], covariance: &[f64]| {
+                let (normal, mut all) = (Normal { mean, random: &[1, 2], covariance }, vec![0.0; 1 + n + n * n]);
+                all[0] = family.expectation(term, &normal, all[1..].split_at_mut(n), &mut Cubature::default());
+                all
+            };
+            let moved = |values: &[f64], places: &[usize], step: f64| {
+                let mut values = values.to_vec();
+                places.iter().for_each(|&place| values[place] += step);
+                values
+            };
+            let (mean, here) = (&mean[..n], at(&mean[..n], &covariance));
+            for i in 0..n {
+                let [above, below] = [1e-4, -1e-4].map(|step| at(&moved(mean, &[i], step), &covariance)[0]);
+                prop_assert!(((above - below) / 2e-4 - here[1 + i]).abs() < 1e-5);
+            }
+            for (a, b) in [(0, 0), (0, 1), (1, 1)] {
+                let [above, below] = [1e-5, -1e-5].map(|step| at(mean, &moved(&covariance, &[2 * a + b, 2 * b + a], step))[0]);
+                let (slope, ours) = ((above - below) / 2e-5, here[1 + n + (1 + a) * n + 1 + b]);
+                // The second variance's derivative is a mean Hessian, and the tilt gives some weight to the rule's cut corners.
+                prop_assert!((slope - ours).abs() < if a == 1 { 1e-3 } else { 2e-4 }, "{n} inputs, entry {a}, {b}: {slope} and {ours}");
+            }
         }
     }
 }

@@ -77,7 +77,7 @@ mod tests {
         }
 
         #[test]
-        fn links_match_their_jets(x in -4.0..4.0_f64) {
+        fn links_match_their_jets_far_into_the_tails(x in -4.0..4.0_f64) {
             let [x] = Jet::variables([x.powi(3)]);
             let jets = [x.log_logistic(), (-x).log_logistic(), x.log_normal_cdf(), (-x).log_normal_cdf()];
             for (quick, jet) in [logistic::<Scalar>(x.value), probit::<Scalar>(x.value)].concat().into_iter().zip(jets) {

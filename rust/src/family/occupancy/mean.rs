@@ -61,6 +61,7 @@ impl Table<'_> {
 
     /// Replaces some columns by a function of them, row by row.
     #[inline(always)]
+    #[allow(clippy::needless_range_loop, reason = "a lane runs across the tile's columns")]
     fn map<const K: usize>(&mut self, columns: [usize; K], f: impl Fn([f64; K]) -> [f64; K]) {
         for first in (0..self.len).step_by(LANES) {
             let mut tile = [[0.0; LANES]; K];

@@ -192,23 +192,41 @@ impl Engine {
             self.has_factor = self.factor.factorise(&spread.matrix, stop)?;
         }
         let asked = if self.is_variational { Asked::Expected(&spread.moments) } else { Asked::Joint };
-        Ok(self.respond(&point, (asked, &precision), stop)?.information.clone())
+        Ok(self.respond(&point, (asked, &precision), 4, stop)?.information.clone())
     }
 
-    fn respond(&mut self, point: &[f64], objective: (Asked, &[f64]), stop: &Stop) -> Result<&Response> {
+    fn respond(
+        &mut self,
+        point: &[f64],
+        objective: (Asked, &[f64]),
+        refinements: usize,
+        stop: &Stop,
+    ) -> Result<&Response> {
         let (model, n) = (&self.model, self.model.field.size());
         let here = model.slope(point, objective.0, objective.1, stop)?;
-        let mut directions = vec![];
+        let turn_along = |direction: &[f64]| model.turn((point, &here), direction, objective, stop);
+        let (mut directions, mut turns) = (vec![], vec![]);
         for vector in &self.basis {
-            let turn = model.turn((point, &here), &[&vec![0.0; n], &vector[..]].concat(), objective, stop)?;
-            directions.push([&self.factor.solve(&turn[..n]), &vector[..]].concat());
+            let alone = turn_along(&[&vec![0.0; n], &vector[..]].concat())?;
+            let mut direction = [&self.factor.solve(&alone[..n]), &vector[..]].concat();
+            let mut turn = turn_along(&direction)?;
+            // The information is of second order in the factor's age, which still swamps a very weak direction.
+            for _ in 0..refinements {
+                let step = [self.factor.solve(&turn[..n]), vec![0.0; vector.len()]].concat();
+                let slope = dot(&step, &turn);
+                if slope <= 0.02 * dot(&direction, &turn).abs() {
+                    break;
+                }
+                let more = turn_along(&step)?;
+                let length = slope / (-dot(&step, &more)).max(0.1 * slope);
+                add_scaled(&mut direction, length, &step);
+                add_scaled(&mut turn, length, &more);
+            }
+            directions.push(direction);
+            turns.push(turn);
         }
-        // Measured along these, the information is of second order in the factor's age.
-        let mut information = vec![];
-        for direction in &directions {
-            let turn = model.turn((point, &here), direction, objective, stop)?;
-            information.extend(directions.iter().map(|other| -dot(other, &turn)));
-        }
+        let information: Vec<f64> =
+            turns.iter().flat_map(|turn| directions.iter().map(|own| -dot(own, turn))).collect();
         let eigen = Eigen::of(&information);
         let least = (1e-12 * largest(&eigen.values)).max(1e-4);
         let covariance = eigen.mapped(|value| value.abs().max(least).recip());
@@ -233,7 +251,7 @@ impl Engine {
         setting: &Setting,
     ) -> Result<Summit> {
         if profile && self.response.is_none() {
-            self.respond(point, (asked, &setting.precision), setting.stop)?;
+            self.respond(point, (asked, &setting.precision), 0, setting.stop)?;
         }
         let (n, len, response) = (self.model.field.size(), point.len(), self.response.as_ref().filter(|_| profile));
         let precondition = |gradient: &[f64]| {
