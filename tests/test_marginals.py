@@ -12,14 +12,15 @@ from scipy import stats
 pytestmark = pytest.mark.filterwarnings("ignore::isdm_core.FitWarning")
 
 
-def counted(field, formula="~ height", shift=0.0, **options):
-    table = sites(150, count=0, height=np.random.default_rng(0).standard_normal(150))
+def counted(field, shift=0.0, size=150, truth=(1.5, 0.8), seed=1, **options):
+    table = sites(size, count=0, height=np.random.default_rng(0).standard_normal(size))
     model = isdm.IntensityModel({"s": isdm.Counts(table, area=1, bias="~ 0")}, "~ height", region=region(), field=field)
     reach = {"field.rho": 0.97} if isinstance(field, isdm.CAR) else {"field.range": 1200}
-    drawn = model.simulate({"intensity.Intercept": 1.5, "intensity.height": 0.4, "field.sigma": 0.8} | reach, seed=1)
+    params = {"intensity.Intercept": truth[0], "intensity.height": 0.4, "field.sigma": truth[1]}
+    drawn = model.simulate(params | reach, seed=seed)
     table = drawn.sources["s"].table.assign(height=lambda table: table["height"] + shift)
     source = isdm.Counts(table, area=1, bias="~ 0")
-    return isdm.IntensityModel({"s": source}, formula, region=region(), field=field, **options)
+    return isdm.IntensityModel({"s": source}, "~ height", region=region(), field=field, **options)
 
 
 @pytest.mark.parametrize("build", [lambda: model_2019("shared"), lambda: counted(isdm.Matern(spacing=250))])
@@ -78,3 +79,22 @@ def test_a_fixed_rho_and_laplace_keep_walds_intervals():
     for fit in (model.fit(fixed={"field.rho": 0.9}), model.fit("laplace")):
         estimate, se, lower, upper = fit.params.loc["intensity.Intercept"]
         assert [lower, upper] == approx([estimate - 1.959964 * se, estimate + 1.959964 * se])
+
+
+def test_with_no_prior_on_rho_the_intervals_are_walds_and_a_check_says_so():
+    fit = counted(isdm.CAR(250), priors={"field.rho": None}).fit()
+    assert fit.params["se"]["intensity.Intercept"] < 1 and "field.rho" in fit.check()["problem"]["certainty"]
+    assert counted(isdm.CAR(250)).fit().check()["passed"]["certainty"]
+
+
+def test_an_interval_stays_within_a_priors_limits():
+    params = counted(isdm.Matern(spacing=250), priors={"field.range": stats.uniform(100, 1900)}).fit().params
+    assert 100 < params["lower"]["field.range"] < 600 and 1500 < params["upper"]["field.range"] < 2020
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_ridge_that_ends_in_a_cliff_is_not_weighted_towards_it(seed):
+    priors = {"field.range": stats.halfnorm(scale=5000)}
+    model = counted(isdm.Matern(spacing=250), size=30, truth=(0, 0.3), seed=seed, priors=priors)
+    ours, exact = (fit.params.loc["field.range"] for fit in (model.fit(), model.fit("mcmc", seed=1)))
+    assert ours["upper"] == approx(exact["upper"], rel=0.25) and ours["se"] == approx(exact["se"], rel=0.25)

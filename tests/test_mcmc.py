@@ -170,6 +170,15 @@ def test_a_wall_that_the_approximate_fit_does_not_see_is_sampled_exactly():
         assert np.mean(draws < np.interp(chance, below / below[-1], grid)) == approx(chance, abs=4 * error)
 
 
+def test_an_sd_that_nothing_holds_down_is_not_converged():
+    visits = isdm.RepeatVisits(blocks(4, detected=np.arange(16) // 9 * 3), visits=4)
+    priors = {"field.variance": stats.invgamma(0.1, scale=0.1)}
+    model = isdm.OccupancyModel({"v": visits}, region=region(), field=isdm.CAR(500), priors=priors)
+    with warnings.catch_warnings(action="ignore", category=isdm.FitWarning):
+        fit = model.fit("mcmc", seed=1, draws=3000)
+    assert not fit.converged and "field.sigma from running" in fit.check()["problem"]["convergence"]
+
+
 def small():
     return isdm.IntensityModel(
         {"s": isdm.Counts(blocks(5, count=np.arange(25) // 3), bias="~ 0")},

@@ -1,6 +1,6 @@
 //! The numerical core of isdm-core: quadrature, likelihoods, fields and the engines that fit them.
 //!
-//! Only [`python`] knows about Python. `docs/architecture.md` explains the words node,
+//! Only `python` knows about Python. `docs/architecture.md` explains the words node,
 //! aggregate and term.
 
 pub mod control;

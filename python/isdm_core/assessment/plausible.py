@@ -95,9 +95,9 @@ def _chain(fit: "Fit", count: int, rng: np.random.Generator) -> Iterator[Draw]:
     """The field's own parameters stay at their estimates, and for one draw so do the coefficients."""
     task, estimates = fit.model._task(fit.method, fit._fixed, 1, lambda step: None), fit._optimum.estimates
     assert task.field is not None
-    moving = ~task.is_own & (count > 1 and not estimates.unidentified.any())
+    moving = task.coefficient_basis.T.tolist() if count > 1 and not estimates.unidentified.any() else []
     start, model = task.parameters.internal(estimates.values), (task.problem, task.field.native, task.priors)
-    engine = _native.Engine(model, True, start.tolist(), task.subspace.basis[:, moving].T.tolist())
+    engine = _native.Engine(model, True, start.tolist(), moving)
     engine.be_cautious()
     try:
         engine.evaluate(start, False, 0.1)

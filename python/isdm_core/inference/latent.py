@@ -21,10 +21,10 @@ _SURE = 3.0
 """An occupancy intercept beyond this, on its link's scale, leaves next to no site in doubt."""
 
 
-def _start(task: Task, coefficients: Floats) -> Floats:
+def _start(task: Task) -> Floats:
     """The coefficients of the model without its field, but for any that ran to a limit which a field may lift."""
     parameters, origin = task.parameters, task.subspace.origin
-    plain = maximise(replace(task, subspace=replace(task.subspace, basis=coefficients), max_iterations=30))
+    plain = maximise(replace(task, subspace=replace(task.subspace, basis=task.coefficient_basis), max_iterations=30))
     start = parameters.internal(plain.estimates.values)
     lost = np.array([effects.lone for effects in parameters.owners]) & ~(plain.estimates.se < 2)
     return np.where(lost, origin, start)
@@ -44,20 +44,37 @@ def find_mode(task: Task, method: str) -> tuple[Optimum, _native.Engine]:
     While the field's parameters are still far off, patchy detection can pass for "every site is occupied", and the
     search then stays there. Such a fit is tried again from where they settle with that intercept held.
     """
-    parameters, basis = task.parameters, task.subspace.basis
-    start = _start(task, basis[:, ~task.is_own])
+    parameters, start = task.parameters, _start(task)
     first, main = _settled(task, method, start), next(iter(parameters.groups.values()))
+    found = parameters.internal(first[0].estimates.values)
     is_free = main.effects.bounded and main.intercepts and task.subspace.free[main.intercepts].all()
-    if not is_free or not np.abs(parameters.internal(first[0].estimates.values)[main.intercepts[0]]) > _SURE:
+    if not is_free or not np.abs(found[main.intercepts[0]]) > _SURE:
         return first
-    coefficients = basis[:, ~task.is_own]
-    others = np.hstack([coefficients @ linalg.null_space(coefficients[main.intercepts]), basis[:, task.is_own]])
-    pull = coefficients @ coefficients[main.intercepts[0]]
-    start = start - pull * start[main.intercepts[0]] / pull[main.intercepts[0]]
-    held = _settled(replace(task, subspace=replace(task.subspace, basis=others)), method, start)[0]
-    second = _settled(task, method, parameters.internal(held.estimates.values))
-    heights = [each.loglik + task.log_prior(parameters.internal(each.estimates.values)) for each, _ in (first, second)]
-    return second if heights[1] > heights[0] + 0.05 else first
+    to_beat = first[0].loglik + task.log_prior(found) + 0.05
+    try:
+        search = _by_way_of_zero(task, main.intercepts[0], start, first[0])
+    except UnsettledError:
+        return first
+    if not search.best.value + task.constant > to_beat:
+        return first
+    second = _settled(task, method, search.best.parameters)
+    is_better = second[0].loglik + task.log_prior(parameters.internal(second[0].estimates.values)) > to_beat
+    return second if is_better else first
+
+
+def _by_way_of_zero(task: Task, intercept: int, start: Floats, like: Optimum) -> Search:
+    """A rough fit with an intercept held at 0, and from there one with it free."""
+    coefficients = task.coefficient_basis
+    others = np.hstack([coefficients @ linalg.null_space(coefficients[[intercept]]), task.theta_basis])
+    pull = coefficients @ coefficients[intercept]
+    start = start - pull * start[intercept] / pull[intercept]
+    for each in (replace(task, subspace=replace(task.subspace, basis=others)), task):
+        search = Search(each, like.method, start, like.was_cautious)
+        if not np.isfinite(search.best.value):
+            break
+        search.approach()
+        start = search.best.parameters
+    return search
 
 
 def _settled(task: Task, method: str, start: Floats) -> tuple[Optimum, _native.Engine]:
@@ -65,7 +82,7 @@ def _settled(task: Task, method: str, start: Floats) -> tuple[Optimum, _native.E
     try:
         return _fit(task, "laplace" if method == "laplace" else "variational", start, is_cautious=False)
     except UnsettledError as unsettled:
-        if method == "auto" and unsettled.args[0] <= BROAD:
+        if method == "auto" and unsettled.breadth <= BROAD:
             optimum, engine = _fit(task, "laplace", start, is_cautious=False)
             if optimum.failure is None:
                 return optimum, engine
@@ -75,12 +92,11 @@ def _settled(task: Task, method: str, start: Floats) -> tuple[Optimum, _native.E
 
 def _fit(task: Task, method: str, start: Floats, is_cautious: bool) -> tuple[Optimum, _native.Engine]:
     assert task.field is not None
-    coefficients, own = task.subspace.basis[:, ~task.is_own], task.subspace.basis[:, task.is_own]
-    search = Search(task, method, start, coefficients, own, is_cautious)
+    search = Search(task, method, start, is_cautious)
     if not np.isfinite(search.best.value):
         return _unstarted(task, search), search.engine
 
-    hessian, basis = search.approach(), np.hstack([coefficients, own])
+    hessian, basis = search.approach(), np.hstack([task.coefficient_basis, task.theta_basis])
     for close in CLOSE * 0.03 ** np.arange(4):
         information, mean, variance, slopes = search.differences(search.climb(hessian, close))
         gradient = search.best.gradient @ basis
@@ -116,7 +132,7 @@ def _fit(task: Task, method: str, start: Floats, is_cautious: bool) -> tuple[Opt
         search.evaluations,
         field,
         search.engine.breadths(),
-        search.engine.shortfall(kept=True)[1],
+        search.engine.roughness(),
         None if task.state_block is None else search.engine.first_slopes(task.state_block),
     ), search.engine
 

@@ -16,7 +16,7 @@ from ..arrays import Floats, floats
 from ..model.parameters import natural, natural_slope
 from ..model.terms import Link
 from .estimates import Estimates, Marginals
-from .search import updated
+from .search import bfgs_update
 from .task import Task
 
 _LEAST_SE = 0.2
@@ -24,12 +24,14 @@ _LEAST_SE = 0.2
 _DROP = 4.0
 """Each side is followed until the log density has fallen by this much."""
 _NEAR = 0.15
-"""At a stop, the rest of θ is sought until its squared distance from the best, in SEs, is below this."""
-_MOST_STOPS, _MOST_TRIES, _PARTS = 8, 4, 60
+"""At a station, the rest of θ is sought until its squared distance from the best, in SEs, is below this."""
+_MOST_STATIONS, _MOST_TRIES = 8, 5
+_PARTS = 60
+"""How many normal distributions make the mixture."""
 
 
 @dataclass(frozen=True)
-class _Stop:
+class _Station:
     """The fit with ρ or the range held."""
 
     distance: float
@@ -51,15 +53,15 @@ class _Ridge:
     """
 
     def __init__(self, task: Task, engine: _native.Engine, root: Floats, place: int) -> None:
-        self.engine, self.coefficients = engine, task.subspace.basis[:, ~task.is_own]
+        self.task, self.engine, self.coefficients = task, engine, task.coefficient_basis
         self.along = root @ root[place] / np.linalg.norm(root[place])
         rest = root @ linalg.null_space(root[[place]])
-        turn = np.linalg.svd(task.subspace.basis[:, task.is_own].T @ rest)[2][::-1]
+        turn = np.linalg.svd(task.theta_basis.T @ rest)[2][::-1]
         alone, self.across = np.hsplit(rest @ turn.T, [self.coefficients.shape[1]])
         # The symmetric root, since any other would depend on rounding, and interpolation would notice.
         variances, axes = np.linalg.eigh(self.coefficients.T @ alone @ alone.T @ self.coefficients)
         self.alone = axes * np.sqrt(variances.clip(0)) @ axes.T
-        self.at_mode: tuple[float, Floats] | None = None
+        self.charge_slope: Floats | None = None
 
     def _evaluate(self, guess: Floats) -> tuple[float, Floats, Floats] | None:
         """The bound less its charge, its slopes `across`, and the parameters reached."""
@@ -67,75 +69,87 @@ class _Ridge:
         if not remainder < 0.5:
             return None
         self.engine.keep()
-        charge = self.engine.shortfall(kept=True)[0]
+        if not np.isfinite(charge := self.engine.charge(kept=True)):
+            return None
         # At the mode the bound's slope is that of the charge, which is taken to grow with the charge itself.
-        first_charge, first_gradient = self.at_mode = self.at_mode or (charge, gradient)
-        return (
-            value - charge,
-            (gradient - first_gradient * (charge + 0.1) / (first_charge + 0.1)) @ self.across,
-            reached,
-        )
+        size = max(charge, 0) + 0.1
+        if self.charge_slope is None:
+            self.charge_slope = gradient / size
+        return value - charge, (gradient - size * self.charge_slope) @ self.across, reached
 
-    def stop(self, distance: float, guess: Floats, hessian: Floats) -> _Stop | None:
+    def settle(self, distance: float, guess: Floats, hessian: Floats) -> _Station | None:
         """None where the fit does not settle."""
         earlier: tuple[Floats, Floats] | None = None
         for _ in range(_MOST_TRIES):
             if (found := self._evaluate(guess)) is None:
                 return None
             value, pull, reached = found
-            hessian = hessian if earlier is None else updated(hessian, earlier[0], earlier[1] - pull)
+            hessian = hessian if earlier is None else bfgs_update(hessian, earlier[0], earlier[1] - pull)
             step = floats(np.linalg.solve(hessian, pull))
-            step /= max(1.0, float(np.linalg.norm(step)) / 3)
+            left, step = pull @ step, step / max(1.0, float(np.linalg.norm(step)) / 2)
             guess, earlier = reached + self.across @ step, (step, pull)
-            if pull @ step < _NEAR:
+            if left < _NEAR:
                 break
         size = self.coefficients.shape[1]
         curvature, axes = np.linalg.eigh(self.engine.information().reshape(size, size))
         if not (curvature > 0).all():
             return None
-        height = value + (pull @ step - np.log(curvature).sum() - np.linalg.slogdet(hessian)[1]) / 2
-        return _Stop(distance, height, guess, axes / np.sqrt(curvature) @ axes.T, hessian)
+        height = value + (min(left, 1) - np.log(curvature).sum() - np.linalg.slogdet(hessian)[1]) / 2
+        return _Station(distance, height, guess if left < 1 else reached, axes / np.sqrt(curvature) @ axes.T, hessian)
 
-    def side(self, mode: _Stop, sign: int) -> list[_Stop] | None:
-        """From the mode outwards. None if it cannot be followed far enough."""
+    def side(self, mode: _Station, sign: int) -> list[_Station] | None:
+        """From the mode outwards, until the density has fallen or a prior ends. None if it cannot get that far."""
         self.engine.rewind()
-        stops, slope = [mode], self.along
-        for count in range(_MOST_STOPS):
-            last, stride = stops[-1], sign * (1.5 + 0.25 * count)
-            if (found := self.stop(last.distance + stride, last.centre + stride * slope, last.hessian)) is None:
-                return stops if last.height < max(stop.height for stop in stops) - _DROP / 2 else None
-            stops.append(found)
-            if found.height < max(stop.height for stop in stops) - _DROP:
+        stations, slope, top = [mode], self.along, mode.height
+        for count in range(_MOST_STATIONS):
+            last, whole = stations[-1], sign * (1.5 + 0.25 * count)
+            strides = (whole * 0.85**k for k in range(30))
+            stride = next((own for own in strides if np.isfinite(self.task.log_prior(last.centre + own * slope))), None)
+            if stride is None:
+                return stations
+            if (found := self.settle(last.distance + stride, last.centre + stride * slope, last.hessian)) is None:
                 break
+            stations.append(found)
+            if (top := max(top, found.height)) > mode.height + _DROP:
+                return None
+            if found.height < top - _DROP or stride != whole:
+                return stations
             slope = (found.centre - last.centre) / stride
-        return stops
+        return stations if stations[-1].height < top - _DROP / 2 else None
 
-    def spread(self, stop: _Stop, mode: _Stop) -> Floats:
-        """The root of the covariance at a stop."""
-        alone = self.coefficients @ stop.scale @ np.linalg.solve(mode.scale, self.alone)
-        return np.hstack([alone, self.across @ np.linalg.inv(np.linalg.cholesky(stop.hessian)).T])
+    def spread(self, station: _Station, mode: _Station) -> Floats:
+        """The root of the covariance at a station."""
+        alone = self.coefficients @ station.scale @ np.linalg.solve(mode.scale, self.alone)
+        return np.hstack([alone, self.across @ np.linalg.inv(np.linalg.cholesky(station.hessian)).T])
 
 
 def marginals(task: Task, engine: _native.Engine, estimates: Estimates) -> Marginals | None:
     """None where the normal distribution is to be used. It moves the engine's kept state away from the fit."""
     assert task.field is not None
     parameters = task.parameters
-    place = len(parameters) - len(task.field.parameters) + 1
-    if estimates.flat.size or not estimates.se[place] > _LEAST_SE:
+    place, centre = task.field.reach_place(len(parameters)), parameters.internal(estimates.values)
+    # With no prior the density need never fall, as the field turns into a second intercept.
+    _, slopes, bends = task.priors.evaluate(centre)
+    has_prior = slopes[place] != 0 or bends[place * (len(centre) + 1)] != 0
+    if estimates.flat.size or not estimates.se[place] > _LEAST_SE or not has_prior:
         return None
     task.report("Following the field's reach, for the intervals")
     ridge = _Ridge(task, engine, parameters.internal(estimates.root), place)
-    if (mode := ridge.stop(0.0, parameters.internal(estimates.values), np.eye(ridge.across.shape[1]))) is None:
+    if (mode := ridge.settle(0.0, centre, np.eye(ridge.across.shape[1]))) is None:
         return None
     engine.mark()
     if (below := ridge.side(mode, -1)) is None or (above := ridge.side(mode, 1)) is None:
         return None
-    stops = below[:0:-1] + above
-    distances = [stop.distance for stop in stops]
+    if len(stations := below[:0:-1] + above) < 3:
+        return None
+    distances = [station.distance for station in stations]
     grid, width = np.linspace(distances[0], distances[-1], _PARTS, retstep=True)
-    weights = special.softmax(interpolate.CubicSpline(distances, [stop.height for stop in stops])(grid))
-    centres = interpolate.PchipInterpolator(distances, [stop.centre for stop in stops])(grid)
-    roots = interpolate.PchipInterpolator(distances, [ridge.spread(stop, mode) for stop in stops])(grid)
+    heights = [station.height for station in stations]
+    # A spline is exact for a normal density, but beside a cliff it would overshoot.
+    smooth, safe = (fit(distances, heights)(grid) for fit in (interpolate.CubicSpline, interpolate.PchipInterpolator))
+    weights = special.softmax(smooth.clip(safe - 0.3, safe + 0.3))
+    centres = interpolate.PchipInterpolator(distances, [station.centre for station in stations])(grid)
+    roots = interpolate.PchipInterpolator(distances, [ridge.spread(station, mode) for station in stations])(grid)
     # Each part also stands for its own stretch of the ridge.
     roots = np.concatenate([roots, np.tile(ridge.along[:, None] * width / 2, (_PARTS, 1, 1))], axis=2)
     means, roots = parameters.to_linear @ centres.T, parameters.to_linear * estimates.free[:, None] @ roots

@@ -61,7 +61,7 @@ def sample(task: Task, plan: Plan) -> Optimum:
 
 
 def _start(task: Task, plan: Plan) -> tuple[Optimum, _native.Sampler]:
-    seeds, basis = plan.rng.integers(2**63, size=plan.chains).tolist(), task.subspace.basis
+    seeds = plan.rng.integers(2**63, size=plan.chains).tolist()
     start, engine = find_mode(task, "variational") if task.field else (maximise(task), None)
     if not np.isfinite(start.loglik):
         raise InputError(f"MCMC cannot start, since {start.failure}.")
@@ -72,7 +72,7 @@ def _start(task: Task, plan: Plan) -> tuple[Optimum, _native.Sampler]:
     if task.field is None or engine is None:
         centre = task.parameters.internal(start.estimates.values).tolist()
         return start, _native.Sampler.plain((task.problem, task.priors), centre, root.T.tolist(), seeds, plan.warmup)
-    own = basis[:, task.is_own]
+    own = task.theta_basis
     variances, directions = np.linalg.eigh(own.T @ root @ root.T @ own)
     axes = own @ directions * np.sqrt(variances.clip(1e-10, 4))
     return start, _native.Sampler.guided(engine, axes.T.tolist(), seeds, plan.warmup)
@@ -96,8 +96,8 @@ def _run(task: Task, plan: Plan, sampler: _native.Sampler, thin: int) -> tuple[F
     except KeyboardInterrupt:
         if sum(len(batch[0][1]) for batch in batches) < _FEWEST:
             raise
-    first, second, third = (
+    parameters, diverged, fields = (
         np.array([np.concatenate([batch[chain][k] for batch in batches]) for chain in range(plan.chains)])
         for k in range(3)
     )
-    return first, second, third
+    return parameters, diverged, fields

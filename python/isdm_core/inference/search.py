@@ -25,7 +25,10 @@ NOUNS = {"variational": "bound", "laplace": "log-likelihood"}
 
 
 class UnsettledError(Exception):
-    """The variational rounds keep swinging, so the fit is to be made another way. It holds the greatest breadth."""
+    """The variational rounds keep swinging, so the fit is to be made another way."""
+
+    def __init__(self, breadth: float) -> None:
+        self.breadth = breadth
 
 
 @dataclass(frozen=True)
@@ -51,10 +54,9 @@ class _Charge:
 
 
 class Search:
-    def __init__(
-        self, task: Task, method: str, start: Floats, coefficients: Floats, own: Floats, is_cautious: bool
-    ) -> None:
+    def __init__(self, task: Task, method: str, start: Floats, is_cautious: bool = False) -> None:
         assert task.field is not None
+        coefficients, own = task.coefficient_basis, task.theta_basis
         self.task, self.method, self.profile, self.evaluations, self.steps = task, method, method != "laplace", 0, 0
         self.coefficients, self.own = coefficients, own
         self.outer = own if self.profile else np.hstack([coefficients, own])
@@ -79,20 +81,20 @@ class Search:
         self.task.report(f"Fitting the field: step {self.evaluations}, {shown}")
         return point
 
-    def survey(self) -> Floats:
-        """Look around `best`, to renew the charge and for a rough Hessian of the loss along `outer`."""
+    def look_around(self) -> Floats:
+        """Near `best`, to renew the charge and for a rough Hessian of the loss along `outer`."""
         count, hessian = self.own.shape[1], np.eye(self.outer.shape[1])
         if not self.profile:
             rest = self.coefficients.shape[1]
             hessian[:rest, :rest] = self.engine.information().reshape(rest, rest)
-        amount = self.engine.shortfall(kept=True)[0] if self.profile else 0.0
+        amount = self.engine.charge(kept=True) if self.profile else 0.0
         points, slopes = {}, np.zeros(len(self.best.parameters))
         for k in range(len(hessian) - count, len(hessian)):
             point = self.evaluate(self.best.parameters + 0.1 * self.outer[:, k], 1e-3, self.profile)
             if np.isfinite(point.value):
                 points[k] = self.charge.on(point, -1)
                 if amount > _SLIGHT:
-                    ratio = np.clip(self.engine.shortfall(kept=False)[0] / amount, 0.5, 2)
+                    ratio = np.clip(self.engine.charge(kept=False) / amount, 0.5, 2)
                     slopes += self.outer[:, k] * np.log(ratio) / 0.1
         bare, self.charge = self.charge.on(self.best, -1), _Charge(amount, slopes, self.best.parameters)
         self.best = self.charge.on(bare)
@@ -102,12 +104,12 @@ class Search:
 
     def approach(self) -> Floats:
         """Climb and renew the charge by turns, until the maximum stays put. Returns a rough Hessian."""
-        hessian = self.climb(self.survey(), CLOSE)
+        hessian = self.climb(self.look_around(), CLOSE)
         for _ in range(6):
             moved = self.outer.T @ (self.best.parameters - self.charge.around)
-            if not self.profile or self.engine.shortfall(kept=True)[0] < _SLIGHT or np.abs(moved).max(initial=0) < 0.15:
+            if not self.profile or self.engine.charge(kept=True) < _SLIGHT or np.abs(moved).max(initial=0) < 0.15:
                 break
-            hessian = self.climb(self.survey(), CLOSE)
+            hessian = self.climb(self.look_around(), CLOSE)
         return hessian
 
     def climb(self, hessian: Floats, close: float) -> Floats:
@@ -139,7 +141,7 @@ class Search:
                 rise = trapezoid
             value = level + rise
             if rise < 0 or rise < abs(step @ slope):
-                hessian = updated(hessian, step, new_slope - slope)
+                hessian = bfgs_update(hessian, step, new_slope - slope)
             if rise < 0:
                 self.best, here, level = point, z.copy(), value
                 self.engine.keep()
@@ -166,13 +168,13 @@ class Search:
         if np.isfinite(exact.value):
             self.best = exact
             self.engine.keep()
-        mean, variance = self.engine.marginals()
+        mean, variance = self.engine.mean_and_variance()
         turns, slopes = np.zeros_like(axes), np.zeros((2, len(mean), len(axes)))
         for k, axis in enumerate(axes.T):
             for step in (_STEP, -_STEP):
                 point = self.evaluate(self.best.parameters + step * basis @ axis, tolerances[k], False)
                 if np.isfinite(point.value):
-                    moved, widened = self.engine.marginals()
+                    moved, widened = self.engine.mean_and_variance()
                     turns[:, k] = (self.best.gradient - point.gradient) @ basis @ axes / step
                     slopes[..., k] = (moved - mean) / step, (widened - variance) / step
                     break
@@ -194,7 +196,7 @@ def _positive(hessian: Floats, least: float = 0.1) -> Floats:
     return directions * np.maximum(np.abs(curvature), max(least, 1e-12 * curvature.max(initial=0))) @ directions.T
 
 
-def updated(hessian: Floats, step: Floats, turn: Floats) -> Floats:
+def bfgs_update(hessian: Floats, step: Floats, turn: Floats) -> Floats:
     """BFGS, with Powell's damping."""
     expected = hessian @ step
     if step @ turn < 0.2 * step @ expected:

@@ -32,10 +32,18 @@ class Task:
     """The block whose terms have a hidden state to report, if one has."""
 
     @property
-    def is_own(self) -> Bools:
-        """Which columns of the subspace's basis are the field's own parameters."""
+    def _is_theta(self) -> Bools:
+        """Which columns of the subspace's basis are the field's own parameters, θ."""
         count = len(self.field.parameters) if self.field else 0
         return np.square(self.subspace.basis[len(self.parameters) - count :]).sum(axis=0) > 0.5
+
+    @property
+    def coefficient_basis(self) -> Floats:
+        return self.subspace.basis[:, ~self._is_theta]
+
+    @property
+    def theta_basis(self) -> Floats:
+        return self.subspace.basis[:, self._is_theta]
 
     def log_prior(self, parameters: Floats) -> float:
         joint = self.field.native.log_prior(parameters[-len(self.field.parameters) :]) if self.field else 0.0

@@ -77,6 +77,10 @@ class Latent:
         share = np.tile(located.share, len(components)) if located.share.shape[1] > 1 else np.empty(0)
         return index.shape[1], index.astype(np.uint32).ravel(), floats(share)
 
+    def reach_place(self, count: int) -> int:
+        """Where ρ or the range lies among `count` parameters: second among the field's own, which come last."""
+        return count - len(self.parameters) + 1
+
     def component(self, values: Array, name: str | None = None) -> Array:
         """Its rows of an array with a row for each latent variable."""
         return values[self.components.index(name) if name else 0 :: len(self.components)]

@@ -15,6 +15,8 @@ from .surface import normal_quantile
 _MOST_R_HAT = 1.05
 _LEAST_ESS = 100
 _MOST_DIVERGENT = 0.01
+_MOST_LOG_SIGMA = 8.0
+"""The sampler stops at 9, so chains that pass this have part of their posterior cut off."""
 
 
 def as_dataset(sample: Sample, parameters: Parameters, held: Collection[int]) -> Any:
@@ -47,6 +49,11 @@ def chain_checks(sample: Sample, parameters: Parameters) -> list[Check]:
         problems.append(f"the chains disagree on {listing(names[apart])} (R-hat up to {np.nanmax(sample.r_hat):.2f})")
     if (few := sample.ess < _LEAST_ESS).any():
         problems.append(f"there are as few as {np.nanmin(sample.ess):.0f} effective draws of {listing(names[few])}")
+    is_sd = np.char.endswith(names, "field.sigma") & np.isfinite(sample.ess)
+    if (endless := is_sd & (sample.draws.max(axis=(0, 1)) > _MOST_LOG_SIGMA)).any():
+        problems.append(
+            f"neither the data nor the prior keep {listing(names[endless])} from running into the thousands"
+        )
     mixing = f"The fit did not converge: {', and '.join(problems)}." if problems else ""
     total = sample.draws.shape[0] * sample.draws.shape[1]
     diverged = f"{counted(sample.divergences, 'draw')} of {total:,} diverged, so part of the posterior may be missed."

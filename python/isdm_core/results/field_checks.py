@@ -60,15 +60,15 @@ def _approximation(optimum: Optimum, surveys: Mapping[str, Survey], scaling: Sca
 def _hyperparameters(optimum: Optimum, parameters: Parameters) -> Check:
     """Vague field parameters give the intercepts heavy tails, most of all with several components or binary states."""
     assert optimum.field is not None
-    latent = optimum.field.latent
-    errors = zip(
-        parameters.names[-len(latent.parameters) :], optimum.estimates.se[-len(latent.parameters) :], strict=True
-    )
+    latent, count = optimum.field.latent, len(parameters)
     is_hard = len(latent.components) > 1 or optimum.states is not None
-    names = [name for name, se in errors if _LOOSE * (1 if is_hard else 3) < se < np.inf]
+    limits = dict.fromkeys(range(count - len(latent.parameters), count), _LOOSE * (1 if is_hard else 3))
+    if optimum.method == "variational":
+        limits[latent.reach_place(count)] = _LOOSE if optimum.marginals is None else np.inf
+    names = [parameters.names[place] for place, most in limits.items() if most < optimum.estimates.se[place] < np.inf]
     problem = (
-        f"The data say little about {listing(names)}. This method takes the field's parameters as nearly known, so "
-        "the intercepts' intervals may be much too narrow."
+        f"The data say little about {listing(names)}. This fit takes that as nearly known, so "
+        "the intercepts' intervals may be too narrow."
     )
     return Check.of("certainty", bool(names) and optimum.sample is None, problem, 'For those, use method="mcmc".')
 

@@ -8,9 +8,10 @@
 //! holds where a zero is nearly certain.
 
 use super::catch::Catches;
-use super::expectation::{Cubature, Normal, rule};
+use super::expectation::{Cubature, Normal};
 use super::{Data, Derivatives, Family};
 use crate::control::Result;
+use crate::numeric::hermite::rule;
 use crate::numeric::vector::dot;
 use crate::numeric::{Jet, Real};
 

@@ -13,9 +13,9 @@ mod poisson;
 mod presence;
 mod rescaled;
 mod sighting;
+mod skew;
 #[cfg(test)]
 mod tests;
-mod tilt;
 mod visits;
 
 use crate::control::{Error, Result, require};

@@ -140,7 +140,7 @@ proptest! {
     ) {
         let covariance: Vec<f64> = (0..16).map(|k| dot(&root[k / 4 * 4..][..rank], &root[k % 4 * 4..])).collect();
         for (family, n) in site_cases(f64::from(known)) {
-            // With the state's own predictor second, the weights are not tilted.
+            // With the state's own predictor second, the weights are not skewed.
             let normal = Normal { mean: &mean[..n], random: &[2, 1, 3, n - 1], covariance: &covariance };
             let ([mut quick, mut general], mut cubature) = ([0; 2].map(|_| vec![0.0; 1 + n + n * n]), Cubature::default());
             quick[0] = family.expectation(term, &normal, quick[1..].split_at_mut(n), &mut cubature);
@@ -150,7 +150,7 @@ proptest! {
     }
 
     #[test]
-    fn a_tilted_site_has_the_derivatives_of_its_value(
+    fn a_skewed_site_has_the_derivatives_of_its_value(
         mean in prop::array::uniform7(-2.0..1.0_f64),
         (variance, correlation, term, known) in (1.1..2.2_f64, -0.5..0.5_f64, 0..2_usize, -1..2),
     ) {
@@ -174,7 +174,7 @@ proptest! {
             for (a, b) in [(0, 0), (0, 1), (1, 1)] {
                 let [above, below] = [1e-5, -1e-5].map(|step| at(mean, &moved(&covariance, &[2 * a + b, 2 * b + a], step))[0]);
                 let (slope, ours) = ((above - below) / 2e-5, here[1 + n + (1 + a) * n + 1 + b]);
-                // The second variance's derivative is a mean Hessian, and the tilt gives some weight to the rule's cut corners.
+                // The second variance's derivative is a mean Hessian, and the skew gives some weight to the rule's cut corners.
                 prop_assert!((slope - ours).abs() < if a == 1 { 1e-3 } else { 2e-4 }, "{n} inputs, entry {a}, {b}: {slope} and {ours}");
             }
         }

@@ -3,9 +3,10 @@
 //!
 //! Inputs: log Λ, then a detection predictor for each group of like visits.
 
-use super::expectation::{Cubature, Normal, Padded, padded_rules, rule};
+use super::expectation::{Cubature, Normal};
 use super::{Data, Derivatives, Family};
 use crate::control::Result;
+use crate::numeric::hermite::{Padded, padded_rules, rule};
 use crate::numeric::kernel::{exp, ln};
 use crate::numeric::vector::ARCH;
 use crate::numeric::{Jet, Real};

@@ -24,13 +24,13 @@ pub struct Gaussian {
 }
 
 /// Pairs of weighted sums of latent variables. The two of a pair share a list, which has no repeats.
-pub struct Sums<'a> {
+pub struct SumPairs<'a> {
     pub variables: Lists,
     pub first: &'a [f64],
     pub second: &'a [f64],
 }
 
-impl Sums<'_> {
+impl SumPairs<'_> {
     /// The first sum's variance and its covariance with the second, given its covariance with each variable.
     fn moments(&self, pair: usize, with: impl Fn(u32) -> Option<f64>) -> Option<[f64; 2]> {
         self.variables.range(pair).try_fold([0.0; 2], |[variance, covariance], k| {
@@ -103,7 +103,7 @@ impl Gaussian {
     }
 
     /// For each pair, the first sum's variance and its covariance with the second.
-    pub fn moments(&self, sums: &Sums, stop: &Stop) -> Result<Vec<[f64; 2]>> {
+    pub fn moments(&self, sums: &SumPairs, stop: &Stop) -> Result<Vec<[f64; 2]>> {
         let (members, n) = (&sums.variables.members, self.places.len());
         let fits = sums.first.len() == members.len() && sums.second.len() == members.len();
         require(fits && members.iter().all(|&i| (i as usize) < n), "a sum needs a weight for each known variable")?;
@@ -129,7 +129,7 @@ impl Gaussian {
     }
 
     /// Gives each sum a clique or a faint border, so that a selected inverse holds what it needs.
-    fn by_widening(&self, sums: &Sums, pairs: &[usize], stop: &Stop) -> Result<Vec<Option<[f64; 2]>>> {
+    fn by_widening(&self, sums: &SumPairs, pairs: &[usize], stop: &Stop) -> Result<Vec<Option<[f64; 2]>>> {
         let (mut cliques, mut size, mut borders) = (Lists::default(), self.pattern.size() as u32, vec![]);
         self.pattern.entries().for_each(|(i, j)| cliques.push([i as u32, j as u32]));
         for variables in pairs.iter().map(|&pair| sums.variables.of(pair)) {

@@ -2,7 +2,7 @@
 
 use crate::control::{Result, Stop, Work, require};
 use crate::numeric::vector::add_scaled;
-use crate::problem::{Chunk, Problem, Scratch, Term};
+use crate::problem::{Chunk, Inputs, Problem, Scratch};
 use rayon::prelude::*;
 
 pub struct Evaluation {
@@ -43,7 +43,7 @@ pub fn evaluate(problem: &Problem, parameters: &[f64], stop: &Stop) -> Result<Ev
 fn evaluate_chunk(problem: &Problem, chunk: &Chunk, parameters: &[f64]) -> Evaluation {
     let block = &problem.blocks[chunk.block];
     let (parameters, width) = (block.select(parameters), block.parameters.len());
-    let (mut inputs, mut scratch) = (Term::default(), Scratch::default());
+    let (mut inputs, mut scratch) = (Inputs::default(), Scratch::default());
     let (mut gradient, mut hessian, mut line) = (vec![], vec![], vec![0.0; width]);
     let mut sum = Evaluation::zero(width);
     for term in chunk.terms.clone() {

@@ -1,5 +1,6 @@
 //! Arithmetic that the rest is built on: derivatives, special functions and the node kernel.
 
+pub mod hermite;
 mod jet;
 pub mod kernel;
 pub mod link;

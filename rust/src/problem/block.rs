@@ -17,7 +17,7 @@ pub struct Block {
 
 /// One term's inputs, and their derivatives in the block's parameters.
 #[derive(Default)]
-pub struct Term {
+pub struct Inputs {
     pub values: Vec<f64>,
     /// A gradient for each input.
     pub rows: Vec<f64>,
@@ -57,7 +57,7 @@ impl Block {
         self.parameters.iter().map(|&index| parameters[index]).collect()
     }
 
-    pub fn evaluate(&self, term: usize, parameters: &[f64], out: &mut Term, scratch: &mut Scratch) {
+    pub fn evaluate(&self, term: usize, parameters: &[f64], out: &mut Inputs, scratch: &mut Scratch) {
         let width = parameters.len();
         out.values.clear();
         out.rows.clear();

@@ -8,7 +8,7 @@ mod masses;
 mod nodes;
 mod selection;
 
-pub use block::{Block, Term};
+pub use block::{Block, Inputs};
 pub use detection::Detection;
 pub use input::{Input, Scratch};
 pub use loadings::{Loadings, Row};

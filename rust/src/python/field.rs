@@ -5,7 +5,7 @@ use super::runner::run;
 use super::{Array, Vector, indices, owned, points, signed};
 use crate::control::{Error, require, require_offsets};
 use crate::field::{CovariancePrior, Field, Structure};
-use crate::inference::gaussian::{Gaussian, Sums};
+use crate::inference::gaussian::{Gaussian, SumPairs};
 use crate::inference::latent::{Engine, Model};
 use crate::inference::prior::{self, Prior};
 use crate::sparse::Lists;
@@ -137,8 +137,12 @@ impl PyEngine {
         Ok(run(py, |stop| self.0.information(stop))?.into_pyarray(py))
     }
 
-    fn shortfall(&self, py: Python, kept: bool) -> PyResult<(f64, f64)> {
-        run(py, |stop| self.0.shortfall(kept, stop))
+    fn charge(&self, py: Python, kept: bool) -> PyResult<f64> {
+        Ok(run(py, |stop| self.0.charge(kept, stop))?.0)
+    }
+
+    fn roughness(&self, py: Python) -> PyResult<f64> {
+        Ok(run(py, |stop| self.0.charge(true, stop))?.1)
     }
 
     fn first_slopes<'py>(&self, py: Python<'py>, block: usize) -> PyResult<Vector<'py>> {
@@ -149,8 +153,8 @@ impl PyEngine {
         run(py, |stop| self.0.breadths(stop))
     }
 
-    fn marginals<'py>(&self, py: Python<'py>) -> (Vector<'py>, Vector<'py>) {
-        let (mean, variance) = self.0.marginals();
+    fn mean_and_variance<'py>(&self, py: Python<'py>) -> (Vector<'py>, Vector<'py>) {
+        let (mean, variance) = self.0.mean_and_variance();
         (mean.into_pyarray(py), variance.into_pyarray(py))
     }
 
@@ -207,7 +211,7 @@ impl PyGaussian {
     ) -> PyResult<Vector<'py>> {
         let variables = Lists { starts: indices(&starts), members: owned(&variables) };
         require_offsets(&variables.starts, variables.members.len(), "sums")?;
-        let sums = Sums { variables, first: first.as_slice()?, second: second.as_slice()? };
+        let sums = SumPairs { variables, first: first.as_slice()?, second: second.as_slice()? };
         Ok(run(py, |stop| self.0.moments(&sums, stop))?.into_flattened().into_pyarray(py))
     }
 }

@@ -37,6 +37,7 @@ struct Table<'a> {
     len: usize,
 }
 
+/// D, and later the term's value.
 const ODDS: usize = 0;
 /// The state's own part of B, with two derivatives.
 const EMPTY: [usize; 3] = [1, 2, 3];
@@ -46,6 +47,10 @@ const SPARE: usize = 6;
 
 fn slope(input: usize) -> usize {
     7 + 4 * input
+}
+
+fn bend(input: usize, later: usize) -> usize {
+    slope(input) + 1 + later
 }
 
 impl Table<'_> {
@@ -82,22 +87,38 @@ impl Table<'_> {
 
     // Each of the following finds its input's values in the column for its slope.
 
+    /// Its predictor takes few values, in runs, so each is worked out once.
     #[inline(always)]
     fn add_state(&mut self, link: impl Fn(f64) -> [[f64; 3]; 2]) {
-        self.map(
-            [ODDS, slope(1), slope(1) + 1, EMPTY[0], EMPTY[1], EMPTY[2]],
-            #[inline(always)]
-            |[odds, x, ..]| {
+        let mut start = 0;
+        while start < self.len {
+            let (mut predictors, mut ends) = ([0.0; LANES], [self.len; LANES]);
+            let runs = self.column(slope(1))[start..].chunk_by(|a, b| a == b).take(LANES);
+            runs.enumerate().fold(start, |end, (k, run)| {
+                (predictors[k], ends[k]) = (run[0], end + run.len());
+                ends[k]
+            });
+            let mut found = [[0.0; LANES]; 6];
+            for (lane, &x) in predictors.iter().enumerate() {
                 let [yes, no] = link(x);
-                [odds + yes[0] - no[0], yes[1] - no[1], yes[2] - no[2], no[0], no[1], no[2]]
-            },
-        );
+                let row = [yes[0] - no[0], yes[1] - no[1], yes[2] - no[2], no[0], no[1], no[2]];
+                (0..6).for_each(|k| found[k][lane] = row[k]);
+            }
+            for (lane, end) in ends.into_iter().enumerate() {
+                self.column(ODDS)[start..end].iter_mut().for_each(|odds| *odds += found[0][lane]);
+                for (column, found) in [slope(1), bend(1, 0), EMPTY[0], EMPTY[1], EMPTY[2]].into_iter().zip(&found[1..])
+                {
+                    self.column(column)[start..end].fill(found[lane]);
+                }
+                start = end;
+            }
+        }
     }
 
     #[inline(always)]
     fn add_visits(&mut self, input: usize, [found, missed]: [f64; 2], link: impl Fn(f64) -> [[f64; 3]; 2]) {
         self.map(
-            [ODDS, slope(input), slope(input) + 1],
+            [ODDS, slope(input), bend(input, 0)],
             #[inline(always)]
             |[odds, x, _]| {
                 let [yes, no] = link(x);
@@ -113,7 +134,7 @@ impl Table<'_> {
     #[inline(always)]
     fn add_count<S: Simd>(&mut self, input: usize, [count, log_effort]: [f64; 2]) {
         self.map(
-            [ODDS, slope(input), slope(input) + 1],
+            [ODDS, slope(input), bend(input, 0)],
             #[inline(always)]
             |[odds, x, _]| {
                 let mean = exp::<S>(x + log_effort);
@@ -124,9 +145,9 @@ impl Table<'_> {
 
     #[inline(always)]
     fn add_mixed_count<S: Simd>(&mut self, [input, extra]: [usize; 2], [count, log_effort]: [f64; 2], log_false: f64) {
-        let (own, other, effort, false_rate) = (slope(input), slope(extra), log_effort.exp(), log_false.exp());
+        let (effort, false_rate) = (log_effort.exp(), log_false.exp());
         self.map(
-            [ODDS, own, own + 1, own + 2, other, other + 1],
+            [ODDS, slope(input), bend(input, 0), bend(input, 1), slope(extra), bend(extra, 0)],
             #[inline(always)]
             |[odds, x, _, _, by_false, by_false_twice]| {
                 let rate = exp::<S>(x);
@@ -150,13 +171,12 @@ impl Table<'_> {
             self.column(ODDS)[point] += odds.value;
             for (a, i) in [input].into_iter().chain(extras.clone()).enumerate() {
                 self.column(slope(i))[point] += odds.gradient[own(a)];
-                (a..=extras.len())
-                    .for_each(|b| self.column(slope(i) + 1 + b - a)[point] += odds.hessian[own(a)][own(b)]);
+                (a..=extras.len()).for_each(|b| self.column(bend(i, b - a))[point] += odds.hessian[own(a)][own(b)]);
             }
         }
     }
 
-    /// Multiplies one column by another, or by any numbers.
+    /// Multiplies a column by some numbers.
     #[inline(always)]
     fn scale(&mut self, column: usize, by: &[f64]) {
         self.column(column).iter_mut().zip(by).for_each(|(value, by)| *value *= by);
@@ -272,14 +292,19 @@ impl Work<'_> {
         let (n, weights) = (normal.mean.len(), &cubature.weights[..]);
         (gradient[1], hessian[n + 1]) = (dot(weights, table.column(EMPTY[1])), dot(weights, table.column(EMPTY[2])));
         CHANCE.into_iter().for_each(|column| table.scale(column, weights));
+        for (i, own) in gradient.iter_mut().enumerate() {
+            *own += table.dot(CHANCE[0], slope(i));
+        }
+        if cubature.spares_hessian {
+            return;
+        }
         for i in 0..n {
-            gradient[i] += table.dot(CHANCE[0], slope(i));
-            hessian[i * (n + 1)] += table.dot(CHANCE[0], slope(i) + 1);
+            hessian[i * (n + 1)] += table.dot(CHANCE[0], bend(i, 0));
         }
         for (source, inputs) in family.inputs(*term) {
             for extra in inputs.end..inputs.end + source.extras() {
                 for i in inputs.start..extra {
-                    hessian[extra * n + i] += table.dot(CHANCE[0], slope(i) + 1 + extra - i.max(inputs.end - 1));
+                    hessian[extra * n + i] += table.dot(CHANCE[0], bend(i, extra - i.max(inputs.end - 1)));
                 }
             }
         }
@@ -319,9 +344,9 @@ impl WithSimd for Work<'_> {
         let constant = self.observe::<S>();
         self.sum_out_state::<S>();
         let cost =
-            if self.normal.random.first() == Some(&1) { self.cubature.tilt(self.table.column(ODDS)) } else { None };
+            if self.normal.random.first() == Some(&1) { self.cubature.skew(self.table.column(ODDS)) } else { None };
         self.average_derivatives();
-        if cost.is_some() {
+        if cost.is_some() && !self.cubature.spares_hessian {
             self.mend_hessian();
         }
         constant + dot(&self.cubature.weights, self.table.column(ODDS)) - cost.unwrap_or(0.0)

@@ -1,7 +1,7 @@
 //! A site that is occupied with probability link⁻¹(η), seen by any number of sources, with its one state
 //! summed out (Pacifici et al. 2017, eq. 1 and 3). Factorials are among the problem's constants.
 //!
-//! Inputs: a tilt of 0 on the occupied state, whose slope is that state's probability given the data; η; and then
+//! Inputs: an offset of 0 on the occupied state, whose slope is that state's probability given the data; η; and then
 //! for each source its observations' predictors, followed by its log false positives and log dispersion if it has them.
 
 mod mean;

@@ -4,6 +4,7 @@ use super::Model;
 use super::curvature::Bending;
 use super::pass::Asked;
 use super::spread::Spread;
+use super::term::Term;
 use crate::control::{Result, Stop, require};
 use crate::field::Instance;
 use crate::inference::ascent::{Goal, Slope, Summit, ascend};
@@ -11,6 +12,9 @@ use crate::inference::gaussian::Gaussian;
 use crate::numeric::vector::{Eigen, add_scaled, dot, largest};
 use crate::sparse::Factor;
 use std::sync::Arc;
+
+/// Of the field's response to a coefficient, for the information. A preconditioner needs none.
+const MOST_REFINEMENTS: usize = 4;
 
 #[derive(Clone, Default)]
 pub(super) struct State {
@@ -93,7 +97,7 @@ impl Engine {
         let (model, mut state) = (self.model.clone(), self.moved_to(parameters));
         let mut found = None;
         if let Some(field) = model.field.at(model.theta(parameters)) {
-            let precision = field.precision(&model.slots, model.layout.pattern.slots());
+            let precision = model.precision(&field);
             let setting = Setting { field, precision, tolerance, stop };
             // The prior's determinant is kept until it is wanted, and fills the time that threads would wait.
             let work = || match self.is_variational {
@@ -139,7 +143,7 @@ impl Engine {
     }
 
     /// The latest state's mean and variance of each latent variable.
-    pub fn marginals(&self) -> (Vec<f64>, Vec<f64>) {
+    pub fn mean_and_variance(&self) -> (Vec<f64>, Vec<f64>) {
         let (n, pattern) = (self.model.field.size(), &self.model.layout.pattern);
         let mut mean = self.latest.point[..n].to_vec();
         add_scaled(&mut mean, 1.0, &self.latest.shift);
@@ -147,10 +151,10 @@ impl Engine {
         (mean, (0..n).map(variance).collect())
     }
 
-    /// What the bound overstates at the kept state or the latest. See [`Model::shortfall`].
-    pub fn shortfall(&self, kept: bool, stop: &Stop) -> Result<(f64, f64)> {
+    /// What the bound overstates at the kept state or the latest. See [`Model::charge`].
+    pub fn charge(&self, kept: bool, stop: &Stop) -> Result<(f64, f64)> {
         let State { point, curvature, spread, .. } = if kept { &self.kept } else { &self.latest };
-        spread.as_ref().map_or(Ok((0.0, 0.0)), |spread| self.model.shortfall(point, curvature, spread, stop))
+        spread.as_ref().map_or(Ok((0.0, 0.0)), |spread| self.model.charge(point, curvature, spread, stop))
     }
 
     /// For each block, the share of its terms that are not linear in a sum over several of the field's values.
@@ -169,10 +173,29 @@ impl Engine {
         Ok(shares)
     }
 
+    /// For each term of one block, the mean over the kept state of its slope in its first input.
+    pub fn first_slopes(&self, block: usize, stop: &Stop) -> Result<Vec<f64>> {
+        let ((spread, _), model, mut point) = (self.kept_spread()?, &self.model, self.kept.point.clone());
+        require(block < model.problem.blocks.len(), "no such block")?;
+        add_scaled(&mut point, 1.0, &self.kept.shift);
+        let ((latent, parameters), mut slopes) = (point.split_at(model.field.size()), vec![]);
+        let work = |number: usize, part: &super::layout::Part| {
+            let (own, mut state) = (&*model.problem.blocks[part.block], Term::default());
+            let (parameters, mode) = (own.select(parameters), Asked::Expected(&spread.moments).of(number));
+            let each = part.each().filter(|_| part.block == block).map(|(term, place, _)| {
+                state.evaluate((own, term), place, (&parameters, latent), mode);
+                state.gradient[0]
+            });
+            each.collect::<Vec<_>>()
+        };
+        model.layout.sweep(stop, work, |_, own| slopes.extend(own))?;
+        Ok(slopes)
+    }
+
     pub(super) fn kept_spread(&self) -> Result<(Arc<Spread>, Vec<f64>)> {
         let (model, spread) = (&self.model, self.kept.spread.clone());
         let found = spread.and_then(|spread| {
-            let precision = model.field.at(&spread.theta)?.precision(&model.slots, model.layout.pattern.slots());
+            let precision = model.precision(&model.field.at(&spread.theta)?);
             Some((spread, precision))
         });
         found.ok_or_else(|| crate::control::Error::Invalid("no state has been kept".into()))
@@ -192,7 +215,7 @@ impl Engine {
             self.has_factor = self.factor.factorise(&spread.matrix, stop)?;
         }
         let asked = if self.is_variational { Asked::Expected(&spread.moments) } else { Asked::Joint };
-        Ok(self.respond(&point, (asked, &precision), 4, stop)?.information.clone())
+        Ok(self.respond(&point, (asked, &precision), MOST_REFINEMENTS, stop)?.information.clone())
     }
 
     fn respond(

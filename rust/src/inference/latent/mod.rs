@@ -7,7 +7,7 @@
 
 mod curvature;
 mod engine;
-mod guide;
+mod for_sampler;
 mod laplace;
 mod layout;
 mod pass;
@@ -23,7 +23,7 @@ pub use probe::{first_slopes, inputs, peaks, terms};
 
 use super::prior::Prior;
 use crate::control::{Result, Stop, require};
-use crate::field::Field;
+use crate::field::{Field, Instance};
 use crate::problem::Problem;
 use crate::sparse::Symbolic;
 use layout::Layout;
@@ -46,6 +46,11 @@ impl Model {
         let layout = Layout::new(&problem, &field, stop)?;
         let symbolic = Arc::new(Symbolic::new(&layout.pattern, &field.places(), stop)?);
         Ok(Self { slots: field.slots(&layout.pattern), problem, field, priors, layout, symbolic })
+    }
+
+    /// Q, on the layout's pattern.
+    pub fn precision(&self, field: &Instance) -> Vec<f64> {
+        field.precision(&self.slots, self.layout.pattern.slots())
     }
 
     pub fn theta<'a>(&self, point: &'a [f64]) -> &'a [f64] {

@@ -87,6 +87,7 @@ impl Model {
                     sum = pointwise::evaluate((block, part), point, moments, &mut in_parameters, &mut in_latent);
                     return (sum, in_parameters, in_latent);
                 }
+                state.spares_hessian = true;
                 for (term, place, _) in part.each() {
                     sum += state.evaluate((block, term), place, (&parameters, latent), mode);
                     for ((input, bins), own) in block.parts(term).zip(&state.nodes) {

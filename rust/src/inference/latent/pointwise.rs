@@ -26,6 +26,7 @@ pub(super) fn evaluate<'a>(
 
     let random: Vec<usize> = (0..n).filter(|&a| block.inputs[a].nodes.loadings.width > 0).collect();
     let (mut slopes, mut hessian, mut cubature) = (vec![0.0; values.len()], vec![0.0; n * n], Cubature::default());
+    cubature.spares_hessian = true;
     let (mut sum, square) = (0.0, random.len().pow(2));
     for (k, (mean, gradient)) in values.chunks_exact(n).zip(slopes.chunks_exact_mut(n)).enumerate() {
         let term = part.terms.start + k;

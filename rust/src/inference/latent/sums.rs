@@ -56,13 +56,7 @@ impl Model {
     /// missing charge is ½ log(1 + RBt), where t = 1/(1 + BV) is the share of a shift that the field does not undo.
     ///
     /// Also gives the mean variance of the field within those sums that the data hold closely.
-    pub(super) fn shortfall(
-        &self,
-        point: &[f64],
-        curvature: &[f64],
-        spread: &Spread,
-        stop: &Stop,
-    ) -> Result<(f64, f64)> {
+    pub(super) fn charge(&self, point: &[f64], curvature: &[f64], spread: &Spread, stop: &Stop) -> Result<(f64, f64)> {
         // Terms over the same ground, such as the sightings of one transect, hold the field together.
         let ((latent, parameters), mut total) = (point.split_at(self.field.size()), [0.0; 3]);
         let mut loads = vec![0.0; latent.len()];

@@ -41,6 +41,8 @@ pub struct Term {
     totals: Vec<f64>,
     duals: Vec<Dual>,
     cubature: Cubature,
+    /// Whether only the value and the slopes will be read.
+    pub spares_hessian: bool,
 }
 
 impl Term {
@@ -114,6 +116,7 @@ impl Term {
             }
             let covariance = if stride > 1 { &self.covariance } else { frozen };
             let normal = Normal { mean: &self.values, random: &self.random, covariance };
+            self.cubature.spares_hessian = self.spares_hessian && stride == 1;
             block.family.expectation(term, &normal, (&mut self.gradient, &mut self.hessian), &mut self.cubature)
         } else {
             block.family.derivatives(term, &self.values, &mut self.gradient, &mut self.hessian)

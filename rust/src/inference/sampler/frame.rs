@@ -15,7 +15,7 @@ use crate::problem::Problem;
 use crate::sparse::Factor;
 use std::sync::Arc;
 
-/// Beyond this, the coefficients would be lost to rounding beside the field.
+/// Beyond this, the coefficients would be lost to rounding beside the field. Chains that come near it fail a check.
 const MOST_LOG_SIGMA: f64 = 9.0;
 
 pub struct Target {
@@ -56,8 +56,8 @@ impl Target {
     }
 
     /// From an engine whose kept state is the variational fit.
-    pub fn guided(engine: &mut Engine, own_axes: Vec<Vec<f64>>, stop: &Stop) -> Result<Self> {
-        let (guide, axes) = Guide::new(engine, own_axes, stop)?;
+    pub fn guided(engine: &mut Engine, theta_axes: Vec<Vec<f64>>, stop: &Stop) -> Result<Self> {
+        let (guide, axes) = Guide::new(engine, theta_axes, stop)?;
         Ok(Self { problem: guide.model.problem.clone(), priors: vec![], guide: Some(guide), axes })
     }
 
@@ -69,7 +69,7 @@ impl Target {
         self.latent() + self.axes.coefficients.len()
     }
 
-    pub(super) fn own_size(&self) -> usize {
+    pub(super) fn theta_size(&self) -> usize {
         self.axes.theta.len()
     }
 
@@ -80,7 +80,8 @@ impl Target {
             return Ok(Some(Frame { centre: parameters, directions: axes.clone(), ..Frame::default() }));
         };
         let (model, theta) = (&guide.model, guide.model.theta(&parameters));
-        let is_sound = (0..model.field.components).all(|a| theta[sigma_place(a)] < MOST_LOG_SIGMA);
+        let most = |place: usize| MOST_LOG_SIGMA.max(model.theta(&self.axes.centre)[place] + 1e-6);
+        let is_sound = (0..model.field.components).map(sigma_place).all(|place| theta[place] < most(place));
         let Some(field) = model.field.at(theta).filter(|_| is_sound) else { return Ok(None) };
         let StandIn { curvature, pulls, mut coupling, linear } = guide.at(theta, own);
         let (matrix, mut factor) = (guide.matrix(&field, &curvature), Factor::new(guide.symbolic.clone()));

@@ -15,6 +15,8 @@ const ANCHORS: usize = 3;
 const WIDEST: f64 = 0.6;
 /// The drift is not extrapolated beyond about this many standard errors.
 const FURTHEST: f64 = 3.0;
+/// A fit whose coefficients move by more standard errors than this is taken to have found another mode.
+const MOST_LEAP: f64 = 10.0;
 
 /// The fit's parameters, and steps of one standard error along uncorrelated axes.
 pub struct Axes {
@@ -61,8 +63,10 @@ impl StandIn {
 /// The variational fit at the θ in `parameters`, unless it does not settle or leaps to another mode.
 fn follow(engine: &mut Engine, axes: &Axes, parameters: &[f64], stop: &Stop) -> Result<Option<Vec<f64>>> {
     let found = engine.evaluate(parameters, true, 1e-3, stop)?;
-    let leap = largest(&axes.coordinates(&combination(&[1.0, -1.0], &[found.parameters.clone(), parameters.to_vec()])));
-    Ok((found.remainder < 0.1 && leap < 10.0).then(|| [engine.marginals().0, found.parameters].concat()))
+    let mut change = found.parameters.clone();
+    add_scaled(&mut change, -1.0, parameters);
+    let leap = largest(&axes.coordinates(&change));
+    Ok((found.remainder < 0.1 && leap < MOST_LEAP).then(|| [engine.mean_and_variance().0, found.parameters].concat()))
 }
 
 pub struct Guide {

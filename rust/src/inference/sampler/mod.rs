@@ -64,7 +64,7 @@ impl Chain {
         let mut rng = Rng::seed_from_u64(seed);
         for spread in (0..20).map(|k| 0.7_f64.powi(k)) {
             let mut scaled = |count| normals(&mut rng, count).into_iter().map(|z| z * spread).collect::<Vec<_>>();
-            let (own, z) = (scaled(target.own_size()), scaled(target.size()));
+            let (own, z) = (scaled(target.theta_size()), scaled(target.size()));
             let Some(frame) = target.frame(&own, stop)? else { continue };
             let position = target.position(&frame, z, stop)?;
             if position.log_density.is_finite() {

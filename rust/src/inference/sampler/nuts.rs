@@ -2,7 +2,7 @@
 //! standard normal. That part of the motion is an exact rotation (Shahbaba et al. 2014), so the step size
 //! depends on how far the density is from normal, and not on how many dimensions it has.
 //!
-//! A step that meets a sharper bend than it can follow is split into smaller ones (Bou-Rabee et al. 2025).
+//! A step that meets a sharper bend than it can follow is split into smaller ones.
 
 use super::{Rng, log_uniform, normals};
 use crate::control::Result;
@@ -10,7 +10,7 @@ use crate::numeric::Real;
 use crate::numeric::vector::{add_scaled, dot};
 
 const DEEPEST: usize = 9;
-/// A step is halved until it changes the energy by less than this. If that many halvings fail, it has diverged.
+/// A step is halved until the energy along it stays within a range of this. Past that many halvings it has diverged.
 const MOST_ERROR: f64 = 3.0;
 const MOST_HALVINGS: u32 = 6;
 
@@ -23,11 +23,14 @@ pub struct Position {
 }
 
 #[derive(Clone)]
-struct Phase(Position, Vec<f64>);
+struct Phase {
+    position: Position,
+    momentum: Vec<f64>,
+}
 
 impl Phase {
     fn energy(&self) -> f64 {
-        0.5 * dot(&self.1, &self.1) - self.0.log_density
+        0.5 * dot(&self.momentum, &self.momentum) - self.position.log_density
     }
 }
 
@@ -66,12 +69,12 @@ impl<F: Fn(Vec<f64>) -> Result<Position>> Builder<'_, F> {
         let (size, mut at, mut range) = (size / f64::from(1 << halvings), from.clone(), [from.energy(); 2]);
         let (sin, cos) = size.sin_cos();
         for _ in 0..1 << halvings {
-            let Phase(Position { mut z, force, .. }, mut momentum) = at;
+            let Phase { position: Position { mut z, force, .. }, mut momentum } = at;
             add_scaled(&mut momentum, 0.5 * size, &force);
             z.iter_mut().zip(&mut momentum).for_each(|(z, p)| (*z, *p) = (cos * *z + sin * *p, cos * *p - sin * *z));
             let position = (self.density)(z)?;
             add_scaled(&mut momentum, 0.5 * size, &position.force);
-            at = Phase(position, momentum);
+            at = Phase { position, momentum };
             let energy = at.energy();
             range = [range[0].min(energy), range[1].max(energy)];
             if !energy.is_finite() || range[1] - range[0] > MOST_ERROR {
@@ -99,13 +102,14 @@ impl<F: Fn(Vec<f64>) -> Result<Position>> Builder<'_, F> {
     fn step(&mut self, from: &Phase, size: f64) -> Result<Option<Tree>> {
         let whole = self.travel(from, size, 0)?;
         self.steps += 1.0;
+        // A split step counts as refused, so that warm-up shortens the step.
         self.accepted += whole.as_ref().map_or(0.0, |to| (self.energy - to.energy()).min(0.0).exp());
         let Some(last) = (if whole.is_some() { whole } else { self.refined(from, size)? }) else { return Ok(None) };
         let log_weight = self.energy - last.energy();
         Ok(Some(Tree {
-            first_momentum: last.1.clone(),
-            momentum_sum: last.1.clone(),
-            chosen: last.0.clone(),
+            first_momentum: last.momentum.clone(),
+            momentum_sum: last.momentum.clone(),
+            chosen: last.position.clone(),
             last,
             log_weight,
         }))
@@ -113,9 +117,9 @@ impl<F: Fn(Vec<f64>) -> Result<Position>> Builder<'_, F> {
 
     /// Appends `next`, and returns whether the whole may go on. With `eager`, the later half is favoured.
     fn join(&mut self, tree: &mut Tree, next: Tree, eager: bool) -> bool {
-        let open = is_open([&tree.first_momentum, &next.last.1], [&tree.momentum_sum, &next.momentum_sum])
+        let open = is_open([&tree.first_momentum, &next.last.momentum], [&tree.momentum_sum, &next.momentum_sum])
             && is_open([&tree.first_momentum, &next.first_momentum], [&tree.momentum_sum, &next.first_momentum])
-            && is_open([&tree.last.1, &next.last.1], [&tree.last.1, &next.momentum_sum]);
+            && is_open([&tree.last.momentum, &next.last.momentum], [&tree.last.momentum, &next.momentum_sum]);
         let total = tree.log_weight.log_add_exp(next.log_weight);
         if log_uniform(self.rng) < next.log_weight - if eager { tree.log_weight } else { total } {
             tree.chosen = next.chosen;
@@ -143,15 +147,15 @@ pub fn transition(
 ) -> Result<Transition> {
     // The jitter keeps trajectories from all being the same share of the normal's period.
     let mut size = size * (0.8 + 0.4 * log_uniform(rng).exp());
-    let mut other_end = Phase(start.clone(), normals(rng, start.z.len()));
-    let (last, momentum) = (other_end.clone(), other_end.1.clone());
+    let mut other_end = Phase { position: start.clone(), momentum: normals(rng, start.z.len()) };
+    let (last, momentum) = (other_end.clone(), other_end.momentum.clone());
     let mut builder = Builder { density, rng, energy: last.energy(), accepted: 0.0, steps: 0.0, diverged: false };
     let mut tree =
         Tree { first_momentum: momentum.clone(), momentum_sum: momentum, chosen: start.clone(), last, log_weight: 0.0 };
     for depth in 0..DEEPEST {
         if log_uniform(builder.rng) < 0.5_f64.ln() {
             std::mem::swap(&mut tree.last, &mut other_end);
-            (tree.first_momentum, size) = (other_end.1.clone(), -size);
+            (tree.first_momentum, size) = (other_end.momentum.clone(), -size);
         }
         let Some(next) = builder.build(&tree.last, size, depth)? else { break };
         if !builder.join(&mut tree, next, true) {

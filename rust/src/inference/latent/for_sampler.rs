@@ -1,14 +1,12 @@
-//! What a sampler, or a report on hidden states, takes from a fit.
+//! What a sampler takes from a fit.
 
 use super::Model;
 use super::curvature::Bending;
 use super::engine::Engine;
 use super::pass::Asked;
 use super::spread::piece;
-use super::term::Term;
-use crate::control::{Result, Stop, require};
-use crate::field::Instance;
-use crate::numeric::vector::{Eigen, add_scaled, combination, dot};
+use crate::control::{Result, Stop};
+use crate::numeric::vector::{Eigen, combination, dot};
 use crate::sparse::{Lists, Pattern};
 use std::sync::Arc;
 
@@ -16,11 +14,6 @@ use std::sync::Arc;
 const MOST_GUIDED: usize = 256;
 
 impl Model {
-    /// Q, for [`Model::joint`].
-    pub fn precision(&self, field: &Instance) -> Vec<f64> {
-        field.precision(&self.slots, self.layout.pattern.slots())
-    }
-
     /// The log-likelihood, plus the log priors, less ½u'Qu, with its gradient but for that in θ.
     pub fn joint(&self, point: &[f64], precision: &[f64], stop: &Stop) -> Result<(f64, Vec<f64>)> {
         self.slope(point, Asked::Joint, precision, stop).map(|at| (at.value, at.gradient))
@@ -98,24 +91,5 @@ impl Engine {
             }
         }
         Ok((pattern, values))
-    }
-
-    /// For each term of one block, the mean over the kept state of its slope in its first input.
-    pub fn first_slopes(&self, block: usize, stop: &Stop) -> Result<Vec<f64>> {
-        let ((spread, _), model, mut point) = (self.kept_spread()?, &self.model, self.kept.point.clone());
-        require(block < model.problem.blocks.len(), "no such block")?;
-        add_scaled(&mut point, 1.0, &self.kept.shift);
-        let ((latent, parameters), mut slopes) = (point.split_at(model.field.size()), vec![]);
-        let work = |number: usize, part: &super::layout::Part| {
-            let (own, mut state) = (&*model.problem.blocks[part.block], Term::default());
-            let (parameters, mode) = (own.select(parameters), Asked::Expected(&spread.moments).of(number));
-            let each = part.each().filter(|_| part.block == block).map(|(term, place, _)| {
-                state.evaluate((own, term), place, (&parameters, latent), mode);
-                state.gradient[0]
-            });
-            each.collect::<Vec<_>>()
-        };
-        model.layout.sweep(stop, work, |_, own| slopes.extend(own))?;
-        Ok(slopes)
     }
 }
