@@ -1,4 +1,4 @@
-# Every target does its own set-up, from Python 3.11+ and Rust 1.88+ alone.
+# Every target does its own set-up, from Python 3.11+ and Rust 1.89+ alone.
 PYTHON ?= python3
 export VIRTUAL_ENV := $(CURDIR)/.venv
 export PATH := $(VIRTUAL_ENV)/bin:$(PATH)

@@ -162,3 +162,11 @@ def test_reading_finds_coordinates_by_their_names(tmp_path):
 def test_a_region_can_be_sent_to_another_process():
     area = isdm.Region(covariates={"elevation": ELEVATION.array(), "soil": blocks(2, soil=[1, 2, 3, 4])})
     assert fitted(area).loglik == fitted(pickle.loads(pickle.dumps(area))).loglik
+
+
+@pytest.mark.parametrize("extra", [None, (100, 100, 900, 700), (10, 10, 20, 20), (0, 0, 125, 125), (2e3, 6, 3e3, 9)])
+def test_a_boundary_of_many_blocks_is_their_union_whether_or_not_they_overlap(extra):
+    cells = [shapely.box(125 * x, 125 * y, 125 * (x + 1), 125 * (y + 1)) for x in range(16) for y in range(16)]
+    cells = cells[:40] + cells[41:] + ([shapely.box(*extra)] if extra else [])
+    outline = isdm.Region(gpd.GeoSeries(cells))._outline
+    assert outline.is_valid and outline.symmetric_difference(shapely.union_all(cells)).area == 0

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -73,7 +74,7 @@ class Region:
         self._drawn: shapely.Geometry | None = None
         if boundary is not None:
             with about("boundary"):
-                self._drawn = shapely.union_all(project_polygons(polygons, boundary_crs, self._frame))
+                self._drawn = shapely.union_all(project_polygons(_dissolved(polygons), boundary_crs, self._frame))
                 if not self._drawn.area > 1e-12 * self._drawn.length**2:
                     raise InputError("it encloses no area. Redraw it.")
         self._layers = build_layers(given, self._frame, self._drawn)
@@ -241,6 +242,17 @@ def read_polygons(polygons: Any) -> tuple[Array, pyproj.CRS | None, Any]:
     if not len(geometry) or (shapely.get_dimensions(geometry) != 2).any() or shapely.is_empty(geometry).any():
         raise InputError("there must be at least one row, and every row must be a polygon.")
     return geometry, crs, labels
+
+
+def _dissolved(polygons: Array) -> Array:
+    """One polygon in place of many that fit edge to edge, as atlas blocks do. That is far quicker than a union."""
+    if len(polygons) < 100 or not np.isfinite(shapely.total_bounds(polygons)).all():
+        return polygons
+    with suppress(shapely.errors.ShapelyError):
+        whole = shapely.coverage_union_all(polygons)
+        if whole.is_valid and np.isclose(whole.area, shapely.area(polygons).sum(), rtol=1e-12, atol=0):
+            return shapely.get_parts(whole)
+    return polygons
 
 
 def project_polygons(polygons: Array, crs: pyproj.CRS | None, frame: Frame) -> Array:

@@ -6,7 +6,7 @@
 use super::expectation::{Cubature, Normal};
 use super::{Data, Derivatives, Family};
 use crate::control::Result;
-use crate::numeric::hermite::{Padded, padded_rules, rule};
+use crate::numeric::hermite::{Padded, padded_rules};
 use crate::numeric::kernel::{exp, ln};
 use crate::numeric::vector::ARCH;
 use crate::numeric::{Jet, Real};
@@ -46,17 +46,52 @@ fn site<R: Real>(seen: bool, log_total: R, history: R) -> R {
     if seen || log_total.value() > 30.0 { occupied } else { occupied.log_add_exp(-log_total.exp()) }
 }
 
-/// The mean of [`site`] over a normal log Λ, for a site where the species was seen.
-fn mean_if_seen(mean: f64, variance: f64, history: f64) -> Jet<f64, 2> {
-    let mut sum = Jet { value: history, gradient: [0.0, 1.0], hessian: [[0.0; 2]; 2] };
-    for (z, weight) in rule(variance) {
-        let [log_total] = Jet::variables([mean + variance.sqrt() * z]);
-        let any = log_total.log_any() * weight;
-        sum.value += any.value;
-        sum.gradient[0] += any.gradient[0];
-        sum.hessian[0][0] += any.hessian[0][0];
+/// The mean of [`site`] over a normal log Λ, for a site where the species was seen: log(1 − exp(−Λ)).
+struct Seen<S> {
+    mean: f64,
+    sd: f64,
+    /// By lanes: the value and its two derivatives.
+    sums: [[f64; 4]; 3],
+    simd: PhantomData<S>,
+}
+
+impl<S: Simd> Padded for Seen<S> {
+    #[inline(always)]
+    fn add<const N: usize>(&mut self, share: f64, [z, weight]: &[[f64; 48]; 2]) {
+        let mut found = [[0.0; N]; 3];
+        for (k, z) in z[..N].iter().enumerate() {
+            let log_total = (self.mean + self.sd * z).min(5.0);
+            let total = exp::<S>(log_total);
+            // (1 − exp(−Λ))/Λ, by its series where the difference would lose its digits.
+            let series = [6.0, 5.0, 4.0, 3.0, 2.0].iter().fold(1.0, |rest, k| 1.0 - total * rest * (1.0 / k));
+            let none = exp::<S>(-total);
+            let ratio = if total < 0.01 { series } else { (1.0 - none) / total };
+            let slope = none / ratio;
+            (found[0][k], found[1][k], found[2][k]) =
+                (log_total + ln::<S>(ratio), slope, slope * (1.0 - total - slope));
+        }
+        for (sums, found) in self.sums.iter_mut().zip(&found) {
+            for (found, weight) in found.as_chunks::<4>().0.iter().zip(weight.as_chunks::<4>().0) {
+                (0..4).for_each(|lane| sums[lane] += share * weight[lane] * found[lane]);
+            }
+        }
     }
-    sum
+}
+
+fn mean_if_seen(mean: f64, variance: f64, history: f64) -> Jet<f64, 2> {
+    struct Work([f64; 2]);
+    impl WithSimd for Work {
+        type Output = [[f64; 4]; 3];
+        #[inline(always)]
+        fn with_simd<S: Simd>(self, _: S) -> Self::Output {
+            let [mean, variance] = self.0;
+            let mut seen = Seen::<S> { mean, sd: variance.sqrt(), sums: [[0.0; 4]; 3], simd: PhantomData };
+            padded_rules(variance, &mut seen);
+            seen.sums
+        }
+    }
+    let [value, slope, bend] = ARCH.dispatch(Work([mean, variance])).map(|[a, b, c, d]| a + b + c + d);
+    Jet { value: value + history, gradient: [slope, 1.0], hessian: [[bend, 0.0], [0.0; 2]] }
 }
 
 /// The same where it was not, as at most sites: log(h + (1 − h)·exp(−Λ)), where h is the chance of missing it.
