@@ -145,9 +145,8 @@ def test_every_source_fits_with_a_field_and_recovers_the_truth(kind, spatial):
     fit = simulated.fit(fixed={"field.sigma": truth["field.sigma"]} if spatial else None)
     assert fit.converged, str(fit)
     wide = fit.intervals(0.9995)
-    assert all(wide["lower"][name] - 1e-9 < value < wide["upper"][name] + 1e-9 for name, value in truth.items()), str(
-        fit
-    )
+    for name, value in truth.items():
+        assert wide["lower"][name] - 1e-9 < value < wide["upper"][name] + 1e-9, str(fit)
     total = fit.abundance(level=0.9995).iloc[0]
     assert total["lower"] < simulated.truth.total < total["upper"]
 

@@ -250,18 +250,9 @@ def test_neighbours_found_from_matching_sides_are_those_that_overlays_find(seed,
             assert {a, b} in found
         elif length == 0 and cells[a].distance(cells[b]) > 1e-4:
             assert {a, b} not in found
+    shrunk = shapely.transform(cells, lambda xy: shapely.get_coordinates(cells[0].centroid) + xy / 500)
     with pytest.raises(isdm.InputError, match="polygons overlap"):
-        isdm.Region(
-            covariates={
-                "a": layer(
-                    [
-                        *cells,
-                        *shapely.transform(cells, lambda xy: shapely.get_coordinates(cells[0].centroid) + xy / 500),
-                    ],
-                    a=1.0,
-                )
-            }
-        )
+        isdm.Region(covariates={"a": layer([*cells, *shrunk], a=1.0)})
 
 
 @pytest.mark.parametrize("method", ["variational", "laplace"])
@@ -272,7 +263,6 @@ def test_merging_like_sites_changes_no_result(method, monkeypatch):
     merged = model.fit(method, fixed={"field.rho": 0.9})
     monkeypatch.setattr(type(model._compiled), "_kinds", lambda *_: None)
     apart = model.fit(method, fixed={"field.rho": 0.9})
-    assert merged.params.to_numpy() == approx(apart.params.to_numpy(), rel=1e-4) and merged.loglik == approx(
-        apart.loglik
-    )
+    assert merged.params.to_numpy() == approx(apart.params.to_numpy(), rel=1e-4)
+    assert merged.loglik == approx(apart.loglik)
     assert merged._optimum.breadths == approx(apart._optimum.breadths)

@@ -1,5 +1,7 @@
 """Intervals of a variational fit with ρ or the range integrated out, against MCMC and against each other."""
 
+from dataclasses import replace
+
 import isdm_core as isdm
 import numpy as np
 import pandas as pd
@@ -98,3 +100,12 @@ def test_a_ridge_that_ends_in_a_cliff_is_not_weighted_towards_it(seed):
     model = counted(isdm.Matern(spacing=250), size=30, truth=(0, 0.3), seed=seed, priors=priors)
     ours, exact = (fit.params.loc["field.range"] for fit in (model.fit(), model.fit("mcmc", seed=1)))
     assert ours["upper"] == approx(exact["upper"], rel=0.25) and ours["se"] == approx(exact["se"], rel=0.25)
+
+
+def test_a_rate_that_runs_to_zero_leaves_the_other_intervals_as_they_were():
+    plain = model_2019("shared", seed=2)
+    sources = plain.sources | {"ebird": replace(plain.sources["ebird"], false_positive=True)}
+    fit = isdm.IntensityModel(sources, region=plain.region, field=plain.field).fit()
+    assert fit.converged and fit.params["se"]["ebird.false_positive"] == np.inf
+    pd.testing.assert_frame_equal(fit.params.drop("ebird.false_positive"), plain.fit().params, rtol=0.03, atol=0.005)
+    assert fit.covariance.isna().sum().tolist().count(1) == len(fit.params) - 1

@@ -52,8 +52,13 @@ class _Ridge:
     the rest of θ with the coefficients following.
     """
 
-    def __init__(self, task: Task, engine: _native.Engine, root: Floats, place: int) -> None:
-        self.task, self.engine, self.coefficients = task, engine, task.coefficient_basis
+    def __init__(self, task: Task, engine: _native.Engine, estimates: Estimates, place: int) -> None:
+        self.task, self.engine = task, engine
+        root, self.flat = task.parameters.internal(estimates.root), task.parameters.internal(estimates.flat)
+        # A flat direction, as of a false-positive rate that has run to 0, takes no part.
+        flat = self.flat.T @ task.coefficient_basis
+        self.sound = linalg.null_space(flat) if len(flat) else np.eye(flat.shape[1])
+        self.coefficients = task.coefficient_basis @ self.sound
         self.along = root @ root[place] / np.linalg.norm(root[place])
         rest = root @ linalg.null_space(root[[place]])
         turn = np.linalg.svd(task.theta_basis.T @ rest)[2][::-1]
@@ -90,8 +95,8 @@ class _Ridge:
             guess, earlier = reached + self.across @ step, (step, pull)
             if left < _NEAR:
                 break
-        size = self.coefficients.shape[1]
-        curvature, axes = np.linalg.eigh(self.engine.information().reshape(size, size))
+        information = self.engine.information().reshape(len(self.sound), len(self.sound))
+        curvature, axes = np.linalg.eigh(self.sound.T @ information @ self.sound)
         if not (curvature > 0).all():
             return None
         height = value + (min(left, 1) - np.log(curvature).sum() - np.linalg.slogdet(hessian)[1]) / 2
@@ -115,6 +120,7 @@ class _Ridge:
             if found.height < top - _DROP or stride != whole:
                 return stations
             slope = (found.centre - last.centre) / stride
+            slope -= self.flat @ (slope @ self.flat)
         return stations if stations[-1].height < top - _DROP / 2 else None
 
     def spread(self, station: _Station, mode: _Station) -> Floats:
@@ -131,10 +137,11 @@ def marginals(task: Task, engine: _native.Engine, estimates: Estimates) -> Margi
     # With no prior the density need never fall, as the field turns into a second intercept.
     _, slopes, bends = task.priors.evaluate(centre)
     has_prior = slopes[place] != 0 or bends[place * (len(centre) + 1)] != 0
-    if estimates.flat.size or not estimates.se[place] > _LEAST_SE or not has_prior:
+    is_lost = estimates.unidentified[-len(task.field.parameters) :].any()
+    if is_lost or not estimates.se[place] > _LEAST_SE or not has_prior:
         return None
     task.report("Following the field's reach, for the intervals")
-    ridge = _Ridge(task, engine, parameters.internal(estimates.root), place)
+    ridge = _Ridge(task, engine, estimates, place)
     if (mode := ridge.settle(0.0, centre, np.eye(ridge.across.shape[1]))) is None:
         return None
     engine.mark()
@@ -149,6 +156,7 @@ def marginals(task: Task, engine: _native.Engine, estimates: Estimates) -> Margi
     smooth, safe = (fit(distances, heights)(grid) for fit in (interpolate.CubicSpline, interpolate.PchipInterpolator))
     weights = special.softmax(smooth.clip(safe - 0.3, safe + 0.3))
     centres = interpolate.PchipInterpolator(distances, [station.centre for station in stations])(grid)
+    centres -= (centres - centre) @ ridge.flat @ ridge.flat.T
     roots = interpolate.PchipInterpolator(distances, [ridge.spread(station, mode) for station in stations])(grid)
     # Each part also stands for its own stretch of the ridge.
     roots = np.concatenate([roots, np.tile(ridge.along[:, None] * width / 2, (_PARTS, 1, 1))], axis=2)

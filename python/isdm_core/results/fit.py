@@ -105,7 +105,7 @@ class Fit(Projection):
             if place in self._held:
                 continue
             value, se = np.float64(self._fixed.get(place, estimates.values[place])), errors[place]
-            if marginals is not None and estimates.free[place]:
+            if marginals is not None and estimates.free[place] and np.isfinite(se):
                 low, high = (marginals.quantile(place, 0.5 + side * level / 2) for side in (-1, 1))
                 se = np.linalg.norm(marginals.root[place])
             else:
@@ -125,10 +125,10 @@ class Fit(Projection):
         """Of the estimates in `params`, by the delta method. It is NaN for those that are not identified."""
         if self._optimum.sample is not None:
             return self.posterior.to_dataframe()[self.params.index].cov().rename_axis("parameter")
-        estimates, parameters = self._optimum.estimates, self._parameters
+        estimates, marginals, parameters = self._optimum.estimates, self._optimum.marginals, self._parameters
         slopes = [natural_slope(value, link) for value, link in zip(estimates.values, parameters.links, strict=True)]
-        root = estimates.root * np.where(estimates.unidentified, np.nan, slopes)[:, None]
-        root = root if self._optimum.marginals is None else self._optimum.marginals.root
+        root = estimates.root * np.array(slopes)[:, None] if marginals is None else marginals.root
+        root = np.where(estimates.unidentified[:, None], np.nan, root)
         names = self.params.index
         return pd.DataFrame(root @ root.T, parameters.names, parameters.names).loc[names, names]
 
