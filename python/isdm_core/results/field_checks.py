@@ -15,6 +15,7 @@ _ROUGH = 0.4
 """In simulations with this variance within blocks, σ is about a tenth too small."""
 _LOOSE = 0.5
 """An SE on the log, logit or atanh scale. Above it, `benches/agreement.py` finds SEs down to half of MCMC's."""
+_LOOSE_TOGETHER = 0.25
 _VAGUE = 0.65
 """The SE of log σ where the data allow σ = 0 and only the prior holds it up is 0.7 to 1."""
 
@@ -60,12 +61,17 @@ def _approximation(optimum: Optimum, surveys: Mapping[str, Survey], scaling: Sca
 def _hyperparameters(optimum: Optimum, parameters: Parameters) -> Check:
     """Vague field parameters give the intercepts heavy tails, most of all with several components or binary states."""
     assert optimum.field is not None
-    latent, count = optimum.field.latent, len(parameters)
+    latent, errors = optimum.field.latent, optimum.estimates.se
+    first, reach = len(parameters) - len(latent.parameters), latent.reach_place(len(parameters))
     is_hard = len(latent.components) > 1 or optimum.states is not None
-    limits = dict.fromkeys(range(count - len(latent.parameters), count), _LOOSE * (1 if is_hard else 3))
-    if optimum.method == "variational":
-        limits[latent.reach_place(count)] = _LOOSE if optimum.marginals is None else np.inf
-    names = [parameters.names[place] for place, most in limits.items() if most < optimum.estimates.se[place] < np.inf]
+    limits = dict.fromkeys(range(first, len(parameters)), _LOOSE * (1 if is_hard else 3))
+    if optimum.marginals is not None:
+        # Integrating out a vague ρ or range is enough, unless σ is loose as well and trades with it.
+        limits |= {first: _LOOSE_TOGETHER} if errors[reach] > limits[reach] else {}
+        del limits[reach]
+    elif optimum.method == "variational":
+        limits[reach] = _LOOSE
+    names = [parameters.names[place] for place, most in limits.items() if most < errors[place] < np.inf]
     problem = (
         f"The data say little about {listing(names)}. This fit takes that as nearly known, so "
         "the intercepts' intervals may be too narrow."
