@@ -77,9 +77,10 @@ def test_pacifici_2019_counts_over_blocks_improve_the_map():
     assert fits["shared"]["sd"].mean() == approx(1, abs=0.25)
 
 
-def test_pacifici_2017_does_not_stop_where_every_site_is_occupied():
+@pytest.mark.parametrize(("setting", "number"), [((25, "low", 0.0), 1), ((50, "high", 0.8), 33)])
+def test_pacifici_2017_does_not_stop_where_nearly_every_site_is_occupied(setting, number):
     study = replace(pacifici_2017.DEFAULT, replicate=partial(pacifici_2017.replicate, models=("correlation",)))
-    [row] = study.rows(("shared", 25, "low", 0.0), 1)
+    [row] = study.rows(("shared", *setting), number)
     assert row["converged"] and row["agreement"] > 85
 
 

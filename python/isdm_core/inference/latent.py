@@ -19,6 +19,8 @@ _SHORT = 0.05
 """The last step is taken by extrapolation only if it is shorter than this."""
 _SURE = 3.0
 """An occupancy intercept beyond this, on its link's scale, leaves next to no site in doubt."""
+_HIGH = 1.2
+"""Where another component could have taken the pattern, an intercept beyond this is enough for doubt."""
 
 
 def _start(task: Task) -> Floats:
@@ -48,7 +50,8 @@ def find_mode(task: Task, method: str) -> tuple[Optimum, _native.Engine]:
     first, main = _settled(task, method, start), next(iter(parameters.groups.values()))
     found = parameters.internal(first[0].estimates.values)
     is_free = main.effects.bounded and main.intercepts and task.subspace.free[main.intercepts].all()
-    if not is_free or not np.abs(found[main.intercepts[0]]) > _SURE:
+    most = _HIGH if task.field and len(task.field.components) > 1 else _SURE
+    if not is_free or not np.abs(found[main.intercepts[0]]) > most:
         return first
     to_beat = first[0].loglik + task.log_prior(found) + 0.05
     try:
