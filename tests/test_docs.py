@@ -35,7 +35,7 @@ def test_links_lead_somewhere(page):
         ]
 
 
-@pytest.mark.filterwarnings("ignore:The data cannot tell field.sigma from 0")
+@pytest.mark.filterwarnings("ignore:The data (cannot tell field.sigma from 0|say little about field.sigma)")
 @pytest.mark.parametrize(("language", "code"), EXAMPLES)
 def test_an_example_converges(language, code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
