@@ -162,7 +162,7 @@ impl Cubature {
         &self.steps[0][..self.ends.first().copied().unwrap_or(0)]
     }
 
-    /// After a skew, the mean Hessian is no longer twice the derivative in the covariance. This makes it so, from
+    /// With skewed weights, the mean Hessian is not twice the derivative in the covariance. This makes it so, from
     /// the mean of the gradient times [`Cubature::first_steps`].
     pub fn mend(&self, normal: &Normal, turn: &[f64], hessian: &mut [f64]) {
         let (n, first, rest) = (normal.mean.len(), normal.random[0], &normal.random[1..]);
