@@ -31,6 +31,9 @@ class Raster:
     crs: pyproj.CRS | None
     window: Callable[[slice, slice], Floats]
     interpolated: bool = False
+    edges: tuple[Floats | None, Floats | None] = (None, None)
+    """For an unevenly spaced axis (columns, then rows): where its n + 1 cell edges lie, rising from 0 to n, in the
+    coordinates that `transform` takes. An even axis has its edges at the whole numbers, and `None` here."""
 
 
 @dataclass(frozen=True)
