@@ -1,32 +1,33 @@
-"""Rasters in NetCDF files, classic or NetCDF-4, by the CF conventions."""
+"""The variables of a NetCDF file, classic or NetCDF-4, in all its groups. Their numbers are read as they are needed."""
 
+import os
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pyproj
 
-from ..arrays import Floats
-from ..errors import InputError, quoted, suggestion
-from .names import folded, match
-from .rasters import Raster, Stamp, transform_of
-from .tables import LATITUDES, LONGITUDES, existing, parse_crs
+from ..arrays import Array
+from ..errors import InputError
+from .cf import Contents
+from .rasters import Stamp
+from .tables import existing
+from .variables import Attributes, Group, Index, Variable
+
+if TYPE_CHECKING:
+    import netCDF4
 
 NETCDF_SUFFIXES = frozenset({".nc", ".nc4", ".cdf", ".netcdf"})
-_AXES = {
-    "x": ("x", "easting", "projectionxcoordinate", "gridlongitude", "degreeseast", *LONGITUDES),
-    "y": ("y", "northing", "projectionycoordinate", "gridlatitude", "degreesnorth", *LATITUDES),
-}
 _LIBRARY = threading.Lock()
 """The NetCDF library is not safe to call from two threads."""
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path) -> Iterator["netCDF4.Dataset"]:
     import netCDF4
 
     try:
@@ -37,90 +38,62 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 @dataclass(frozen=True)
-class _Variable:
+class _Stored:
     stamp: Stamp
-    name: str
-    x: str
-    y: str
+    path: str
 
-    def __call__(self, rows: slice, columns: slice) -> Floats:
+    def __call__(self, index: Index) -> Array:
         with _opened(self.stamp.unchanged_path()) as file:
-            order = (variable := file[self.name]).dimensions
-            # The library masks fill values and those outside the valid range, and applies the scale and offset.
-            values = variable[tuple({self.y: rows, self.x: columns}.get(dimension, 0) for dimension in order)]
-        values = np.ma.filled(values.astype(float), np.nan)
-        return values if order.index(self.y) < order.index(self.x) else values.T
+            variable = file[self.path]
+            variable.set_auto_maskandscale(False)
+            return np.asarray(variable[index])
 
 
-def variables_in(path: Any) -> list[str]:
-    with _opened(existing(path)) as file:
-        return list(_gridded(file))
+def netcdf_contents(path: str | os.PathLike[str]) -> Contents:
+    """A variable goes by its own name, or by `group_name` if another group has one of the same name."""
+    stamp = Stamp.of(existing(path).resolve())
+    variables: dict[PurePosixPath, Variable] = {}
+    attrs: dict[PurePosixPath, Attributes] = {}
+    homes: dict[PurePosixPath, set[PurePosixPath]] = {}
+    with _opened(stamp.path) as file:
+        for group in _groups(file):
+            attrs[PurePosixPath(group.path)] = _attributes(group)
+            for name, each in group.variables.items():
+                place, sizes = PurePosixPath(group.path, name), dict(zip(each.dimensions, each.shape, strict=True))
+                dtype = each.dtype if isinstance(each.dtype, np.dtype) else np.dtype(object)
+                read = _Stored(stamp, str(place))
+                variables[place] = Variable(name, sizes, dtype, _attributes(each), read, is_in_file=True)
+                homes[place] = {PurePosixPath(dimension.group().path) for dimension in each.get_dims()}
 
+    def seen_from(group: PurePosixPath) -> Group:
+        """A name means the nearest variable towards the root, or else one elsewhere that shares dimensions (CF 2.7)."""
+        lineage = [*reversed(group.parents), group]
+        visible = [place for place in variables if homes[place] and homes[place] <= set(lineage)]
+        visible += [place for ancestor in lineage for place in variables if place.parent == ancestor]
+        named = {place.name: variables[place] for place in visible}
+        # Only scalars, such as grid mappings, can be borrowed by their path from a group with dimensions of its own.
+        paths = {str(place): each for place, each in variables.items() if not each.sizes or place in visible}
+        inherited = {key: value for ancestor in lineage for key, value in attrs[ancestor].items()}
+        return Group(named | {path: each for path, each in paths.items() if path in referred}, inherited)
 
-def from_netcdf(path: Any, name: str) -> Raster:
-    """The variable called `name`, or the file's only one."""
-    path = existing(path).resolve()
-    with _opened(path) as file:
-        gridded = _gridded(file)
-        chosen = next(iter(gridded)) if len(gridded) == 1 else match(name, gridded, "variables")
-        if chosen is None:
-            raise InputError(
-                f"'{path}' has several variables, and none is called '{name}'. Name the covariate as the one to use. "
-                + suggestion(name, gridded)
-            )
-        variable, (x, y) = file[chosen], gridded[chosen]
-        for dimension, size in zip(variable.dimensions, variable.shape, strict=True):
-            if size != 1 and dimension not in (x, y):
-                raise InputError(
-                    f"'{chosen}' in '{path}' has {size} steps of '{dimension}'. Choose or average them with xarray, "
-                    "and give the DataArray."
-                )
-        crs = _crs(file, variable, file[x])
-        centres = [np.ma.filled(file[axis][:].astype(float), np.nan) * _unit(file[axis], crs) for axis in (x, y)]
-    window = _Variable(Stamp.of(path), chosen, x, y)
-    return Raster((len(centres[1]), len(centres[0])), transform_of(*centres), crs, window)
-
-
-def _gridded(file: Any) -> dict[str, tuple[str, str]]:
-    """The variables that lie on a grid, with the dimensions that are their x and y."""
-    axes = {}
-    for name in file.dimensions.keys() & file.variables.keys():
-        for axis, usual in _AXES.items():
-            if _descriptions(file[name]).intersection(usual):
-                axes[name] = axis
-    gridded = {}
-    for name, variable in file.variables.items():
-        own = {axes.get(dimension): dimension for dimension in variable.dimensions}
-        if "x" in own and "y" in own and folded(name) not in LONGITUDES + LATITUDES:
-            gridded[name] = own["x"], own["y"]
-    if not gridded:
-        raise InputError(
-            f"no variable of the file ({quoted(file.variables)}) is on a grid of x and y, or lon and lat, with "
-            "coordinates. Export it as a GeoTIFF."
-        )
-    return gridded
-
-
-def _descriptions(axis: Any) -> set[str]:
+    referred = {
+        word.rstrip(":")
+        for each in variables.values()
+        for key in ("grid_mapping", "coordinates", "bounds")
+        for word in each.reference(key).split()
+    }
+    groups, uses = {group: seen_from(group) for group in attrs}, Counter(place.name for place in variables)
     return {
-        folded(each) for each in (axis.name, *(getattr(axis, key, "") for key in ("axis", "standard_name", "units")))
+        place.name if uses[place.name] == 1 else "_".join(place.parts[1:]): (variable, groups[place.parent])
+        for place, variable in variables.items()
     }
 
 
-def _crs(file: Any, variable: Any, x: Any) -> pyproj.CRS | None:
-    named = [str(getattr(variable, "grid_mapping", "")).partition(":")[0], "spatial_ref", "crs"]
-    for mapping in (file[name] for name in named if name in file.variables):
-        described = {key: mapping.getncattr(key) for key in mapping.ncattrs()}
-        try:
-            return pyproj.CRS.from_cf(described)
-        except (pyproj.exceptions.CRSError, KeyError):
-            if fallback := described.get("epsg_code") or described.get("proj4"):
-                return parse_crs(fallback)
-    declared = getattr(variable, "crs", None) or getattr(file, "crs", None)
-    return parse_crs(declared or ("EPSG:4326" if _descriptions(x) & {"degreeseast", *LONGITUDES} else None))
+def _groups(group: "netCDF4.Dataset") -> Iterator["netCDF4.Dataset"]:
+    yield group
+    for child in group.groups.values():
+        yield from _groups(child)
 
 
-def _unit(axis: Any, crs: pyproj.CRS | None) -> float:
-    """Climate grids often give in km the coordinates of a projection that is in metres."""
-    in_km = str(getattr(axis, "units", "")).startswith(("km", "kilomet"))
-    return 1000 / crs.axis_info[0].unit_conversion_factor if in_km and crs is not None and crs.is_projected else 1.0
+def _attributes(holder: "netCDF4.Dataset | netCDF4.Variable[np.generic]") -> Attributes:
+    return {key: holder.getncattr(key) for key in holder.ncattrs()}

@@ -4,9 +4,9 @@ import os
 import re
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,10 @@ import rasterio
 from rasterio.transform import Affine
 
 from ..errors import InputError
+from .grid_mappings import grid_mapping_of, unit_of
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -62,38 +66,62 @@ def write_csv(table: pd.DataFrame, path: PathLike) -> None:
         pd.concat(columns, axis=1).rename(columns=inert).to_csv(partial, index=False, lineterminator="\r\n")
 
 
-def map_writer(path: PathLike) -> Callable[[Any, PathLike], None]:
+def map_writer(path: PathLike) -> Callable[["xr.Dataset", PathLike], None]:
     writers = {".tif": write_geotiff, ".tiff": write_geotiff, ".nc": write_netcdf}
     if (suffix := writable(path).suffix.lower()) not in writers:
         raise InputError(f"'{path}' must end in .tif, for GeoTIFF, or .nc, for NetCDF.")
     return writers[suffix]
 
 
-def write_netcdf(dataset: Any, path: PathLike) -> None:
+def write_netcdf(dataset: "xr.Dataset", path: PathLike) -> None:
     """In the CF conventions. The format is the classic one, which every reader opens."""
-    dataset = dataset.copy().assign_attrs(Conventions="CF-1.8")
+    dataset = dataset.drop_vars("spatial_ref", errors="ignore").copy().assign_attrs(Conventions="CF-1.8")
     crs = pyproj.CRS(dataset.attrs["crs"]) if "crs" in dataset.attrs else None
     for axis in ("x", "y"):
-        dataset[axis].attrs = {"axis": axis.upper(), "standard_name": f"projection_{axis}_coordinate"}
-        if crs is not None and crs.axis_info:
-            metres = crs.axis_info[0].unit_conversion_factor
-            dataset[axis].attrs["units"] = "m" if metres == 1 else f"{metres:.15g} m"
-    if crs is not None:
-        dataset = dataset.reset_coords("spatial_ref")
-        dataset["spatial_ref"].attrs = crs.to_cf()
-    encoding = {name: {"_FillValue": np.nan} for name, values in dataset.data_vars.items() if values.ndim}
-    with replacing(path) as partial:
-        dataset.to_netcdf(partial, engine="scipy", encoding=encoding | {axis: {"_FillValue": None} for axis in "xy"})
+        dataset[axis].attrs = {"standard_name": f"projection_{axis}_coordinate"}
+        if crs is not None:
+            dataset[axis].attrs["units"] = {1.0: "m", 1000.0: "km"}.get(unit_of(crs), f"{unit_of(crs):.15g} m")
+        # GDAL takes an X axis that is not in metres for a longitude, and moves it by 360 if it lies past 180.
+        if dataset[axis].attrs.get("units") == "m":
+            dataset[axis].attrs["axis"] = axis.upper()
+    encoding: dict[str, dict[str, float | None]] = {"x": {"_FillValue": None}, "y": {"_FillValue": None}}
+    for name, values in dataset.data_vars.items():
+        values.attrs["grid_mapping"], encoding[str(name)] = "spatial_ref", {"_FillValue": np.nan}
+    # One row or column has no step between its coordinates, so its size is in the GeoTransform. GDAL reads that only
+    # beside a spatial_ref attribute, which may be empty.
+    mapping = {"spatial_ref": ""} if crs is None else grid_mapping_of(crs) | {"spatial_ref": crs.to_wkt()}
+    mapping["GeoTransform"] = " ".join(repr(float(entry)) for entry in Affine(*dataset.attrs["transform"]).to_gdal())
+    dataset["spatial_ref"] = ((), 0, mapping)
+    with _replacing_map(path) as partial:
+        dataset.to_netcdf(partial, engine="scipy", encoding=encoding)
 
 
-def write_geotiff(dataset: Any, path: PathLike) -> None:
+def write_geotiff(dataset: "xr.Dataset", path: PathLike) -> None:
     """Write a map, with one named band for each variable."""
     profile = {"driver": "GTiff", "dtype": "float32", "nodata": np.nan, "compress": "deflate", "bigtiff": "if_safer"}
     size = {"height": dataset.sizes["y"], "width": dataset.sizes["x"], "count": len(dataset.data_vars)}
     place = {"crs": dataset.attrs.get("crs"), "transform": Affine(*dataset.attrs["transform"])}
-    with replacing(path) as partial, rasterio.open(partial, "w", **profile, **size, **place) as file:
+    with _replacing_map(path) as partial, rasterio.open(partial, "w", **profile, **size, **place) as file:
         for band, (name, values) in enumerate(dataset.data_vars.items(), 1):
             with np.errstate(over="ignore"):
                 file.write(values.to_numpy().astype("float32"), band)
             file.set_band_description(band, name)
         file.update_tags(units=dataset.attrs["units"], relative=str(bool(dataset.attrs["relative"])).lower())
+
+
+@contextmanager
+def _replacing_map(path: PathLike) -> Iterator[Path]:
+    """As `replacing`, together with the `.aux.xml` file in which GDAL keeps a CRS that GeoTIFF cannot hold.
+
+    An earlier map's must go, since GDAL would prefer its CRS and transform to the new map's own.
+    """
+    sidecar = Path(f"{writable(path)}.aux.xml")
+    with ExitStack() as cleanup:
+        with replacing(path) as partial:
+            written = Path(f"{partial}.aux.xml")
+            cleanup.callback(written.unlink, missing_ok=True)
+            yield partial
+        if written.exists():
+            written.replace(sidecar)
+        else:
+            sidecar.unlink(missing_ok=True)

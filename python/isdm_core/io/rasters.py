@@ -1,22 +1,26 @@
-"""Rasters from files, arrays and tables of grid points, read a window at a time."""
+"""Rasters from files that GDAL reads, from arrays and from tables of grid points, read a window at a time."""
 
 import re
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyproj
 import rasterio
+from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.transform import Affine
 from rasterio.windows import Window
 
 from ..arrays import Floats
-from ..errors import InputError, quoted
-from .names import folded, match
-from .tables import LATITUDES, LONGITUDES, existing, parse_crs
+from ..errors import InputError, suggestion
+from .grid_mappings import conversion, defined, unit_of
+from .names import match
+from .packing import Packing
+from .tables import existing
 
 _EXACT = {"AAIGRID_DATATYPE": "Float64"}
 """GDAL would round an ASCII grid to single precision."""
@@ -34,6 +38,21 @@ class Raster:
     edges: tuple[Floats | None, Floats | None] = (None, None)
     """For an unevenly spaced axis (columns, then rows): where its n + 1 cell edges lie, rising from 0 to n, in the
     coordinates that `transform` takes. An even axis has its edges at the whole numbers, and `None` here."""
+    unit: float | None = None
+    """For a raster with no CRS whose axes state their unit: the metres in one unit of `transform`."""
+
+    def taken_to_be_in(self, crs: pyproj.CRS | None, metres: float) -> "Raster":
+        """The raster for a region with this CRS, or with none and coordinates in units of so many `metres`.
+
+        A raster with no CRS has its axes converted to the region's unit. So has one with a local CRS, which is not
+        tied to the Earth, in a region that is.
+        """
+        is_local = self.crs is not None and self.crs.is_engineering and crs is not None and crs.is_projected
+        unit = unit_of(self.crs) if self.crs is not None and is_local else self.unit
+        if unit is None or (crs is not None and crs.is_geographic):
+            return self
+        factor = conversion(unit, metres if crs is None else unit_of(crs))
+        return replace(self, transform=Affine(*(factor * entry for entry in self.transform[:6])), crs=None, unit=None)
 
 
 @dataclass(frozen=True)
@@ -57,18 +76,22 @@ class Stamp:
 class _Band:
     stamp: Stamp
     band: int
+    packing: Packing
+    has_mask: bool
+    alpha: int | None
 
     def __call__(self, rows: slice, columns: slice) -> Floats:
         path = self.stamp.unchanged_path()
         try:
             # Each block is read once, so GDAL's cache would only hold memory.
             with rasterio.Env(GDAL_CACHEMAX=16, **_EXACT), rasterio.open(path) as file:
-                window, i = Window.from_slices(rows, columns), self.band - 1
-                values = file.read(self.band, window=window, out_dtype="float64")
-                if file.mask_flag_enums[i] != [rasterio.enums.MaskFlags.all_valid]:
+                window = Window.from_slices(rows, columns)
+                values = self.packing(file.read(self.band, window=window))
+                # GDAL's own mask follows only one of a stored mask, nodata and an alpha band, but a file may have all.
+                if self.has_mask:
                     values[file.read_masks(self.band, window=window) == 0] = np.nan
-                if (file.scales[i], file.offsets[i]) != (1, 0):
-                    values = values * file.scales[i] + file.offsets[i]
+                if self.alpha is not None:
+                    values[file.read(self.alpha, window=window) == 0] = np.nan
                 return values
         except rasterio.errors.RasterioError as error:
             raise InputError(f"cannot read '{path}': {error.__cause__ or error}") from error
@@ -93,65 +116,63 @@ def is_ascii_grid(path: Any) -> bool:
 
 
 def from_file(path: Any, name: str = "") -> Raster:
-    """The file's only band, or the one that is described as `name`."""
+    """The file's only band of values, or the one that is described as `name`."""
     path = existing(path).resolve()
+    with _opened(path) as file:
+        bands, alpha = _bands(file)
+        described = {text: band for band, text in reversed(bands.items()) if text}
+        band = next(iter(bands)) if len(bands) == 1 else described.get(match(name, described, "bands"))
+        if band is None:
+            choices = f" {suggestion(name, reversed(described))}" if described else ""
+            raise InputError(
+                f"'{path}' has {len(bands)} bands, and none is described as '{name}'. Give each covariate as a "
+                f"one-band raster.{choices}"
+            )
+        if len(bands) > 1 and list(bands.values()).count(bands[band]) > 1:
+            raise InputError(f"several bands of '{path}' are described as '{name}'. Give one as a one-band raster.")
+        if file.dtypes[band - 1].startswith("complex"):
+            raise InputError(f"'{path}' holds complex numbers. Give their modulus or another real quantity.")
+        nodata, flags = file.nodatavals[band - 1], file.mask_flag_enums[band - 1]
+        fills = () if nodata is None or np.isnan(nodata) else (nodata,)
+        packing = Packing(file.scales[band - 1], file.offsets[band - 1], fills)
+        has_mask = MaskFlags.all_valid not in flags and MaskFlags.alpha not in flags
+        crs = defined(pyproj.CRS(file.crs.to_wkt())) if file.crs else None
+        return Raster(file.shape, file.transform, crs, _Band(Stamp.of(path), band, packing, has_mask, alpha))
+
+
+def described_bands(path: Any) -> list[str]:
+    """The descriptions of a file's bands of values, if each has one of its own."""
+    with _opened(existing(path).resolve()) as file:
+        descriptions = list(_bands(file)[0].values())
+    return descriptions if all(descriptions) and len(set(descriptions)) == len(descriptions) else []
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[rasterio.DatasetReader]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", rasterio.errors.NotGeoreferencedWarning)
-            with rasterio.open(path) as file:
-                if (band := 1 if file.count == 1 else _band_named(name, file.descriptions)) is None:
-                    raise InputError(
-                        f"'{path}' has {file.count} bands, and none is described as '{name}'. Give each covariate "
-                        "as a one-band raster."
-                    )
-                crs = parse_crs(file.crs.to_wkt() if file.crs else None)
-                return Raster(file.shape, file.transform, crs, _Band(Stamp.of(path), band))
+            with rasterio.Env(**_EXACT), rasterio.open(path) as file:
+                if file.transform.is_identity and (file.gcps[0] or file.rpcs):
+                    raise InputError(f"'{path}' is placed only by control points. Warp it to a grid, as gdalwarp does.")
+                yield file
     except rasterio.errors.NotGeoreferencedWarning:
         raise InputError(f"'{path}' does not say where its cells are. Export it as a GeoTIFF.") from None
     except rasterio.errors.RasterioError as error:
         raise InputError(f"cannot read '{path}' as a raster: {error}") from error
 
 
-def _band_named(name: str, descriptions: tuple[str | None, ...]) -> int | None:
-    found = match(name, filter(None, descriptions), "bands")
-    return None if found is None else descriptions.index(found) + 1
+def _bands(file: rasterio.DatasetReader) -> tuple[dict[int, str], int | None]:
+    """The description of each band of values by its number, and the number of the alpha band if there is one.
 
-
-def from_data_array(array: Any, crs: Any = None) -> Raster:
-    """An `xarray.DataArray` whose coordinates are the centres of its cells."""
-    dimensions = {folded(name): name for name in array.dims}
-    x, y = (
-        next((dimensions[n] for n in usual if n in dimensions), None)
-        for usual in (("x", *LONGITUDES), ("y", *LATITUDES))
-    )
-    if x not in array.coords or y not in array.coords or array.size != array.sizes[x] * array.sizes[y]:
-        raise InputError(
-            f"the array has the dimensions {quoted(array.dims)}. It needs x and y, or lon and lat, with coordinates."
-        )
-    mapping = array.coords.get(array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping") or "spatial_ref")
-    described = {} if mapping is None else mapping.attrs
-    crs = described.get("crs_wkt") or described.get("spatial_ref") or array.attrs.get("crs") or crs
-    crs = crs or ("EPSG:4326" if folded(x) in LONGITUDES else None)
-
-    try:
-        values = np.array(array.transpose(..., y, x), dtype=float).reshape(array.sizes[y], array.sizes[x])
-    except ValueError:
-        raise InputError("the array is not numeric. Code its classes as numbers and list it in categorical.") from None
-    for key in ("_FillValue", "nodata", "missing_value"):
-        if array.attrs.get(key) is not None:
-            values[values == float(array.attrs[key])] = np.nan
-    return from_values(values, transform_of(*(np.asarray(array[name], dtype=float) for name in (x, y))), parse_crs(crs))
-
-
-def transform_of(*centres: Floats) -> Affine:
-    """From the x of each column's centre and the y of each row's, which may rise or fall."""
-    known = [(axis[-1] - axis[0]) / (len(axis) - 1) for axis in centres if len(axis) > 1]
-    if not known or not all(known):
-        raise InputError("the array needs at least two cells, to tell their size.")
-    steps = [known[0], known[-1]]
-    if any(not np.allclose(np.diff(axis), step, rtol=0.02, atol=0) for axis, step in zip(centres, steps, strict=True)):
-        raise InputError("the array's coordinates are not evenly spaced. Give it as a table of points.")
-    return Affine(steps[0], 0, centres[0][0] - steps[0] / 2, 0, steps[1], centres[1][0] - steps[1] / 2)
+    GDAL marks the last of any four bands of bytes as alpha, so one that is described as something else holds values.
+    """
+    bands = {band: text or "" for band, text in enumerate(file.descriptions, 1)}
+    for band, colour in enumerate(file.colorinterp, 1):
+        if band > 1 and colour == ColorInterp.alpha and re.search("^$|alpha|mask|transp", bands[band], re.I):
+            del bands[band]
+            return bands, band
+    return bands, None
 
 
 def from_points(xy: Floats, values: Floats, crs: pyproj.CRS | None) -> Raster | None:

@@ -1,7 +1,6 @@
 """From whatever a user gives as covariates to layers."""
 
 import os
-import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,12 +13,11 @@ import shapely
 from rasterio.transform import Affine
 
 from ..arrays import Array, Floats
-from ..errors import InputError, about, rows_named, suggestion, warn
+from ..errors import InputError, about, rows_named, warn
 from ..io import rasters
 from ..io.cells import NO_NUMBER
+from ..io.gridded import is_gridded, names_in, read_gridded
 from ..io.layout import UNNAMED
-from ..io.names import match
-from ..io.netcdf import NETCDF_SUFFIXES, from_netcdf, variables_in
 from ..io.tables import TABLE_SUFFIXES, as_table, column_in, coordinate_columns, has_geometry, matching, numbers_in
 from .divisions import Grid, apply
 from .frame import Frame, corners
@@ -55,24 +53,16 @@ class Given:
 def read_covariates(covariates: Any) -> dict[str, Given]:
     if covariates is None:
         return {}
-    if _is_xarray(covariates, "Dataset"):
-        covariates = {name: covariates for name, array in covariates.data_vars.items() if array.ndim >= 2}
-    elif _is_xarray(covariates, "DataArray") and covariates.name:
-        covariates = {covariates.name: covariates}
-    elif _is_table(covariates):
+    if _is_table(covariates):
         with about("covariates"):
             table = _placed(as_table(covariates))
         reserved = {table.active_geometry_name, *(name for pair in coordinate_columns(table) for name in pair[:2])}
         return {
             name: Given(table) for name in table.columns if name not in reserved and not str(name).startswith(UNNAMED)
         }
-    elif _suffix(covariates) in NETCDF_SUFFIXES:
+    if is_gridded(covariates):
         with about("covariates"):
-            names = variables_in(covariates)
-        # GDAL calls a variable that has no name Band1.
-        covariates = dict.fromkeys([Path(covariates).stem] if names == ["Band1"] else names, covariates)
-    elif isinstance(covariates, str | os.PathLike):
-        covariates = {Path(covariates).stem: covariates}
+            covariates = dict.fromkeys(names_in(covariates), covariates) or None
     if not isinstance(covariates, Mapping):
         raise InputError("covariates must map each name to a raster or a table, as in {'elevation': 'dem.tif'}.")
 
@@ -80,22 +70,14 @@ def read_covariates(covariates: Any) -> dict[str, Given]:
     tables: dict[Any, pd.DataFrame] = {}
     for name, source in covariates.items():
         with about(f"covariate '{name}'"):
-            if _is_xarray(source, "Dataset"):
-                if (variable := match(name, source.variables, "variables")) is None:
-                    raise InputError(f"the Dataset has no variable of that name. {suggestion(name, source.data_vars)}")
-                given[name] = Given(rasters.from_data_array(source[variable], source.attrs.get("crs")))
-            elif _is_xarray(source, "DataArray"):
-                given[name] = Given(rasters.from_data_array(source))
-            elif _is_table(source):
+            if _is_table(source):
                 if (key := _identity(source)) not in tables:
                     wanted = [each for each, other in covariates.items() if _identity(other) == key]
                     tables[key] = matching(_placed(as_table(source)), wanted)
                 column_in(tables[key], name)
                 given[name] = Given(tables[key])
-            elif _suffix(source) in NETCDF_SUFFIXES:
-                given[name] = Given(from_netcdf(source, name))
             else:
-                given[name] = Given(rasters.from_file(source, name))
+                given[name] = Given(read_gridded(source, name))
     return given
 
 
@@ -209,7 +191,3 @@ def _is_table(source: Any) -> bool:
     if _suffix(source) == ".txt" and Path(source).expanduser().is_file():
         return not rasters.is_ascii_grid(source)
     return isinstance(source, pd.DataFrame) or _suffix(source) in TABLE_SUFFIXES
-
-
-def _is_xarray(source: Any, kind: str) -> bool:
-    return "xarray" in sys.modules and isinstance(source, getattr(sys.modules["xarray"], kind))
