@@ -71,6 +71,12 @@ VALUES = {
     "packed": (square("i2", 0, 100, -1, 7), PACKED | {"_FillValue": np.int16(-1)}, [5, 6, NAN, 5.07]),
     "several missing values": (square("i2", 1, -8, -9, 2), {"missing_value": np.int16([-8, -9])}, [1, NAN, NAN, 2]),
     "nodata when packed": (square("i2", 0, 100, -1, 7), PACKED | {"nodata": -1}, [5, 6, NAN, 5.07]),
+    "missing value in double": (square("f4", 1, 2, 3, 1e20), {"missing_value": 1e20}, [1, 2, 3, NAN]),
+    "unsigned missing value": (
+        square("i1", 1, -56, -1, 0),
+        {"_Unsigned": "true", "missing_value": np.int8(-1)},
+        [1, 200, NAN, 0],
+    ),
     "nodatavals": (square("i2", 1, 2, 3, -9), {"nodatavals": [-9.0]}, [1, 2, 3, NAN]),
     "nodata as text": (square("f4", 1, 2, 3, -99), {"nodata": "-99."}, [1, 2, 3, NAN]),
     "single precision": (
@@ -253,6 +259,15 @@ def test_a_curvilinear_grid_is_points_unless_it_only_repeats_two_axes(tmp_path):
         assert points["z"].tolist() == approx([1, 2, 3, NAN], nan_ok=True)
     for raster in ocean([[3.0, 4], [3, 4]]):
         assert raster.transform == Affine(1, 0, 2.5, 0, 1, 49.5)
+
+
+def test_longitudes_and_latitudes_place_a_grid_only_if_its_axes_cannot():
+    planes = {"lon": (("y", "x"), [[3.0, 4], [3.5, 4.5]]), "lat": (("y", "x"), [[50.0, 50], [51, 51]])}
+    numbered = xr.Dataset(planes | {"z": (("y", "x"), np.ones((2, 2)))}, {"y": [0, 1], "x": [0, 1]})
+    assert names_in(numbered) == ["z"] and read_gridded(numbered, "z").geometry.x.tolist() == [3, 4, 3.5, 4.5]
+    in_metres = numbered.assign_coords(y=[50, 150], x=[50, 150])
+    assert read_gridded(in_metres, "z").transform == Affine.scale(100)
+    assert names_in(in_metres.assign_attrs(crs="EPSG:32631")) == ["lon", "lat", "z"]
 
 
 def test_variables_in_groups_find_their_axes_and_mapping_towards_the_root(tmp_path):

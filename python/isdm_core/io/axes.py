@@ -70,7 +70,9 @@ def _round_the_globe(longitudes: Floats, index: Ints) -> Ints:
     if not _is_monotonic(line):
         line = longitudes[index]
         along = np.abs(line - line[0])
-    index, along = index[along < 360 - step / 4], along[along < 360 - step / 4]
+    # Centres that are rounded until neighbours coincide may also coincide at the seam without being one column.
+    if np.diff(along).all():
+        index, along = index[along < 360 - step / 4], along[along < 360 - step / 4]
     gaps = np.diff(along, append=360)
     widest = int(np.argmax(gaps))
     return np.roll(index, -widest - 1) if gaps[widest] > 1.5 * np.delete(gaps, widest).max(initial=0) else index

@@ -13,7 +13,7 @@ from rasterio.transform import Affine
 from ..arrays import Array, Floats, Ints
 from ..errors import InputError, counted, quoted, suggestion, warn
 from .axes import arranged, grid_of
-from .coordinates import Pair, axes_of, dimensions_by_name, is_layer, mappings_of, positions_of
+from .coordinates import Pair, axes_of, dimensions_by_name, is_layer, mappings_of, positions_of, role_of
 from .grid_mappings import WGS84, conversion, crs_in, describes_crs, metres_in, transform_in, unit_of
 from .names import folded, match
 from .packing import Packing, coordinates_in, packing_of
@@ -42,7 +42,9 @@ def choose(contents: Contents, name: str) -> tuple[Variable, Group]:
     planes = [each for each, (variable, _) in contents.items() if len(variable.sizes) >= 2]
     if (chosen := match(name, planes, "variables")) is not None:
         return contents[chosen]
-    if len(layers := layers_in(contents)) > 1:
+    layers = layers_in(contents)
+    layers = [each for each in layers if role_of(contents[each][0]) is None] or layers
+    if len(layers) > 1:
         raise InputError(
             f"there are several variables, and none is called '{name}'. Name the covariate as the one to use. "
             + suggestion(name, layers)
@@ -61,14 +63,16 @@ def decode(variable: Variable, group: Group, name: str) -> Raster | gpd.GeoDataF
     except InputError as error:
         crs, fault = None, error
 
-    # Axes in an unknown projection say less about where the cells are than longitudes and latitudes do.
+    # Without both axes and their CRS, the cells are placed by whatever else there is.
     if crs is None or axes is None:
         if geographic := next((pair for pair in pairs if pair.kind == "geographic"), None):
             if fault is None or geographic is not axes or _are_degrees(geographic):
                 return _on_axes(variable, group, geographic, pyproj.CRS(WGS84))
         elif axes is None and (transformed := _on_transform(variable, group, crs)) is not None:
             return transformed
-        elif (positions := positions_of(variable, group, "geographic")) is not None:
+        elif (axes is None or fault or not _stand_alone(variable, group, axes)) and (
+            positions := positions_of(variable, group, "geographic")
+        ):
             return _on_positions(variable, positions, name)
     if fault is not None:
         raise fault
@@ -172,6 +176,14 @@ def _crs_of(variable: Variable, group: Group, axes: Pair | None) -> pyproj.CRS |
         if crs.is_projected or (is_rotated and axes.x.text("standard_name") == "longitude"):
             return pyproj.CRS(WGS84)
     return crs
+
+
+def _stand_alone(variable: Variable, group: Group, axes: Pair) -> bool:
+    """Whether axes with no CRS are coordinates: they neither number the cells nor depend on a mapping that is lost."""
+    if axes.kind == "rotated" or any(group.find(name) is None for name in mappings_of(variable, axes)):
+        return False
+    count_cells = all((np.abs(np.diff(coordinates_in(axis))) == 1).all() for axis in (axes.x, axes.y))
+    return metres_in(axes.x.text("units")) is not None or not count_cells
 
 
 def _are_degrees(axes: Pair) -> bool:
@@ -294,8 +306,9 @@ def _affine_through(x: Floats, y: Floats) -> Affine | None:
     """The transform that puts the cells' centres at these positions, if there is one."""
     if min(x.shape) < 2:
         return None
-    rows, columns = np.indices(x.shape, sparse=True)
-    entries, misses = [], []
+    rows, columns = np.arange(x.shape[0])[:, None], np.arange(x.shape[1])
+    entries: list[float] = []
+    misses: list[float] = []
     for plane in (x, y):
         across, down = (plane[0, -1] - plane[0, 0]) / columns.max(), (plane[-1, 0] - plane[0, 0]) / rows.max()
         entries += [across, down, plane[0, 0] - (across + down) / 2]
@@ -333,7 +346,7 @@ def _on_positions(variable: Variable, positions: Pair, name: str) -> Raster | gp
     is_placed = (np.abs(lon) <= 720) & (np.abs(lat) <= 90)
     if not is_placed.any():
         raise InputError(f"'{positions.x.name}' and '{positions.y.name}' are not in degrees. Correct them.")
-    if lost := np.count_nonzero(~is_placed & ~np.isnan(values)):
+    if lost := int(np.count_nonzero(~is_placed & ~np.isnan(values))):
         warn(f"'{variable.name}' has values but no longitude and latitude in {counted(lost, 'cell')}, left out here.")
     lon = lon[is_placed]
     cells = pd.DataFrame(

@@ -4,7 +4,7 @@ import re
 from typing import Literal, NamedTuple
 
 from ..errors import InputError, quoted
-from .grid_mappings import metres_in, transform_in
+from .grid_mappings import describes_crs, metres_in, transform_in
 from .names import folded
 from .tables import LATITUDES, LONGITUDES
 from .variables import Group, Variable
@@ -91,12 +91,14 @@ def is_layer(variable: Variable, group: Group) -> bool:
     }
     if len(variable.sizes) < 2 or variable.name in referred | set(str(group.attrs.get("coordinates", "")).split()):
         return False
-    if _kind(variable) == "geographic" or (role_of(variable) and folded(variable.name) in ("xc", "yc")):
-        return False
     planes = [each for each in _coordinates(variable, group) if len(each.sizes) >= 2]
     described = [variable.attrs, group.attrs, *(each.attrs for each in group.variables.values() if not each.sizes)]
+    axes = axes_of(variable, group)
+    # Longitude and latitude are covariates like any other if the grid can be placed without them.
+    if any(variable in pair[:2] for pair in _pairs([variable, *planes])):
+        return bool(axes) and (axes[0].kind == "geographic" or any(map(describes_crs, described)))
     is_placed = dimensions_by_name(variable) is not None and any(map(transform_in, described))
-    return bool(axes_of(variable, group) or _pairs(planes) or is_placed)
+    return bool(axes or _pairs(planes) or is_placed)
 
 
 def dimensions_by_name(variable: Variable) -> tuple[str, str] | None:
@@ -140,5 +142,7 @@ def _kind(variable: Variable) -> Kind | None:
 
 
 def _matching(patterns: dict[Role, str], text: str) -> Role | None:
+    if not text:
+        return None
     text = folded(text)
-    return next((role for role, pattern in patterns.items() if text and re.fullmatch(pattern, text)), None)
+    return next((role for role, pattern in patterns.items() if re.fullmatch(pattern, text)), None)

@@ -11,6 +11,7 @@ from ..arrays import Array
 from ..errors import InputError
 from .cf import Contents
 from .coordinates import axes_of
+from .grid_mappings import describes_crs
 from .names import match
 from .netcdf import NETCDF_SUFFIXES, netcdf_contents
 from .packing import coordinates_in
@@ -112,4 +113,9 @@ def _with_what_was_left_behind(variable: Variable, group: Group) -> Group:
             sizes = dict(zip([*axis.sizes, "ends"], ends.shape, strict=True))
             restored[bounds.name] = Variable(bounds.name, sizes, ends.dtype, {}, ends.__getitem__)
     scalars = {name: each for name, each in original.variables.items() if set(each.sizes.values()) <= {1}}
+    # A CRS that was given to the array since it was read wins over the file's.
+    if variable.text("crs") != contents[variable.name][0].text("crs") or any(
+        describes_crs(each.attrs) for each in group.variables.values() if not each.sizes
+    ):
+        scalars = {}
     return Group(scalars | restored | group.variables, {**original.attrs, **group.attrs})

@@ -147,7 +147,7 @@ def _parameters(attrs: Attributes, metres: float) -> dict[str, Any]:
             given = dict.fromkeys(names, value) | given
 
     # CF has the false origin in the unit of the axes, but some files with axes in km leave it in metres.
-    origin = {key: given[key] * metres for key in ("false_easting", "false_northing") if key in given}
+    origin: dict[str, float] = {key: given[key] * metres for key in ("false_easting", "false_northing") if key in given}
     if all(abs(value) < _FARTHEST_ORIGIN for value in origin.values()):
         given |= origin
     for key in ("earth_radius", "semi_major_axis", "semi_minor_axis"):

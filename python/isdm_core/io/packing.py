@@ -61,7 +61,7 @@ class Packing:
     def is_fill(self, stored: Array) -> Bools:
         found = np.zeros(stored.shape, bool)
         for fill in map(np.float64, self.fills):
-            if stored.dtype.kind != "f" or np.isinf(fill):
+            if stored.dtype.kind != "f" or self.integers is not None or np.isinf(fill):
                 found |= stored == fill
             else:
                 # The fill value or the data may have passed through single precision, and the largest float is often
@@ -111,12 +111,11 @@ def _without_range(variable: Variable) -> Packing:
 
     held = np.dtype(encoding.get("dtype", variable.dtype)) if variable.dtype.kind == "f" else variable.dtype
     integers = _integer_type(held, {**encoding, **attrs})
-    fills = [
-        _as_meant(fill, integers)
-        for key in ("_FillValue", "missing_value", "nodata", "nodatavals")
-        for fill in numbers_of(attrs.get(key))
-        if not np.isnan(fill)
-    ]
+    stated = [numbers_of(attrs.get(key)) for key in ("_FillValue", "missing_value", "nodata", "nodatavals")]
+    # xarray looks for exact matches, so it misses a missing_value of another precision or sign than the data's.
+    if (missing := numbers_of(encoding.get("missing_value"))).dtype != (held if integers is None else integers):
+        stated.append(missing)
+    fills = [_as_meant(fill, integers) for numbers in stated for fill in numbers if not np.isnan(fill)]
     has_fill = attrs.get("_FillValue") is not None or encoding.get("_FillValue") is not None
     if held.kind == "f" and not _is_from_gdal(variable):
         fills.append(_FLOAT_FILL)
