@@ -306,9 +306,11 @@ def test_a_rotated_grid_keeps_its_rotation(tmp_path):
     bare = xr.DataArray(values, {"spatial_ref": mapping}, ("y", "x"))
     xc, yc = ROTATED @ np.meshgrid([0.5, 1.5], [0.5, 1.5])
     placed = bare.assign_coords(xc=(("y", "x"), xc), yc=(("y", "x"), yc))
-    for source in (geotiff(tmp_path / "a.tif", [values], transform=ROTATED), bare, placed):
+    rasterio.shutil.copy(geotiff(tmp_path / "a.tif", [values], transform=ROTATED), tmp_path / "a.nc", driver="netCDF")
+    for source in (tmp_path / "a.tif", tmp_path / "a.nc", bare, placed):
         raster = read_gridded(source, "z")
         assert raster.transform[:6] == approx(ROTATED[:6]) and (cells(raster) == values).all()
+    assert read_gridded(placed.isel(x=[1]), "z").transform[:6] == approx((80, 60, 500080, 60, -80, 4000060))
 
 
 def test_gdal_translates_a_geotiff_to_the_same_layer(tmp_path):

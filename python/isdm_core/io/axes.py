@@ -141,12 +141,13 @@ def _even(line: Floats, rounding: float, cells: int) -> tuple[float, float] | No
     fitted, sign = float(np.polyfit(ticks, line - line[0], 1)[0]), float(np.sign(step))
     if drift(world := sign * 360 / cells) <= rounding + _NEGLIGIBLE * abs(step):
         step = world
-    elif drift(fitted) > 1.3 * rounding + _NEGLIGIBLE * abs(step):
-        return None
     else:
         simple = [sign / parts for parts in (1, 2, 3, 4, 6, 8, 12, 16, 24, 30, 48, 60, 120, 240, 360, 1200, 3600)]
         simple += [float(f"{fitted:.{digits}g}") for digits in (1, 2, 3)]
-        step = next((each for each in simple if drift(each) <= rounding + noise), fitted)
+        step = next((each for each in simple if each and drift(each) <= rounding + noise), fitted)
+        # A least-squares line leaves a somewhat wider band than the true one.
+        if drift(step) > 1.3 * rounding + _NEGLIGIBLE * abs(step):
+            return None
     firsts = line - step * ticks
     # Most grids have a centre or an edge at 0.
     aligned = round(2 * float(firsts.mean()) / step) * step / 2

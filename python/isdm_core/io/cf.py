@@ -44,6 +44,9 @@ def choose(contents: Contents, name: str) -> tuple[Variable, Group]:
         return contents[chosen]
     layers = layers_in(contents)
     layers = [each for each in layers if role_of(contents[each][0]) is None] or layers
+    # rioxarray and GDAL number a file's bands, and keep each one's description as its long name.
+    described = [each for each in layers if folded(contents[each][0].text("long_name")) == folded(name)]
+    layers = described if len(described) == 1 else layers
     if len(layers) > 1:
         raise InputError(
             f"there are several variables, and none is called '{name}'. Name the covariate as the one to use. "
@@ -68,7 +71,7 @@ def decode(variable: Variable, group: Group, name: str) -> Raster | gpd.GeoDataF
         if geographic := next((pair for pair in pairs if pair.kind == "geographic"), None):
             if fault is None or geographic is not axes or _are_degrees(geographic):
                 return _on_axes(variable, group, geographic, pyproj.CRS(WGS84))
-        elif axes is None and (transformed := _on_transform(variable, group, crs)) is not None:
+        elif axes is None and fault is None and (transformed := _on_transform(variable, group, crs)) is not None:
             return transformed
         elif (axes is None or fault or not _stand_alone(variable, group, axes)) and (
             positions := positions_of(variable, group, "geographic")
@@ -287,30 +290,32 @@ def _on_transform(variable: Variable, group: Group, crs: pyproj.CRS | None) -> R
     stated, dimensions = _stated_transform(variable, group, None), dimensions_by_name(variable)
     if (positions := positions_of(variable, group, "plain")) is not None and (crs is not None or stated is not None):
         y, x = _plane_dimensions(positions)
-        fitted = _affine_through(_plane(positions.x, x, y), _plane(positions.y, x, y))
-        if fitted is not None:
-            metres = metres_in(positions.x.text("units"))
-            factor = conversion(metres, unit_of(crs)) if metres and crs is not None and crs.is_projected else 1.0
-            return _raster(variable, _window(variable, x, y), Affine(*(factor * each for each in fitted[:6])), crs)
+        fitted = _affine_through(_plane(positions.x, x, y), _plane(positions.y, x, y), stated)
+        if fitted is None:
+            return None
+        metres = metres_in(positions.x.text("units"))
+        factor = conversion(metres, unit_of(crs)) if metres and crs is not None and crs.is_projected else 1.0
+        return _raster(variable, _window(variable, x, y), Affine(*(factor * each for each in fitted[:6])), crs)
     if stated is None or dimensions is None or positions_of(variable, group, "geographic") is not None:
         return None
     rows = np.arange(variable.sizes[dimensions[1]])
     if crs is None:
-        _crs_of(variable, group, None)
         _doubt_lost_mapping(variable, group, None)
     # GDAL writes its last row first, and signs its files with a global attribute.
     return _raster(variable, _window(variable, *dimensions, rows[::-1] if "GDAL" in group.attrs else rows), stated, crs)
 
 
-def _affine_through(x: Floats, y: Floats) -> Affine | None:
+def _affine_through(x: Floats, y: Floats, stated: Affine | None) -> Affine | None:
     """The transform that puts the cells' centres at these positions, if there is one."""
-    if min(x.shape) < 2:
+    if min(x.shape) < 2 and stated is None:
         return None
+    steps = stated or Affine.identity()
     rows, columns = np.arange(x.shape[0])[:, None], np.arange(x.shape[1])
     entries: list[float] = []
     misses: list[float] = []
-    for plane in (x, y):
-        across, down = (plane[0, -1] - plane[0, 0]) / columns.max(), (plane[-1, 0] - plane[0, 0]) / rows.max()
+    for plane, across, down in ((x, steps.a, steps.b), (y, steps.d, steps.e)):
+        across = (plane[0, -1] - plane[0, 0]) / columns.max() if len(columns) > 1 else across
+        down = (plane[-1, 0] - plane[0, 0]) / rows.max() if len(rows) > 1 else down
         entries += [across, down, plane[0, 0] - (across + down) / 2]
         misses.append(np.abs(plane[0, 0] + across * columns + down * rows - plane).max())
     transform = Affine(*entries)

@@ -1,6 +1,7 @@
 """Which variables are another's x and y, and which are data (CF conventions, chapters 4 and 5)."""
 
 import re
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 from ..errors import InputError, quoted
@@ -38,17 +39,23 @@ _AXES = {"x": Role("x", "plain"), "y": Role("y", "plain")}
 
 def role_of(variable: Variable) -> Role | None:
     """What a variable would be as a coordinate. Its attributes count for more than its name."""
+    texts = map(variable.text, ("standard_name", "units", "axis"))
+    return _role(variable.name, *texts, variable.text("long_name") if len(variable.sizes) == 1 else "")
+
+
+@lru_cache(maxsize=4096)
+def _role(name: str, standard_name: str, units: str, axis: str, long_name: str) -> Role | None:
     clues = [
-        _matching(_NAMES, variable.text("standard_name")),
-        _matching(_UNITS, variable.text("units")),
-        _AXES.get(variable.text("axis").lower()),
-        _matching(_NAMES, variable.name),
-        _matching(_NAMES, variable.text("long_name")) if len(variable.sizes) == 1 else None,
+        _matching(_NAMES, standard_name),
+        _matching(_UNITS, units),
+        _AXES.get(axis.lower()),
+        _matching(_NAMES, name),
+        _matching(_NAMES, long_name),
     ]
     if (first := next(filter(None, clues), None)) is None:
         return None
     kinds = {clue.kind for clue in clues if clue and clue.direction == first.direction}
-    if metres_in(variable.text("units")) is not None or clues[0] == (first.direction, "plain"):
+    if metres_in(units) is not None or clues[0] == (first.direction, "plain"):
         return Role(first.direction, "plain")
     return Role(
         first.direction, "rotated" if "rotated" in kinds else "geographic" if "geographic" in kinds else "plain"
@@ -142,7 +149,5 @@ def _kind(variable: Variable) -> Kind | None:
 
 
 def _matching(patterns: dict[Role, str], text: str) -> Role | None:
-    if not text:
-        return None
     text = folded(text)
     return next((role for role, pattern in patterns.items() if re.fullmatch(pattern, text)), None)

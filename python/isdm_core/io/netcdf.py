@@ -3,7 +3,7 @@
 import os
 import threading
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -61,7 +61,11 @@ def netcdf_contents(path: str | os.PathLike[str]) -> Contents:
             for name, each in group.variables.items():
                 place, sizes = PurePosixPath(group.path, name), dict(zip(each.dimensions, each.shape, strict=True))
                 dtype = each.dtype if isinstance(each.dtype, np.dtype) else np.dtype(object)
-                read = _Stored(stamp, str(place))
+                read: Callable[[Index], Array] = _Stored(stamp, str(place))
+                # Axes are consulted several times, and opening a file of many variables is slow.
+                if each.dimensions == (name,) and dtype.kind in "iuf":
+                    each.set_auto_maskandscale(False)
+                    read = np.asarray(each[:]).__getitem__
                 variables[place] = Variable(name, sizes, dtype, _attributes(each), read, is_in_file=True)
                 homes[place] = {PurePosixPath(dimension.group().path) for dimension in each.get_dims()}
 
