@@ -76,12 +76,12 @@ def netcdf_contents(path: str | os.PathLike[str]) -> Contents:
         visible += [place for ancestor in lineage for place in variables if place.parent == ancestor]
         named = {place.name: variables[place] for place in visible}
         # Only scalars, such as grid mappings, can be borrowed by their path from a group with dimensions of its own.
-        paths = {str(place): each for place, each in variables.items() if not each.sizes or place in visible}
+        paths = {str(place): variables[place] for place in referred if not variables[place].sizes or place in visible}
         inherited = {key: value for ancestor in lineage for key, value in attrs[ancestor].items()}
-        return Group(named | {path: each for path, each in paths.items() if path in referred}, inherited)
+        return Group(named | paths, inherited)
 
-    referred = {
-        word.rstrip(":")
+    referred = variables.keys() & {
+        PurePosixPath(word.rstrip(":"))
         for each in variables.values()
         for key in ("grid_mapping", "coordinates", "bounds")
         for word in each.reference(key).split()
