@@ -1,20 +1,25 @@
 """Workbooks, layers and Parquet give the table that text would, and names match however they were typed."""
 
 import json
+import re
+import sqlite3
 import struct
 import zipfile
-from datetime import datetime
+from contextlib import closing
+from datetime import datetime, time, timedelta
 from itertools import accumulate
 
 import geopandas as gpd
 import isdm_core as isdm
 import openpyxl
 import pandas as pd
+import pyarrow
 import pytest
 import shapely
 from isdm_core.io.tables import as_table, matching
 from isdm_core.sources.rows import Rows
 from pandas.testing import assert_frame_equal
+from pyarrow import parquet
 from test_readers import TABLE
 
 
@@ -48,8 +53,8 @@ def test_a_failed_formula_is_not_an_empty_cell(tmp_path, cell, message):
 def legacy_workbook(path, **sheets):
     """The least that makes an `.xls` file: BIFF8 records, as the one stream of a compound file.
 
-    A cell is text, a number, a truth value, a date, `None`, or a byte with the code of an error. A sheet whose name
-    starts with `_` is hidden.
+    A cell is text, a number, a truth value, a date, a duration, a whole hour, `None`, or a byte with the code of an
+    error. A sheet whose name starts with `_` is hidden.
     """
 
     def record(code, layout="", *values, text=b""):
@@ -67,10 +72,16 @@ def legacy_workbook(path, **sheets):
             return record(0x205, "HHHBB", row, column, 0, value[0] if is_error else value, is_error)
         if isinstance(value, datetime):
             return record(0x203, "HHHd", row, column, 1, (value - datetime(1899, 12, 30)).days)
+        if isinstance(value, timedelta):
+            return record(0x203, "HHHd", row, column, 2, value / timedelta(days=1))
+        if isinstance(value, time):
+            return record(0x203, "HHHd", row, column, 3, value.hour / 24)
         return b"" if value is None else record(0x203, "HHHd", row, column, 0, value)
 
     def directory(starts):
-        styles = [record(0xE0, "HH16x", 0, number_format) for number_format in (0, 14)]  # general, and a date
+        styles = [
+            record(0xE0, "HH16x", 0, number_format) for number_format in (0, 14, 46, 20)
+        ]  # general, date, duration, time
         names = [
             record(0x85, "IBBBB", start, name[0] == "_", 0, len(name), 0, text=name.encode())
             for name, start in zip(sheets, starts, strict=False)
@@ -111,6 +122,12 @@ def test_dates_truths_and_errors_in_an_xls_workbook_are_not_taken_for_numbers(tm
     table = isdm.read(legacy_workbook(tmp_path / "a.xls", visits=rows))
     assert table.to_dict("list") == {"day": days, "seen": [True, False], "n": ["4", "#DIV/0!"]}
     assert table["seen"].dtype == bool
+
+
+def test_durations_and_times_in_an_xls_workbook_are_not_taken_for_dates(tmp_path):
+    rows = [["effort", "start"], [timedelta(minutes=90), time(6)], [timedelta(hours=26), time(7)]]
+    table = isdm.read(legacy_workbook(tmp_path / "a.xls", visits=rows))
+    assert table["effort"].dt.total_seconds().tolist() == [5400, 93600] and table["start"][0] == time(6)
 
 
 POINTS = gpd.GeoDataFrame(TABLE, geometry=shapely.points([[5e5, 4.3e6], [5.1e5, 4.3e6], [5e5, 4.4e6]]), crs=32614)
@@ -181,3 +198,77 @@ def test_a_file_that_is_not_what_its_name_says_is_an_input_error(tmp_path, suffi
     (path := tmp_path / f"a.{suffix}").write_bytes(b"PK\x03\x04 cut short")
     with pytest.raises(isdm.InputError, match="cannot read"):
         isdm.Region(covariates={"depth": path})
+
+
+def test_parquet_keeps_every_level_of_its_index_but_row_numbers(tmp_path):
+    TABLE.set_index("site", append=True).to_parquet(path := tmp_path / "a.parquet")
+    assert_frame_equal(isdm.read(path), TABLE)
+    TABLE.set_index("site", drop=False).set_index("east", append=True).to_parquet(path)
+    assert_frame_equal(isdm.read(path), TABLE, check_like=True)
+    TABLE.set_index("site").rename_axis(None).to_parquet(path)
+    assert isdm.read(path)["Unnamed: 0"].tolist() == ["007", "7", "A2"]
+
+
+def test_a_geopackages_named_primary_key_is_a_column(tmp_path):
+    POINTS.assign(plot=[4, 20, 31]).to_file(tmp_path / "a.gpkg", FID="plot")
+    table = isdm.read(tmp_path / "a.gpkg")
+    assert table["plot"].tolist() == [4, 20, 31] and table.crs == POINTS.crs
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "geojson", "parquet", "csv"])
+def test_long_keys_with_gaps_keep_their_digits(tmp_path, suffix):
+    keys, path = [*range(1, 150), 2**53 + 1, None], tmp_path / f"a.{suffix}"
+    table = pd.DataFrame({"n": 1, "key": pd.array(keys, dtype="Int64")})
+    if suffix == "csv":
+        table.to_csv(path, index=False)
+    elif suffix == "parquet":
+        parquet.write_table(pyarrow.table({"key": keys}), path)
+    else:
+        gpd.GeoDataFrame(table, geometry=[shapely.Point(3, 50)] * len(keys), crs=4326).to_file(path)
+    found = isdm.read(path)["key"]
+    assert int(found[149]) == 2**53 + 1 and found.isna().sum() == 1
+
+
+def rewritten(path, *changes):
+    """A copy of a workbook, with each pattern replaced in its XML."""
+    with zipfile.ZipFile(path) as old, zipfile.ZipFile(copy := path.with_name("copy.xlsx"), "w") as new:
+        for name in old.namelist():
+            text = old.read(name).decode()
+            for pattern, replacement in changes:
+                text = re.sub(pattern, replacement, text)
+            new.writestr(name, text)
+    return copy
+
+
+def test_a_workbooks_long_keys_with_gaps_keep_their_digits(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", sites=[["key", "n"], [777, 1], [None, 2]])
+    assert int(isdm.read(rewritten(path, ("<v>777<", f"<v>{2**53 + 1}<")))["key"][0]) == 2**53 + 1
+
+
+def test_placeholder_results_are_refused_and_calculated_zeros_are_not(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", sites=[["site", "m", "n"], ["a", 0, "=B2*2"], ["b", 4, "=B3*2"]])
+    zeros = ("</f><v ?(/>|></v>)", "</f><v>0</v>")
+    with pytest.raises(isdm.InputError, match="C2.*never been calculated"):
+        isdm.read(rewritten(path, zeros))
+    assert isdm.read(rewritten(path, zeros, (r"3\*2</f><v>0", "3*2</f><v>8")))["n"].tolist() == [0, 8]
+    assert isdm.read(rewritten(path, zeros, ('fullCalcOnLoad="1"', "")))["n"].tolist() == [0, 0]
+
+
+def test_durations_times_and_dates_in_a_workbook_come_as_such(tmp_path):
+    rows = [[timedelta(minutes=90), time(6, 30), datetime(2021, 5, 3)], [timedelta(hours=26), time(7), "NA"]]
+    table = isdm.read(workbook(tmp_path / "a.xlsx", visits=[["effort", "start", "day"], *rows, ["NA", time(8), None]]))
+    assert table["effort"].dt.total_seconds().tolist()[:2] == [5400, 93600]
+    assert table["start"][0] == time(6, 30) and table["day"].dt.day[0] == 3
+
+
+@pytest.mark.filterwarnings("ignore:'crs' was not provided")
+@pytest.mark.parametrize("system", [-1, 0, 99999, 'LOCAL_CS["Unknown",UNIT["metre",1]]'])
+def test_an_undefined_crs_is_no_crs(tmp_path, system):
+    path = tmp_path / ("a.shp" if isinstance(system, str) else "a.gpkg")
+    POINTS.set_crs(None, allow_override=True).to_file(path)
+    if isinstance(system, str):
+        path.with_suffix(".prj").write_text(system)
+    else:
+        with closing(sqlite3.connect(path)) as database, database:
+            database.execute("update gpkg_geometry_columns set srs_id = ?", [system])
+    assert isdm.read(path).crs is None and isdm.read(path, crs=32614).crs == POINTS.crs

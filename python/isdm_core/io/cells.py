@@ -20,10 +20,13 @@ NO_TEXT = frozenset({"", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NUL
 NO_NUMBER = NO_TEXT | {"NA", "na", "Na", "N/a", "NAN", "-nan", "-NaN", "None", "."}
 """What means an empty cell among numbers. Among words, `NA` may be Namibia and `None` a treatment."""
 
+LONG_KEY = 10**15
+"""The least whole number of 16 digits, which is more than a float is sure to hold."""
+
 _TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 _PLAIN_SIGNS = str.maketrans("０１２３４５６７８９．，－−", "0123456789.,--")
 _SHAPE = _PLAIN_SIGNS | str.maketrans("０１２３４５６７８９123456789", "0" + "1" * 18)
-_CODE = re.compile(r"0[0-9]+|[0-9]+E[0-9]+|[0-9]{16,}")
+_CODE = re.compile(r"0[0-9]+|[0-9]+E[0-9]+|-?[0-9]{16,}")
 """Keys that a number would not keep: `007`, the ICES rectangle `24E6`, and more digits than a float holds."""
 _DOTTED = re.compile(r"[0-9]+\.[1-9][0-9]*")
 _AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -73,6 +76,12 @@ def are_codes(cells: Collection[str]) -> bool:
     if not all(map(_DOTTED.fullmatch, shapes)):
         return False
     return len({cell.rstrip("0") for cell in cells}) < len(set(cells))
+
+
+def _are_long_keys(cells: Sequence[Any]) -> bool:
+    """Whether a workbook's numbers are whole, and some too long for the floats that empty cells would make of them."""
+    filled = [cell for cell in cells if not pd.isna(cell)]
+    return all(isinstance(cell, int) for cell in filled) and LONG_KEY <= max(map(abs, filled), default=0) < 2**63
 
 
 @dataclass(frozen=True)
@@ -128,7 +137,10 @@ class Column:
                 plain = [cell.replace(",", ".") if isinstance(cell, str) else cell for cell in cells]
             else:
                 plain = [self._plain(cell, mark, lines, where) if isinstance(cell, str) else cell for cell in cells]
-            return pd.Series(pd.to_numeric(np.array(plain, dtype=object))[self._codes])
+            numbers = pd.to_numeric(np.array(plain, dtype=object))
+            if numbers.dtype.kind == "f" and not self._texts and _are_long_keys(plain):
+                return pd.Series(pd.array(plain, dtype="Int64")[self._codes])
+            return pd.Series(numbers[self._codes])
         if self._is_truth:
             cells = [_TRUTHS.get(cell, np.nan) for cell in cells]
         elif self._texts:

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .cells import Column, Spelling, Where, are_plain, is_number, tidied
-from .layout import UNNAMED, Options, Row, header_in, names_in, table_of, totals_in, without_row_numbers
+from .cells import LONG_KEY, Column, Spelling, Where, are_plain, is_number, tidied
+from .layout import UNNAMED, Options, Row, header_in, names_in, role_of_first, table_of, totals_in, without_row_numbers
 from .text import as_utf8
 
 _SAMPLE = 100
@@ -143,6 +143,8 @@ def _quickly(text: _Text, sample: Sequence[Row], spelling: Spelling, where: Wher
     start = sum(map(len, islice(io.BytesIO(text.data), header[0])))
     if any(map(is_number, header[1])) or any(len(cells) != width for _, cells in body):
         return None
+    if (role := role_of_first(sample, options)) == "data" or (role == "unclear" and options.names is not None):
+        return None
     if (scan := _scanned(text, start, width)) is None:
         return None
     names, (zeroed, is_padded) = names_in(header, width, options, where), scan
@@ -152,7 +154,7 @@ def _quickly(text: _Text, sample: Sequence[Row], spelling: Spelling, where: Wher
 
     try:
         table = _parsed(text, start, width, numbers, words, spelling)
-        late = {i for i in numbers if table[i].dtype.kind not in "if"}
+        late = {i for i in numbers if table[i].dtype.kind not in "if" or table[i].abs().max() >= LONG_KEY}
         late |= {i for i in words if pd.api.types.infer_dtype(table[i]) != "string"}
         if late:
             table = _parsed(text, start, width, numbers := numbers - late, words - late, spelling)

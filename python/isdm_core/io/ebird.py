@@ -2,27 +2,46 @@
 
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bounds
+from ..arrays import Bools, Bounds
 from ..errors import InputError, counted, warn
-from .downloads import Download, checked_bounds, names_listed, numbers_of, with_numbers, within
+from .arguments import checked_bounds, names_listed
+from .download_columns import by_value, flags_of, is_filled, numbers_among, numbers_of, with_numbers, within, without_na
+from .downloads import Download, no_record_of
+from .ebird_coverage import Coverage, coverage_doubt, evidence_columns, evidence_in
+from .ebird_files import PLACE, Request, checklist_file, record_files
+from .ebird_terms import (
+    APPROVED,
+    CATEGORY,
+    COMMON,
+    COMPLETE,
+    COUNT,
+    DATE,
+    EVENT,
+    EXOTIC,
+    GROUP,
+    PROTOCOLS,
+    SCIENTIFIC,
+    TIME,
+    dates_among,
+    hour_of,
+    is_escapee,
+    is_stationary,
+    is_unapproved,
+    is_unidentified,
+)
 from .tables import existing
 
-_EVENT, _GROUP, _COMPLETE = "SAMPLING EVENT IDENTIFIER", "GROUP IDENTIFIER", "ALL SPECIES REPORTED"
-_COMMON, _SCIENTIFIC, _COUNT = "COMMON NAME", "SCIENTIFIC NAME", "OBSERVATION COUNT"
-_DATE, _TIME = "OBSERVATION DATE", "TIME OBSERVATIONS STARTED"
-_PLACE = (_EVENT, "LONGITUDE", "LATITUDE")
 _EFFORT = ("DURATION MINUTES", "EFFORT DISTANCE KM", "EFFORT AREA HA", "NUMBER OBSERVERS")
-_PROTOCOL = ("PROTOCOL TYPE", "OBSERVATION TYPE", "PROTOCOL NAME")
-"""Releases differ in which of these they have."""
-_OF_CHECKLISTS = (*_PLACE, _GROUP, _COMPLETE, _DATE, _TIME, *_EFFORT, *_PROTOCOL, "LOCALITY ID", "OBSERVER ID")
-_OF_RECORDS = (_COMMON, _SCIENTIFIC, _COUNT, "CATEGORY", "APPROVED")
-_NOT_SPECIES = ("spuh", "slash", "hybrid")
+_OF_CHECKLISTS = (*PLACE, GROUP, COMPLETE, DATE, TIME, *_EFFORT, *PROTOCOLS, "LOCALITY ID", "OBSERVER ID")
+_OF_RECORDS = (COMMON, SCIENTIFIC, COUNT, CATEGORY, APPROVED, EXOTIC)
+_IDENTITIES = ("GLOBAL UNIQUE IDENTIFIER", "SUBSPECIES SCIENTIFIC NAME", "SUBSPECIES COMMON NAME", "TAXONOMIC ORDER")
+"""The columns that tell apart the records of one species on one checklist, the surest first."""
 _SPECIES = ["common_name", "scientific_name"]
 
 
@@ -30,9 +49,10 @@ def read_ebird(
     records: str | os.PathLike[str],
     checklists: str | os.PathLike[str] | None = None,
     *,
-    species: str | Sequence[str] | None = None,
-    bounds: Sequence[float] | None = None,
-    columns: Sequence[str] = (),
+    species: str | Iterable[str] | None = None,
+    bounds: Iterable[float] | None = None,
+    columns: Iterable[str] = (),
+    escapees: bool = False,
 ) -> gpd.GeoDataFrame:
     """Read an eBird download, with a row for each species on each checklist.
 
@@ -46,98 +66,178 @@ def read_ebird(
         species: One or more common or scientific names. By default all that are in the records.
         bounds: West, south, east and north, in degrees.
         columns: More of eBird's columns to keep, under the names given here. With `checklists`, that file's.
+        escapees: Whether to count escaped birds and domestic types, which eBird leaves out of its own totals.
     """
     names, extra, box = names_listed("species", species), names_listed("columns", columns), checked_bounds(bounds)
-    seen = Download.of(existing(records), "a file of eBird records", (*_PLACE, _COMMON, _SCIENTIFIC, _COUNT))
+    files = record_files(existing(records))
     if checklists is None:
-        seen.require(extra)
-        table, _ = _records(seen, names, box, extra, zero_filling=False)
+        files[0].require(extra)
+        table, _ = _records(files, names, box, extra, escapees, coverage=None)
     else:
-        lists = Download.of(existing(checklists), "a file of eBird checklists", (*_PLACE, _COMPLETE), [_COUNT])
+        lists, coverage = checklist_file(existing(checklists)), Coverage()
         lists.require(extra)
-        table = _zero_filled(*_records(seen, names, box, (), zero_filling=True), _checklists(lists, box, extra))
+        reported, taxa = _records(files, names, box, (), escapees, coverage)
+        complete, incomplete = _checklists(lists, box, extra)
+        table = _zero_filled(reported, taxa, complete, incomplete)
+        if doubt := coverage_doubt(complete, coverage, Request.of(files[0]), Request.of(lists)):
+            warn(doubt)
     if not len(table):
         raise InputError(f"there are no records{' within the bounds' if box else ''} in '{records}'.")
     table = with_numbers(table.assign(present=(table["count"] != 0).astype(np.int64)), extra)
     first = ["checklist", *_SPECIES, "count", "present"]
-    table = table[first + [name for name in table if name not in (*first, "event")]].reset_index(drop=True)
+    table = table[first + [name for name in table if name not in (*first, "event", "_incomplete")]].reset_index(
+        drop=True
+    )
     return gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(table["longitude"], table["latitude"]), crs=4326)
 
 
 def _records(
-    file: Download, names: Sequence[str], bounds: Bounds | None, extra: Sequence[str], zero_filling: bool
+    files: Sequence[Download],
+    names: Sequence[str],
+    bounds: Bounds | None,
+    extra: Sequence[str],
+    escapees: bool,
+    coverage: Coverage | None,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A row for each species on each observer's own copy of a checklist, and the species."""
-    wanted, parts, taxa, left = [name.casefold() for name in names], [], [], Counter[str]()
-    described = (*_PLACE, _COMPLETE) if zero_filling else (*_OF_CHECKLISTS, *extra)
-    for chunk in file.chunks((*described, *_OF_RECORDS), names):
+    """A row for each species on each checklist, and the species.
+
+    `coverage` is given for zero-filling, and is filled in. Each observer's copy of a checklist then keeps its rows.
+    """
+    wanted, parts, taxa, left = {name.casefold() for name in names}, [], [], Counter[str]()
+    described = (*PLACE, GROUP, COMPLETE) if coverage else (*_OF_CHECKLISTS, *extra)
+    identity = next(filter(files[0].has, _IDENTITIES), None)
+    columns = (*described, *_OF_RECORDS, *filter(None, [identity]))
+    for chunk in (chunk for file in files for chunk in file.chunks(columns, names, sample=coverage is not None)):
+        is_wanted = _is_named(chunk, wanted)
+        if coverage:
+            inside = _is_inside(chunk, bounds)
+            coverage.add(chunk[inside], is_wanted[inside])
+        chunk = without_na(chunk[is_wanted])
         if wanted:
-            chunk = chunk[chunk[_COMMON].str.casefold().isin(wanted) | chunk[_SCIENTIFIC].str.casefold().isin(wanted)]
-            taxa.append(chunk[[_COMMON, _SCIENTIFIC]].drop_duplicates())
+            taxa.append(chunk[[COMMON, SCIENTIFIC]].drop_duplicates())
         chunk = _inside(chunk, bounds)
-        for column, values, why in (
-            ("APPROVED", ("0", 0), "that eBird's reviewers have not approved"),
-            ("CATEGORY", () if wanted else _NOT_SPECIES, "not identified to one species"),
+        if APPROVED in chunk:
+            flags_of(chunk[APPROVED], chunk[EVENT])  # refuses a word that is neither true nor false
+        for applies, rule, why in (
+            (True, is_unapproved, "that eBird's reviewers have not approved"),
+            (not wanted, is_unidentified, "not identified to one species"),
+            (not escapees, is_escapee, "of escaped or domestic birds. To count them, pass escapees=True"),
         ):
-            if column in chunk and (out := chunk[column].isin(values)).any():
+            if applies and (out := rule(chunk)).any():
                 chunk, left[why] = chunk[~out], left[why] + out.sum()
         if not wanted:
-            taxa.append(chunk[[_COMMON, _SCIENTIFIC]].drop_duplicates())
-        part = _identified(chunk) if zero_filling else _described(chunk, extra)
-        part[_SPECIES] = chunk[[_COMMON, _SCIENTIFIC]].to_numpy()
-        part["count"] = numbers_of(chunk[_COUNT].mask(chunk[_COUNT].isin(["X", "x"])), chunk[_EVENT])
-        parts.append(part)
-    found = pd.concat(taxa).drop_duplicates(_SCIENTIFIC) if taxa else pd.DataFrame(columns=_SPECIES)
+            taxa.append(chunk[[COMMON, SCIENTIFIC]].drop_duplicates())
+        part = _identified(chunk) if coverage else _described(chunk, extra)
+        counts = numbers_of(chunk[COUNT].mask(chunk[COUNT].isin(["X", "x"])), chunk[EVENT])
+        part = part.assign(common_name=chunk[COMMON], scientific_name=chunk[SCIENTIFIC], count=counts)
+        parts.append(part.assign(_category=chunk.get(CATEGORY), _identity=chunk.get(identity)))
+    found = pd.concat(taxa).drop_duplicates() if taxa else pd.DataFrame(columns=[COMMON, SCIENTIFIC])
     recorded = {str(name).casefold() for name in found.to_numpy().ravel()}
     if absent := [name for name in names if name.casefold() not in recorded]:
-        raise file.no_record_of(absent[0], [_COMMON, _SCIENTIFIC])
-    if not len(found):
-        raise InputError(f"there are no records{' within the bounds' if bounds else ''} in '{file.path}'.")
+        raise no_record_of(absent[0], files, [COMMON, SCIENTIFIC])
     for why, number in left.items():
         warn(f"left out {counted(number, 'record')} {why}.")
+    if not len(found):
+        raise InputError(f"there are no records{' within the bounds' if bounds else ''} in '{files[0].path}'.")
 
     table = _by_age(pd.concat(parts, ignore_index=True))
     parts.clear()
-    # eBird files a subspecies under its species' name. One part that was not counted leaves the sum unknown.
     key = table.groupby(["event", "scientific_name"], sort=False, dropna=False).ngroup().to_numpy()
-    table["count"] = np.bincount(key, table["count"].to_numpy())[key]
-    table = table.drop_duplicates(["event" if zero_filling else "checklist", "scientific_name"])
-    return table, found.set_axis(_SPECIES, axis=1)
+    is_repeat = _repeats(table, np.bincount(key)[key] > 1, has_identity=identity is not None)
+    # eBird files a subspecies under its species' name. One part that was not counted leaves the sum unknown.
+    table["count"] = np.bincount(key, np.where(is_repeat, 0.0, table["count"].to_numpy()))[key]
+    table = table.drop(columns=["_category", "_identity"])
+    table = table.drop_duplicates(["event" if coverage else "checklist", "scientific_name"])
+    return table, found.drop_duplicates(SCIENTIFIC).set_axis(_SPECIES, axis=1)
 
 
-def _checklists(file: Download, bounds: Bounds | None, extra: Sequence[str]) -> pd.DataFrame:
-    """Every observer's copy of the complete checklists."""
-    parts, incomplete = [], 0
-    for chunk in file.chunks((*_OF_CHECKLISTS, *extra)):
-        part = _described(_inside(chunk, bounds), extra)
+def _repeats(records: pd.DataFrame, is_shared: Bools, has_identity: bool) -> Bools:
+    """Which records repeat an earlier one. `is_shared` marks those with another of their species and checklist."""
+    own = records.loc[is_shared, ["event", "scientific_name", "_category", "_identity", "count"]]
+    is_again, is_same = own.drop(columns="count").duplicated(), own.duplicated()
+    if not has_identity:
+        # Nothing tells two subspecies apart, but a checklist has the species itself only once.
+        is_again &= own["_category"].isin(["species"])
+        is_same &= own["_category"].isin(["species"]) | own["_category"].isna()
+    if len(clashes := own[is_again & ~is_same]):
+        raise InputError(
+            f"the record of {clashes['scientific_name'].iloc[0]} on the checklist {clashes['event'].iloc[0]} is in the "
+            "file twice, with different counts. If downloads were joined, use those of one release."
+        )
+    if is_same.any():
+        warn(f"left out {counted(is_same.sum(), 'repeated record')}, as on {own['event'][is_same].iloc[0]}.")
+    found = np.zeros(len(records), dtype=bool)
+    found[is_shared] = is_same
+    return found
+
+
+def _checklists(file: Download, bounds: Bounds | None, extra: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Every observer's copy of the complete checklists, and the identifiers of the incomplete ones."""
+    parts, others = [], []
+    for chunk in file.chunks((*_OF_CHECKLISTS, *extra, *evidence_columns(file))):
+        chunk = _inside(without_na(chunk), bounds)
+        part = _described(chunk, extra).assign(**evidence_in(chunk))
         parts.append(part[part["complete"]])
-        incomplete += len(part) - len(parts[-1])
+        others.append(part.loc[~part["complete"], ["event", "checklist"]])
     if not sum(map(len, parts)):
         raise InputError(f"there is no complete checklist{' within the bounds' if bounds else ''} in '{file.path}'.")
-    if incomplete:
-        warn(f"left out {counted(incomplete, 'incomplete checklist')}, on which a missing species is not a zero.")
-    return _by_age(pd.concat(parts, ignore_index=True))
+    complete, incomplete = pd.concat(parts, ignore_index=True), pd.concat(others, ignore_index=True)
+    if len(incomplete):
+        warn(f"left out {counted(len(incomplete), 'incomplete checklist')}, on which a missing species is not a zero.")
+    if (is_repeat := complete["event"].duplicated()).any():
+        example = complete["event"][is_repeat].iloc[0]
+        warn(f"left out {counted(is_repeat.sum(), 'repeated checklist')}, such as {example}. The first line is used.")
+        complete = complete[~is_repeat]
+    return _by_age(complete), incomplete
 
 
-def _zero_filled(records: pd.DataFrame, species: pd.DataFrame, checklists: pd.DataFrame) -> pd.DataFrame:
-    joined = records[["event", "scientific_name", "count"]].merge(checklists[["event", "checklist"]], on="event")
-    if len(lost := records.loc[records["complete"] & ~records["event"].isin(joined["event"]), "event"]):
+def _zero_filled(
+    records: pd.DataFrame, species: pd.DataFrame, checklists: pd.DataFrame, incomplete: pd.DataFrame
+) -> pd.DataFrame:
+    copies = pd.concat([checklists[["event", "checklist"]], incomplete]).drop_duplicates("event")
+    # A record whose own copy of a shared checklist is not listed, as after the copies were merged, goes by its group.
+    listed = records[["event"]].merge(copies, on="event", how="left")["checklist"].set_axis(records.index)
+    is_listed = listed.notna()
+    if not is_listed.all():
+        is_listed |= pd.Index(copies["checklist"].unique()).get_indexer(records["checklist"]) >= 0
+    if len(lost := records.loc[~is_listed & ~records["_incomplete"], "event"]):
         text = f"{counted(len(lost), 'record')} whose checklist, such as {lost.iloc[0]}, is not in the checklist file"
         remedy = "Both files must be of one release, area and period."
-        if not len(joined):
+        if not is_listed.any():
             raise InputError(f"the files have nothing in common: there are {text}. {remedy}")
         warn(f"left out {text}. {remedy}")
     # A species that only one of the party reported was still seen on the shared checklist.
-    counts = joined.drop(columns="event").drop_duplicates(["checklist", "scientific_name"])
-    table = checklists.drop_duplicates("checklist").merge(species, how="cross")
+    counts = records[["scientific_name", "count"]].assign(checklist=listed.where(listed.notna(), records["checklist"]))
+    counts = counts.drop_duplicates(["checklist", "scientific_name"])
+    table = (
+        checklists.loc[:, ~checklists.columns.str.startswith("_")]
+        .drop_duplicates("checklist")
+        .merge(species, how="cross")
+    )
     table = table.merge(counts, on=["checklist", "scientific_name"], how="left", indicator=True)
     return table.assign(count=table["count"].where(table.pop("_merge") == "both", 0))
+
+
+def _is_named(chunk: pd.DataFrame, wanted: set[str]) -> Bools:
+    if not wanted:
+        return np.ones(len(chunk), dtype=bool)
+    common, scientific = (
+        by_value(chunk[n], lambda name: name.casefold() in wanted, False) for n in (COMMON, SCIENTIFIC)
+    )
+    return common | scientific
+
+
+def _is_inside(chunk: pd.DataFrame, bounds: Bounds | None) -> Bools:
+    """Unlike `_inside`, this passes over a place that cannot be read, for lines that are only evidence."""
+    if bounds is None:
+        return np.ones(len(chunk), dtype=bool)
+    return within(bounds, numbers_among(chunk["LONGITUDE"]), numbers_among(chunk["LATITUDE"]))
 
 
 def _inside(chunk: pd.DataFrame, bounds: Bounds | None) -> pd.DataFrame:
     if bounds is None:
         return chunk
-    return chunk[within(bounds, *(numbers_of(chunk[name], chunk[_EVENT]) for name in ("LONGITUDE", "LATITUDE")))]
+    return chunk[within(bounds, *(numbers_of(chunk[name], chunk[EVENT]) for name in ("LONGITUDE", "LATITUDE")))]
 
 
 def _by_age(table: pd.DataFrame) -> pd.DataFrame:
@@ -147,29 +247,33 @@ def _by_age(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _identified(chunk: pd.DataFrame) -> pd.DataFrame:
-    complete = chunk[_COMPLETE].isin(["1", "TRUE", True]) if _COMPLETE in chunk else False
-    return pd.DataFrame({"event": chunk[_EVENT], "complete": complete})
+    """Which checklist a row is of. Where the file does not say, it is marked neither complete nor incomplete."""
+    event = chunk[EVENT]
+    if event.hasnans:
+        raise InputError(f"{EVENT} is empty in a line, so its checklist is not known. Use the file as downloaded.")
+    event = event.astype(str)
+    flags = flags_of(chunk[COMPLETE], event) if COMPLETE in chunk else np.nan
+    checklist = event.where(~is_filled(chunk[GROUP]), chunk[GROUP].astype(str)) if GROUP in chunk else event
+    return pd.DataFrame({"event": event, "complete": flags == 1, "checklist": checklist, "_incomplete": flags == 0})
 
 
 def _described(chunk: pd.DataFrame, extra: Sequence[str]) -> pd.DataFrame:
     """What a row says of its checklist."""
-    own = chunk.reindex(columns=_OF_CHECKLISTS)
-    table = _identified(chunk).assign(checklist=own[_EVENT].where(own[_GROUP].isna(), own[_GROUP]))
+    own, table = chunk.reindex(columns=_OF_CHECKLISTS), _identified(chunk)
     for name in ("LONGITUDE", "LATITUDE", *_EFFORT):
-        table[name.lower().replace(" ", "_")] = numbers_of(own[name], own[_EVENT])
-    table["protocol"] = own[next((name for name in _PROTOCOL if name in chunk), _PROTOCOL[0])]
+        table[name.lower().replace(" ", "_")] = numbers_of(own[name], own[EVENT])
+    table["protocol"] = own[next((name for name in PROTOCOLS if name in chunk), PROTOCOLS[0])]
     # eBird leaves the distance of a stationary count empty, though it is known.
-    table.loc[table["protocol"].isin(["Stationary"]) & table["effort_distance_km"].isna(), "effort_distance_km"] = 0.0
+    table.loc[is_stationary(chunk) & table["effort_distance_km"].isna(), "effort_distance_km"] = 0.0
 
-    table["date"] = date = pd.to_datetime(own[_DATE], format="%Y-%m-%d", errors="coerce")
-    codes, times = pd.factorize(own[_TIME])
-    clock = pd.Series(times, dtype=object).astype(str).str.extract(r"^(\d\d?):(\d\d)(?::\d\d)?$").astype(float)
+    table["date"] = date = dates_among(own[DATE])
     table["year"], table["day_of_year"] = date.dt.year, date.dt.day_of_year
-    table["start_hour"] = np.append(clock[0] + clock[1] / 60, np.nan)[codes]
-    for name, read, form in ((_DATE, "date", "2012-02-10"), (_TIME, "start_hour", "09:30:00")):
+    table["start_hour"] = by_value(own[TIME], hour_of, np.nan)
+    for name, read, form in ((DATE, "date", "2012-02-10"), (TIME, "start_hour", "09:30:00")):
         if (unread := table[read].isna() & own[name].notna()).any():
-            key, value = own.loc[unread, [_EVENT, name]].iloc[0]
+            key, value = own.loc[unread, [EVENT, name]].iloc[0]
             raise InputError(
                 f"{name} is '{value}' on the checklist {key}, not like {form}. Use the file as downloaded."
             )
-    return table.assign(locality_id=own["LOCALITY ID"], observer_id=own["OBSERVER ID"], **{n: chunk[n] for n in extra})
+    more = {name: chunk.get(name) for name in extra}
+    return table.assign(locality_id=own["LOCALITY ID"], observer_id=own["OBSERVER ID"], **more)

@@ -8,14 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, counted, quoted, require_choice, require_whole
+from ..errors import InputError, counted, quoted, require_choice, require_whole, warn
+from .arguments import as_list
 from .cells import NO_NUMBER, Column, Spelling, Where, is_number
+from .headers import Role, is_like, is_surely_header, is_year, role_of
+from .names import folded
 
 Row = tuple[int, list[Any]]
 """A row's number in the file, from 1, and its tidied cells. An empty cell is `""`."""
 
 UNNAMED = "Unnamed: "
 _MOST_TITLES = 50
+_COMPARED = 50
+"""How many rows a possible header is compared with."""
 _TOTAL = re.compile(
     r"(?:.+ )?(?:sub-?)?totals?:?|totals?[ :].*|(?:sum|summe|gesamt|totaal|totale|somme|suma|mean|average):?", re.I
 )
@@ -41,15 +46,18 @@ class Options:
         if self.separator is not None and not (isinstance(self.separator, str) and len(self.separator.encode()) == 1):
             raise InputError(f"separator must be one character, such as ';' or '\\t', not {self.separator!r}.")
         for argument in ("names", "missing"):
-            if not isinstance(getattr(self, argument), list | tuple | None):
-                raise InputError(f"{argument} must be a list, not {getattr(self, argument)!r}.")
-        _ = self.skipped  # checks skip
+            if (given := getattr(self, argument)) is not None:
+                if (items := as_list(given)) is None or (argument == "names" and isinstance(given, set | frozenset)):
+                    raise InputError(f"{argument} must be a list, not {given!r}.")
+                object.__setattr__(self, argument, items)
+        if (lines := as_list(self.skip)) is not None:
+            object.__setattr__(self, "skip", [require_whole("each line in skip", line, 1) for line in lines])
+        elif self.skip is not None:
+            object.__setattr__(self, "skip", require_whole("skip", self.skip, 0))
 
     @property
     def skipped(self) -> range | frozenset[int]:
-        if isinstance(self.skip, list | tuple | range):
-            return frozenset(require_whole("each line in skip", line, 1) for line in self.skip)
-        return range(1, 1 if self.skip is None else require_whole("skip", self.skip, 0) + 1)
+        return range(1, self.skip + 1) if isinstance(self.skip, int) else frozenset(self.skip or ())
 
     def spelling(self, usual: str | None = ".", quotes_text: bool = False) -> Spelling:
         """Where every word is in quotes, as R writes them, a bare `NA` is no word."""
@@ -59,19 +67,14 @@ class Options:
         # A workbook holds -9999 as a number, and a text file may write it with a point.
         given = {"", *map(str, self.missing)}
         numbers = {float(each) for each in given if re.fullmatch(r"-?[0-9]+(\.[0-9]*)?", each)}
-        spelt: frozenset[Any] = frozenset(given | numbers | set(map(str, numbers)))
+        whole = {str(int(each)) for each in numbers if each.is_integer()}
+        spelt: frozenset[Any] = frozenset(given | numbers | whole | set(map(str, numbers)))
         return replace(spelling, no_number=NO_NUMBER | spelt, no_text=spelt)
 
 
 def table_of(rows: Sequence[Row], options: Options, spelling: Spelling, where: Where) -> pd.DataFrame:
     """The table in rows that are not empty."""
-    top = header_in(rows, options)
-    header, body = rows[top], rows[top + 1 :]
-    if options.skip is None and options.names is None and _is_data(header[1]):
-        raise InputError(
-            f"{where(header[0])} holds numbers ({quoted(header[1], 3)}) where the columns' names should be. "
-            "Add a line of names, or if these are the names, read it with isdm.read(path, skip=0)."
-        )
+    header, body = _header_and_body(rows[header_in(rows, options) :], options, where)
     cells = _rectangle(header, body, options, where)
     names = names_in(header, cells.shape[1], options, where)
     kept = [i for i, name in enumerate(names) if not name.startswith(UNNAMED) or (cells[:, i] != "").any()]
@@ -105,14 +108,28 @@ def header_in(rows: Sequence[Row], options: Options) -> int:
     if isinstance(options.skip, int):
         return 0
     filled = [[cell for cell in cells if cell != ""] for _, cells in rows[:_MOST_TITLES]]
-    top = 0
-    for i, cells in enumerate(filled[:-1] or filled):
+    top = first = 0 if options.names is None else _titles_above_data(rows, len(options.names))
+    for i, cells in enumerate((filled[:-1] or filled)[first:], first):
         words = [cell for cell in cells if isinstance(cell, str) and not is_number(cell)]
-        if words and all(cell in words or _is_year(cell) for cell in cells):
+        if words and all(cell in words or is_year(cell) for cell in cells):
             has_numbers = any(is_number(cell) for below in filled[i + 1 :] for cell in below)
-            if all(_is_title(above, len(cells), has_numbers) for above in filled[:i]) and not _is_remark(cells[0]):
+            are_titles = all(_is_title(above, len(cells), has_numbers) for above in filled[:i])
+            if are_titles and not _is_remark(cells[0]) and not _is_among_data(rows, i):
                 top = i
     return top
+
+
+def role_of_first(rows: Sequence[Row], options: Options) -> Role:
+    """Whether the first of `rows` is a header."""
+    first, *below = (cells for _, cells in rows[: _COMPARED + 1])
+    repeated = sum(folded(cell) == folded(name) != "" for cell, name in zip(first, options.names or (), strict=False))
+    role = role_of(first, below)
+    return "names" if 2 * repeated > len(first) or (repeated and role == "unclear") else role
+
+
+def is_total(cell: object) -> bool:
+    """Whether a cell is a label such as `Total` or `Sum`."""
+    return isinstance(cell, str) and bool(_TOTAL.fullmatch(cell))
 
 
 def names_in(header: Row, width: int, options: Options, where: Where) -> list[str]:
@@ -134,7 +151,7 @@ def totals_in(table: pd.DataFrame) -> np.ndarray:
     found = np.zeros(len(table), dtype=bool)
     for back, row in enumerate(table.tail(3).to_numpy(dtype=object)[::-1], 1):
         place = next((i for i, cell in enumerate(row) if not pd.isna(cell)), 0)
-        if isinstance(label := row[place], str) and _TOTAL.fullmatch(label):
+        if is_total(label := row[place]):
             labels = table.iloc[:, place]
             if len(table) > 1 and ((labels == label).sum() == 1 or _adds_up(table, len(table) - back, np.any)):
                 return labels.isin([each for each in labels.dropna().unique() if _TOTAL.fullmatch(str(each))]).values
@@ -149,6 +166,51 @@ def without_row_numbers(table: pd.DataFrame) -> pd.DataFrame:
     if first is not None and any(np.array_equal(first, np.arange(len(table)) + start) for start in (0, 1)):
         return table.drop(columns=first.name)
     return table
+
+
+def _header_and_body(rows: Sequence[Row], options: Options, where: Where) -> tuple[Row, Sequence[Row]]:
+    """Where the first row is data, `names` stands in for the header."""
+    (line, first), role = rows[0], role_of_first(rows, options)
+    shown = quoted((cell for cell in first if cell != ""), 3)
+    if role == "data" and options.names is not None:
+        if not _named_width(rows[0]) <= len(options.names) <= max(len(cells) for _, cells in rows):
+            raise InputError(
+                f"names lists {len(options.names)} columns, but {where(line)} has {len(first)}. Name them all."
+            )
+        return (line, [name or f"{UNNAMED}{i}" for i, name in enumerate(map(str, options.names))]), rows
+    if role == "data" and not isinstance(options.skip, int):
+        raise InputError(
+            f"{where(line)} holds {'numbers' if all(map(is_number, first)) else 'data'} ({shown}) where the columns' "
+            "names should be. Name the columns with isdm.read(path, names=[...]), or if these are the names, read it "
+            f"with isdm.read(path, skip={line - 1})."
+        )
+    if role == "unclear" and options.names is not None and options.skip != 0:
+        warn(
+            f"{where(line)} ({shown}) was taken for a header, which names replaces. If it is data, add a line of "
+            "names above it. If it is the header, say so with skip=0, or by giving one of its names unchanged."
+        )
+    return rows[0], rows[1:]
+
+
+def _titles_above_data(rows: Sequence[Row], width: int) -> int:
+    """How many rows are titles even if no header follows them: remarks, and lines of text with no separator."""
+    for place, (_, cells) in enumerate(rows[: min(len(rows) - 1, _MOST_TITLES)]):
+        below = [others for _, others in rows[place + 1 : place + _COMPARED]]
+        is_text = len(cells) == 1 < width and " " in str(cells[0]) and not is_like(cells, below)
+        if not (is_text or _is_remark(cells[0])):
+            return place
+    return min(len(rows) - 1, _MOST_TITLES)
+
+
+def _is_among_data(rows: Sequence[Row], place: int) -> bool:
+    """Whether a row of words, or a short row above it, is data, so that they are not a header and its titles."""
+    row, *below = (cells for _, cells in rows[place : place + _COMPARED + 1])
+    role = role_of(row, below)
+    if role == "data" or (role == "unclear" and any(cell in NO_NUMBER - {""} for cell in row)):
+        return True
+    above = [cells for _, cells in rows[:place] if not (_is_remark(cells[0]) or str(cells[0]).endswith(":"))]
+    is_like_data = any(is_like(cells, below) for cells in above if len(cells) >= len(row))
+    return is_like_data and not is_surely_header(row, below)
 
 
 def _adds_up(table: pd.DataFrame, row: int, of_columns: Any) -> bool:
@@ -192,10 +254,6 @@ def _named_width(header: Row) -> int:
     return max(i + 1 for i, cell in enumerate(header[1]) if cell != "")
 
 
-def _is_year(cell: Any) -> bool:
-    return bool(re.fullmatch("(19|20)[0-9][0-9]", str(cell)))
-
-
 def _is_remark(cell: Any) -> bool:
     return str(cell).startswith(("# ", "##", "//"))
 
@@ -206,12 +264,6 @@ def _is_title(cells: Sequence[Any], names: int, has_numbers: bool) -> bool:
     if not has_numbers:
         return 2 * len(cells) <= names
     return len(cells) < names and (len(cells) <= 2 or not any(map(is_number, cells)))
-
-
-def _is_data(cells: Sequence[Any]) -> bool:
-    """Years can be names, and so can 0, 1, 2, ..., which pandas writes for columns that have none."""
-    counts = [str(cell) for cell in cells] == [str(i) for i in range(len(cells))]
-    return all(map(is_number, cells)) and not counts and not all(map(_is_year, cells))
 
 
 def _are_units(cells: Sequence[Any], below: np.ndarray) -> bool:

@@ -18,6 +18,7 @@ from .cells import NO_NUMBER, is_number
 from .delimited import read_delimited
 from .layout import Options
 from .names import folded, match
+from .raw_downloads import refuse_download_zip
 from .vectors import VECTOR_SUFFIXES, member_named, members_of, read_parquet, read_vector
 from .workbooks import read_workbook
 
@@ -68,8 +69,8 @@ def read(
         encoding: The code page of text that is not Unicode, such as `"cp1250"`.
         separator: The character between cells.
         decimal: `"."` or `","`. The other may then stand between thousands.
-        skip: How many lines stand above the header, or a list of the lines to leave out, counted from 1.
-        names: A name for every column, in place of the header's.
+        skip: How many lines stand above the table, or a list of the lines to leave out, counted from 1.
+        names: A name for every column, in place of the header's. A file with no header keeps its first row.
         missing: What else means an empty cell, such as `["NA", -9999]`. No other word does in a column of text.
         totals: `"drop"` or `"keep"` a row that looks like the totals of the others.
         ragged: Whether a row that is shorter than the header ends in empty cells.
@@ -221,6 +222,8 @@ def _load(path: Path, layer: str | None, sheet: str | int | None, options: Optio
         return read_workbook(path, sheet, options)
     if suffix == ".zip":
         with zipfile.ZipFile(path) as archive:
+            if layer is None:
+                refuse_download_zip(archive)
             member = _member(members_of(archive), layer)
             if Path(member).suffix.lower() in _TEXT:
                 return read_delimited(archive.read(member), member, options)

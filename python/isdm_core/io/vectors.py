@@ -6,9 +6,12 @@ from pathlib import Path, PurePosixPath
 import geopandas as gpd
 import pandas as pd
 import pyogrio
+import pyproj
 
 from ..errors import InputError, quoted, suggestion
-from .names import match
+from .cells import LONG_KEY
+from .layout import UNNAMED
+from .names import folded, match
 from .text import as_utf8
 
 VECTOR_SUFFIXES = frozenset({".gpkg", ".shp", ".geojson", ".json", ".fgb"})
@@ -30,7 +33,38 @@ def read_vector(path: Path, layer: str | None, encoding: str | None, member: str
             raise InputError(
                 f"it has the layers {quoted([layer, *others])}. Choose one with isdm.read(path, layer=...)."
             )
-    return pyogrio.read_dataframe(source, layer=layer, encoding=encoding)
+    info = pyogrio.read_info(source, layer=layer, encoding=encoding)
+    # Every GeoPackage has a primary key. Under the default name `fid` it only numbers the rows.
+    key = info["fid_column"] if info["driver"] == "GPKG" else ""
+    has_key = key.lower() not in ("", "fid") and key not in info["fields"]
+    table = pyogrio.read_dataframe(source, layer=layer, encoding=encoding, fid_as_index=has_key)
+    if has_key:
+        table = table.rename_axis(key).reset_index()
+        table.attrs["primary_key"] = key
+    whole = [name for name, dtype in zip(info["fields"], info["dtypes"], strict=True) if dtype == "int64"]
+    if rounded := _rounded(table, whole):
+        _, exact = pyogrio.read_arrow(source, layer=layer, encoding=encoding, columns=rounded, read_geometry=False)
+        table = table.assign(**{name: pd.array(exact[name].to_pylist(), dtype="Int64") for name in rounded})
+    return without_undefined_crs(table)
+
+
+def is_undefined(crs: pyproj.CRS) -> bool:
+    """Whether a CRS is a placeholder for none, as a GeoPackage's systems -1, 0 and 99999 are."""
+    name = folded(crs.name)
+    if crs.is_engineering:
+        return name in ("", "none", "nonearth") or name.startswith(("undefined", "unknown", "unnamed"))
+    return "undefinedgeographic" in name
+
+
+def without_undefined_crs(table: pd.DataFrame) -> pd.DataFrame:
+    crs = table.crs if isinstance(table, gpd.GeoDataFrame) and table.active_geometry_name in table else None
+    return table.set_crs(None, allow_override=True) if crs is not None and is_undefined(crs) else table
+
+
+def _rounded(table: pd.DataFrame, whole: list[str]) -> list[str]:
+    """Those of the integer columns `whole` that were read as floats for their gaps, and may have lost digits."""
+    floats = [name for name in whole if name in table and table[name].dtype.kind == "f"]
+    return [name for name in floats if table[name].abs().max() >= LONG_KEY]
 
 
 def members_of(archive: zipfile.ZipFile) -> list[str]:
@@ -51,9 +85,29 @@ def member_named(members: list[str], layer: str | None) -> str:
 
 
 def read_parquet(path: Path) -> pd.DataFrame:
-    from pyarrow import parquet
+    from pyarrow import parquet, types
 
-    has_geometry = b"geo" in (parquet.read_schema(path).metadata or {})
-    table = gpd.read_parquet(path) if has_geometry else pd.read_parquet(path)
-    # A named index is a column, most often the key.
-    return table.reset_index(drop=not all(name is not None and name not in table for name in table.index.names))
+    schema = parquet.read_schema(path)
+    table = _with_index_as_columns(
+        gpd.read_parquet(path) if b"geo" in (schema.metadata or {}) else pd.read_parquet(path)
+    )
+    for name in _rounded(table, [field.name for field in schema if types.is_integer(field.type)]):
+        dtype = "UInt64" if types.is_unsigned_integer(schema.field(name).type) else "Int64"
+        table[name] = pd.array(parquet.read_table(path, columns=[name])[name].to_pylist(), dtype=dtype)
+    return without_undefined_crs(table)
+
+
+def _with_index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """An index is most often the key. Only a level of unnamed row numbers, or a copy of a column, is left out."""
+    index, table, place = table.index, table.reset_index(drop=True), 0
+    for level, name in enumerate(index.names):
+        values = pd.Series(index.get_level_values(level))
+        if name is None and (pd.api.types.is_integer_dtype(values) or values.empty):
+            continue
+        if name is not None and name in table:
+            if values.equals(table[name]):
+                continue
+            name = f"{name} (index)"
+        table.insert(place, f"{UNNAMED}{level}" if name is None else name, values)
+        place += 1
+    return table

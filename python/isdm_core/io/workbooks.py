@@ -1,6 +1,10 @@
 """Tables in Excel workbooks."""
 
+import datetime
+import numbers
+import re
 import warnings
+import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from functools import partial
@@ -12,8 +16,15 @@ import pandas as pd
 
 from ..errors import InputError, quoted, suggestion
 from .cells import tidied
-from .layout import Options, Row, table_of
+from .layout import Options, Row, is_total, table_of
 from .names import match
+
+_AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)|calcOnSave=["'](?:0|false)""")
+"""How a program that cannot calculate marks its workbooks. A spreadsheet program removes the mark when it saves."""
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+_ZERO_TIMES = (datetime.time(), datetime.timedelta())
+_ELAPSED = re.compile(r"\[(?:h+|m+|s+)\]", re.I)
+"""A number format such as `[h]:mm`, which shows a duration."""
 
 
 class _Sheet(NamedTuple):
@@ -35,7 +46,7 @@ def read_workbook(path: Path, sheet: str | int | None, options: Options) -> pd.D
         raise InputError("it is not a workbook. If it is text, name it .csv; if it is empty, save it again.")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and validation, which hold no data
-        sheets = _modern(data) if data.startswith(b"PK") else _legacy(data)
+        sheets = _modern(data, options) if data.startswith(b"PK") else _legacy(data)
         name, skipped = _chosen(sheets, sheet), options.skipped
         rows = [row for row in sheets[name].rows() if row[0] not in skipped]
     width = max((len(cells) for _, cells in rows), default=0)
@@ -45,8 +56,8 @@ def read_workbook(path: Path, sheet: str | int | None, options: Options) -> pd.D
 
 
 def _chosen(sheets: dict[str, _Sheet], sheet: str | int | None) -> str:
-    if isinstance(sheet, int) and 0 <= sheet < len(sheets):
-        return list(sheets)[sheet]
+    if isinstance(sheet, numbers.Integral) and 0 <= int(sheet) < len(sheets):
+        return list(sheets)[int(sheet)]
     if sheet is not None:
         if (name := match(sheet, sheets, "sheets")) is None:
             raise InputError(f"it has no sheet {sheet!r}. {suggestion(sheet, sheets)}")
@@ -72,41 +83,78 @@ def _cell(value: Any) -> Any:
     return "" if value is None else value
 
 
-def _modern(data: bytes) -> dict[str, _Sheet]:
+def _modern(data: bytes, options: Options) -> dict[str, _Sheet]:
     import openpyxl
     from openpyxl.cell.read_only import EMPTY_CELL
 
+    with zipfile.ZipFile(BytesIO(data)) as archive:
+        parts = [name for name in archive.namelist() if name.endswith(".xml")]
+        has_formulas = any(_FORMULA.search(archive.read(name)) for name in parts if "sheet" in name.lower())
+        is_marked = any(_AWAITS_CALCULATION.search(archive.read(name)) for name in parts if "workbook" in name.lower())
+
     def values(sheet: Any) -> Iterator[list[Any]]:
         sheet.reset_dimensions()  # some programs record too small an extent
-        blanks = set()
-        for row in sheet.iter_rows():
-            blanks |= {c.coordinate for c in row if c.value is None and c is not EMPTY_CELL and c.data_type == "n"}
-            yield [cell.value for cell in row]
-        if blanks:
-            with closing(openpyxl.load_workbook(BytesIO(data), read_only=True)) as formulas:
-                for cell in (cell for row in formulas[sheet.title].iter_rows() for cell in row):
-                    if cell.data_type == "f" and cell.coordinate in blanks:
-                        raise InputError(
-                            f"the formula in cell {cell.coordinate} of sheet '{sheet.title}' has never been "
-                            "calculated. Open the workbook in a spreadsheet program and save it."
-                        )
+        blanks, zeros, unused, skipped = set(), set(), set(), options.skipped
+        for line, row in enumerate(sheet.iter_rows(), 1):
+            cells = [cell.value for cell in row]
+            if line in skipped or (options.totals == "drop" and any(map(is_total, cells))):
+                unused.add(line)
+            elif has_formulas:
+                blanks |= {
+                    (line, c.column) for c in row if c.value is None and c is not EMPTY_CELL and c.data_type == "n"
+                }
+                zeros |= {(line, c.column) for c in row if is_marked and c.value in (0, "0", *_ZERO_TIMES)}
+            yield cells
+        if blanks or zeros:
+            _require_calculated(data, sheet.title, blanks, zeros, unused)
 
     book = openpyxl.load_workbook(BytesIO(data), read_only=True, data_only=True)
     return {sheet.title: _Sheet(partial(values, sheet), sheet.sheet_state == "visible") for sheet in book.worksheets}
 
 
+def _require_calculated(
+    data: bytes, title: str, blanks: set[tuple[int, int]], zeros: set[tuple[int, int]], unused: set[int]
+) -> None:
+    """Refuse a formula with no result, and a column whose formulas all have the placeholder result of 0.
+
+    `blanks` and `zeros` hold the rows and columns of the cells that may be such, and `unused` the rows left out.
+    """
+    import openpyxl
+
+    with closing(openpyxl.load_workbook(BytesIO(data), read_only=True)) as book:
+        book[title].reset_dimensions()
+        cells = (cell for row in book[title].iter_rows() for cell in row)
+        formulas = {(c.row, c.column): c.coordinate for c in cells if c.data_type == "f" and c.row not in unused}
+    calculated = {column for _, column in formulas.keys() - zeros}
+    for (row, column), coordinate in formulas.items():
+        if (row, column) in blanks or column not in calculated:
+            raise InputError(
+                f"the formula in cell {coordinate} of sheet '{title}' has never been calculated. Open the workbook "
+                "in a spreadsheet program, recalculate it and save it."
+            )
+
+
 def _legacy(data: bytes) -> dict[str, _Sheet]:
     import xlrd
 
-    book = xlrd.open_workbook(file_contents=data)
-    readers = {
-        xlrd.XL_CELL_DATE: lambda value: xlrd.xldate_as_datetime(value, book.datemode),
-        xlrd.XL_CELL_BOOLEAN: bool,
-        xlrd.XL_CELL_ERROR: xlrd.error_text_from_code.get,
+    book = xlrd.open_workbook(file_contents=data, formatting_info=True)
+
+    def moment(cell: Any) -> datetime.datetime | datetime.time | datetime.timedelta:
+        """A duration, a time of day and a date are all stored as days, and only their formats tell them apart."""
+        key = book.xf_list[cell.xf_index].format_key
+        if _ELAPSED.search(book.format_map[key].format_str or ""):
+            return datetime.timedelta(milliseconds=round(cell.value * 86_400_000))
+        when = xlrd.xldate_as_datetime(cell.value, book.datemode)
+        return when.time() if 0 <= cell.value < 1 else when
+
+    readers: dict[int, Callable[[Any], object]] = {
+        xlrd.XL_CELL_DATE: moment,
+        xlrd.XL_CELL_BOOLEAN: lambda cell: bool(cell.value),
+        xlrd.XL_CELL_ERROR: lambda cell: xlrd.error_text_from_code.get(cell.value),
     }
 
     def values(sheet: Any) -> Iterator[list[Any]]:
         for row in sheet.get_rows():
-            yield [readers[cell.ctype](cell.value) if cell.ctype in readers else cell.value for cell in row]
+            yield [readers[cell.ctype](cell) if cell.ctype in readers else cell.value for cell in row]
 
     return {sheet.name: _Sheet(partial(values, sheet), not sheet.visibility) for sheet in book.sheets()}

@@ -1,0 +1,96 @@
+"""Occurrences that take their places and dates from an archive's core of sampling events."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Ints
+from ..errors import InputError
+from .darwin_archive import PLACE, Part
+from .download_columns import by_value, numbers_among, without_na
+
+LINK = "_link"
+_DATUM, _UNCERTAINTY = "geodeticDatum", "coordinateUncertaintyInMeters"
+_DATE = ("eventDate", "year", "month", "day")
+
+
+class Core:
+    """The rows that occurrences extend, each with what it inherits from its parent events. They are held in memory."""
+
+    def __init__(self, parts: Sequence[Part], columns: Collection[str]) -> None:
+        names = (*columns, "eventID", "parentEventID")
+        chunks = [linked(chunk, part) for part in parts for chunk in part.file.chunks((*names, str(part.link)))]
+        table = pd.concat(chunks, ignore_index=True) if chunks else pd.DataFrame(columns=[LINK])
+        table = table[table[LINK].notna()].drop_duplicates().reset_index(drop=True)
+        if len(repeated := table.loc[table[LINK].duplicated(), LINK]):
+            raise InputError(
+                f"'{parts[0].file.name}' has different rows with the identifier '{repeated.iloc[0]}', so the place of "
+                "its occurrences is in doubt. Give each row an identifier of its own."
+            )
+        self._ids = pd.Index(table[LINK], dtype=object)
+        parents = self._parents(table)
+        self.is_sampled = ~np.isin(np.arange(len(table)), parents)
+        """Whether each event has no child events, and so is one at which the species could be recorded."""
+        self._table = own = table[[name for name in table if name in columns]]
+        ancestors = parents
+        for _ in range(len(table) + 1):
+            if (ancestors < 0).all():
+                return
+            self._table = _inherited(self._table, own.drop(columns="eventID", errors="ignore"), ancestors)
+            ancestors = np.where(ancestors < 0, -1, parents[ancestors])
+            if (is_circular := ancestors == np.arange(len(table))).any():
+                raise InputError(
+                    f"the event '{self._ids[np.argmax(is_circular)]}' in '{parts[0].file.name}' is its own ancestor. "
+                    "Correct its parentEventID."
+                )
+
+    def rows_of(self, occurrences: pd.DataFrame) -> Ints:
+        """The core's row for each occurrence, or -1 if it has none."""
+        return self._ids.get_indexer(occurrences[LINK])
+
+    def joined(self, occurrences: pd.DataFrame) -> pd.DataFrame:
+        return _inherited(occurrences, self._table, self.rows_of(occurrences))
+
+    def _parents(self, table: pd.DataFrame) -> Ints:
+        """The row of each event's parent, or -1. A parent is named by its eventID, which need not be the core's id."""
+        if "parentEventID" not in table:
+            return np.full(len(table), -1)
+        rows = {name: row for row, name in enumerate(self._ids)}
+        if "eventID" in table:
+            rows |= {name: row for row, name in enumerate(_keys(table["eventID"])) if name is not None}
+        parents = np.array([rows.get(name, -1) for name in _keys(table["parentEventID"])], dtype=np.int64)
+        return np.where(parents == np.arange(len(table)), -1, parents)
+
+
+def linked(chunk: pd.DataFrame, part: Part) -> pd.DataFrame:
+    """The chunk with the core's identifiers in the column `LINK`."""
+    return without_na(chunk).assign(**{LINK: _keys(chunk[part.link])})
+
+
+def _keys(cells: pd.Series) -> pd.Series:
+    """Identifiers as text. A table that was read whole has whole numbers with gaps as floats."""
+    suffix = ".0" if cells.dtype.kind == "f" else ""
+    return pd.Series(by_value(cells, lambda cell: cell.removesuffix(suffix), None), cells.index, dtype=object)
+
+
+def _inherited(own: pd.DataFrame, parents: pd.DataFrame, rows: Ints) -> pd.DataFrame:
+    """`own` with its empty cells filled from those `rows` of `parents`. A place or a date is inherited only whole."""
+    parent = parents.reindex(rows).set_axis(own.index)
+    mine, theirs = (table.reindex(columns=[*PLACE, *_DATE]) for table in (own, parent))
+    moves = mine[list(PLACE)].isna().any(axis=1) & theirs[list(PLACE)].notna().all(axis=1)
+    is_same_place = np.all([numbers_among(mine[name]) == numbers_among(theirs[name]) for name in PLACE], axis=0)
+    is_same_date = mine[list(_DATE)].isna().all(axis=1) | (mine["eventDate"] == theirs["eventDate"])
+    filled = {}
+    for name in parent:
+        cells = own[name] if name in own else parent[name].where(np.zeros(len(own), dtype=bool))
+        if name in PLACE:
+            takes = moves
+        elif name == _DATUM:
+            takes = cells.isna() | (moves & parent[name].notna())
+        elif name == _UNCERTAINTY:
+            takes = cells.isna() & (moves | is_same_place)
+        else:
+            takes = cells.isna() & is_same_date if name in _DATE else cells.isna()
+        filled[name] = cells.astype(object).where(~takes, parent[name].astype(object)).infer_objects()
+    return own.assign(**filled)
