@@ -199,6 +199,11 @@ def test_a_raw_darwin_core_table_is_recognised(plain, tmp_path):
     assert raw_download_doubt(pd.DataFrame({"species": ["a", "b"], "x": 1, 0: 2})) is None
 
 
+def test_an_extract_of_ebirds_records_is_recognised():
+    table = pd.DataFrame({"Submission ID": "S1", "Common Name": ["Wood Duck", "Wood Thrush"], "Count": 1})
+    assert "2 species" in raw_download_doubt(table) and raw_download_doubt(table[:1]) is None
+
+
 def test_a_raw_ebird_table_is_recognised(data):
     records, checklists = (data / f"ebird_sample/zerofill-ex_{name}.txt" for name in ("ebd", "sampling"))
     doubt = raw_download_doubt(isdm.read(records))

@@ -9,6 +9,7 @@ from test_table_formats import workbook
 HEADERLESS = {
     "numbers": [[4, 5, 6], [7, 8, 9]],
     "words and numbers": [["heath", 12, 0.5], ["bog", 3, 1.25], ["fen", 9, 2.5]],
+    "rising numbers": [["heath", 12, 40], ["bog", 3, 5], ["fen", 4, 4]],
     "one row": [["heath", 12, 0.5]],
     "years": [["heath", 2019, 2020], ["bog", 2018, 2021]],
     "small counts": [["p1", 1, 2], ["p2", 0, 4], ["p3", 2, 2]],

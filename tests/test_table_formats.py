@@ -213,6 +213,7 @@ def test_a_geopackages_named_primary_key_is_a_column(tmp_path):
     POINTS.assign(plot=[4, 20, 31]).to_file(tmp_path / "a.gpkg", FID="plot")
     table = isdm.read(tmp_path / "a.gpkg")
     assert table["plot"].tolist() == [4, 20, 31] and table.crs == POINTS.crs
+    assert as_table(tmp_path / "a.gpkg").attrs["primary_key"] == "plot"
 
 
 @pytest.mark.parametrize("suffix", ["gpkg", "geojson", "parquet", "csv"])

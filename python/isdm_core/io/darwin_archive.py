@@ -9,13 +9,23 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from ..errors import InputError, quoted, warn
+from .darwin_terms import NAMES, QUANTITIES
 from .downloads import Dialect, Download, members_at, opened
 from .names import folded
 
 PLACE = ("decimalLongitude", "decimalLatitude")
 CORE_ID = "(core id)"
 """The name given to the column that links an extension's rows to the core's."""
-OF_ORGANISMS = ("scientificName", "species", "occurrenceID", "gbifID", "occurrenceStatus", "individualCount", "taxonID")
+_OF_ORGANISMS = (
+    *NAMES,
+    *QUANTITIES,
+    "vernacularName",
+    "taxonID",
+    "occurrenceID",
+    "gbifID",
+    "occurrenceStatus",
+    "basisOfRecord",
+)
 """A table of sampling events has none of these columns."""
 _OCCURRENCE = ("occurrence", "simpledarwinrecord")
 _KIND = "a GBIF download of occurrences"
@@ -58,14 +68,14 @@ def archive_at(path: Path) -> Archive:
 def _undescribed(path: Path, members: list[str] | None) -> Archive:
     """The one table of occurrences, with the `event.txt` beside it if there is one."""
     named = {stem: _called(stem, path, members) for stem in ("occurrence", "event")}
-    is_given = members is not None or path.name.split(".")[0].lower() in named
+    is_given = members is not None or (path, None) in named["occurrence"] + named["event"]
     if is_given and len(named["occurrence"]) == len(named["event"]) == 1:
         occurrences, events = (Download.headed(*named[stem][0]) for stem in named)
         link = next((name for name in ("eventID", "id") if occurrences.has(name) and events.has(name)), None)
         if link is not None:
             return Archive([Part(occurrences, link)], [Part(events, link)])
     files = Download.all_of(path, _KIND, PLACE)
-    files = [file for file in files if not file.has("eventID") or any(map(file.has, OF_ORGANISMS))]
+    files = [file for file in files if not _is_of_events(file)]
     if not files:
         raise InputError(
             f"'{path}' lists sampling events, and not what was found at them. Give the whole archive, with its "
@@ -73,12 +83,17 @@ def _undescribed(path: Path, members: list[str] | None) -> Archive:
         )
     # GBIF repeats the records, as they were published, in verbatim.txt.
     files = [file for file in files if file.name != "verbatim.txt"] or files
+    files = [file for file in files if file.name == "occurrence.txt"] or files
     if len(files) > 1:
         raise InputError(
             f"'{path}' holds several tables of occurrences ({quoted(file.member for file in files)}), and no meta.xml "
             "to say which counts. Unzip it, and give the one to read."
         )
     return Archive([Part(files[0])], [])
+
+
+def _is_of_events(file: Download) -> bool:
+    return (file.has("eventID") or file.name.lower().startswith("event.")) and not any(map(file.has, _OF_ORGANISMS))
 
 
 def _called(stem: str, path: Path, members: list[str] | None) -> list[tuple[Path, str | None]]:
@@ -118,10 +133,12 @@ class _Metafile:
                 raise InputError(f"{self._name} is not valid XML ({error}). Download the archive again.") from error
 
     def describes(self, path: Path) -> bool:
-        """Whether a file is listed, and has not since been saved again with another separator or fewer columns."""
+        """Whether a file is listed, and was not saved again with another separator, quotes or fewer columns."""
         for table in (table for table in self._tables if path.name in _locations(table)):
-            first = self._first_row(Download(path, None, (), dialect=self._dialect(table)))
-            return len(first) > max(self._terms(table), default=0)
+            dialect = self._dialect(table)
+            first = self._first_row(Download(path, None, (), dialect=dialect))
+            is_requoted = dialect.header_lines > 0 and all(cell.startswith('"') for cell in first)
+            return len(first) > max(self._terms(table), default=0) and not is_requoted
         return False
 
     def archive(self, given: str | None = None) -> Archive:

@@ -37,6 +37,7 @@ _DATUM_CODES |= {"northamericandatum1983": 4269, "nad1983": 4269, "europeandatum
 
 def canonical(name: str) -> str:
     """A scientific name without its authors, subgenus and rank marks, such as `Oryx gazella gazella`."""
+    name = name.capitalize() if name.isupper() or name.islower() else name
     genus, *words = re.sub(r"^(\S+) \([A-Z][a-z]+\)(?= [a-z])", r"\1", " ".join(name.split())).split() or [""]
     if any(word == "x" or word.startswith("×") for word in words):
         return " ".join([genus, *words])  # a hybrid is of neither parent
@@ -56,7 +57,8 @@ def binomial(name: str) -> str:
 
 def taxa_of(records: pd.DataFrame) -> Array:
     """Each record's species, from GBIF's `species` or else from `scientificName`, and `None` if it has neither."""
-    species, named = (by_value(cells, binomial, None) for _, cells in records.reindex(columns=NAMES).items())
+    names = records.reindex(columns=NAMES)
+    species, named = by_value(names["species"], str, None), by_value(names["scientificName"], binomial, None)
     return np.where(pd.isna(species), named, species)
 
 

@@ -83,8 +83,6 @@ def coverage_doubt(
             f"the records are of the release {records.release} and the checklists of {listed.release}, so a checklist "
             "that is only in the later one becomes a false zero or is lost. Download both files from one release."
         )
-    if records and records == listed and not records.is_renamed:
-        return None
     seen = _are_among(checklists, coverage.events)
     for beyond, where in _beyond_request(checklists, records):
         if beyond.any() and not seen[beyond].any():
@@ -106,6 +104,8 @@ def coverage_doubt(
                     f"{_counted(checklists, beyond)} {where}, where the file of records has no species at all, and "
                     f"became false zeros. {remedy}"
                 )
+        return None
+    if records and records == listed and not records.is_renamed:
         return None
     for beyond, where in (*_unexplained_periods(checklists, seen), *_unexplained_areas(checklists, seen)):
         return (

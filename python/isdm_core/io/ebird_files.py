@@ -39,7 +39,7 @@ def record_files(path: Path) -> list[Download]:
     unvetted = [file for file in files if re.search(r"unvetted(\.\w+)*$", file.name.lower())]
     vetted = [file for file in files if all(file is not each for each in unvetted)]
     if not vetted and all(file.has(APPROVED) and Request.of(file) is None for file in files):
-        vetted, unvetted = files, []
+        vetted, unvetted = files, []  # the name is the user's own, so the column decides
     if not vetted:
         raise InputError(
             f"'{files[0].name}' holds only records that eBird's reviewers have not approved. Give the file of the "

@@ -132,6 +132,7 @@ def _placed(chunk: pd.DataFrame, bounds: Bounds | None, left: Counter[str]) -> p
             rows = is_placed & (chunk["geodeticDatum"] == datum).to_numpy()
             to_wgs84 = pyproj.Transformer.from_crs(crs, 4326, always_xy=True)
             longitude[rows], latitude[rows] = to_wgs84.transform(longitude[rows].tolist(), latitude[rows].tolist())
+            chunk["geodeticDatum"] = chunk["geodeticDatum"].astype(object).mask(rows, "EPSG:4326")
     chunk = chunk.assign(decimalLongitude=longitude, decimalLatitude=latitude)
     return chunk[is_placed & within(bounds, longitude, latitude)]
 

@@ -7,12 +7,18 @@ from itertools import pairwise, zip_longest
 from typing import Literal
 
 from .cells import NO_NUMBER, is_number
+from .names import folded
 
 Cells = Sequence[object]
 Role = Literal["names", "data", "unclear"]
 _Kind = Literal["empty", "number", "time", "truth", "word"]
 
 _TIME = re.compile(r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?:\d\d)(?:[ T:.][\d:.+Z-]*)?")
+_LABEL = re.compile(
+    "(?:site|plot|point|station|transect|route|line|trap|camera|cell|unit|sample|survey|visit|location|region|stratum"
+    "|habitat|species|taxon|observer|year|date)?(?:id|name|code|label)?"
+)
+"""The usual names of a column of labels, which show a header whose other names are numbers."""
 _MARK = re.compile(r"[X?+*–-]+|[<>~≥≤].*|\d.*|n\.?d\.?|none|missing|unknown|not .*|no data", re.I)
 """What people write among numbers where they have none to give."""
 
@@ -29,20 +35,23 @@ def role_of(row: Cells, below: Sequence[Cells]) -> Role:
     numbers = [(cell, column) for cell, column in columns if _kind(cell) == "number"]
     is_serial = any(_is_serial(cell, column) for cell, column in words)
     recurring = sum(cell in column for cell, column in words)
+    is_labelled = not recurring and any(_LABEL.fullmatch(folded(cell) or "?") for cell, _ in words)
 
     if unlike:
         # One odd cell, such as an X among counts, does not make names of a row that is otherwise data.
         has_fraction = any(not re.fullmatch("[0-9]+", str(cell)) for cell, _ in numbers)
-        is_data = alike > unlike and (recurring or has_fraction) and not _are_steps(numbers)
+        is_data = alike > unlike and (recurring or has_fraction) and not (is_labelled or _are_steps(numbers))
         return "data" if is_data or (is_serial and alike >= unlike) else "names"
     if is_serial or 2 * recurring > len(columns):
         return "data"
     if numbers and all(is_year(cell) and not (column and all(map(is_year, column))) for cell, column in numbers):
         return "names"
-    if _are_steps(numbers) and not recurring:
-        counts_columns = [str(cell) for cell in row] == [str(i) for i in range(len(row))]  # as pandas names them
-        is_initial = any(len(str(cell)) == 1 and {len(str(each)) for each in column} == {1} for cell, column in words)
-        return "unclear" if counts_columns or (len(numbers) < len(row) and not is_initial) else "data"
+    if is_labelled and numbers:
+        return "names"
+    if [str(cell) for cell in row] == [str(i) for i in range(len(row))]:
+        return "unclear"  # pandas numbers the columns that have no names
+    if _are_steps(numbers) and not recurring and len(numbers) < len(row):
+        return "unclear"
     return "data" if alike or (numbers and (not below or len(numbers) == len(row))) else "unclear"
 
 
@@ -100,15 +109,13 @@ def _is_serial(cell: object, column: Cells) -> bool:
 
 
 def _are_steps(numbers: Sequence[tuple[object, Cells]]) -> bool:
-    """Whether numbers could name visits (1, 2, 3), or depths or distances that rise and are unlike their columns."""
+    """Whether three or more numbers could name visits, depths or distances: they rise evenly, or past all below."""
     values = [_value(cell) for cell, _ in numbers]
     steps = [later - earlier for earlier, later in pairwise(values)]
-    if not steps or not all(step > 0 for step in steps):
+    if len(steps) < 2 or not all(step > 0 for step in steps):
         return False
-    if set(steps) == {1} and (values[0] in (0, 1) or len(steps) > 1):
-        return True
     largest = max((_value(each) for _, column in numbers for each in column if is_number(each)), default=0.0)
-    return values[-1] > 2 * largest or (len(steps) > 1 and len(set(steps)) == 1)
+    return len(set(steps)) == 1 or values[1] > largest
 
 
 def _value(cell: object) -> float:

@@ -108,7 +108,7 @@ def header_in(rows: Sequence[Row], options: Options) -> int:
     if isinstance(options.skip, int):
         return 0
     filled = [[cell for cell in cells if cell != ""] for _, cells in rows[:_MOST_TITLES]]
-    top = first = 0 if options.names is None else _titles_above_data(rows, len(options.names))
+    top = first = 0 if options.names is None else _titles_above_data(rows, options)
     for i, cells in enumerate((filled[:-1] or filled)[first:], first):
         words = [cell for cell in cells if isinstance(cell, str) and not is_number(cell)]
         if words and all(cell in words or is_year(cell) for cell in cells):
@@ -192,11 +192,11 @@ def _header_and_body(rows: Sequence[Row], options: Options, where: Where) -> tup
     return rows[0], rows[1:]
 
 
-def _titles_above_data(rows: Sequence[Row], width: int) -> int:
+def _titles_above_data(rows: Sequence[Row], options: Options) -> int:
     """How many rows are titles even if no header follows them: remarks, and lines of text with no separator."""
     for place, (_, cells) in enumerate(rows[: min(len(rows) - 1, _MOST_TITLES)]):
         below = [others for _, others in rows[place + 1 : place + _COMPARED]]
-        is_text = len(cells) == 1 < width and " " in str(cells[0]) and not is_like(cells, below)
+        is_text = len(cells) == 1 < len(options.names or ()) and not options.ragged and not is_like(cells, below)
         if not (is_text or _is_remark(cells[0])):
             return place
     return min(len(rows) - 1, _MOST_TITLES)

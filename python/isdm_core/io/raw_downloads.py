@@ -45,6 +45,11 @@ def raw_download_doubt(table: pd.DataFrame) -> str | None:
         kind, reader, faults = "eBird", "read_ebird(records, checklists, species=...)", _ebird_faults(ebird)
     elif set(PLACE) <= set(darwin) or "gbifID" in darwin or {"occurrenceID", "scientificName"} <= set(darwin):
         kind, reader, faults = "GBIF or Darwin Core", "read_gbif(path, species=...)", _darwin_core_faults(darwin)
+    elif (COUNT in ebird or len(_under(["Submission ID"], table).columns)) and (pooled := _pooled_birds(ebird)):
+        return (
+            f"the table looks like an extract of eBird's records: {pooled[0]}. Keep the rows of one species, or read "
+            "the eBird Basic Dataset with isdm.read_ebird(records, checklists, species=...)."
+        )
     else:
         return None
     if not faults:
@@ -83,13 +88,17 @@ def _pooled(taxa: pd.Series) -> list[str]:
     return [f"its {len(kinds):,} species ({quoted(kinds, 3)}) would be pooled"] if len(kinds) > 1 else []
 
 
+def _pooled_birds(table: pd.DataFrame) -> list[str]:
+    return next((_pooled(table[name]) for name in (SCIENTIFIC, COMMON) if name in table), [])
+
+
 def _numbered(numbers: dict[tuple[str, str], int]) -> list[str]:
     return [f"{counted(number, noun)} {outcome}" for (noun, outcome), number in numbers.items() if number]
 
 
 def _ebird_faults(table: pd.DataFrame) -> list[str]:
     taxon = [name for name in (SCIENTIFIC, COMMON) if name in table][:1]
-    faults = _pooled(table[taxon[0]]) if taxon else []
+    faults = _pooled_birds(table)
     copies, numbers = table.drop_duplicates([EVENT, *taxon]), {}
     if GROUP in table:
         shared = copies[is_filled(copies[GROUP])]

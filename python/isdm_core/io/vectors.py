@@ -1,6 +1,7 @@
 """Tables with geometry: GeoPackage, shapefile, GeoJSON and Parquet."""
 
 import zipfile
+from functools import cache, partial
 from pathlib import Path, PurePosixPath
 
 import geopandas as gpd
@@ -33,16 +34,22 @@ def read_vector(path: Path, layer: str | None, encoding: str | None, member: str
             raise InputError(
                 f"it has the layers {quoted([layer, *others])}. Choose one with isdm.read(path, layer=...)."
             )
-    info = pyogrio.read_info(source, layer=layer, encoding=encoding)
+    # Describing a layer parses a GeoJSON file again, so it is done only where it is needed.
+    info = cache(partial(pyogrio.read_info, source, layer=layer, encoding=encoding))
     # Every GeoPackage has a primary key. Under the default name `fid` it only numbers the rows.
-    key = info["fid_column"] if info["driver"] == "GPKG" else ""
-    has_key = key.lower() not in ("", "fid") and key not in info["fields"]
+    key = info()["fid_column"] if (member or path.name).lower().endswith(".gpkg") else ""
+    has_key = key.lower() not in ("", "fid") and key not in info()["fields"]
     table = pyogrio.read_dataframe(source, layer=layer, encoding=encoding, fid_as_index=has_key)
     if has_key:
         table = table.rename_axis(key).reset_index()
         table.attrs["primary_key"] = key
-    whole = [name for name, dtype in zip(info["fields"], info["dtypes"], strict=True) if dtype == "int64"]
-    if rounded := _rounded(table, whole):
+    large = _large_floats(table)
+    whole = (
+        {name for name, dtype in zip(info()["fields"], info()["dtypes"], strict=True) if dtype == "int64"}
+        if large
+        else ()
+    )
+    if rounded := [name for name in large if name in whole]:
         _, exact = pyogrio.read_arrow(source, layer=layer, encoding=encoding, columns=rounded, read_geometry=False)
         table = table.assign(**{name: pd.array(exact[name].to_pylist(), dtype="Int64") for name in rounded})
     return without_undefined_crs(table)
@@ -61,10 +68,9 @@ def without_undefined_crs(table: pd.DataFrame) -> pd.DataFrame:
     return table.set_crs(None, allow_override=True) if crs is not None and is_undefined(crs) else table
 
 
-def _rounded(table: pd.DataFrame, whole: list[str]) -> list[str]:
-    """Those of the integer columns `whole` that were read as floats for their gaps, and may have lost digits."""
-    floats = [name for name in whole if name in table and table[name].dtype.kind == "f"]
-    return [name for name in floats if table[name].abs().max() >= LONG_KEY]
+def _large_floats(table: pd.DataFrame) -> list[str]:
+    """The columns that have lost digits if they are integers in the file, and were read as floats for their gaps."""
+    return [name for name, column in table.items() if column.dtype.kind == "f" and (column.abs() >= LONG_KEY).any()]
 
 
 def members_of(archive: zipfile.ZipFile) -> list[str]:
@@ -91,7 +97,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
     table = _with_index_as_columns(
         gpd.read_parquet(path) if b"geo" in (schema.metadata or {}) else pd.read_parquet(path)
     )
-    for name in _rounded(table, [field.name for field in schema if types.is_integer(field.type)]):
+    for name in {field.name for field in schema if types.is_integer(field.type)}.intersection(_large_floats(table)):
         dtype = "UInt64" if types.is_unsigned_integer(schema.field(name).type) else "Int64"
         table[name] = pd.array(parquet.read_table(path, columns=[name])[name].to_pylist(), dtype=dtype)
     return without_undefined_crs(table)
