@@ -149,6 +149,6 @@ def test_the_gbif_sample_feeds_presence_only_in_a_region_in_km(data):
     assert len(table) == 462 and table[radius].count() == 222
     region = isdm.Region(gpd.GeoSeries([shapely.box(16, -36, 33, -22)], crs=4326), units="km")
     source = isdm.PresenceOnly(table, bias="~ 0", radius=radius, units={radius: "m"}, outside="drop")
-    with pytest.warns(isdm.InputWarning, match="no radius"):
+    with pytest.warns(isdm.InputWarning, match="no radius|lie in heaps"):
         fit = isdm.IntensityModel({"gbif": source}, region=region).fit()
     assert fit.abundance()["estimate"].item() == approx(451)

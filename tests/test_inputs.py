@@ -38,7 +38,8 @@ def test_a_flat_files_labels_count_within_their_strata_and_its_sizes_are_noted()
     source = isdm.DistanceSampling(
         flat.assign(distance=[5, 9, None, 20, 1, 60]), on="Sample.Label", length="Effort", truncation=100, key="uniform"
     )
-    fit = isdm.IntensityModel({"lines": source}).fit()
+    with pytest.warns(isdm.InputWarning, match="'size'"):
+        fit = isdm.IntensityModel({"lines": source}).fit()
     assert fit.predict()["mean"][0] == approx(5 / (4 * 1000 * 200)) and "are of groups" in str(fit)
 
 

@@ -137,7 +137,7 @@ def test_gorilla_nests_are_close_to_inlabru_on_its_mesh_and_under_its_priors(dat
     assert fit.abundance().iloc[0, :2].tolist() == approx([647, 647**0.5], rel=0.04)
 
 
-@pytest.mark.filterwarnings("ignore:The field's range", "ignore:ebird. left out")
+@pytest.mark.filterwarnings("ignore:The field's range", "ignore:ebird. left out", "ignore:ship. the column 'size'")
 @pytest.mark.parametrize("name", ["gulf_dolphins", "gamba_grass", "pa_warbler"])
 def test_fields_fit_real_surveys_with_no_tuning(data, tmp_path, name):
     fit = read_model_file(write_model(name, data, tmp_path, '[field]\ntype = "matern"\n')).model.fit()

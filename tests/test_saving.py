@@ -7,6 +7,7 @@ import pickle
 import shutil
 import zipfile
 
+import earlier_rules
 import isdm_core as isdm
 import numpy as np
 import pandas as pd
@@ -51,6 +52,17 @@ def test_fits_saved_by_every_release_open_and_predict_the_same(path):
     for name, values in results(fit).items():
         np.testing.assert_allclose(values, expected[name], rtol=1e-6, atol=1e-12, err_msg=name)
     assert len(fit.residuals(next(iter(fit.model.sources)))) and "Parameter" in str(fit)
+
+
+@pytest.mark.parametrize("case", earlier_rules.CASES)
+def test_a_fit_whose_input_is_now_read_otherwise_keeps_its_numbers_even_when_saved_again(case, tmp_path):
+    fit = isdm.load(earlier_rules.FOLDER / f"{case}.isdm")
+    fit.save(tmp_path / "again.isdm")
+    expected = json.loads((earlier_rules.FOLDER / f"{case}.json").read_text())
+    for opened in (fit, isdm.load(tmp_path / "again.isdm")):
+        for name, values in earlier_rules.results(opened).items():
+            np.testing.assert_allclose(values, expected[name], rtol=1e-6, atol=1e-9, err_msg=name)
+    assert ("as true to scale" in " ".join(str(fit).split())) == (case == "sinusoidal")
 
 
 def test_a_fit_needs_no_other_file_and_keeps_only_the_needed_part_of_a_large_raster(tmp_path, monkeypatch):

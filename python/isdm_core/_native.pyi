@@ -20,14 +20,14 @@ class Partition:
     @staticmethod
     def grid(to_cell: Sequence[float]) -> Partition: ...
     @staticmethod
-    def warp(corner: Sequence[float], spacing: float, across: int, cells: _Floats) -> Partition: ...
+    def warp(boxes: _Floats, knots: _Floats, halves: _Ints, edges: Sequence[_Floats]) -> Partition: ...
     @staticmethod
     def triangles(corners: _Floats, labels: _Ints) -> Partition: ...
 
 def cut(
     shapes: NDArray[np.uint8],
     radii: _Floats,
-    paths: tuple[_Ints, _Ints, NDArray[np.bool_], _Floats],
+    paths: tuple[_Ints, _Ints, NDArray[np.bool_], _Floats, _Floats],
     partitions: Sequence[Partition],
     edges: _Floats,
     centroids: bool,

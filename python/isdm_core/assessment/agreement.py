@@ -36,7 +36,7 @@ def agreement(fit: "Fit") -> Check:
     ]
     remedy = (
         "Check each source's units and support. Give the doubtful one that term in its own bias or detection "
-        'formula, or fusion="correlation".'
+        f'formula, or {"add a field and give it " * (model.field is None)}fusion="correlation".'
     )
     return Check.of("agreement", bool(wishes), f"The sources disagree: {listing(wishes)}.", remedy)
 

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 import shapely
 
-from ..arrays import Array, Floats, Ints
+from ..arrays import Floats, Ints
 from ..errors import listing
 from ..results.check import Check
 from ..sources.base import Survey
-from ..space.supports import Shape, Supports
+from ..space.supports import Supports
 
 _MOST = 0.2
 """With this share covered twice, complete counts have standard errors about a tenth too small."""
@@ -47,19 +47,11 @@ def _is_thorough(survey: Survey) -> bool:
     return factor is None or survey.scale.probability or not len(factor.syntax.parsed)
 
 
-def _shapes(supports: Supports) -> Array:
-    shapes = supports.geometry.copy()
-    for shape, cap in ((Shape.DISCS, "round"), (Shape.STRIP, "flat")):
-        own = supports.shape == shape
-        shapes[own] = shapely.buffer(shapes[own], supports.radius[own], cap_style=cap)
-    return shapes
-
-
 def _scattered(supports: Supports) -> tuple[Ints, Floats]:
     """Points within some of the supports, and each one's row."""
     rng = np.random.default_rng(0)
     rows = rng.permutation(len(supports))[:_ROWS]
-    shapes = _shapes(supports[rows])
+    shapes = supports[rows].outlines()
     own = np.resize(np.flatnonzero(~shapely.is_empty(shapes)), _ROWS * _TRIES)
     boxes = shapely.bounds(shapes)[own]
     xy = boxes[:, :2] + (boxes[:, 2:] - boxes[:, :2]) * rng.random((len(own), 2))
@@ -69,8 +61,8 @@ def _scattered(supports: Supports) -> tuple[Ints, Floats]:
 
 def _covering(supports: Supports, tree: shapely.STRtree, xy: Floats) -> tuple[Ints, Ints]:
     """Pairs of a point and a support that holds it."""
-    reach = supports.radius.max()
+    reach = supports.reaches().max()
     point, near = tree.query(shapely.box(*(xy - reach).T, *(xy + reach).T))
     distinct, own = np.unique(near, return_inverse=True)
-    inside = shapely.contains_xy(_shapes(supports[distinct])[own], *xy[point].T)
+    inside = shapely.contains_xy(supports[distinct].outlines()[own], *xy[point].T)
     return point[inside], near[inside]

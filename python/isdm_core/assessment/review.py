@@ -52,7 +52,8 @@ def extrapolation(surface: Surface, surveyed: Values) -> Check:
                 f"The surveys cover '{name}' from {low:.4g} to {high:.4g}, but it runs from {values[name].min():.4g} "
                 f"to {values[name].max():.4g}, and is well beyond them in {beyond.mean():.0%} of the region{holds}."
             )
-    remedy = "Results there rest on the formula alone. Narrow the boundary, or survey those habitats."
+    narrower = "Give a boundary that leaves them out" if surface.region._drawn is None else "Narrow the boundary"
+    remedy = f"Results there rest on the formula alone. {narrower}, or survey those habitats."
     return Check.of("extrapolation", bool(problems), " ".join(problems), remedy)
 
 
@@ -77,12 +78,22 @@ def misfit(fit: "Fit") -> list[Check]:
     problems, remedies = [], []
     if rows:
         problems.append(f"The rows of {quoted(rows)} do not vary as the model says, so intervals may be too narrow.")
-        remedies.append(
-            'Look at plot.residuals(). Add covariates or a field; Counts can also take family="negative-binomial".'
-        )
+        remedies.append(f"Look at plot.residuals(). {_for_misfit(fit, rows)}")
     if distances:
         problems.append(f"The detection function does not fit the distances of {quoted(distances)}.")
-        remedies.append(
-            "Look at plot.detection(). Try another key, a shorter truncation, or breaks for rounded distances."
-        )
+        exact = any(getattr(fit.model.sources[name], "breaks", None) is None for name in distances)
+        choices = ["another key", "a shorter truncation", "breaks for rounded distances" if exact else "wider bands"]
+        remedies.append(f"Look at plot.detection(). Try {', '.join(choices[:-1])}, or {choices[-1]}.")
     return [Check("residuals", " ".join(problems), " ".join(remedies))]
+
+
+def _for_misfit(fit: "Fit", names: list[str]) -> str:
+    """The remedies that the model does not have already, and that its sources can take."""
+    model = fit.model
+    remedy = "Add covariates."
+    if model.field is not None:
+        remedy = f"Add covariates, or use {'smaller cells' if hasattr(model.field, 'cells') else 'a finer mesh'}."
+    elif all(survey.outcomes.supports.place is not None for survey in model._surveys.values()):
+        remedy = "Add covariates or a field."
+    poisson = [name for name in names if getattr(model.sources[name], "family", None) == "poisson"]
+    return remedy + f' Give {quoted(poisson)} family="negative-binomial".' * bool(poisson)

@@ -14,6 +14,7 @@ from ..io.toml import read_toml
 from ..io.trial import option_faults
 from ..model.base import Model
 from ..model.syntax import parse
+from ..results.inputs import coverage_rows, region_lines
 from ..results.summary import aligned
 from ..sources.base import Source
 from ..space.region import Region
@@ -61,6 +62,9 @@ def _faults(draft: Draft, batch: BatchSection, is_shown: bool) -> list[str]:
             surface.sums_over(None, None)
     if is_shown and not faults:
         print("\n".join(aligned([(name, survey.description) for name, survey in model._surveys.items()], left=2)))
+        print("\n".join(["", *aligned(coverage_rows(model)), "", *region_lines(model.region)]))
+        if (why := model._blank_surface.why_unmapped) is not None and model.region._has_extent:
+            print(f"There will be no map or total, since {why}")
         print("".join(f"Note: {note.text}\n" for note in model._notes if not note.warns), end="")
     return faults
 

@@ -59,6 +59,8 @@ def predict_file(
         if points:
             table = as_table(points)
             write_csv(beside(table, applied.predict(table, per)), folder / "predictions.csv")
+        if not has_totals and not points:
+            print("There is no total, since an occupancy model does not count animals.")
         if has_totals and (areas or not points):
             write_totals(applied, folder, {"areas": areas}, print)
         if not points:

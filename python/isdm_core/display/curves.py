@@ -140,7 +140,7 @@ def _on_the_ground(axes: Any, shown: pd.DataFrame, size: float) -> None:
 
 
 def draw_traces(figure: Figure, fit: "Fit", names: Sequence[str]) -> None:
-    posterior = fit.posterior
+    posterior = fit._draws
     for axes, name in zip(panels(figure, len(names), 2, 1.7), names, strict=True):
         draws = posterior[name].to_numpy()
         step = 1 + draws.shape[1] // 2000

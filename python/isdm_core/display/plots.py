@@ -52,7 +52,7 @@ class Plots:
 
     def traces(self, parameters: Names = None) -> Figure:
         """After MCMC, each chain's draws."""
-        return self._figure(draw_traces, _chosen(parameters, list(map(str, self._fit.posterior)), "parameter"))
+        return self._figure(draw_traces, _chosen(parameters, list(map(str, self._fit._draws)), "parameter"))
 
     def _figure(self, draw: Callable[..., None], *arguments: Any) -> Figure:
         from matplotlib import pyplot

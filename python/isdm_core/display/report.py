@@ -15,6 +15,7 @@ from .. import __version__
 from ..assessment.residuals import goodness_of_fit
 from ..errors import InputError, counted, listing
 from ..io.output import PathLike, replacing, writable
+from ..results.inputs import coverage_rows, region_lines
 from ..results.summary import METHODS, figures, heading, overall, parameter_rows, source_rows
 from .curves import draw_detection, draw_effects, draw_residuals, draw_traces
 from .maps import draw_maps, picture_of
@@ -28,6 +29,10 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 24
 _MOST_AREAS = 100
+_CAVEATS = {
+    "individuals": ", each being whatever the surveys record as one: an animal, a nest or a plant.",
+    "groups": ", and not of animals: the sightings' sizes are not used.",
+}
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -66,9 +71,8 @@ class _Page:
         yield tag("h1", title)
         yield tag("p", f"From {listing(model.sources, 12)}, with {uses}. Fitted by {METHODS[fit.method]}.", "lead")
         yield self._verdict()
-        is_uniform = not (self.surface.variables or model.field)
         sections: list[tuple[str, bool, Callable[[], Iterator[str]]]] = [
-            ("Distribution", self.surface.is_mappable or is_uniform, self._distribution),
+            ("Distribution", True, self._distribution),
             ("Habitat effects", bool(self.surface.variables), self._effects),
             ("Surveys", True, self._surveys),
             ("Estimates", True, self._estimates),
@@ -113,9 +117,18 @@ class _Page:
             text = f"{self.surface.relative}. The map shows where there are more and fewer, and not how many."
             yield tag("p", text, "" if self.surface.is_mappable else "total")
         if not self.surface.is_mappable:
-            yield tag("p", overall(fit, self.per), "total")
+            if not (self.surface.variables or self.surface.field):
+                yield tag("p", overall(fit, self.per), "total")
+            if self.totals is not None:
+                yield from self._totals(self.totals)
+            missing = "total or map" if self.totals is None and not self.surface.link else "map"
+            yield tag("p", f"There is no {missing}, since {self.surface.why_unmapped}", "aside")
             return
-        if not self.surface.link and (not fit.relative or (self.totals is not None and len(self.totals) > 1)):
+        if self.surface.link:
+            yield tag("p", "There is no total, since an occupancy model does not count animals.", "aside")
+        elif fit.relative and (self.totals is None or len(self.totals) == 1):
+            yield tag("p", "There is no total, since a relative one means nothing by itself.", "aside")
+        else:
             yield from self._totals(fit.abundance() if self.totals is None else self.totals)
         spread = "standard error" if self.surface.link else "standard error as a share of the estimate"
         where = f" Coordinates: {region._frame.description}." if region.crs is not None else ""
@@ -125,25 +138,28 @@ class _Page:
 
     def _totals(self, totals: pd.DataFrame) -> Iterator[str]:
         unit, shown = str(self.per).replace("2", "²"), totals[:_MOST_AREAS]
+        shown = shown.set_axis(shown["name"]) if "name" in shown else shown
         areas = shown["area"] / self.surface.region._frame.factor(str(self.per), 2)
         rows = [
             (str(name), *figures(10 * se, estimate, se, lower, upper), figures(area / 10, area)[0])
             for (name, (estimate, se, lower, upper)), area in zip(shown.iloc[:, :4].iterrows(), areas, strict=True)
         ]
-        model = self.fit.model
-        is_mass = all(hasattr(model.sources[name], "catch") for name in model._scaling(self.fit._fixed).setters)
+        counts = self.surface.counts
         if list(totals.index) == ["region"]:
-            noun, (_, estimate, se, lower, upper, area) = "biomass" if is_mass else "abundance", rows[0]
+            noun, (_, estimate, se, lower, upper, area) = (
+                "biomass" if counts.startswith("biomass") else "abundance",
+                rows[0],
+            )
             text = f" (SE {se}; 95% interval {lower} to {upper}) in {area} {unit}"
             yield f'<p class="total">Total {noun}: {tag("b", estimate)}{escape(text)}</p>'
         else:
             yield _scrolling([("Area", "Total", "SE", "95% lower", "95% upper", f"Size ({unit})"), *rows])
         if self.fit.relative:
             what = "These are relative."
-        elif is_mass:
-            what = "This is the expected weight, in the unit of the catches."
+        elif counts.startswith("biomass"):
+            what = f"This is the expected {counts}."
         else:
-            what = "This is the expected number of whatever the surveys record: animals, groups, nests or plants."
+            what = f"This is the expected number of {counts}" + _CAVEATS.get(counts, ".")
         more = f" The first {len(shown)} of {len(totals):,} areas are shown." if len(totals) > len(shown) else ""
         yield tag("p", what + more, "aside")
 
@@ -153,10 +169,12 @@ class _Page:
         if self.surface.field:
             held.append("the spatial field at 0")
         caption = f"The response to {listing(names[:_MOST_PANELS], 30)}" + (f", with {listing(held)}." if held else ".")
-        yield self._figure(caption, draw_effects, names[:_MOST_PANELS], self.per)
+        yield self._figure(caption + _first_of(len(names), "covariates"), draw_effects, names[:_MOST_PANELS], self.per)
 
     def _surveys(self) -> Iterator[str]:
         yield _scrolling(source_rows(self.fit), range(3))
+        yield _scrolling(coverage_rows(self.fit.model))
+        yield tag("p", " ".join(region_lines(self.surface.region)))
         if notes := self.fit.model._notes:
             yield f'<ul class="aside">{"".join(tag("li", note.text) for note in notes)}</ul>'
 
@@ -178,7 +196,9 @@ class _Page:
             "Randomised quantile residuals. If the model is right, nearly all lie in the grey band, their mean (the "
             "orange line) stays near 0, and they form no patches on the ground."
         )
-        yield self._figure(caption, draw_residuals, dict(list(tables.items())[:_MOST_PANELS]))
+        yield self._figure(
+            caption + _first_of(len(tables), "sources"), draw_residuals, dict(list(tables.items())[:_MOST_PANELS])
+        )
         rows = []
         for (source, test), (statistic, df, p) in goodness_of_fit(fit, tables).iterrows():
             freedom, chance = "" if np.isnan(df) else f"{df:,.0f}", "< 0.001" if p < 0.001 else f"{p:.3f}"
@@ -189,16 +209,19 @@ class _Page:
         )
 
     def _chains(self) -> Iterator[str]:
-        names = list(self.fit.params["ess"].dropna().sort_values().index[:_MOST_PANELS])
-        yield self._figure(
-            "Each chain's draws, slowest parameter first. They should overlap, with no trend.", draw_traces, names
-        )
+        names = list(self.fit.params["ess"].dropna().sort_values().index)
+        caption = "Each chain's draws, slowest parameter first. They should overlap, with no trend."
+        yield self._figure(caption + _first_of(len(names), "parameters"), draw_traces, names[:_MOST_PANELS])
 
     def _method(self) -> Iterator[str]:
         yield tag("p", method_of(self.fit))
         checks = listing((check.name for check in self.fit._all_checks), 30)
         lines = [*heading(self.fit), f"Checks: {checks}.", f"Made with isdm-core {__version__}."]
         yield f'<p class="aside">{"<br>".join(map(escape, lines))}</p>'
+
+
+def _first_of(count: int, things: str) -> str:
+    return f" There is room for only the first {_MOST_PANELS} of {count:,} {things}." * (count > _MOST_PANELS)
 
 
 def _scrolling(*arguments: Any) -> str:

@@ -173,32 +173,3 @@ def _bands(file: rasterio.DatasetReader) -> tuple[dict[int, str], int | None]:
             del bands[band]
             return bands, band
     return bands, None
-
-
-def from_points(xy: Floats, values: Floats, crs: pyproj.CRS | None) -> Raster | None:
-    """The raster whose cells the points are centres of, or `None` if they are scattered."""
-    across, up = _ruler(xy[:, 0]), _ruler(-xy[:, 1])
-    if across is None or up is None:
-        return None
-    (column, west, width), (row, north, height) = across, up
-    shape = (int(row.max()) + 1, int(column.max()) + 1)
-    # Rounded coordinates also lie on a grid, but they fill little of it.
-    if len(xy) < 0.1 * shape[0] * shape[1] or len(np.unique(row * shape[1] + column)) < len(xy):
-        return None
-    grid = np.full(shape, np.nan)
-    grid[row, column] = values
-    return from_values(grid, Affine(width, 0, west - width / 2, 0, -height, -north + height / 2), crs)
-
-
-def _ruler(values: Floats) -> tuple[np.ndarray, float, float] | None:
-    """Each value's tick, the first tick and the step, if the values lie on evenly spaced ticks."""
-    gaps = np.diff(np.unique(values))
-    if not len(gaps):
-        return None
-    gaps = gaps[gaps > 1e-3 * gaps.max()]
-    steps = np.rint(gaps / gaps.min()).sum()
-    step = np.ptp(values) / steps
-    ticks = (values - values.min()) / step
-    if np.abs(ticks - np.rint(ticks)).max() > 0.02:
-        return None
-    return np.rint(ticks).astype(np.int64), float(values.min()), float(step)

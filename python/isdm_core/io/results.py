@@ -17,7 +17,6 @@ from ..results.projection import Projection
 from ..results.summary import figures, overall
 from ..space.region import loaded
 from ..space.supports import Supports
-from .names import match
 from .output import write_csv, write_geotiff
 
 OUTPUTS = ("params.csv", "abundance.csv", "occupancy.csv", "map.tif", "report.html", "fit.isdm")
@@ -74,7 +73,8 @@ def write_results(
     if surface.is_mappable:
         write_geotiff(dataset := fit.map(**{"progress": progress} | mapping), folder / "map.tif")
     else:
-        say("\nThere is no total or map, since the region does not hold the whole surface: a boundary or layers.")
+        missing = "total or map" if totals is None and not surface.link else "map"
+        say(f"\nThere is no {missing}, since {surface.why_unmapped}")
     if not (surface.variables or surface.field or surface.is_mappable):
         say(overall(fit, usual_unit(surface, mapping.get("per"))))
     per = usual_unit(surface, options["report"].get("per", mapping.get("per")))
@@ -82,7 +82,8 @@ def write_results(
         dataset = None  # the figure has its own
     elif dataset is not None:
         dataset = (dataset * (surface.unit(per)[0] / surface.unit(mapping.get("per"))[0])).assign_attrs(dataset.attrs)
-    totals = totals if summing.get("level", 0.95) == 0.95 else None
+    if totals is not None and summing.get("level", 0.95) != 0.95:  # The report's intervals are all at 95%.
+        totals = fit.abundance(**{"progress": progress} | summing | {"level": 0.95})
     write_report(fit, folder / "report.html", options["report"].get("title"), per, dataset, totals)
 
 
@@ -105,17 +106,17 @@ def _occupancy(fit: Fit, areas: Any) -> pd.DataFrame:
 
 def beside(given: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     """The results, followed by the columns of the table that they are for."""
-    own = pd.DataFrame(given).select_dtypes(exclude="geometry")
+    own, results = pd.DataFrame(given).select_dtypes(exclude="geometry"), results.drop(columns="name", errors="ignore")
     own = own.rename(columns=lambda name: f"given_{name}" if name in (*results, "row") else name)
     return pd.concat([results, own.set_axis(results.index)], axis=1).rename_axis("row")
 
 
 def write_totals(fit: Projection, folder: Path, options: Mapping[str, Any], say: Callable[[str], None]) -> pd.DataFrame:
     areas = loaded(options.get("areas"))
-    totals = fit.abundance(**{**options, "areas": areas}).rename_axis("name")
-    write_csv(totals if areas is None else beside(areas, totals), folder / "abundance.csv")
-    if areas is not None and (name := match("name", areas.columns)) is not None:
-        totals.index = areas[name]
+    totals = fit.abundance(**{**options, "areas": areas})
+    written = totals.rename_axis("name") if areas is None else beside(areas, totals)
+    written.insert(written.shape[1], "counts", fit._surface.counts, allow_duplicates=True)
+    write_csv(written, folder / "abundance.csv")
     if areas is None:
         estimate, se, lower, upper, area = totals.iloc[0, :5]
         shown, level = figures(10 * se, estimate, se, lower, upper), options.get("level", 0.95)
@@ -123,5 +124,7 @@ def write_totals(fit: Projection, folder: Path, options: Mapping[str, Any], say:
             f"\n{'Relative total' if fit.relative else 'Total'} over {figures(area / 100, area)[0]} "
             f"{fit._surface.region.units}2: {shown[0]} (SE {shown[1]}; "
             f"{100 * level:g}% interval {shown[2]} to {shown[3]})"
+            + f", counting {fit._surface.counts}"
+            * (not fit.relative)
         )
     return totals

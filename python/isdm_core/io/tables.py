@@ -3,7 +3,7 @@
 import gzip
 import os
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -19,7 +19,15 @@ from .delimited import read_delimited
 from .layout import Options
 from .names import folded, match
 from .raw_downloads import refuse_download_zip
-from .vectors import VECTOR_SUFFIXES, member_named, members_of, read_parquet, read_vector
+from .vectors import (
+    VECTOR_SUFFIXES,
+    feature_ids,
+    member_named,
+    members_of,
+    read_parquet,
+    read_vector,
+    without_undefined_crs,
+)
 from .workbooks import read_workbook
 
 TableLike: TypeAlias = str | os.PathLike[str] | pd.DataFrame
@@ -76,14 +84,17 @@ def read(
         ragged: Whether a row that is shorter than the header ends in empty cells.
     """
     path, options = existing(path), Options(encoding, separator, decimal, skip, names, missing, totals, ragged)
+    return with_geometry(_read(path, layer, sheet, options), x, y, crs).reset_index(drop=True)
+
+
+def _read(path: Path, layer: str | None, sheet: str | int | None, options: Options) -> pd.DataFrame:
     with about(f"cannot read '{path}'"):
         try:
-            table = _load(path, layer, sheet, options)
+            return counted_from_one(_load(path, layer, sheet, options))
         except (InputError, Warning):
             raise
         except Exception as error:  # each format's library has its own kinds
             raise InputError(str(error)) from error
-    return with_geometry(counted_from_one(table), x, y, crs).reset_index(drop=True)
 
 
 def existing(path: Any) -> Path:
@@ -95,13 +106,19 @@ def existing(path: Any) -> Path:
     return path
 
 
-def as_table(table: TableLike) -> pd.DataFrame:
-    """A table argument, safe from later edits."""
+def as_table(table: TableLike, reserved: Collection[Any] = (), keys: Collection[Any] = ()) -> pd.DataFrame:
+    """A table argument, safe from later edits.
+
+    The `reserved` columns have other roles, and are not coordinates. A GeoPackage's `fid` is read if it is in `keys`.
+    """
     if isinstance(table, gpd.GeoSeries):
         table = gpd.GeoDataFrame(geometry=table)
     if isinstance(table, pd.DataFrame):
-        return with_geometry(table.copy())
-    return counted_from_one(read(table))
+        return with_geometry(table.copy(), reserved=reserved)
+    found = _read(path := existing(table), None, None, Options())
+    if path.suffix.lower() == ".gpkg" and "fid" in map(folded, keys) and match("fid", found.columns) is None:
+        found["fid"] = feature_ids(path)
+    return with_geometry(found, reserved=reserved)
 
 
 def counted_from_one(table: pd.DataFrame) -> pd.DataFrame:
@@ -112,12 +129,14 @@ def counted_from_one(table: pd.DataFrame) -> pd.DataFrame:
 def matching(table: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
     """The table with each of `names` that differs from one header only in case, spacing or `_.-` as that column.
 
-    Anything in `names` that is not text, such as `None` or a number, is passed over.
+    A named level of the index serves as a column. Anything in `names` that is not text, such as `None`, is passed over.
     """
     asked = list(dict.fromkeys(name for name in names if isinstance(name, str)))
     found = {name: match(name, table.columns) for name in asked if name not in table.columns}
     for name, header in found.items():
         if header is None:
+            if (level := match(name, filter(None, table.index.names), "levels of the index")) is not None:
+                table = table.assign(**{name: table.index.get_level_values(level)})
             continue
         if header in asked or header not in table.columns:  # wanted under two spellings
             table = table.copy()
@@ -140,18 +159,49 @@ def parse_crs(crs: Any) -> pyproj.CRS | None:
         raise InputError(f"crs={crs!r} is not a coordinate system. Give a code such as 'EPSG:32614'.") from error
 
 
-def coordinate_columns(table: pd.DataFrame) -> list[tuple[str, str, str | None]]:
+def coordinate_columns(table: pd.DataFrame, reserved: Collection[Any] = ()) -> list[tuple[str, str, str | None]]:
     """The pairs of columns that hold coordinates by their names, with the CRS that each implies."""
     headers = {folded(column) for column in table.columns}
     pairs = []
     for across, up, crs in ((LONGITUDES, LATITUDES, "EPSG:4326"), (("x",), ("y",), None)):
         x, y = (next((name for name in usual if name in headers), None) for usual in (across, up))
         if x is not None and y is not None:
-            pairs.append((match(x, table.columns), match(y, table.columns), crs))
+            taken = [match(name, table.columns) for name in reserved if folded(name) in (x, y)]
+            if all(
+                spare := [[own for own in table.columns if folded(own) == name and own not in taken] for name in (x, y)]
+            ):
+                pairs.append((match(x, spare[0]), match(y, spare[1]), crs))
     return pairs
 
 
-def with_geometry(table: pd.DataFrame, x: str | None = None, y: str | None = None, crs: Any = None) -> pd.DataFrame:
+def without_false_points(table: pd.DataFrame, reserved: Collection[Any]) -> pd.DataFrame:
+    """The table without points that `read` made of columns `x` and `y`, if one of those has another role."""
+    if (
+        not has_geometry(table)
+        or table.crs is not None
+        or (pairs := coordinate_columns(table)) == coordinate_columns(table, reserved)
+    ):
+        return table
+    points, columns = table.geometry.to_numpy(), table[list(pairs[0][:2])].apply(pd.to_numeric, errors="coerce")
+    placed = shapely.is_geometry(points)
+    if not np.array_equal(shapely.get_coordinates(points), columns[placed].to_numpy(float)):
+        return table
+    return pd.DataFrame(table).drop(columns=table.active_geometry_name)
+
+
+def _with_single_parts(table: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+    """With a plain point in place of a multi-point that holds only one, as GIS programs often write."""
+    geometry = table.geometry.to_numpy()
+    is_wrapped = np.isin(shapely.get_type_id(geometry), (4, 7)) & (shapely.get_num_geometries(geometry) == 1)
+    if not is_wrapped.any():
+        return table
+    single = gpd.array.from_shapely(np.where(is_wrapped, shapely.get_geometry(geometry, 0), geometry), table.crs)
+    return _with_single_parts(table.assign(**{table.active_geometry_name: single}))
+
+
+def with_geometry(
+    table: pd.DataFrame, x: str | None = None, y: str | None = None, crs: Any = None, reserved: Collection[Any] = ()
+) -> pd.DataFrame:
     crs = parse_crs(crs)
     if table.columns.has_duplicates:
         raise InputError(f"more than one column is called {quoted(set(table.columns[table.columns.duplicated()]))}.")
@@ -160,6 +210,7 @@ def with_geometry(table: pd.DataFrame, x: str | None = None, y: str | None = Non
     if x is None and not has_geometry(table) and "geometry" in table and shapely.is_geometry(table["geometry"]).any():
         table = gpd.GeoDataFrame(table, geometry="geometry")
     if x is None and has_geometry(table):
+        table = _with_single_parts(without_undefined_crs(table))
         if crs is not None and table.crs is not None and table.crs != crs:
             # GeoJSON is in degrees by definition, whatever numbers it holds.
             if table.crs.is_geographic and np.abs(table.total_bounds).max() > 360:
@@ -170,7 +221,7 @@ def with_geometry(table: pd.DataFrame, x: str | None = None, y: str | None = Non
         return table if crs is None else table.set_crs(crs)
 
     if x is None or y is None:
-        if not (pairs := coordinate_columns(table)):
+        if not (pairs := coordinate_columns(table, reserved)):
             return table
         x, y, implied = pairs[-1] if crs is not None and not crs.is_geographic else pairs[0]
     else:
@@ -185,16 +236,35 @@ def with_geometry(table: pd.DataFrame, x: str | None = None, y: str | None = Non
 
 
 def column_in(table: pd.DataFrame, name: str) -> pd.Series:
+    if not isinstance(name, Hashable):
+        raise InputError(f"expected the name of a column, not a {type(name).__name__}. Put its values in the table.")
     if not isinstance(name, str | int) or name not in table.columns:
         raise InputError(f"there is no column '{name}'. {suggestion(name, table.columns)}", Cells([name]))
     return table[name]
 
 
+def holds_durations(column: pd.Series) -> bool:
+    return column.dtype.kind == "m" or (column.dtype == object and pd.api.types.infer_dtype(column) == "timedelta")
+
+
+def dates_in(column: pd.Series) -> pd.Series | None:
+    """A column as dates, if all its filled cells are dates, or text such as 2020-05-31."""
+    if column.dtype.kind == "M":
+        return pd.to_datetime(column, utc=True)
+    text = column.astype(object).map(str, na_action="ignore").astype("string").str.strip()
+    if not text.count() or not text.dropna().str.match(r"\d{4}-\d\d-\d\d").all():
+        return None
+    dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+    return dates if dates.count() == text.count() else None
+
+
 def numbers_in(table: pd.DataFrame, name: str) -> np.ndarray:
-    """A column as floats, with NaN for empty cells. Text is an error."""
+    """A column as floats, with NaN for empty cells and with durations in hours. Text is an error."""
     column = column_in(table, name)
     if pd.api.types.is_datetime64_any_dtype(column):
         raise InputError(f"column '{name}' holds dates. Convert them to numbers, such as the day of the year.")
+    if holds_durations(column):
+        return (pd.to_timedelta(column).dt.total_seconds() / 3600).to_numpy(dtype=float, na_value=np.nan, copy=True)
     values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan, copy=True)
     if pd.api.types.is_numeric_dtype(column):
         return values

@@ -55,6 +55,12 @@ def read_vector(path: Path, layer: str | None, encoding: str | None, member: str
     return without_undefined_crs(table)
 
 
+def feature_ids(path: Path) -> list[int]:
+    """The primary key of each row of a GeoPackage's only layer."""
+    layer = next(name for name, _ in pyogrio.list_layers(path) if name != "layer_styles")
+    return pyogrio.read_dataframe(path, layer=layer, columns=[], read_geometry=False, fid_as_index=True).index.tolist()
+
+
 def is_undefined(crs: pyproj.CRS) -> bool:
     """Whether a CRS is a placeholder for none, as a GeoPackage's systems -1, 0 and 99999 are."""
     name = folded(crs.name)

@@ -1,11 +1,15 @@
 """A model's sources as they were given: checked, and with their tables' headers matched."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ..errors import InputError, about
+from ..io.tables import has_geometry
 from ..sources.base import Source
+from ..sources.units import with_coordinates_converted
+from ..space.region import Region
 
 
 def require_sources(sources: Any) -> None:
@@ -18,11 +22,19 @@ def require_sources(sources: Any) -> None:
             raise InputError(f"{name}: expected a survey such as isdm.Counts(...), not {type(source).__name__}.")
 
 
-def matched(sources: Mapping[str, Source], covariates: Sequence[str], layers: Collection[str]) -> dict[str, Source]:
-    found, names = {}, {id(source): name for name, source in sources.items()}
+def matched(sources: Mapping[str, Source], covariates: Sequence[str], region: Region) -> dict[str, Source]:
+    found: dict[str, Any] = {}
     for name, source in sources.items():
         with about(name):
-            own: Any = source._matched(covariates, layers)
+            found[name] = source._matched(covariates, region.covariates)
+    own_crs = (source.places.crs for source in found.values() if has_geometry(source.places) and source.places.crs)
+    crs = region._crs or (None if region._has_extent else next(own_crs, None))
+    names = {id(source): name for name, source in sources.items()}
+    for name, source in found.items():
+        with about(name):
+            own = source._with_tables(
+                partial(with_coordinates_converted, units=source.units, crs=crs, region_units=region.units)
+            )
         # A source that names another by the object would lose it if that one were replaced.
         like = names.get(id(getattr(own, "like", None)))
         found[name] = replace(own, **own._tables, like=like) if like else own

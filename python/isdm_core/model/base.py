@@ -24,6 +24,7 @@ from ..results.fit import Fit
 from ..results.surface import Surface
 from ..sources.base import Source, Survey
 from ..sources.context import Context, Setting
+from ..sources.coverage import Totals
 from ..space.region import Region
 from ..space.supports import Supports
 from .arguments import matched, require_sources
@@ -33,7 +34,7 @@ from .folds import deal
 from .formula import Formula
 from .fusion import Fusion
 from .latent import Latent
-from .placing import framed, study_of
+from .placing import framed, scale_notes, study_of
 from .priors import Priors, applying, compile_priors, supported
 from .scale import Scaling, settle
 from .simulation import Draw, Truth, generator
@@ -51,6 +52,8 @@ class Model(ABC):
     """What takes the main predictor to a probability, if it is one."""
     _left_out: Mapping[str, Bools] = MappingProxyType({})
     """For a fold, the rows of each source that a fit does not see."""
+    _is_legacy = False
+    """Whether it was saved in format 1 or 2, and so reads its tables as it did when it was fitted."""
 
     def __init__(
         self,
@@ -68,8 +71,9 @@ class Model(ABC):
             raise InputError("region must be an isdm.Region, as in region=isdm.Region('boundary.gpkg').")
         if not isinstance(field, Field | None):
             raise InputError("field must be isdm.CAR(cells) or isdm.Matern(), with its brackets.")
-        sources = matched(sources, parse(formula).variables, region.covariates if region else ())
-        self.region = framed(region or Region(), sources)
+        region = region or Region()
+        sources = matched(sources, parse(formula).variables, region)
+        self.region = framed(region, sources)
         self._keep_arguments(sources, formula, field, fusion, priors)
         fitted, latent = self._fusion.fitted(sources), None
         with using_threads():
@@ -78,7 +82,7 @@ class Model(ABC):
                 with about("field"):
                     latent = Latent.of(field, study, self._ROLE, self._fusion.components(sources))
             given = self.region.covariates
-            self.region, terms, self._derived = self._fusion.covariates(sources, self.region, latent)
+            self.region, terms, self._derived, self._made_from = self._fusion.covariates(sources, self.region, latent)
         self._made = [name for name in self.region.covariates if name not in given]
         self._compile(sources, parse(" + ".join([formula, *terms])), {}, latent, progress)
         for note in self._notes:
@@ -120,13 +124,14 @@ class Model(ABC):
         """Turn the sources into terms. Those of `formulas` keep what they have learnt from other data."""
         self.sources = dict(sources)
         fitted = self._fusion.fitted(sources)
-        setting = Setting(fitted, self.region, self._main, field, {}, self._fusion.correlated)
+        setting = Setting(fitted, self.region, self._main, field, {}, self._fusion.correlated, self._is_legacy)
         with using_threads(), reporting(progress) as report:
             report("Preparing the surveys")
             self._surveys = self._prepare({name: Context(name, setting) for name in fitted})
             report("Building the design")
             self._compiled = Compiled(self._surveys, self._main, self.region, formulas, field)
-        self._notes = self._derived + [note for survey in self._surveys.values() for note in survey.context.notes]
+        self._notes = [*scale_notes(self.region, field), *self._derived]
+        self._notes += [note for survey in self._surveys.values() for note in survey.context.notes]
 
     @abstractmethod
     def _prepare(self, contexts: Mapping[str, Context]) -> dict[str, Survey]: ...
@@ -144,6 +149,12 @@ class Model(ABC):
     def _blank_surface(self) -> Surface:
         """On which to try the arguments of a map or a total before there is a fit."""
         return self._known_surface(np.zeros(len(self.parameters)))
+
+    @property
+    def _coverages(self) -> dict[str, Totals]:
+        """What was understood of each source."""
+        totals = self._made_from | {name: survey.coverage.totals for name, survey in self._surveys.items()}
+        return {name: totals[name] for name in self.sources if name in totals}
 
     @property
     def _options(self) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import math
 import re
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -16,6 +16,7 @@ from formulaic import transforms
 
 from ..arrays import Array, Floats, Values, floats
 from ..errors import InputError, quoted
+from .levels import in_one_spelling, levels_in, places_of, tidy
 from .syntax import Syntax, parse
 
 INTERCEPT = "Intercept"
@@ -74,7 +75,8 @@ class Formula:
 
     def unseen(self, name: str, values: Array) -> list[Any]:
         """The levels of a categorical variable that are among `values`, but that no survey covers."""
-        return sorted(set(map(_tidy, pd.unique(values))) - set(self.levels[name]))
+        places = places_of(pd.unique(values), self.levels[name])
+        return sorted((level for level, place in places.items() if place is None), key=str)
 
     def design(self, values: Values) -> list[Floats]:
         """One array for each of `columns`."""
@@ -105,13 +107,20 @@ def learn(
     variables, or failing that from `surveyed`.
     """
     texts = {name for values in surveyed for name in syntax.variables if values[name].dtype.kind not in "fiub"}
+    for name in sorted(texts & syntax.quantities):
+        example = next(cell for values in surveyed for cell in values[name])
+        raise InputError(
+            f"covariate '{name}' holds text or classes, such as '{example}', but the formula {syntax.text!r} takes it "
+            "as a number. Write numbers, or dates like 2020-05-31, or use it by itself as a class."
+        )
     factors = frozenset(name for name in syntax.variables if name in texts or name in categorical)
     if not syntax.variables or (syntax.plain and not factors):
         terms = [INTERCEPT if str(term) == "1" else term.factors[0].expr for term in syntax.parsed]
         _require_few_columns(syntax, len(terms))
         return Formula(syntax, tuple(terms), {}, factors, None)
 
-    levels = {name: _levels([values[name] for values in surveyed]) for name in sorted(factors | syntax.classes)}
+    columns = {name: [values[name] for values in surveyed] for name in sorted(factors | syntax.classes)}
+    levels = {name: in_one_spelling(name, levels_in(own), own, syntax) for name, own in columns.items()}
     state: dict[str, Any] = {}
     with _evaluating(syntax):
         few = thinned(surveyed, syntax.variables, levels, 2 * _MOST_COLUMNS)
@@ -126,7 +135,7 @@ def learn(
         spec = formulaic.ModelSpec(syntax.parsed, transform_state=state, **_OPTIONS)
         spec = spec.get_model_matrix(table, context=_CONTEXT).model_spec
     examples = {name: column[:: 1 + len(column) // 8].copy() for name, column in values.items()}
-    examples |= {name: np.array(list(map(_tidy, own)), object) for name, own in examples.items() if own.dtype == object}
+    examples |= {name: np.array(list(map(tidy, own)), object) for name, own in examples.items() if own.dtype == object}
     return Formula(syntax, tuple(spec.column_names), levels, factors, spec, examples)
 
 
@@ -177,26 +186,6 @@ def _matrix_of(syntax: Syntax, expression: str, table: pd.DataFrame) -> Any:
     return formulaic.ModelSpec(alone, **_OPTIONS).get_model_matrix(table, context=_CONTEXT)
 
 
-def _tidy(level: Any) -> Any:
-    """Class 3 of a raster and class 3 of a table are one level, called `3`."""
-    level = level.item() if isinstance(level, np.generic) else level
-    if not isinstance(level, int | float | str):  # dates and intervals go by their text, which can be saved
-        return str(level)
-    return int(level) if isinstance(level, float) and level.is_integer() else level
-
-
-def _levels(columns: Sequence[Array]) -> list[Any]:
-    found = {_tidy(level): level for column in columns for level in pd.unique(column)}
-    if len(found) > 500:
-        raise InputError(
-            f"a categorical covariate has {len(found):,} levels, and the limit is 500. Is it really a class?"
-        )
-    if len({type(level) for level in found.values()}) == 1:
-        with suppress(TypeError):
-            return sorted(found, key=found.__getitem__)
-    return sorted(found, key=lambda level: (isinstance(level, str), level))
-
-
 def thinned(surveyed: Sequence[Values], names: Sequence[str], levels: Collection[str], most: int) -> Values:
     """The surveyed values in one table: evenly thinned if they are many, but with every level and extreme."""
     step = 1 + sum(len(values[names[0]]) for values in surveyed) // most
@@ -222,14 +211,14 @@ def _table(
         if name not in levels:
             continue
         codes, distinct = pd.factorize(values[name])
-        places = {level: place for place, level in enumerate(levels[name])}
-        if unseen := [_tidy(level) for level in distinct if _tidy(level) not in places]:
+        places = places_of(distinct, levels[name])
+        if unseen := [level for level, place in places.items() if place is None]:
             raise InputError(
                 f"covariate '{name}' has the level {quoted(unseen)}, which no survey covers, so its effect is unknown. "
                 f"The surveyed levels are {quoted(levels[name], 20)}. Merge it with one of them, or leave "
                 "those places out."
             )
-        codes = np.array([places[_tidy(level)] for level in distinct], dtype=int)[codes]
+        codes = np.array([places[tidy(level)] for level in distinct], dtype=int)[codes]
         columns[name] = (
             pd.Categorical.from_codes(codes, levels[name]) if name in factors else np.array(levels[name])[codes]
         )

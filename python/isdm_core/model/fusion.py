@@ -14,6 +14,7 @@ from ..arrays import Array, Floats, Ints, sum_by
 from ..errors import InputError, about, require_choice, suggestion
 from ..sources.base import Source, Tally
 from ..sources.context import Context, Setting
+from ..sources.coverage import Totals
 from ..sources.reader import Note
 from ..space.covariates import kriged_raster
 from ..space.lattice import Lattice
@@ -71,18 +72,20 @@ class Fusion:
 
     def covariates(
         self, sources: Mapping[str, Source], region: Region, field: Latent | None
-    ) -> tuple[Region, list[str], list[Note]]:
-        """The region with the layers that the other sources become, their terms, and notes on them."""
+    ) -> tuple[Region, list[str], list[Note], dict[str, Totals]]:
+        """The region with the layers that the other sources become, their terms, notes on them, and their sizes."""
         if not self.smoothed:
-            return region, [], []
+            return region, [], [], {}
         study = study_of(region, sources, 'fusion="covariate"')
         alone = {name: replace(source, spatial=None) if source.spatial else source for name, source in sources.items()}
         layers: dict[str, Layer] = {}
+        totals: dict[str, Totals] = {}
         notes: list[Note] = []
         for name, is_smoothed in self.smoothed.items():
             with about(name):
                 context = Context(name, Setting(alone, region, Effects("intensity"), None, {}, ()))
-                tally = alone[name].survey(context).tally
+                survey = alone[name].survey(context)
+                tally, totals[name] = survey.tally, survey.coverage.totals
                 assert tally is not None
                 size = field.basis.spacing if field and isinstance(field.basis, Lattice) else study.width / 30
                 reach = study.outline(reaching=True)
@@ -99,8 +102,9 @@ class Fusion:
         if layers:
             outline = region._outline if region._has_extent else study.outline()
             region = copy.copy(region)
+            region._origin = region._origin if region._has_extent else "the convex hull of the surveys"
             region._layers, region._outline = region._layers | layers, outline
-        return region, [name if name.isidentifier() else f"`{name}`" for name in layers], notes
+        return region, [name if name.isidentifier() else f"`{name}`" for name in layers], notes, totals
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from ..errors import FitWarning, warn
 from ..io.tables import TableLike
 from ..sources.base import Source, Survey
 from ..sources.context import Context
+from ..sources.coverage import Coverage
 from ..sources.outcomes import Forecast, Outcomes
 from ..space.divisions import Grid
 from ..space.quadrature import cut
@@ -51,6 +52,7 @@ class _Measurements(Source):
             observed=len(rows),
             simulate=lambda draw: self,
             outcomes=outcomes,
+            coverage=Coverage(len(rows), supports),
         )
 
 

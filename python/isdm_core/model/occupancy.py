@@ -125,6 +125,7 @@ class OccupancyModel(Model):
                 observed=own.observed,
                 simulate=partial(_redraw, own, site, probes),
                 outcomes=self._outcomes(own, site, probes),
+                coverage=own.coverage,
                 probes=[*probes, self._state] if is_first else probes,
             )
         return {name: surveys[name] for name in contexts}

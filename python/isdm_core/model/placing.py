@@ -4,39 +4,71 @@ from collections.abc import Mapping
 
 import shapely
 
-from ..errors import InputError, about
+from ..errors import InputError, about, listing
 from ..io.tables import PLACE_REMEDY, has_geometry
 from ..sources.base import Source
+from ..sources.reader import Note
+from ..space.earth import length_errors
+from ..space.planes import TRUE_TO_SCALE, points_over, spanning
 from ..space.region import Region
 from .fields import Study
+from .latent import Latent
+
+_FIELD_DISTORTION = 0.1
+"""A range that errs by less than this share is well within its usual interval."""
 
 
-def study_of(region: Region, sources: Mapping[str, Source], needed_by: str) -> Study:
+def study_of(region: Region, sources: Mapping[str, Source], needed_by: str, is_legacy: bool = False) -> Study:
+    """A legacy model, as in `Reader`, was laid out over all its rows, even those that it left out."""
+    tables = []
     for name, source in sources.items():
-        if not has_geometry(source.places):
-            raise InputError(f"{name}: the table has no coordinates, which {needed_by} needs. {PLACE_REMEDY}")
-    return Study(region, [source.places for source in sources.values()])
+        with about(name):
+            if not has_geometry(source.places):
+                raise InputError(f"the table has no coordinates, which {needed_by} needs. {PLACE_REMEDY}")
+            tables.append(source.places if is_legacy else source._surveyed_places(region))
+    return Study(region, tables)
 
 
 def framed(region: Region, sources: Mapping[str, Source]) -> Region:
     """The region, with a frame taken from the surveys if it has nothing of its own to place."""
-    placed = []
-    for name, source in sources.items():
-        with about(name):
-            table = source.places
-        if has_geometry(table):
-            xy = shapely.get_coordinates(table.geometry.to_numpy()[:: 1 + len(table) // 1000])
-            if len(xy):
-                placed.append((name, xy, table.crs))
-    known = [entry for entry in placed if entry[2] is not None]
+    known = [(name, own.places.crs) for name, own in sources.items() if has_geometry(own.places) and own.places.crs]
     if region._has_extent:
-        if region.crs is None and any(crs.is_geographic or crs != known[0][2] for _, _, crs in known):
+        if region.crs is None and any(crs.is_geographic or crs != known[0][1] for _, crs in known):
             raise InputError(
                 f"{known[-1][0]}: its coordinates need converting, but the region has no CRS. Give it crs=..."
             )
         return region
-    if not placed:
+    crs, outlines = region._crs or (known[0][1] if known else None), {}
+    for name, source in sources.items():
+        with about(name):
+            table = source._surveyed_places(region)
+            if has_geometry(table) and len(xy := points_over(table.geometry.to_numpy(), table.crs or crs)):
+                outlines[name] = xy, table.crs
+    if not outlines:
         return region
-    name, xy, crs = (known or placed)[0]
-    with about(name):
-        return region._placed_around(xy, crs)
+    with about(listing(outlines)):
+        return region._placed_around(list(outlines.values()), crs)
+
+
+def _by(error: float) -> str:
+    return f"by up to {error:.0%}" if error < 2 else "many times over towards the poles"
+
+
+def scale_notes(region: Region, field: Latent | None) -> list[Note]:
+    """What was made of the region's layers, and any distortion of its plane that is not corrected."""
+    frame, notes = region._frame, [Note(text, warns=False) for text in region._notes]
+    if frame.plane is not None and field is not None and frame.plane.length_error > _FIELD_DISTORTION:
+        text = (
+            f"no one plane keeps distances true over so wide a study. Supports and totals are corrected, but the "
+            f"field's distances are those of {frame.description}, and err {_by(frame.plane.length_error)}."
+        )
+        notes.append(Note(text, warns=True))
+    if frame.plane is None and frame.crs is not None and frame.crs.is_projected and region._has_extent:
+        xy = spanning(shapely.get_coordinates(region._outline), 64)
+        if (error := length_errors(frame.indicatrices(xy)).max()) > TRUE_TO_SCALE:
+            text = (
+                f"this region was saved by an earlier release, which took {frame.description} as true to scale. "
+                f"Lengths in it err by up to {error:.1%}. Build the region and the model again to correct them."
+            )
+            notes.append(Note(text, warns=True))
+    return notes

@@ -1,7 +1,8 @@
 """The sites of an occupancy model, and which of them each survey's rows belong to."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,17 @@ import pandas as pd
 import shapely
 
 from ..arrays import Array, Ints, Values, sum_by
-from ..errors import InputError, about, suggestion
+from ..errors import InputError, about, counted, quoted, suggestion
+from ..io.names import match
+from ..io.tables import matching
 from ..sources.base import Observations
 from ..sources.context import Context
 from ..sources.rows import Rows
 from ..space.lattice import Districts, Lattice
+from ..space.polygons import clipped
 from ..space.quadrature import Cut, cut
 from ..space.region import read_polygons
-from ..space.supports import Supports, clipped
+from ..space.supports import Supports
 from .fields import CAR
 from .placing import study_of
 
@@ -57,12 +61,14 @@ def lay_out(
     """`cells` is a size or polygons, or `None` for the rows' own places. With `of_field` they are the field's."""
     context = contexts[next(iter(seen))]
     if cells is None:
-        site, supports = _own_sites(seen)
+        site, supports = _own_sites(seen, contexts)
         polygons, labels = None, seen[context.name].labels
         if len(seen) > 1 or len(labels) != len(supports):
             labels = pd.RangeIndex(len(supports))
     else:
         site, polygons, labels = _cell_sites(seen, contexts, cells, of_field)
+    for name, own in seen.items():
+        _note_shared_states(contexts[name], own, site[name], is_cells=cells is not None)
     surveyed = np.unique(np.concatenate(list(site.values())))
     of_rows = {name: np.searchsorted(surveyed, own).astype(np.int64) for name, own in site.items()}
     supports = supports if polygons is None else Supports.of(polygons[surveyed])
@@ -84,23 +90,88 @@ def lay_out(
     return SiteLayout(context, labels, polygons, surveyed, supports, values, of_rows)
 
 
-def _own_sites(seen: Mapping[str, Observations]) -> tuple[dict[str, Ints], Supports]:
+def _own_sites(seen: Mapping[str, Observations], contexts: Mapping[str, Context]) -> tuple[dict[str, Ints], Supports]:
+    """Rows at one place are one site, unless a declared key tells them apart."""
     supports = Supports.joined([own.supports for own in seen.values()])
-    keys = [
+    places = [
         np.full(len(own.rows), None) if own.supports.drawn else shapely.to_wkb(own.supports.geometry)
         for own in seen.values()
     ]
-    site, places = pd.factorize(np.concatenate(keys))
-    site[site < 0] = len(places) + np.arange(np.sum(site < 0))
-    each = np.split(site.astype(np.int64), np.cumsum([len(own) for own in keys])[:-1])
+    site, distinct = pd.factorize(np.concatenate(places))
+    site[site < 0] = len(distinct) + np.arange(np.sum(site < 0))
+    ends = np.cumsum([len(own) for own in places])[:-1]
+    if not contexts[next(iter(seen))].is_legacy:
+        _note_unjoined_keys(seen, contexts)
+        site = _parted_by_keys(seen, contexts, dict(zip(seen, np.split(site, ends), strict=True)))
+    each = np.split(site.astype(np.int64), ends)
     return dict(zip(seen, each, strict=True)), supports[np.unique(site, return_index=True)[1]]
+
+
+def _parted_by_keys(
+    seen: Mapping[str, Observations], contexts: Mapping[str, Context], place: Mapping[str, Ints]
+) -> Ints:
+    """All the rows' sites. A place is parted by any key that varies at one place, or that composite keys share."""
+    declared = [name for name, own in seen.items() if own.keys]
+    composite = [set(seen[name].keys) for name in declared if len(seen[name].keys) > 1]
+    columns = set.intersection(*composite) if len(composite) > 1 else set()
+    for name in declared:
+        for column in seen[name].keys:
+            if pd.Series(seen[name].rows.keys(column)).groupby(place[name]).nunique().max() > 1:
+                columns.add(column)
+    if not columns:
+        return np.concatenate(list(place.values()))
+    parts = {}
+    for name, own in seen.items():
+        with about(name):
+            has_key = all(match(column, own.rows.table.columns) for column in columns)
+            rows = replace(own.rows, table=matching(own.rows.table, columns))
+            parts[name] = pd.DataFrame(
+                {"place": place[name], "key": rows.loose_keys(sorted(columns)) if has_key else None}
+            )
+    keyed = pd.concat(parts.values()).dropna().drop_duplicates()
+    only = keyed.drop_duplicates("place", keep=False).set_index("place")["key"]
+    for name, part in parts.items():
+        if part["key"].isna().all():
+            part["key"] = part["place"].map(only).astype(object)
+            if unsure := int(np.sum(part["key"].isna() & part["place"].isin(keyed["place"]))):
+                contexts[name].note(
+                    f"{counted(unsure, 'row')} lie where another source has several sites, and share no state with "
+                    f"those. Add the column {quoted(sorted(columns))}, which tells them apart."
+                )
+    return pd.concat(parts.values()).fillna("").groupby(["place", "key"], sort=False).ngroup().to_numpy()
+
+
+def _note_unjoined_keys(seen: Mapping[str, Observations], contexts: Mapping[str, Context]) -> None:
+    """Sources may number their sites alike by chance, so a key alone does not join them."""
+    for (first, ours), (second, theirs) in combinations(seen.items(), 2):
+        is_unplaced = ours.supports.drawn or theirs.supports.drawn
+        if is_unplaced and ours.keys and ours.keys == theirs.keys and (common := ours.labels.isin(theirs.labels).sum()):
+            contexts[second].note(
+                f"{counted(common, 'site')} have the same {quoted(ours.keys)} in '{first}', but with no coordinates "
+                "they are taken as other sites. If they are the same, give both tables coordinates."
+            )
+
+
+def _note_shared_states(context: Context, own: Observations, site: Ints, is_cells: bool) -> None:
+    """Announce rows of one source that share a site. Repeated counts, and points within a cell, are meant to."""
+    if (sites := len(np.unique(site))) == len(site):
+        return
+    places = len(own.coverage.distinct())
+    text = f"its {len(site):,} {'sites' if own.keys else 'rows'} share the states of {counted(sites, 'site')}"
+    if places == len(site) or own.words.startswith("counts"):
+        context.note(f"{text}.", warns=False)
+        return
+    remedy = "fit them apart, or leave out sites and the CAR field" if is_cells else "give RepeatVisits a key in site"
+    context.note(f"{text}, since some lie at the same place. If those are of different seasons, {remedy}.")
 
 
 def _cell_sites(
     seen: Mapping[str, Observations], contexts: Mapping[str, Context], cells: Any, of_field: bool
 ) -> tuple[dict[str, Ints], Array, pd.Index]:
     context = contexts[next(iter(seen))]
-    study = study_of(context.region, {name: contexts[name].source for name in seen}, "a model with sites")
+    study = study_of(
+        context.region, {name: contexts[name].source for name in seen}, "a model with sites", context.is_legacy
+    )
     with about("sites"):
         basis = context.field.basis if of_field and context.field else CAR(cells)._basis(study)
     middles = {

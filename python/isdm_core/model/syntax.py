@@ -33,6 +33,8 @@ class Syntax:
     """The variables of each factor that learns something from data."""
     plain: bool
     """Whether every term is the intercept or one bare variable."""
+    quantities: frozenset[str]
+    """Variables that arithmetic or a transform is applied to, and so must be numbers."""
 
 
 def parse(text: Any) -> Syntax:
@@ -47,6 +49,7 @@ def parse(text: Any) -> Syntax:
             raise InputError("it must have one part, and nothing before the ~: each source names its own response.")
         variables: list[str] = []
         classes: set[str] = set()
+        quantities: set[str] = set()
         stateful = {}
         for factor in (factor for term in parsed for factor in term.factors):
             if factor.eval_method.value == "lookup":
@@ -55,6 +58,7 @@ def parse(text: Any) -> Syntax:
                 checked = _Factor(factor.expr)
                 variables += checked.variables
                 classes |= checked.classes
+                quantities |= checked.quantities
                 if checked.stateful:
                     stateful[factor.expr] = frozenset(checked.variables)
     except InputError as error:
@@ -63,7 +67,8 @@ def parse(text: Any) -> Syntax:
         reason = (str(error).splitlines() or [type(error).__name__])[0]
         raise InputError(f'the formula {text[:200]!r} cannot be read: {reason} Write it like "~ a + log(b)".') from None
     plain = all(str(term) == "1" or [f.eval_method.value for f in term.factors] == ["lookup"] for term in parsed)
-    return Syntax(text, parsed, tuple(dict.fromkeys(variables)), frozenset(classes), stateful, plain)
+    names = tuple(dict.fromkeys(variables))
+    return Syntax(text, parsed, names, frozenset(classes), stateful, plain, frozenset(quantities))
 
 
 def _size(node: Any) -> float:
@@ -87,6 +92,7 @@ class _Factor:
     def __init__(self, expression: str) -> None:
         self.variables: list[str] = []
         self.classes: set[str] = set()
+        self.quantities: set[str] = set()
         self.stateful = False
         self._quoted: dict[str, str] = {}
         if re.search(r"""["'][^"']*`|\\""", expression):
@@ -100,6 +106,13 @@ class _Factor:
         self._quoted[alias] = match[1]
         return f" {alias} "
 
+    def _number(self, node: ast.expr) -> bool:
+        """As `_value`, for an expression that must be a number."""
+        varies = self._value(node)
+        if isinstance(node, ast.Name):
+            self.quantities.add(self.variables[-1])
+        return varies
+
     def _value(self, node: ast.expr) -> bool:
         """Check an expression, and say whether it involves a variable."""
         match node:
@@ -109,9 +122,9 @@ class _Factor:
             case ast.Constant(int() | float()):
                 return False
             case ast.UnaryOp(ast.UAdd() | ast.USub() | ast.Invert(), operand):
-                return self._value(operand)
+                return self._number(operand)
             case ast.BinOp(left, operator, right) if isinstance(operator, _OPERATORS):
-                varies = [self._value(left), self._value(right)]
+                varies = [self._number(left), self._number(right)]
                 small = all(
                     isinstance(side, ast.Constant) and abs(ast.literal_eval(side)) <= 100 for side in (left, right)
                 )
@@ -129,7 +142,7 @@ class _Factor:
                     self._setting(function, None, other)
                 for keyword in keywords:
                     self._setting(function, keyword.arg, keyword.value)
-                varies_inside = self._value(first)
+                varies_inside = self._value(first) if function in ("C", "I") else self._number(first)
                 self.stateful |= function in STATEFUL
                 if function == "C" and isinstance(first, ast.Name):
                     self.classes.add(self.variables[-1])

@@ -28,7 +28,7 @@ def run_checks(
     return [
         *fitting,
         _precision(optimum, parameters),
-        _scale(scaling),
+        _scale(scaling, surveys),
         _amount(surveys),
         *field_checks(optimum, parameters, surveys, scaling),
     ]
@@ -39,14 +39,23 @@ def _amount(surveys: Mapping[str, Survey]) -> Check:
     return Check("data", problem, "Add data, or hold those parameters with fixed." if problem else "")
 
 
-def _scale(scaling: Scaling) -> Check:
+def _scale(scaling: Scaling, surveys: Mapping[str, Survey]) -> Check:
     if not scaling.clashing:
         return Check("scale")
     problem = (
         f"The rows of {listing(scaling.clashing)} have no area, so each is taken to cover one square unit. "
         "If that is not so, it distorts the scale that the other sources give."
     )
-    return Check("scale", problem, 'Give radius or area, or let the source have its own factor with bias="~ 1".')
+    sources = [surveys[name].context.source for name in scaling.clashing]
+    remedy = (
+        'Use aggregate="sum"'
+        if any(getattr(each, "aggregate", "") == "mean" for each in sources)
+        else "Give radius or area"
+    )
+    own_factor = ', or let the source have its own factor with bias="~ 1"' * all(
+        hasattr(each, "bias") for each in sources
+    )
+    return Check("scale", problem, f"{remedy}{own_factor}.")
 
 
 def _convergence(optimum: Optimum) -> Check:

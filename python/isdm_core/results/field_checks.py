@@ -45,7 +45,11 @@ def _approximation(optimum: Optimum, surveys: Mapping[str, Survey], scaling: Sca
             f"The field varies greatly within single rows of {listing(names)}. The variational fit then tends to "
             "make field.sigma too small, and its interval too narrow."
         )
-        remedy = 'Use method="mcmc", or larger cells, or family="negative-binomial" for the finest variation.'
+        assert optimum.field is not None
+        coarser = "larger cells" if optimum.field.latent.basis.corners == 1 else "a coarser mesh"
+        is_poisson = any(getattr(surveys[name].context.source, "family", None) == "poisson" for name in names)
+        finest = ', or family="negative-binomial" for the finest variation' * is_poisson
+        remedy = f'Use method="mcmc", or {coarser}{finest}.'
         return Check("approximation", f"{problem} {caution}" if optimum.was_cautious else problem, remedy)
     if optimum.method == "variational" and optimum.was_cautious:
         return Check("approximation", caution, 'Confirm it with method="mcmc".')

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from ..arrays import Array, Floats
 from ..assessment import residuals as assessing
 from ..assessment.plausible import is_quick
 from ..assessment.review import misfit, review
-from ..errors import InputError, suggestion
+from ..errors import InputError, suggestion, warn
 from ..inference.task import Optimum
 from ..model.parameters import natural, natural_slope
 from ..model.simulation import Draw
@@ -55,6 +56,8 @@ class Fit(Projection):
     ) -> None:
         scaling = model._scaling(fixed)
         surface = model._surface(optimum.estimates, scaling.relative, optimum.field)
+        counts = " or ".join(dict.fromkeys(model._surveys[name].counts for name in scaling.setters))
+        surface = replace(surface, counts="relative intensity" if surface.relative else counts or surface.counts)
         super().__init__(surface if optimum.sample is None else SampledSurface(**vars(surface), sample=optimum.sample))
         self.model, self.method, self.loglik = model, optimum.method, float(optimum.loglik)
         self._optimum, self._fixed, self._held = optimum, fixed, scaling.held
@@ -98,7 +101,7 @@ class Fit(Projection):
         After MCMC they are the posterior's mean, SD and quantiles, with `r_hat` and `ess`.
         """
         if self._optimum.sample is not None:
-            return self._labelled(summarise_draws(self.posterior, self._optimum.sample, self._parameters, level))
+            return self._labelled(summarise_draws(self._draws, self._optimum.sample, self._parameters, level))
         estimates, marginals, z = self._optimum.estimates, self._optimum.marginals, normal_quantile(level)
         errors, rows = estimates.se, {}
         for place, (name, link) in enumerate(zip(self._parameters.names, self._parameters.links, strict=True)):
@@ -124,7 +127,7 @@ class Fit(Projection):
     def covariance(self) -> pd.DataFrame:
         """Of the estimates in `params`, by the delta method. It is NaN for those that are not identified."""
         if self._optimum.sample is not None:
-            return self.posterior.to_dataframe()[self.params.index].cov().rename_axis("parameter")
+            return self._draws.to_dataframe()[self.params.index].cov().rename_axis("parameter")
         estimates, marginals, parameters = self._optimum.estimates, self._optimum.marginals, self._parameters
         slopes = [natural_slope(value, link) for value, link in zip(estimates.values, parameters.links, strict=True)]
         root = estimates.root * np.array(slopes)[:, None] if marginals is None else marginals.root
@@ -134,7 +137,14 @@ class Fit(Projection):
 
     @property
     def posterior(self) -> "xr.Dataset":
-        """After MCMC, each parameter's draws by `chain` and `draw`, as ArviZ reads them."""
+        """After MCMC, each parameter's draws by `chain` and `draw`, as ArviZ reads them.
+
+        A variable's name cannot hold `/`, so it has the division slash `∕` in its place.
+        """
+        return self._draws.rename({name: str(name).replace("/", "∕") for name in self._draws if "/" in str(name)})
+
+    @property
+    def _draws(self) -> "xr.Dataset":
         if self._optimum.sample is None:
             raise InputError('only a fit by method="mcmc" has draws.')
         return as_dataset(self._optimum.sample, self._parameters, self._held)
@@ -180,6 +190,22 @@ class Fit(Projection):
         return assessing.goodness_of_fit(
             self, {name: own for name, own in self._residuals(seed).items() if name in names}
         )
+
+    def predict(
+        self, points: Any = None, per: str | None = None, *, level: float = 0.95, measured: Sequence[str] = ()
+    ) -> pd.DataFrame:
+        if self.model._is_legacy and isinstance(points, pd.DataFrame):
+            from ..storage.migrations import durations_as_ticks
+
+            points = durations_as_ticks(points)
+        for survey in self.model._surveys.values():
+            for name, unit in survey.context.converted.items():
+                is_from_table = name not in self.model.region.covariates or name in measured
+                if name in self._surface.variables and is_from_table:
+                    warn(f"'{name}' is taken to be in {unit} here, since the surveys' values were converted to that.")
+        return super().predict(points, per, level=level, measured=measured)
+
+    predict.__doc__ = Projection.predict.__doc__
 
     def response(self, covariate: str, per: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Intensity or occupancy along one covariate: `mean`, `lower` and `upper`, and whether it was `surveyed`.

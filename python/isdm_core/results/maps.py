@@ -11,8 +11,9 @@ from ..errors import InputError, counted, require_positive, warn
 from ..progress import ProgressOption, reporting, using_threads
 from ..space.cover import Cover, cover
 from ..space.divisions import Grid, columns_and_rows
+from ..space.polygons import common_part
 from ..space.quadrature import MOST_SUMMED, require_few_cells
-from ..space.supports import Supports, common_part
+from ..space.supports import Supports
 from .surface import Surface
 
 _USUAL_CELLS = 16_000_000
@@ -50,6 +51,7 @@ def build_map(
     scale, crs = region._frame.scale, region.crs
     placed = Affine(*(entry / scale for entry in transform[:6]))
     attrs = {"units": units, "relative": int(bool(surface.relative)), "level": level, "transform": tuple(placed[:6])}
+    attrs |= {} if surface.link else {"counts": surface.counts}
     coords: dict[str, Any] = {
         "y": placed.f + placed.e * (np.arange(rows) + 0.5),
         "x": placed.c + placed.a * (np.arange(columns) + 0.5),

@@ -12,6 +12,7 @@ from ..errors import InputError, about, suggestion
 from ..io.tables import TABLE_SUFFIXES
 from ..model.simulation import Draw
 from ..progress import ProgressOption, using_threads
+from .places import names_of
 from .surface import Sums
 
 if TYPE_CHECKING:
@@ -26,8 +27,8 @@ def occupancy(fit: "Fit", given: Any, progress: ProgressOption) -> pd.DataFrame:
         given in fit.model.sources or not given.lower().endswith(tuple(TABLE_SUFFIXES))
     )
     if not is_source and (given is not None or not surface.link):
-        sums, labels, _ = surface.sums_over(given, progress)
-        return pd.DataFrame({"probability": surface.probability(sums)}, labels)
+        sums, areas = surface.sums_over(given, progress)
+        return areas.with_names(pd.DataFrame({"probability": surface.probability(sums)}, areas.labels))
     if is_source and given not in fit.model.sources:
         raise InputError(f"there is no source '{given}'. {suggestion(given, surveys)}")
     if is_source and (given not in surveys or given in fit.model._fusion.correlated):
@@ -69,4 +70,5 @@ def _of_states(fit: "Fit", source: str | None) -> pd.DataFrame:
         surface.require_layers()
         chance = surface.probability(surface.each(*layout.nodes(others)))
         table = pd.concat([table, pd.DataFrame({"probability": chance, "given_data": chance}, others)]).sort_index()
-    return table.set_axis(layout.labels)
+    names = names_of(getattr(model.field, "_cells", None) if model.sites is None else model.sites)
+    return table.set_axis(layout.labels) if names is None else table.set_axis(layout.labels).assign(name=names)

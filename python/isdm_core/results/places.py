@@ -1,46 +1,90 @@
 """The areas and points at which a user asks for results, checked and placed."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
 
-from ..arrays import Array
+from ..arrays import Array, Bools
 from ..errors import InputError, about, counted, quoted, suggestion, warn
+from ..io.names import folded
 from ..io.tables import as_table
 from ..sources.rows import Rows
 from ..space.cover import Cover, cover, likely_other_unit
+from ..space.earth import is_on_earth
 from ..space.frame import FARTHEST, likely_cause
-from ..space.region import project_polygons, read_polygons
-from ..space.supports import Supports, clipped
+from ..space.polygons import clipped
+from ..space.region import loaded, project_polygons, read_polygons
+from ..space.supports import Supports
 
 if TYPE_CHECKING:
     from .surface import Surface
 
 _ANYWHERE = (-np.inf, -np.inf, np.inf, np.inf)
+_NAME_COLUMNS = ("name", "regionlabel", "stratum", "label", "id")
 
 
-def read_areas(surface: "Surface", areas: Any) -> tuple[Array, Any]:
-    if areas is None:
-        return np.array([surface.region._outline]), pd.Index(["region"])
+@dataclass(frozen=True)
+class Areas:
+    polygons: Array
+    """Each one's part of the region, in working coordinates."""
+    labels: Any
+    names: Array | None = None
+    """What their table calls them, if that is not their labels."""
+
+    def named(self, which: Bools) -> str:
+        return quoted(np.asarray(self.labels if self.names is None else self.names)[which])
+
+    def with_names(self, results: pd.DataFrame) -> pd.DataFrame:
+        return results if self.names is None else results.assign(name=self.names)
+
+
+def names_of(areas: Any) -> Array | None:
+    """A table's column called `name` or the like, or else its first column of text that tells all its rows apart."""
+    if not isinstance(areas, pd.DataFrame) or pd.api.types.is_string_dtype(areas.index):
+        return None
+    texts = [name for name, column in areas.items() if pd.api.types.is_string_dtype(column.astype(object).dropna())]
+    known = [name for usual in _NAME_COLUMNS for name in areas if folded(name) == usual]
+    unique = [name for name in texts if areas[name].is_unique and areas[name].notna().all()]
+    choices = [name for name in known if name in texts] + sorted(unique, key=lambda name: "name" not in folded(name))
+    return next((areas[name].to_numpy(dtype=object) for name in choices + known), None)
+
+
+def read_areas(surface: "Surface", given: Any) -> Areas:
+    region = surface.region
+    if given is None:
+        return Areas(np.array([region._outline]), pd.Index(["region"]))
     with about("areas"):
-        given, crs, labels = read_polygons(areas)
-        polygons = project_polygons(given, crs, surface.region._frame)
-        if (flat := ~(shapely.area(polygons) > 0)).any():
-            raise InputError(f"the polygon {quoted(np.asarray(labels)[flat])} has no area. Redraw it.")
-        if not surface.region._has_extent:
-            return polygons, labels
-        outline, whole = surface.region._outline, shapely.area(polygons)
-        polygons = clipped(polygons, outline)
-        if (missed := shapely.is_empty(polygons)).all() or (surface.link and missed.any()):
-            cause = likely_cause(shapely.get_coordinates(given[missed]), crs, surface.region._frame, outline.bounds)
-            raise InputError(f"there is nothing of the region in {quoted(np.asarray(labels)[missed])}. {cause}")
+        given = loaded(
+            gpd.GeoSeries(given)
+            if isinstance(given, Mapping) and shapely.is_geometry(list(given.values())).all()
+            else given
+        )
+        drawn, crs, labels = read_polygons(given)
+        areas = Areas(project_polygons(drawn, crs, region._frame, region._has_extent), labels, names_of(given))
+        whole = shapely.area(areas.polygons)
+        # A polygon that was cut away as far from the study still has an area of its own.
+        is_far = shapely.is_empty(areas.polygons) & (shapely.area(drawn) > 0) & region._has_extent
+        if (flat := ~(whole > 0) & ~is_far).any():
+            raise InputError(f"the polygon {areas.named(flat)} has no area. Redraw it.")
+        if not region._has_extent:
+            return areas
+        areas = replace(areas, polygons=clipped(areas.polygons, region._outline))
+        if (missed := shapely.is_empty(areas.polygons)).all() or (surface.link and missed.any()):
+            cause = likely_cause(shapely.get_coordinates(drawn[missed]), crs, region._frame, region._outline.bounds)
+            raise InputError(f"there is nothing of the region in {areas.named(missed)}. {cause}")
     if missed.any():
-        warn(f"there is nothing of the region in {quoted(np.asarray(labels)[missed])}, so the total there is 0.")
-    if crossing := int(np.sum((shapely.area(polygons) < 0.999 * whole) & ~missed)):
-        warn(f"{counted(crossing, 'area')} crossed the region's boundary. Only the part within it is counted.")
-    return polygons, labels
+        warn(f"there is nothing of the region in {areas.named(missed)}, so the total there is 0.")
+    if (crossing := (shapely.area(areas.polygons) < 0.999 * whole) & ~missed).any():
+        warn(
+            f"{counted(crossing.sum(), 'area')} crossed the region's boundary ({areas.named(crossing)}). Only the part "
+            "within it is counted."
+        )
+    return areas
 
 
 def read_points(surface: "Surface", points: Any) -> pd.DataFrame:
@@ -74,6 +118,9 @@ def cover_points(surface: "Surface", rows: Rows, measured: Any) -> Cover:
         xy, reach = region._frame.points(given, rows.crs), region._reach if region._has_extent else _ANYWHERE
         west, south, east, north = reach
         near = ((xy >= [west, south]) & (xy <= [east, north])).all(axis=1)
+        if (is_far := np.isinf(xy).any(axis=1)).any() and (crs := rows.crs or region._frame.given) is not None:
+            # A real place that the projection cannot hold is off every layer, as any far point is.
+            xy[is_far & is_on_earth(given, crs)] = FARTHEST / 2
         if len(xy) and not ((np.abs(xy) < FARTHEST).all() and (near.any() or len(xy) < 3)):
             raise InputError(f"the points miss the region. {likely_cause(given, rows.crs, region._frame, reach)}")
     covered = cover(

@@ -42,7 +42,8 @@ class Projection:
     ) -> pd.DataFrame:
         """The expected number of animals in the region, or in the part of the region within each polygon.
 
-        The columns are `estimate`, `se`, `lower`, `upper` and `area`, and `relative` if the totals are.
+        The columns are `estimate`, `se`, `lower`, `upper` and `area`, then `relative` if the totals are, and `name` if
+        the polygons' table names them. The columns' heading, and `attrs["counts"]`, say what is counted.
 
         Args:
             method: `"simulation"` takes the SE and the interval from the totals at many `draws` of the parameters.

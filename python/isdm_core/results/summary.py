@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .inputs import coverage_rows, region_lines
+
 if TYPE_CHECKING:
     from .fit import Fit
 
@@ -22,7 +24,8 @@ def summarise(fit: "Fit") -> str:
     lines = [_wrapped(f"WARNING: {check.problem} {check.remedy}") for check in fit._quick_checks if not check.passed]
     lines += [""] * bool(lines)
     title, *facts = heading(fit)
-    lines += [title, *map(_wrapped, facts), "", *aligned(source_rows(fit), left=3), "", *aligned(parameter_rows(fit))]
+    lines += [title, *map(_wrapped, facts), "", *aligned(source_rows(fit), left=3), ""]
+    lines += [*aligned(coverage_rows(fit.model)), "", *aligned(parameter_rows(fit))]
     if fit.model._notes:
         lines += ["", "Notes", *(_wrapped(f"- {note.text}") for note in fit.model._notes)]
     return "\n".join(lines)
@@ -42,8 +45,8 @@ def heading(fit: "Fit") -> list[str]:
         kind = " (variational)" * (fit.method == "variational")
         lines.append(f"Log-likelihood{kind} {fit.loglik:,.2f}, AIC {fit.aic:,.2f}")
     scale = f"the link is {model._link}" if model._link else f"intensity is per {region.units}2"
-    where = f" Coordinates: {region._frame.description}." if region.crs is not None else ""
-    lines.append(f"Lengths are in {region.units}, and {scale}.{where}")
+    counts = "" if model._link or fit.relative else f" Totals are of {fit._surface.counts}."
+    lines += [f"Lengths are in {region.units}, and {scale}.{counts}", *region_lines(region)]
     if fit._surface.relative:
         lines.append(f"Intensity and totals are RELATIVE. {fit._surface.relative}.")
     if model._left_out:

@@ -1,7 +1,7 @@
 """The fitted intensity, summed over areas or read at points."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,11 @@ from ..sources.rows import Rows
 from ..space.basis import Located
 from ..space.cover import GAP_REMEDY, cover, describe_filling, likely_sentinel
 from ..space.divisions import Division
+from ..space.polygons import tiles
 from ..space.quadrature import MOST_SUMMED, Cut, require_few_cells
 from ..space.region import Region
-from ..space.supports import Supports, tiles
-from .places import cover_points, read_areas, read_points
+from ..space.supports import Supports
+from .places import Areas, cover_points, read_areas, read_points
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,8 @@ class Surface:
     field: FieldPosterior | None = None
     link: str | None = None
     """Set where the surface is a probability of occupancy, not an intensity."""
+    counts: str = "individuals"
+    """What its totals are of."""
 
     @property
     def nodes_at_once(self) -> int:
@@ -88,7 +91,18 @@ class Surface:
 
     @property
     def is_mappable(self) -> bool:
-        return self.region._has_extent and set(self.variables) <= set(self.region.covariates)
+        return self.why_unmapped is None
+
+    @property
+    def why_unmapped(self) -> str | None:
+        """Why there is no map, and no total of the region, with the remedy."""
+        if absent := [name for name in self.variables if name not in self.region.covariates]:
+            return (
+                f"the region has no layer of {quoted(absent)}, so {'occupancy' if self.link else 'intensity'} is known "
+                "only where the surveys were. Add it to the region's covariates, or use predict() with a table that "
+                "has the column."
+            )
+        return None if self.region._has_extent else "there is no region. Give one, with a boundary or covariates."
 
     @property
     def divisions(self) -> list[Division]:
@@ -102,11 +116,8 @@ class Surface:
         return min((division.cell_area for division in divisions), default=np.inf)
 
     def require_layers(self) -> None:
-        if absent := [name for name in self.variables if name not in self.region.covariates]:
-            raise InputError(
-                f"the region has no layer of {quoted(absent)}, so intensity is known only where the surveys were. "
-                "Add it to the region's covariates, or use predict() with a table that has the column."
-            )
+        if not set(self.variables) <= set(self.region.covariates):
+            raise InputError(str(self.why_unmapped))
 
     def unit(self, per: str | None) -> tuple[float, str]:
         """The area that intensity is reported per, and its name."""
@@ -202,15 +213,18 @@ class Surface:
         if self.link:
             raise InputError("an occupancy model does not count animals. Use occupancy(), or an IntensityModel.")
         normal_quantile(level)
-        sums, labels, area = self.sums_over(areas, progress)
+        sums, areas = self.sums_over(areas, progress)
         with using_threads():
-            table = pd.DataFrame(self.summarise(sums, level).T, labels, ["estimate", "se", "lower", "upper"])
-        return self._marked(table.assign(area=area))
+            table = pd.DataFrame(self.summarise(sums, level).T, areas.labels, ["estimate", "se", "lower", "upper"])
+        table = areas.with_names(self._marked(table.assign(area=self.region._areas_of(areas.polygons))))
+        table.attrs |= {"counts": self.counts, "area_units": f"{self.region.units}2"}
+        return table.rename_axis(columns=self.counts)
 
-    def sums_over(self, areas: Any, progress: ProgressOption) -> tuple[Sums, Any, Floats]:
-        """With the areas' labels and sizes. By default the one area is the region."""
+    def sums_over(self, given: Any, progress: ProgressOption) -> tuple[Sums, Areas]:
+        """By default the one area is the region."""
         self.require_layers()
-        polygons, labels = read_areas(self, areas)
+        areas = read_areas(self, given)
+        polygons = areas.polygons
         require_few_cells("the total covers", shapely.area(polygons).sum() / self.cell_area, MOST_SUMMED)
         parts, owner = tiles(polygons, self.nodes_at_once / 4 * self.cell_area)
         batch = (np.cumsum(1 + shapely.area(parts) / self.cell_area) // self.nodes_at_once).astype(int)
@@ -218,27 +232,28 @@ class Surface:
         with using_threads(), reporting(progress) as report:
             for number in np.unique(batch):
                 report(f"Summing over the region: {number / (batch[-1] + 1):.0%}")
-                supports = Supports.of(parts[batch == number])
-                covered = cover(self.region, supports, self.variables, divisions=self.divisions)
+                supports = Supports.of(parts[batch == number]).on_ground(self.region._frame)
+                covered = cover(self.region, supports, self.variables, divisions=self.divisions, of_region=True)
                 group = owner[batch == number][owners(covered.cut.node_offsets)]
                 part = self.sums(covered.cut, covered.values, group, len(polygons))
                 sums = part if sums is None else sums + part
                 filled, unfilled = filled | set(covered.filled), unfilled | set(covered.unfilled)
-        self.report_gaps(filled, unfilled, "the region" if areas is None else "the areas")
+        self.report_gaps(filled, unfilled, "the region" if given is None else "the areas")
         assert sums is not None
         if (lost := sums.beyond > 0.999).any():
-            raise InputError(f"the field does not reach {quoted(np.asarray(labels)[lost])}. Extend its mesh or cells.")
+            raise InputError(f"the field does not reach {areas.named(lost)}. Extend its mesh or cells.")
         if (partly := sums.beyond > 1e-3).any():
             warn(
-                f"up to {sums.beyond.max():.1%} of {quoted(np.asarray(labels)[partly])} lies beyond the field's cells "
+                f"up to {sums.beyond.max():.1%} of {areas.named(partly)} lies beyond the field's cells "
                 "or mesh, and takes the nearest value. Extend them to be sure of the total."
             )
-        return sums, labels, shapely.area(polygons)
+        return sums, areas
 
     def predict(self, points: Any, per: str | None, level: float, measured: Any) -> pd.DataFrame:
         area, units = self.unit(per)
         with about("points"):
             rows = Rows.all(matching(read_points(self, points), self.variables))
+            rows = replace(rows, quantities=self.coefficients.formula.syntax.quantities)
             covered = cover_points(self, rows, [measured] if isinstance(measured, str) else measured)
             sums = self.each(covered.cut, covered.values)
         with using_threads():

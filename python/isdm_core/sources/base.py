@@ -11,11 +11,13 @@ import pandas as pd
 from scipy import special
 
 from ..arrays import Array, Bools, Floats, Ints, Values
-from ..errors import InputError, about, require_choice
-from ..io.tables import TableLike, as_table, matching
-from ..model.syntax import parse
+from ..errors import InputError, about, as_list, require_choice
+from ..io.tables import TableLike, as_table, matching, without_false_points
+from ..model.syntax import Syntax, parse
 from ..model.terms import Block, Effects, Input, Scale
+from ..space.region import Region
 from ..space.supports import Supports
+from .coverage import Coverage
 from .outcomes import Forecast, Outcomes
 
 if TYPE_CHECKING:
@@ -27,11 +29,12 @@ if TYPE_CHECKING:
 Column = str | float | None
 """An argument that describes rows: the name of a column, or one number for all."""
 
-_COLUMNS = (
-    *("count", "counts", "present", "detected", "catch", "distance", "on", "site", "measured", "units"),
-    *("effort", "radius", "area", "length", "visits"),
-)
-"""The arguments, of any source, that may name columns."""
+_RECORDS = ("count", "counts", "present", "detected")
+"""The arguments, of any source, that name columns of what was recorded and that can have no unit."""
+_ROLES = (*_RECORDS, "catch", "distance", "effort", "radius", "area", "length", "visits")
+"""Those whose columns cannot also be coordinates."""
+_COLUMNS = (*_ROLES, "on", "site", "measured")
+"""All those that may name columns."""
 _FORMULAS = ("bias", "detection", "capture")
 """Those that are formulas."""
 
@@ -43,7 +46,8 @@ class Source(ABC):
     Every source takes:
         measured: Covariates to take from its own table in place of the region's layer, constant over each
             row's support. A covariate that the region lacks is looked up in the table without being asked.
-        units: The unit of a length or area column that is not the region's, as in `{"Effort": "km"}`.
+        units: The unit of any column, as in `{"Effort": "km"}`. Lengths and areas are converted to the region's
+            unit, times to hours and weights to kg.
         spatial: `"correlated"` or `"independent"` adds a field of the source's own to its bias or detection
             predictor. It has its own SD, and shares the cells or mesh and the range of the model's field.
     """
@@ -54,6 +58,12 @@ class Source(ABC):
 
     def __post_init__(self) -> None:
         require_choice("spatial", self.spatial, (None, "correlated", "independent"))
+        for name in {"counts", "detected", "on", "site", "measured", "breaks"} & set(vars(self)):
+            object.__setattr__(self, name, as_list(vars(self)[name]))
+        if isinstance(lists := vars(self).get("visit_covariates"), Mapping):
+            object.__setattr__(self, "visit_covariates", {name: as_list(each) for name, each in lists.items()})
+        if isinstance(self.units, pd.Series):
+            object.__setattr__(self, "units", self.units.to_dict())
         if not isinstance(self.measured, str | list | tuple | set | frozenset):
             raise InputError("measured must be a list of covariates' names.")
         object.__setattr__(
@@ -69,12 +79,32 @@ class Source(ABC):
     @cached_property
     def table(self) -> pd.DataFrame:
         """The source's first table, as read."""
-        return as_table(self._given_table)
+        return as_table(self._given_table, self._named(_ROLES), self._named())
 
     @property
     def places(self) -> pd.DataFrame:
         """The table that says where the survey was."""
         return self.table
+
+    def _surveyed_places(self, region: Region) -> pd.DataFrame:
+        """`places` without the rows that will be left out, which must not shape a projection or a mesh."""
+        table, amounts = self.places, (vars(self).get(name) for name in ("effort", "length", "visits"))
+        for name in (name for name in amounts if isinstance(name, str) and name in table):
+            table = table[pd.to_numeric(table[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan) != 0]
+        return table
+
+    def _named(self, arguments: Sequence[str] = _COLUMNS) -> list[Any]:
+        """The columns that these arguments name."""
+        values = [vars(self).get(name) for name in arguments]
+        values += (vars(self).get("visit_covariates") or {}).values() if arguments is _COLUMNS else ()
+        lists = ([each] if isinstance(each, str) else each for each in values)
+        return [
+            name for each in lists if isinstance(each, list | tuple) for name in each if isinstance(name, str | int)
+        ]
+
+    @property
+    def _recorded_columns(self) -> list[Any]:
+        return self._named(_RECORDS)
 
     @property
     def _given_table(self) -> TableLike:
@@ -91,23 +121,29 @@ class Source(ABC):
         return {name: getattr(self, name) for name in self.__dataclass_fields__} | self._tables
 
     @property
-    def _variables(self) -> list[str]:
-        """The covariates of its own formulas."""
-        names: list[str] = []
+    def _formulas(self) -> list[Syntax]:
+        formulas = []
         for role in _FORMULAS:
             if role in vars(self):
                 with about(role):
-                    names += parse(vars(self)[role]).variables
-        return names
+                    formulas.append(parse(vars(self)[role]))
+        return formulas
+
+    @property
+    def _variables(self) -> list[str]:
+        """The covariates of its own formulas."""
+        return [name for formula in self._formulas for name in formula.variables]
 
     def _matched(self, covariates: Sequence[str], layers: Collection[str]) -> Self:
         """With its tables' headers spelt as they were asked for, where they differ only in case or spacing."""
-        given, names = vars(self), [name for name in (*covariates, *self._variables) if name not in layers]
-        for value in [*map(given.get, _COLUMNS), *(given.get("visit_covariates") or {}).values()]:
-            names += [value] if isinstance(value, str) else value if isinstance(value, Collection) else []
+        names = [name for name in (*covariates, *self._variables) if name not in layers]
+        names += [*self._named(), *(self.units or ())]
+        return self._with_tables(lambda table: without_false_points(matching(table, names), self._named(_ROLES)))
+
+    def _with_tables(self, change: Callable[[pd.DataFrame], pd.DataFrame]) -> Self:
         tables = {key: table for key, table in self._tables.items() if isinstance(table, pd.DataFrame)}
-        matched = {key: matching(table, names) for key, table in tables.items()}
-        return self if all(matched[key] is table for key, table in tables.items()) else replace(self, **matched)
+        changed = {key: change(table) for key, table in tables.items()}
+        return self if all(changed[key] is table for key, table in tables.items()) else replace(self, **changed)
 
     @abstractmethod
     def survey(self, context: "Context") -> "Survey":
@@ -163,7 +199,8 @@ class Observations:
     """The rows whose records only an occupied site could give."""
     description: str
     observed: float
-    """These two are as in `Survey`."""
+    coverage: Coverage
+    """These three are as in `Survey`."""
     simulate: Callable[["Draw", Bools, Floats], Source]
     """From whether each row's site is occupied, and each observation's predictor."""
     forecast: Callable[["Draw", Floats, Floats], Forecast]
@@ -182,6 +219,8 @@ class Observations:
     extras: Sequence[Input] = ()
     constant: Floats | float = 0.0
     """For each row."""
+    keys: Sequence[str] = ()
+    """The columns that declare its sites, if any do."""
 
     def outcomes(self, forecast: Callable[["Draw"], Forecast], alone: Block | None = None) -> Outcomes:
         recorded = (*self.recorded, self.rows.geometry)
@@ -204,6 +243,9 @@ class Survey:
     simulate: Callable[["Draw"], Source]
     """Gives the source with newly drawn data."""
     outcomes: Outcomes
+    coverage: Coverage
+    counts: str = "individuals"
+    """What a total is of, if this source sets the scale."""
     probes: Sequence[Block] = ()
     """Blocks outside the likelihood. `simulate` and `outcomes` may read their nodes."""
     sites: Sites | None = None

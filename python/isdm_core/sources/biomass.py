@@ -13,7 +13,9 @@ from ..model.simulation import Draw
 from ..model.terms import Block, Effects, Input, Scale
 from .base import Column, Source, Survey, Tally
 from .context import Context
+from .coverage import Coverage
 from .outcomes import Forecast, Outcomes
+from .rows import Rows
 
 FAMILIES = ("lognormal", "gamma")
 _FEWEST = 10
@@ -43,14 +45,15 @@ class Biomass(Source):
 
     def survey(self, context: Context) -> Survey:
         rows, effort, catch = context.rows_with_effort(self.effort, self.catch, "Catches", whole=False)
-        effort, supports = effort * context.any_unit(self.effort), context.supports(rows)
+        supports = context.supports(rows)
         biomass = context.integral(rows, supports.times(effort / supports.measure()))
         context.require_habitat(rows, biomass.weights(), catch)
         gear = Gear.of(context, self.bias, self.family)
         block = gear.block("catch", context.predictor(gear.bias, rows, supports, spatial=True), biomass, catch)
 
         def simulate(draw: Draw) -> Source:
-            return replace(self, data=rows.written(self.table, {self.catch: gear.draw(draw.rng, draw.columns(block))}))
+            drawn = gear.draw(draw.rng, draw.columns(block)) / rows.factors.get(self.catch, 1)
+            return replace(self, data=rows.written(self.table, {self.catch: drawn}))
 
         forecast = partial(gear.forecast, block)
         return Survey(
@@ -61,9 +64,16 @@ class Biomass(Source):
             observed=int(np.sum(catch > 0)),
             simulate=simulate,
             outcomes=Outcomes(rows.table.index, supports, catch, "Catch", forecast, ("catches", rows.geometry)),
+            coverage=Coverage(len(rows), supports, effort.sum(), context.unit_of_effort(rows, self.effort)),
+            counts=biomass_in(rows, self.catch),
             tally=Tally(rows.labels, supports, catch, effort),
             doubt=too_few(catch, "haul"),
         )
+
+
+def biomass_in(rows: Rows, catch: str) -> str:
+    """What a total of these catches is of."""
+    return "biomass in kg" if catch in rows.factors else f"biomass in the unit of '{catch}'"
 
 
 def too_few(catch: Floats, noun: str) -> str | None:

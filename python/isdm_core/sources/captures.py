@@ -12,6 +12,7 @@ from ..model.simulation import Draw
 from ..model.terms import Block, Scale
 from .base import Column, Sites, Source, Survey, Tally, log_rate, poisson_constant
 from .context import Context
+from .coverage import Coverage
 from .outcomes import Forecast, Outcomes
 
 
@@ -66,6 +67,7 @@ class Captures(Source):
             observed=count.sum(),
             simulate=simulate,
             outcomes=Outcomes(rows.table.index, supports, count, "Captures", forecast, ("counts", rows.geometry)),
+            coverage=Coverage(len(rows), supports, effort.sum(), context.unit_of_effort(rows, self.effort)),
             sites=Sites(rows, supports, rows.table.index),
             tally=Tally(rows.labels, supports, count, effort),
         )

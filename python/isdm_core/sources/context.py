@@ -39,6 +39,8 @@ class Setting:
     """Those that several sources may share, by name."""
     correlated: Collection[str]
     """The sources that have an intensity of their own."""
+    is_legacy: bool = False
+    """As in `Reader`."""
 
 
 class Context(Reader):
@@ -46,7 +48,9 @@ class Context(Reader):
 
     def __init__(self, name: str, setting: Setting) -> None:
         source, field = setting.sources[name], setting.field
-        super().__init__(name, source, setting.region)
+        with about(name):
+            formulas = [setting.intensity.syntax, *source._formulas]
+        super().__init__(name, source, setting.region, formulas, setting.is_legacy)
         self.sources, self.intensity, self.field = setting.sources, setting.intensity, field
         self._effects, self._correlated = setting.effects, setting.correlated
         self.owner = name
@@ -163,7 +167,8 @@ class Context(Reader):
     def integral_over_area(self, parts: Array, bias: Effects, in_region: bool) -> Input:
         """As `integral`, over the tiles of an area that is no row of a table."""
         names = list(dict.fromkeys(self.intensity.syntax.variables + bias.syntax.variables))
-        covered = cover(self.region, Supports.of(parts), names, divisions=self.divisions)
+        supports = Supports.of(parts).on_ground(self.region._frame)
+        covered = cover(self.region, supports, names, divisions=self.divisions, of_region=True)
         for name in covered.unfilled:
             raise InputError(f"covariate '{name}' has gaps more than two cells wide in the searched area. {GAP_REMEDY}")
         # The default boundary follows the layers' own edges, so any gap in it is rounding.

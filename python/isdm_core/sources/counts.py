@@ -9,8 +9,10 @@ from ..errors import InputError, counted, require_choice
 from ..io.tables import TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Effects, Input, Scale
+from ..space.supports import Supports
 from .base import Column, Observations, Sites, Source, Survey, Tally, log_rate, poisson_constant
 from .context import Context
+from .coverage import Coverage
 from .outcomes import Forecast, Outcomes
 from .rows import Rows
 
@@ -78,6 +80,11 @@ class Counts(Source):
         log_rate, dispersion = self._distribution(draw, log_rate, extras)
         return Forecast.of_counts(count, log_rate + np.log(effort), dispersion)
 
+    def _coverage(self, context: Context, rows: Rows, supports: Supports, effort: Floats) -> Coverage:
+        return Coverage(
+            len(rows), supports, effort.sum(), context.unit_of_effort(rows, self.effort), self.area is not None
+        )
+
     def survey(self, context: Context) -> Survey:
         rows, effort, count = context.rows_with_effort(self.effort, self.count, "Counts", whole=True)
         supports = context.supports(rows, self.radius, self.area)
@@ -107,6 +114,7 @@ class Counts(Source):
             observed=count.sum(),
             simulate=simulate,
             outcomes=Outcomes(rows.table.index, supports, count, "Count", forecast, ("counts", rows.geometry)),
+            coverage=self._coverage(context, rows, supports, effort),
             sites=Sites(rows, supports, rows.table.index) if is_areal else None,
             tally=Tally(rows.labels, supports, count, effort),
         )
@@ -131,6 +139,7 @@ class Counts(Source):
             proves=(count > 0) & (not self.false_positive),
             description=_described(count),
             observed=count.sum(),
+            coverage=self._coverage(context, rows, supports, effort),
             simulate=simulate,
             forecast=forecast,
             outcome=count,

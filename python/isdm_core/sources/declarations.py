@@ -16,8 +16,9 @@ from ..model.simulation import Draw
 from ..model.terms import Block, Effects, Input
 from ..space.supports import Supports
 from .base import Column, Source, Survey, Tally
-from .biomass import FAMILIES, Biomass, Gear, too_few
+from .biomass import FAMILIES, Biomass, Gear, biomass_in, too_few
 from .context import Context
+from .coverage import Coverage
 from .outcomes import Forecast, Outcomes
 from .rows import Rows
 
@@ -79,7 +80,8 @@ class Declarations(Source):
     def survey(self, context: Context) -> Survey:
         gear = self._gear(context)
         rows, positions, owner, effort = self._read(context, gear.bias)
-        catch, supports = rows.numbers(self.catch, "Catches"), context.supports(positions)
+        in_kg, supports = rows.factors.get(self.catch, 1), context.supports(positions)
+        catch = rows.numbers(self.catch, "Catches") * in_kg
         if (bad := shapely.get_type_id(supports.geometry) != 0).any():
             raise InputError(
                 f"the geometry in {positions.named(bad)} is not one point. Give each position its own row."
@@ -99,7 +101,7 @@ class Declarations(Source):
 
         def simulate(draw: Draw) -> Source:
             drawn = sum_by(owner, gear.draw(draw.rng, draw.columns(hauls)), len(rows))
-            table = rows.written(self.table, {self.catch: drawn})
+            table = rows.written(self.table, {self.catch: drawn / in_kg})
             return replace(self, declarations=table, positions=self.places, like=self.like and context.owner)
 
         forecast, middles = partial(_forecast, gear, hauls, owner, catch), _central(supports, ends)
@@ -113,6 +115,8 @@ class Declarations(Source):
             observed=int(np.sum(catch > 0)),
             simulate=simulate,
             outcomes=Outcomes(rows.table.index, middles, catch, "Declared catch", forecast, recorded, {hauls: owner}),
+            coverage=Coverage(len(rows), supports, effort.sum(), context.unit_of_effort(positions, self.effort)),
+            counts=biomass_in(rows, self.catch),
             probes=[hauls],
             tally=Tally(positions.labels, supports, shares, effort),
             doubt=None if self.like else too_few(catch, "declaration"),
@@ -122,7 +126,7 @@ class Declarations(Source):
         """The declarations, their positions in order, and each position's declaration and effort."""
         assert self.on is not None
         rows = replace(context.rows(self.places), of=" of the declarations")
-        positions, catch = Rows.all(self.places, " of the positions"), rows.numbers(self.catch, "Catches")
+        positions, catch = context.rows_of(self.places, " of the positions"), rows.numbers(self.catch, "Catches")
         owner = positions.join(rows, self.on, "declaration")
         sizes = np.bincount(owner, minlength=len(rows))
         if (bad := sizes == 0).any():
@@ -135,7 +139,7 @@ class Declarations(Source):
                 f"the declaration {quoted(rows.keys(self.on)[bad])} has {sizes.max():,} positions, and the limit is "
                 f"{_MOST_POSITIONS:,}. Check the key, or merge nearby positions and add up their effort."
             )
-        effort = positions.amount("effort", self.effort, zero=True) * context.any_unit(self.effort)
+        effort = context.effort_in(positions, self.effort)
         kept = context.surveyed(rows, sum_by(owner, effort, len(rows)), catch)
         if idle := int(np.sum((effort == 0) & kept[owner])):
             context.note(f"left out {counted(idle, 'position')} with effort 0.")
@@ -146,7 +150,9 @@ class Declarations(Source):
         inherited = {
             name: rows.table[name].array[owner] for name in names if name in rows.table and name not in self.places
         }
-        positions = replace(positions, table=positions.table.assign(**inherited))
+        positions = replace(
+            positions, table=positions.table.assign(**inherited), factors={**rows.factors, **positions.factors}
+        )
         return rows[kept], positions, (np.cumsum(kept) - 1)[owner], effort[order]
 
     def _gear(self, context: Context) -> Gear:

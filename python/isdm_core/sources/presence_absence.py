@@ -12,6 +12,7 @@ from ..model.simulation import Draw
 from ..model.terms import Block, Scale
 from .base import Column, Observations, Sites, Source, Survey, Tally, chance_of_presence, log_rate_of_presence
 from .context import Context
+from .coverage import Coverage
 from .outcomes import Forecast, Outcomes
 
 
@@ -64,6 +65,7 @@ class PresenceAbsence(Source):
             observed=present.sum(),
             simulate=simulate,
             outcomes=Outcomes(rows.table.index, supports, present, "Present", forecast, ("presence", rows.geometry)),
+            coverage=Coverage(len(rows), supports, has_area=self.area is not None),
             probes=[number],
             sites=Sites(rows, supports, rows.table.index, given_data),
             tally=Tally(rows.labels, supports, present, np.ones(len(rows))),
@@ -91,6 +93,7 @@ class PresenceAbsence(Source):
             proves=present > 0,
             description=_described(present),
             observed=present.sum(),
+            coverage=Coverage(len(rows), supports, has_area=self.area is not None),
             simulate=simulate,
             forecast=forecast,
             outcome=present,

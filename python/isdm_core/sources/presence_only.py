@@ -11,20 +11,26 @@ import shapely
 
 from ..arrays import Array, Floats, Ints, sum_by
 from ..errors import InputError, about, counted, require_choice, suggestion
+from ..io.conventions import unused_column
 from ..io.tables import PLACE_REMEDY, TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Scale
+from ..space.polygons import common_part, polygons_only, tiles
 from ..space.quadrature import MOST_NODES, require_few_cells
-from ..space.region import loaded, project_polygons, read_polygons
-from ..space.supports import Shape, Supports, common_part, polygons_only, tiles
+from ..space.region import Region, loaded, project_polygons, read_polygons
+from ..space.supports import Shape, Supports
 from .base import Column, Source, Survey, Tally, log_rate
 from .context import Context
+from .coverage import Coverage
 from .outcomes import Forecast, Outcomes
 from .rows import Rows
 
 _CELLS_IN_A_TILE = 10_000
 _PLOTS = 200
 """Residuals and scores are of the records in at least this many plots of the searched area."""
+_HEAP = 5
+"""This many records at one position are a heap. Heaps are warned of if they hold a twentieth of the records, or if
+one is ten times as large."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +66,14 @@ class PresenceOnly(Source):
     def _tables(self) -> dict[str, Any]:
         return {"data": self.table, "within": self._within}
 
+    def _surveyed_places(self, region: Region) -> pd.DataFrame:
+        """The searched area, where it may reach beyond the region. No record that is used lies elsewhere."""
+        if self.within is None or region._drawn is not None:
+            return self.table[:0] if region._has_extent else self.table
+        with about("within"):
+            polygons, crs, _ = read_polygons(self._within)
+        return gpd.GeoDataFrame(geometry=polygons, crs=crs)
+
     def survey(self, context: Context) -> Survey:
         region, bias = context.region, context.effects("bias", self.bias)
         names = {*context.intensity.syntax.variables, *bias.syntax.variables}
@@ -83,7 +97,7 @@ class PresenceOnly(Source):
         blocks = [Block.poisson([area], 0, 1), Block.poisson([seen], 1, 0)]
 
         def simulate(draw: Draw) -> Source:
-            boxes, peaks, found = shapely.bounds(parts), draw.peaks(blocks[0]), []
+            boxes, peaks, found = shapely.bounds(parts), draw.peaks(blocks[0]) + np.log(region._greatest_share), []
             for tile in draw.candidates(peaks + np.log((boxes[:, 2:] - boxes[:, :2]).prod(axis=1))):
                 xy = draw.rng.uniform(boxes[tile, :2], boxes[tile, 2:])
                 inside = shapely.contains_xy(parts[tile], *xy.T)
@@ -91,12 +105,14 @@ class PresenceOnly(Source):
                 values, habitat = context.at_points([context.intensity, bias], None, xy)
                 level = sum(draw.predictor(effects, values, len(xy)) for effects in (context.intensity, bias))
                 level += draw.field_at(xy, context.shared + context.own)
+                level += np.log(region._shares_at(xy).clip(1e-300))
                 found.append(xy[habitat & (draw.rng.exponential(size=len(xy)) > peaks[tile] - level)])
             xy = np.concatenate(found)
             one_radius = 0.0 if isinstance(self.radius, str | None) else float(self.radius)
             blur = draw.rng.choice(radius, len(xy)) if len(radius) else np.full(len(xy), one_radius)
             offset = blur * np.sqrt(draw.rng.random(len(xy))) * np.exp(2j * np.pi * draw.rng.random(len(xy)))
-            points = shapely.points((xy + np.column_stack([offset.real, offset.imag])) / region._frame.scale)
+            moved = xy + records.steps_in_plane(xy, np.column_stack([offset.real, offset.imag]))
+            points = shapely.points(moved / region._frame.scale)
             columns = {self.radius: blur / context.unit(self.radius)} if isinstance(self.radius, str) else {}
             units = {name: unit for name, unit in (self.units or {}).items() if name in columns}
             return replace(
@@ -120,6 +136,8 @@ class PresenceOnly(Source):
             observed=len(rows),
             simulate=simulate,
             outcomes=outcomes,
+            coverage=Coverage(len(rows), records, searched=float(region._areas_of(np.array([searched]))[0])),
+            counts="records",
             tally=Tally(rows.labels, records, np.ones(len(rows)), None),
         )
 
@@ -128,7 +146,9 @@ class PresenceOnly(Source):
             return context.region._outline
         with about("within"):
             polygons, crs, _ = read_polygons(self._within)
-            searched = shapely.union_all(project_polygons(polygons, crs, context.region._frame))
+            searched = shapely.union_all(
+                project_polygons(polygons, crs, context.region._frame, context.region._drawn is not None)
+            )
         if context.region._drawn is not None:
             searched = common_part(searched, context.region._drawn)
         if searched.is_empty:
@@ -138,7 +158,13 @@ class PresenceOnly(Source):
 
     def _records(self, context: Context, searched: shapely.Geometry) -> tuple[Rows, Floats, Supports]:
         """The records within the searched area, their radii, and supports that give the mean over each."""
-        rows = context.rows(empty=True)
+        rows, unprojected = _presences(context), 0
+        if self.outside == "drop" and rows.geometry is not None:
+            bounds = shapely.bounds(context.region._frame.project(rows.geometry, rows.crs))
+            is_far = np.isinf(bounds).any(axis=1)
+            is_far[is_far] = context.are_places(rows[is_far])
+            if not is_far.all():
+                rows, unprojected = rows[~is_far], int(is_far.sum())
         points = context.geometry(rows, may_stray=True)
         if points is None:
             raise InputError(f"the table has no coordinates. {PLACE_REMEDY}")
@@ -149,32 +175,70 @@ class PresenceOnly(Source):
         radius = np.zeros(len(rows))
         if self.radius is not None:
             radius = rows.amount("radius", self.radius, zero=True, empty=True) * context.unit(self.radius)
-        if (unknown := np.isnan(radius)).any():
-            context.note(f"took {counted(unknown.sum(), 'record')} with no radius as exactly placed.")
-            radius[unknown] = 0
+        radius[unknown := np.isnan(radius)] = 0
 
         supports = Supports.of(points.copy(), np.where(radius > 0, Shape.DISCS, Shape.POINTS), radius)
+        supports = supports.on_ground(context.region._frame)
         edge = searched.boundary
         shapely.prepare(edge)
         clipped = np.flatnonzero(radius > 0)
-        clipped = clipped[shapely.dwithin(edge, points[clipped], radius[clipped])]
-        discs = shapely.buffer(points[clipped], radius[clipped], quad_segs=64)
+        reach = radius[clipped] if supports.frame is None else np.hypot(*supports[clipped].reaches().T)
+        clipped = clipped[shapely.dwithin(edge, points[clipped], reach)]
+        discs = supports[clipped].outlines(quad_segs=64)
         supports.geometry[clipped] = polygons_only(shapely.intersection(discs, searched))
         supports.shape[clipped], supports.radius[clipped] = Shape.POLYGON, 0
         # The tolerance keeps records on the boundary itself, whatever reprojection did to the last digits.
         inside = shapely.dwithin(searched, points, 1e-9 * np.sqrt(searched.area))
         inside[clipped] = ~shapely.is_empty(supports.geometry[clipped])
-        if not inside.all():
-            if self.outside == "error" or not inside.any():
-                cause = f" {context.cause(rows[~inside])}" if inside.mean() < 0.5 else ""
-                raise InputError(
-                    f"the records in {rows.named(~inside)} are outside the searched area, which is `within`, or the "
-                    "region's boundary, or where all covariates have values. Widen that area, or pass "
-                    f'outside="drop" to leave them out.{cause}'
-                )
-            context.note(f"left out {counted((~inside).sum(), 'record')} beyond the searched area.", warns=False)
+        if not inside.all() and (self.outside == "error" or not inside.any()):
+            cause = f" {context.cause(rows[~inside])}" if inside.mean() < 0.5 else ""
+            drop = ', or pass outside="drop" to leave them out' * (self.outside == "error")
+            raise InputError(
+                f"the records in {rows.named(~inside)} are outside the searched area, which is `within`, or the "
+                f"region's boundary, or where all covariates have values. Widen that area{drop}.{cause}"
+            )
+        if beyond := unprojected + int(np.sum(~inside)):
+            context.note(f"left out {counted(beyond, 'record')} beyond the searched area.", warns=False)
+        if (unknown := unknown & inside).any():
+            context.note(f"took {counted(unknown.sum(), 'record')} with no radius as exactly placed.")
+        context.note(_heaps(rows[inside & (radius == 0)], int(inside.sum())))
         supports = supports[inside]
         return rows[inside], radius[inside], supports.times(1 / supports.measure())
+
+
+def _presences(context: Context) -> Rows:
+    """The rows, without those that a column of a known format marks as absences."""
+    column = unused_column(context.source.table, (), "present", "presence", "detected", "occurrencestatus")
+    context.used.add(column)
+    rows = context.rows(empty=True)
+    if context.is_legacy or not len(rows):
+        return rows
+    if column is not None and (is_absent := rows.says_no(column)).any():
+        context.note(
+            f"left out {counted(is_absent.sum(), 'row')} in which '{column}' says that the species was not found. "
+            "PresenceAbsence can use them."
+        )
+        rows = rows[~is_absent]
+    count = unused_column(rows.table, (), "count", "individualcount")
+    if count is not None and (zeros := int(np.sum(pd.to_numeric(rows.table[count], errors="coerce") == 0))):
+        context.note(
+            f"'{count}' is 0 in {counted(zeros, 'row')}, yet each row counts as one record. Remove any absences."
+        )
+    return rows
+
+
+def _heaps(rows: Rows, records: int) -> str | None:
+    """A doubt about many records at one exact position, which a point process never gives."""
+    places, sizes = np.unique(shapely.get_coordinates(rows.geometry) @ [1, 1j], return_counts=True)
+    heaps = sizes[sizes >= _HEAP]
+    if not len(heaps) or (heaps.sum() < 0.05 * records and heaps.max() < 10 * _HEAP):
+        return None
+    largest = places[sizes.argmax()]
+    return (
+        f"{heaps.sum():,} of the {records:,} records lie in heaps at {counted(len(heaps), 'position')}, with "
+        f"{heaps.max():,} at ({largest.real:.8g}, {largest.imag:.8g}). Such a position is often a hotspot or the "
+        "centre of a district, and pulls the habitat effects. Thin those records, or give them a radius."
+    )
 
 
 def _plot_of(points: Array, plots: Array) -> Ints:

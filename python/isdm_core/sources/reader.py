@@ -1,6 +1,8 @@
 """A source's table as checked rows, geometry and supports, with notes on what was done to it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
@@ -8,12 +10,19 @@ import shapely
 
 from ..arrays import Array, Bools, Floats, Ints
 from ..errors import Cells, InputError, counted, suggestion
+from ..io.conventions import doubts_about, unused_column
 from ..io.names import folded, match
-from ..space.frame import FARTHEST, METRES, NO_CAUSE, likely_cause
+from ..io.tables import dates_in, holds_durations
+from ..model.syntax import Syntax
+from ..space.covariates import is_numeric
+from ..space.earth import is_on_earth
+from ..space.frame import FARTHEST, NO_CAUSE, likely_cause
+from ..space.polygons import repaired
 from ..space.region import Region
-from ..space.supports import Shape, Supports, repaired
+from ..space.supports import Shape, Supports
 from .base import Column, Source
 from .rows import Rows
+from .units import conversion
 
 _STRAY = 10
 """A row is taken to be misplaced if it is this many times the region's width from it."""
@@ -26,8 +35,18 @@ class Note:
 
 
 class Reader:
-    def __init__(self, name: str, source: Source, region: Region) -> None:
+    def __init__(self, name: str, source: Source, region: Region, formulas: Sequence[Syntax], is_legacy: bool) -> None:
+        """`formulas` are all those that are evaluated on the source's rows."""
         self.name, self.source, self.region = name, source, region
+        self.is_legacy = is_legacy
+        """Whether the model was saved in format 1 or 2, and so must read its tables as it did when it was fitted."""
+        self.converted: dict[str, str] = {}
+        """The covariates whose declared unit was changed, and the unit that they are now in."""
+        lists = getattr(source, "visit_covariates", None) or {}
+        self._covariates = [own for each in formulas for name in each.variables for own in lists.get(name, [name])]
+        self._quantities = {own for each in formulas for name in each.quantities for own in lists.get(name, [name])}
+        self.used = {*source._named(), *self._covariates}
+        """The columns that the model names."""
         self.notes: list[Note] = []
         self.needs_place = True
         """Whether a layer or a field is looked up where the rows are."""
@@ -49,15 +68,61 @@ class Reader:
                     raise InputError(
                         f"{argument} names '{name}', which is not a column. {suggestion(name, columns)}", Cells([name])
                     )
-        return Rows.all(table)
+        return self.rows_of(table)
+
+    def rows_of(self, table: pd.DataFrame, of: str = "") -> Rows:
+        """Any of the source's tables, with its declared units and with notes on columns that are passed over."""
+        rows, factors = replace(Rows.all(table, of), quantities=self._quantities), {}
+        if self.is_legacy:
+            return rows
+        for doubt in doubts_about(table, self.used):
+            self.note(doubt)
+        for name in (name for name in table if name in self.used or name in (self.source.units or ())):
+            if holds_durations(table[name]):
+                self.note(f"the durations in '{name}' are taken in hours.", warns=False)
+            elif name in self._quantities and not is_numeric(table[name]) and dates_in(table[name]) is not None:
+                self.note(f"the dates in '{name}' are taken as days since 1970.", warns=False)
+            elif name in (self.source.units or ()):
+                if name in self.source._recorded_columns:
+                    raise InputError(f"units names '{name}', which holds counts or detections. Leave it out.")
+                factors[name], unit = conversion(self.declared(name), self.region._frame)
+                if name == getattr(self.source, "catch", None) and unit != "kg":
+                    raise InputError(f"'{self.declared(name)}' is not a unit of weight, as that of '{name}' must be.")
+                if name in self._covariates and factors[name] != 1:
+                    self.converted[name] = unit
+                    self.note(f"covariate '{name}' is converted from {self.declared(name)} to {unit}.", warns=False)
+        return replace(rows, factors=factors)
 
     def rows_with_effort(self, effort: Column, column: str, what: str, whole: bool) -> tuple[Rows, Floats, Floats]:
         """The rows that were surveyed, with their effort and their `numbers` in `column`."""
         rows = self.rows()
-        amount = rows.amount("effort", effort, zero=True)
+        amount = self.effort_in(rows, effort, was_converted=not whole)
         kept = self.surveyed(rows, amount, rows.numbers(column, what, whole=whole, empty=True))
         rows = rows[kept]
-        return rows, amount[kept], rows.numbers(column, what, whole=whole)
+        return rows, amount[kept], rows.numbers(column, what, whole=whole) * rows.factors.get(column, 1)
+
+    def effort_in(self, rows: Rows, effort: Column, was_converted: bool = True) -> Floats:
+        """Each row's effort, converted from any declared unit. Legacy models did so only where it `was_converted`."""
+        amount = rows.amount("effort", effort, zero=True)
+        name = unused_column(rows.table, self.used, "effort") if effort is None else None
+        if name is not None and pd.api.types.is_numeric_dtype(rows.table[name]) and (rows.table[name] != 1).any():
+            self.note(f"the column '{name}' is not used, so every row has an effort of 1. Pass effort='{name}'.")
+        unit = self.declared(effort)
+        if unit is None or holds_durations(rows.table[effort]) or (self.is_legacy and not was_converted):
+            return amount
+        return amount * conversion(unit, self.region._frame)[0]
+
+    def unit_of_effort(self, rows: Rows, effort: Column) -> str:
+        """In words, for the summary."""
+        if isinstance(effort, timedelta | np.timedelta64) or (
+            isinstance(effort, str) and holds_durations(rows.table[effort])
+        ):
+            return "h"
+        if (unit := self.declared(effort)) is not None and not self.is_legacy:
+            return conversion(unit, self.region._frame)[1]
+        return (
+            f"in the unit of '{effort}'" if isinstance(effort, str) else f"({1 if effort is None else effort:g} a row)"
+        )
 
     def surveyed(self, rows: Rows, effort: Floats, observed: Floats, argument: str = "effort") -> Bools:
         """Which rows to keep: those with no effort are dropped, provided that nothing was seen in them."""
@@ -85,10 +150,6 @@ class Reader:
         """What turns a column of lengths, or of areas, into the region's unit."""
         return 1.0 if (unit := self.declared(column)) is None else self.region._frame.factor(unit, power)
 
-    def any_unit(self, column: Column) -> float:
-        """As `unit`, for a column that may be a length or an area."""
-        return self.unit(column, 1 if self.declared(column) in list(METRES) else 2)
-
     def geometry(self, rows: Rows, may_stray: bool = False) -> Array | None:
         """The rows' geometry in working coordinates, or `None` if the table has none."""
         if (given := rows.geometry) is None:
@@ -101,9 +162,11 @@ class Reader:
         xy, owner = shapely.get_coordinates(geometry, return_index=True)
         if not (is_place := np.abs(xy) < FARTHEST).all():
             which = np.unique(owner[~is_place.all(axis=1)])
+            fault = "are not valid in their CRS"
+            if self.are_places(rows[which]).all():
+                fault = f"lie so far from the region that {self.region._frame.description} cannot hold them"
             raise InputError(
-                f"the coordinates in {rows.named(which)} are not valid in their CRS. {self.cause(rows[which])}",
-                rows.cells(which),
+                f"the coordinates in {rows.named(which)} {fault}. {self.cause(rows[which])}", rows.cells(which)
             )
         if len(xy):
             self._require_near(rows, xy, owner, may_stray)
@@ -115,6 +178,13 @@ class Reader:
                 rows.cells(bad),
             )
         return geometry
+
+    def are_places(self, rows: Rows) -> Bools:
+        """Whether each row's coordinates are somewhere on the earth, however far away."""
+        xy, owner = shapely.get_coordinates(rows.geometry, return_index=True)
+        crs = rows.crs or self.region._frame.given
+        is_wrong = np.ones(len(xy), dtype=bool) if crs is None else ~is_on_earth(xy, crs)
+        return np.bincount(owner[is_wrong], minlength=len(rows)) == 0
 
     def _require_near(self, rows: Rows, xy: Floats, owner: Ints, may_stray: bool) -> None:
         """Rows far from the region, or with no region far from the other rows, have most likely been mistyped."""
@@ -144,26 +214,38 @@ class Reader:
             return NO_CAUSE
         return likely_cause(shapely.get_coordinates(rows.geometry), rows.crs, self.region._frame, self.region._reach)
 
+    def doubt_size(self, what: str, area: float) -> None:
+        """One row that is larger than the region shows a length, or the coordinates, to be in another unit."""
+        if not self.region._has_extent:
+            return
+        if self.region._drawn is not None:
+            most = self.region.area
+        else:  # The layers' boxes serve, since tracing their outline would read them whole.
+            most = min(shapely.box(*layer.bounds).area for layer in self.region._layers.values())
+        if area > most * (1 + 1e-6):
+            self.note(
+                f"{what} is larger than the region ({most:.4g} {self.region.units}2). Check its unit, and that of the "
+                "coordinates."
+            )
+
     def supports(self, rows: Rows, radius: Column = None, area: Column = None) -> Supports:
         """Each row's polygon; or a disc or strip of `radius`; or `area` at its point; or the bare point or line."""
         if radius is not None and area is not None:
             raise InputError("give radius or area, not both.")
         geometry = self.geometry(rows)
         supports = Supports.of(geometry if geometry is not None else np.full(len(rows), shapely.Point(0, 0)))
-        supports = replace(supports, drawn=geometry is None)
+        supports = replace(supports, drawn=geometry is None).on_ground(self.region._frame)
         if radius is not None:
             if (bad := supports.shape == Shape.POLYGON).any():
                 raise InputError(f"radius is given, but {rows.named(bad)} already has a polygon. Leave radius out.")
             shape = np.where(supports.shape == Shape.LINE, Shape.STRIP, Shape.DISCS).astype(np.uint8)
             reach = rows.amount("radius", radius) * self.unit(radius)
-            if self.region._drawn is not None and np.pi * np.median(reach) ** 2 > self.region.area:
-                self.note(
-                    f"a disc of radius {np.median(reach):g} {self.region.units} is larger than the region. "
-                    "Check its unit."
-                )
+            self.doubt_size(f"a disc of radius {np.median(reach):g} {self.region.units}", np.pi * np.median(reach) ** 2)
             return replace(supports, shape=shape, radius=reach)
         if area is not None:
-            return supports.times(rows.amount("area", area) * self.unit(area, 2) / supports.measure())
+            areas = rows.amount("area", area) * self.unit(area, 2)
+            self.doubt_size(f"a row's area of {np.median(areas):g} {self.region.units}2", float(np.median(areas)))
+            return supports.times(areas / supports.measure())
         if supports.is_areal.any() and not supports.is_areal.all():
             raise InputError(
                 f"the table mixes polygons with points or lines ({rows.named(~supports.is_areal)}), which have no "

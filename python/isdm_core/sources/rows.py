@@ -1,22 +1,28 @@
 """Checked access to a source's table. Every failure names the column, the rows and the remedy."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import datetime
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 import pyproj
+import shapely
 
 from ..arrays import Array, Bools, Floats, Ints
 from ..errors import Cells, InputError, is_number, listing, quoted, rows_named
 from ..io.cells import tidied
-from ..io.tables import column_in, has_geometry, numbers_in
+from ..io.tables import column_in, dates_in, has_geometry, holds_durations, numbers_in
 from ..space.covariates import doubt_na, is_numeric
 from .base import Column
 
 _YES = ["yes", "y", "true", "t", "present", "presence", "detected", "ja", "oui", "si", "sí", "sim", "wahr", "vrai"]
 _NO = ["no", "n", "false", "f", "absent", "absence", "not detected", "nein", "nee", "non", "não", "falsch", "faux"]
+ROUNDING = 2e-7
+"""Numbers that differ by less than this share are the same, since single precision cannot tell them apart."""
+_SEPARATOR = re.compile(r"(^| )/( |$)")
 _WORDS = dict.fromkeys(_YES, 1) | dict.fromkeys(_NO, 0)
 
 
@@ -27,6 +33,10 @@ class Rows:
     """Where each row stands in the table that was given."""
     of: str = ""
     """Which table this is, for a source with two: " of the sightings"."""
+    factors: Mapping[str, float] = field(default_factory=dict)
+    """What converts each covariate that has a declared unit."""
+    quantities: Collection[str] = ()
+    """The covariates that must be numbers. Dates in them count the days since 1970."""
 
     @classmethod
     def all(cls, table: pd.DataFrame, of: str = "") -> "Rows":
@@ -69,6 +79,7 @@ class Rows:
     def numbers(self, column: str, what: str, *, empty: bool = False, whole: bool = False, zero: bool = True) -> Floats:
         """A column of amounts, which cannot be negative. `what` names them in the plural, as in "Counts"."""
         values = numbers_in(self.table, column)
+        values[(values < 0) & (values > -1e-12)] = 0  # A difference of equal floats may fall just below 0.
         if not empty and (bad := np.isnan(values)).any():
             self.refuse(column, "is empty", bad, "Fill it in, or remove a row that was not surveyed.")
         if (bad := values < 0).any():
@@ -77,7 +88,7 @@ class Rows:
             self.refuse(column, "is 0", bad, f"{what} must be above 0.")
         if (bad := values > 1e18).any():
             self.refuse(column, "is infinite or too large", bad, "Correct it.")
-        if whole and (bad := np.abs(values - np.rint(values)) > 1e-9).any():
+        if whole and (bad := np.abs(values - np.rint(values)) > np.minimum(0.01, 5 * ROUNDING * (1 + values))).any():
             self.refuse(column, "is not a whole number", bad, f"{what} must be whole numbers.")
         return np.rint(values) if whole else values
 
@@ -86,6 +97,12 @@ class Rows:
         if isinstance(given, str):
             return self.numbers(given, f"Values of {argument}", zero=zero, **checks)
         given = 1.0 if given is None else given
+        if isinstance(given, datetime.timedelta | np.timedelta64) and argument == "effort":
+            given = pd.Timedelta(given).total_seconds() / 3600
+        if np.ndim(given):
+            raise InputError(
+                f"{argument} must be a column's name or one number. Put these values in the table, and name them."
+            )
         if not is_number(given) or given < 0 or (given == 0 and not zero) or (checks.get("whole") and given % 1):
             kind = "whole number" if checks.get("whole") else "number"
             raise InputError(f"{argument} must be the name of a column or a {kind} above 0, not {given!r}.")
@@ -97,20 +114,36 @@ class Rows:
         if not pd.api.types.is_numeric_dtype(cells):
             cells = cells.astype(object).map(lambda cell: _WORDS.get(str(cell).strip().casefold(), cell))
         values = Rows(cells.to_frame(column), self.positions, self.of).numbers(column, "Detections", empty=empty)
+        values = np.where(np.abs(values - 1) < 5 * ROUNDING, 1, np.where(values < 1e-12, 0, values))
         if (bad := ~np.isin(values, (0, 1)) & ~np.isnan(values)).any():
             self.refuse(
                 column, "is neither 0 nor 1", bad, "Write 1 where the species was found and 0 where it was not."
             )
         return values
 
+    def says_no(self, column: str) -> Bools:
+        """Which cells are 0, or a word for no."""
+        cells = self.table[column].astype(object).map(lambda cell: _WORDS.get(str(cell).strip().casefold(), cell))
+        return pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan) == 0
+
     def covariate(self, column: str, categorical: bool = False) -> Array:
         cells = column_in(self.table, column)
-        if (
-            pd.api.types.is_numeric_dtype(cells)
-            or pd.api.types.is_datetime64_any_dtype(cells)
-            or (is_numeric(cells) and not categorical)
-        ):
-            values = numbers_in(self.table, column)
+        is_quantity, is_date = column in self.quantities, cells.dtype.kind == "M"
+        if is_quantity and isinstance(cells.dtype, pd.CategoricalDtype):
+            cells = cells.astype(object)
+        is_number = pd.api.types.is_numeric_dtype(cells) or holds_durations(cells)
+        if is_quantity and not is_number and (dates := dates_in(cells)) is not None:
+            values = ((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
+            bad = np.isnan(values)
+        elif is_date and not categorical:
+            raise InputError(
+                f"column '{column}' holds dates. Write scale({column}) for a trend through them, or C({column}) for a "
+                "class each, or convert them to numbers such as the day of the year."
+            )
+        elif is_date:
+            values, bad = np.array(list(map(_spelt, cells)), dtype=object), cells.isna().to_numpy()
+        elif is_number or (is_numeric(cells) and not categorical):
+            values = numbers_in(self.table, column) * (1 if categorical else self.factors.get(column, 1))
             bad = ~np.isfinite(values)
         else:
             doubt_na(cells)
@@ -129,9 +162,19 @@ class Rows:
                 self.refuse(column, "is empty", bad, "Every row needs a key.")
             codes, distinct = pd.factorize(cells)
             parts.append(np.array([_spelt(key) for key in distinct], dtype=object)[codes])
-        return pd.Index(
-            parts[0] if len(parts) == 1 else [" / ".join(key) for key in zip(*parts, strict=True)], dtype=object
+        if len(parts) == 1:
+            return pd.Index(parts[0], dtype=object)
+        # A part that holds the separator is quoted, so that no two keys run together into the same text.
+        keys = (
+            " / ".join(repr(part) if _SEPARATOR.search(part) else part for part in key)
+            for key in zip(*parts, strict=True)
         )
+        return pd.Index(list(keys), dtype=object)
+
+    def loose_keys(self, on: Sequence[str]) -> pd.Index:
+        """`keys` in a spelling that is the same for `7` and `7.0` in another table, unless that would merge some."""
+        keys = self.keys(on)
+        return loose if (loose := keys.map(_loosely)).nunique() == keys.nunique() else keys
 
     def groups(self, on: str | Sequence[str], constant: Sequence[Any], noun: str) -> tuple["Rows", Ints]:
         """One row for each key, and each row's key. The geometry and the `constant` columns must not vary."""
@@ -140,12 +183,19 @@ class Rows:
         for column in dict.fromkeys(name for name in constant if isinstance(name, str) and name in self.table):
             cells = self.table[column]
             numbers = pd.to_numeric(cells, errors="coerce")  # 0.5 and 0.50 may have been kept as text
-            codes, _ = pd.factorize(numbers if numbers.count() == cells.count() else cells)
-            if (bad := codes != codes[first][group]).any():
+            if numbers.count() == cells.count():
+                values = numbers.to_numpy(dtype=float, na_value=np.nan)
+                bad = ~np.isclose(values, values[first][group], rtol=ROUNDING, atol=0, equal_nan=True)
+            else:
+                bad = (codes := pd.factorize(cells)[0]) != codes[first][group]
+            if bad.any():
                 self.refuse(column, f"changes within a {noun}", bad, f"It must be the same on every row of a {noun}.")
-        if has_geometry(self.table):
-            codes, _ = pd.factorize(self.table.geometry.to_wkb())
-            if (bad := codes != codes[first][group]).any():
+        if (geometry := self.geometry) is not None:
+            usual, rounding = geometry[first][group], 1e-9 * np.nan_to_num(np.abs(shapely.bounds(geometry))).max(axis=1)
+            is_same = shapely.equals_exact(geometry, usual, rounding) | (
+                shapely.is_missing(geometry) & shapely.is_missing(usual)
+            )
+            if (bad := ~is_same).any():
                 raise InputError(
                     f"the coordinates change within a {noun} in {self.named(bad)}. Give each place its own key."
                 )
@@ -184,6 +234,8 @@ class Rows:
 
 
 def _spelt(key: Any) -> str:
+    if isinstance(key, datetime.datetime):
+        return str(key).removesuffix(" 00:00:00")
     return str(int(key)) if isinstance(key, float | np.floating) and float(key).is_integer() else tidied(str(key))
 
 

@@ -12,8 +12,10 @@ from ..errors import InputError, counted, require_choice
 from ..io.tables import TableLike
 from ..model.simulation import Draw
 from ..model.terms import INVERSE_LINKS, Block, Effects, Scale
+from ..space.region import Region
 from .base import Column, Observations, Sites, Source, Survey, Tally, chance_of_presence, log_rate_of_presence
 from .context import Context
+from .coverage import Coverage
 from .outcomes import Forecast
 from .rows import Rows
 
@@ -42,7 +44,7 @@ class RepeatVisits(Source):
         detected: A column of how many of the `visits` found the species; or a list of 0/1 columns, one for
             each visit; or one 0/1 column, with `site`. An empty cell is a visit that was not made.
         visits: How many visits each row stands for.
-        site: The column that says which site a visit was to.
+        site: The column, or columns, that say which site a row is of. Sites at one place stay apart.
         detection: A formula for p on the scale of `link`.
         visit_covariates: With a list of columns, each covariate's own list, as in `{"day": ["day1", "day2"]}`.
         link: `"logit"` or `"probit"`.
@@ -78,8 +80,8 @@ class RepeatVisits(Source):
             or len(set(self.detected)) < len(self.detected)
         ):
             raise InputError("detected must be a column's name, or a list of different columns.")
-        if self.visits is not None or self.site is not None:
-            raise InputError("with a list of detected columns, each column is a visit: leave out visits and site.")
+        if self.visits is not None:
+            raise InputError("with a list of detected columns, each column is a visit: leave out visits.")
         for name, columns in (self.visit_covariates or {}).items():
             if isinstance(columns, str) or len(columns) != len(self.detected):
                 raise InputError(
@@ -89,6 +91,10 @@ class RepeatVisits(Source):
     @property
     def _columns(self) -> list[str]:
         return [self.detected] if isinstance(self.detected, str) else list(self.detected)
+
+    def _surveyed_places(self, region: Region) -> pd.DataFrame:
+        table = super()._surveyed_places(region)
+        return table.dropna(how="all", subset=self._columns) if set(self._columns) <= set(table) else table
 
     def observe(self, context: Context) -> Observations:
         rows, detection = context.rows(), context.effects("detection", self.detection, bounded=True)
@@ -125,6 +131,14 @@ class RepeatVisits(Source):
             proves=found > 0,
             description=description,
             observed=found.sum(),
+            coverage=Coverage(
+                len(np.unique(visits.position)),
+                supports,
+                trials.sum(),
+                "visits",
+                self.area is not None,
+                len(sites) if self.site else None,
+            ),
             simulate=simulate,
             forecast=forecast,
             outcome=found,
@@ -136,6 +150,7 @@ class RepeatVisits(Source):
             words=f"visits {self.link}",
             data=[detections, tries - detections],
             constant=sum_by(visits.site, ways[0] - ways[1] - ways[2], len(sites)),
+            keys=[self.site] if isinstance(self.site, str) else self.site or (),
         )
 
     def survey(self, context: Context) -> Survey:
@@ -184,6 +199,7 @@ class RepeatVisits(Source):
             observed=seen.observed,
             simulate=simulate,
             outcomes=seen.outcomes(forecast),
+            coverage=seen.coverage,
             sites=Sites(sites, supports, seen.labels, given_data),
             tally=Tally(sites.labels, supports, found, trials),
         )
@@ -208,11 +224,6 @@ class RepeatVisits(Source):
         if self.site is None:
             used, site = np.unique(position, return_inverse=True)
             sites, unvisited = rows[used], len(rows) - len(used)
-            for name, columns in (self.visit_covariates or {}).items():
-                if name in detection.syntax.variables:
-                    is_class, by_site = context.is_class(name, detection), np.argsort(np.argsort(column, kind="stable"))
-                    parts = [rows[position[column == k]].covariate(each, is_class) for k, each in enumerate(columns)]
-                    values[name] = np.concatenate([part for part in parts if len(part)])[by_site]
         else:
             own = [name for name in context.intensity.syntax.variables if context.is_in_table(name)]
             sites, site = rows[position].groups(self.site, [self.radius, self.area, *own], "site")
@@ -221,6 +232,11 @@ class RepeatVisits(Source):
             position, column, site = position[order], column[order], site[order]
             for name in filter(context.is_in_table, detection.syntax.variables):
                 values[name] = rows[position].covariate(name, context.is_class(name, detection))
+        for name, columns in (self.visit_covariates or {}).items():
+            if name in detection.syntax.variables:
+                is_class, by_site = context.is_class(name, detection), np.argsort(np.argsort(column, kind="stable"))
+                parts = [rows[position[column == k]].covariate(each, is_class) for k, each in enumerate(columns)]
+                values[name] = np.concatenate([part for part in parts if len(part)])[by_site]
         if unvisited:
             context.note(f"left out {counted(unvisited, 'site')} with no visit.")
         return _Visits(sites, site, detections[position, column], trials[position, column], values, position, column)

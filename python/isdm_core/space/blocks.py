@@ -10,12 +10,26 @@ import pyproj
 import shapely
 
 from ..arrays import Array, Floats, Ints, sum_by
-from ..errors import InputError, about, counted, is_number, quoted, require_positive, rows_named, suggestion, warn
+from ..errors import (
+    InputError,
+    about,
+    as_list,
+    counted,
+    is_number,
+    quoted,
+    require_positive,
+    rows_named,
+    suggestion,
+    warn,
+)
+from ..io.conventions import doubts_about
 from ..io.tables import PLACE_REMEDY, TableLike, as_table, column_in, has_geometry, matching, numbers_in
-from .frame import Frame, convert, likely_cause, unwrapped
+from .earth import convert
+from .frame import Frame, likely_cause
+from .graticule import unwrapped
 from .lattice import Lattice
+from .polygons import clipped, repaired
 from .region import Region, read_polygons
-from .supports import clipped, repaired
 
 _RECORDS = "records"
 _MOST_CELLS = 5_000_000
@@ -43,7 +57,7 @@ def sum_into_blocks(
         missing: What to do about an empty cell or an `X` in those columns, which by default is an error.
             `"drop"` leaves out the whole record, effort included. `{"count": 1}` gives the value to use.
     """
-    names = list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
+    names = list(dict.fromkeys([columns] if isinstance(columns, str) else as_list(columns)))
     if _RECORDS in names:
         raise InputError(f"the result counts the rows in a column '{_RECORDS}'. Rename the column of that name.")
     if not isinstance(region, Region | None):
@@ -52,7 +66,9 @@ def sum_into_blocks(
     with about("blocks"):
         layer = _cells(blocks, region) if is_number(blocks) else _layer(blocks)
     with about("records"):
-        table = matching(as_table(records), names)
+        table = matching(as_table(records, names), names)
+        for doubt in doubts_about(table, names):
+            warn(doubt)
         block = _blocks_of(table, layer, None if region is None else region._frame.given)
         table, block = table[block >= 0], block[block >= 0]
         values = {name: _amounts(table, name, fills.get(name), missing == "drop") for name in names}

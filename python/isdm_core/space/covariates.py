@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +13,17 @@ import shapely
 from rasterio.transform import Affine
 
 from ..arrays import Array, Floats
-from ..errors import InputError, about, rows_named, warn
+from ..errors import InputError, about, counted, rows_named, warn
 from ..io import rasters
 from ..io.cells import NO_NUMBER
 from ..io.gridded import is_gridded, names_in, read_gridded
 from ..io.layout import UNNAMED
 from ..io.tables import TABLE_SUFFIXES, as_table, column_in, coordinate_columns, has_geometry, matching, numbers_in
-from .divisions import Grid, apply
-from .frame import Frame, corners
-from .layers import Layer, PolygonLayer, RasterLayer, division_of
-from .supports import repaired
+from .cell_tables import CellArea, CellTable, cells_of_points, cells_of_polygons
+from .divisions import Grid
+from .frame import METRES, Frame
+from .layers import Layer, RasterLayer, extent_of
+from .planes import points_over
 
 SCATTERED_CLASSES = "the points are not a regular grid, and classes cannot be kriged. Give a raster or polygons."
 
@@ -32,6 +33,8 @@ class Given:
     """A covariate as it was read, before there is a frame to put it in."""
 
     data: rasters.Raster | pd.DataFrame
+    is_named: bool = True
+    """Whether it was asked for by name, and did not merely come with a table."""
 
     @property
     def crs(self) -> pyproj.CRS | None:
@@ -42,12 +45,27 @@ class Given:
         """Bare x and y are defined to be in the region's CRS. For a raster with no CRS, that is a guess."""
         return self.crs is None and isinstance(self.data, rasters.Raster)
 
-    def outline(self) -> Floats:
-        """Points that span it, in its own CRS."""
+    def taken_to_be_in(self, crs: pyproj.CRS | None, units: str) -> "Given":
+        """With a raster's axes in the unit of the region's CRS, if it states their unit but has no CRS of its own."""
         if isinstance(self.data, rasters.Raster):
-            rows, columns = self.data.shape
-            return apply(self.data.transform, np.vstack([corners((0, 0, columns, rows)), [columns / 2, rows / 2]]))
-        return shapely.get_coordinates(self.data.geometry.to_numpy())
+            return replace(self, data=self.data.taken_to_be_in(crs, METRES[units]))
+        return self
+
+    def outline(self, given: pyproj.CRS | None) -> Floats:
+        """Points that span it, in its own CRS, which is `given` if it has none."""
+        if isinstance(self.data, rasters.Raster):
+            return extent_of(self.data, given)
+        return points_over(self.data.geometry.to_numpy(), self.crs or given)
+
+
+@dataclass
+class Layers:
+    """What a region's covariates became."""
+
+    layers: dict[str, Layer] = field(default_factory=dict)
+    grids: list[CellTable] = field(default_factory=list)
+    """The tables of points that proved to be the centres of cells."""
+    notes: list[str] = field(default_factory=list)
 
 
 def read_covariates(covariates: Any) -> dict[str, Given]:
@@ -57,9 +75,10 @@ def read_covariates(covariates: Any) -> dict[str, Given]:
         with about("covariates"):
             table = _placed(as_table(covariates))
         reserved = {table.active_geometry_name, *(name for pair in coordinate_columns(table) for name in pair[:2])}
-        return {
-            name: Given(table) for name in table.columns if name not in reserved and not str(name).startswith(UNNAMED)
-        }
+        reserved.add(table.attrs.get("primary_key"))
+        columns = [name for name in table.columns if name not in reserved and not str(name).startswith(UNNAMED)]
+        # A table with nothing but its places still says where the region is.
+        return {name: Given(table, is_named=False) for name in columns or [table.active_geometry_name]}
     if is_gridded(covariates):
         with about("covariates"):
             covariates = dict.fromkeys(names_in(covariates), covariates) or None
@@ -81,28 +100,54 @@ def read_covariates(covariates: Any) -> dict[str, Given]:
     return given
 
 
-def build_layers(given: Mapping[str, Given], frame: Frame, boundary: shapely.Geometry | None) -> dict[str, Layer]:
-    layers: dict[str, Layer] = {}
-    projected: dict[int, Array] = {}
+def build_layers(
+    given: Mapping[str, Given], frame: Frame, boundary: shapely.Geometry | None, cell_area: CellArea
+) -> Layers:
+    built, tables = Layers(), dict[int, CellTable | None]()
     for name, covariate in given.items():
         with about(f"covariate '{name}'"):
             table = covariate.data
             if isinstance(table, rasters.Raster):
-                layers[name] = RasterLayer(table, frame)
+                built.layers[name] = RasterLayer(table, frame)
                 continue
-            values, labels = _coded(table, name)
-            geometry = table.geometry.to_numpy()
-            if (shapely.get_dimensions(geometry) == 2).all():
-                if id(table) not in projected:
-                    projected[id(table)] = repaired(frame.project(geometry, table.crs))
-                division = division_of(projected[id(table)], table.index.to_numpy(), layers.values())
-                layers[name] = PolygonLayer(projected[id(table)], division, values, labels)
-            elif (shapely.get_type_id(geometry) == 0).all():
-                raster = rasters.from_points(shapely.get_coordinates(geometry), values, table.crs)
-                layers[name] = RasterLayer(raster or _kriged(name, table, frame, boundary), frame, labels)
-            else:
-                raise InputError("the table must hold only polygons or only points.")
-    return layers
+            if id(table) not in tables:
+                tables[id(table)] = cells = _cells_of(table, frame, built.layers, cell_area)
+                built.grids += [cells] if cells is not None and cells.is_grid else []
+            if name == table.active_geometry_name:
+                if (cells := tables[id(table)]) is None or not cells.is_grid:
+                    raise InputError("the table has no columns of covariates, and is not a grid of points.")
+            elif (cells := tables[id(table)]) is None:
+                built.layers[name] = RasterLayer(_kriged(name, table, frame, boundary), frame)
+            elif (layer := _layer_of(name, cells, covariate.is_named, built.notes)) is not None:
+                built.layers[name] = layer
+    return built
+
+
+def _cells_of(table: pd.DataFrame, frame: Frame, known: Mapping[str, Layer], cell_area: CellArea) -> CellTable | None:
+    geometry = table.geometry.to_numpy()
+    if (shapely.get_dimensions(geometry) == 2).all():
+        return cells_of_polygons(table, frame, known)
+    if (shapely.get_type_id(geometry) == 0).all():
+        return cells_of_points(table, frame, cell_area)
+    raise InputError("the table must hold only polygons or only points.")
+
+
+def _layer_of(name: str, cells: CellTable, is_named: bool, notes: list[str]) -> Layer | None:
+    """A column as a layer, unless it only tells apart the repeats of a grid."""
+    values, labels = _coded(cells.table, name)
+    means, differing = cells.means(values)
+    if not differing:
+        return cells.layer(means, labels)
+    fault, remedy = f"differs between the rows of {counted(differing, 'cell')}", "Keep the rows of one year or period."
+    is_key = cells.tells_repeats_apart(name, values)
+    if not is_key and labels is None:
+        warn(f"covariate '{name}' {fault}, and their mean is used. {remedy}")
+        notes.append(f"covariate '{name}' is the mean of each cell's rows.")
+        return cells.layer(means)
+    if is_named:
+        raise InputError(f"it {fault}, so it is not one layer. {remedy}")
+    notes.append(f"column '{name}' {fault}, so it is not a layer. Each cell counts once.")
+    return None
 
 
 def _kriged(name: str, table: pd.DataFrame, frame: Frame, boundary: shapely.Geometry | None) -> rasters.Raster:

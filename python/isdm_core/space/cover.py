@@ -1,7 +1,7 @@
 """Covariates over supports, under the region's rule for gaps."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
@@ -20,6 +20,8 @@ GAP_REMEDY = (
 )
 
 _SENTINELS = (-99999, -32768, -32767, -9999, -999, 32767, 65535)
+_SMALL_SENTINELS = (-999.9, -99.99, -99.9, -99, -9, -1, 99, 99.9, 999, 999.9, 9999, 99999)
+"""Codes for a missing value that could also be measurements. ICES DATRAS writes -9."""
 _SLIVER = 1e-4
 """A gap in less than this share of a support comes from reprojecting its outline, and is not reported."""
 
@@ -59,9 +61,14 @@ def cover(
     edges: Floats = WHOLE,
     divisions: Iterable[Division] = (),
     centroids: bool = False,
+    of_region: bool = False,
 ) -> Cover:
-    layers = {name: region._layers[name] for name in names}
-    nodes = cut(supports, [*(layer.division for layer in layers.values()), *divisions], edges, centroids)
+    """With `of_region` the supports are parts of the region, in which a grid's cells count by their stated areas."""
+    layers, shares = {name: region._layers[name] for name in names}, region._shares if of_region else None
+    divisions = [*(layer.division for layer in layers.values()), *divisions, *([shares.division] if shares else [])]
+    nodes = cut(supports, divisions, edges, centroids)
+    if shares is not None:
+        nodes = replace(nodes, weight=nodes.weight * region._share_of(nodes.cells[shares.division])[nodes.patch])
     values, filled, unfilled = {}, {}, {}
     lost = np.zeros(nodes.patches[-1], dtype=bool)
     for name, layer in layers.items():
@@ -99,11 +106,22 @@ def likely_sentinel(name: str, values: Array) -> str | None:
     for extreme in (values.min(), values.max()):
         if extreme in _SENTINELS or abs(extreme) > 1e30:
             others = values[values != extreme]
-            if not len(others) or np.abs(others - extreme).min() > 0.1 * abs(extreme):
-                return (
-                    f"covariate '{name}' holds {extreme:g}, which looks like nodata. If it is, tag it so or empty it."
-                )
+            is_doubted = not len(others) or np.abs(others - extreme).min() > 0.1 * abs(extreme)
+        else:
+            is_doubted = extreme in _SMALL_SENTINELS and _stands_apart(extreme, values[values != extreme])
+        if is_doubted:
+            return f"covariate '{name}' holds {extreme:g}, which looks like nodata. If it is, tag it so or empty it."
     return None
+
+
+def _stands_apart(value: float, others: Array) -> bool:
+    """Whether a value is the only negative one of a varied covariate, or lies far beyond all the rest."""
+    if len(others) < (5 if value < 0 else 20) or not (spread := np.ptp(others)) > 0:
+        return False
+    gap = np.abs(others - value).min()
+    # A lone -1 is a real value of a score such as -1, 0, 1, 2.
+    is_only_negative = value < 0 <= others.min() and (value < -1 or gap > 1 + spread / 10)
+    return bool(is_only_negative or (value != -1 and gap > spread))
 
 
 def likely_other_unit(region: Region, name: str, measured: Array, places: Array) -> str | None:

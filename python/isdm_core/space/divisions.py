@@ -10,12 +10,14 @@ import shapely
 from rasterio.transform import Affine
 
 from .. import _native
-from ..arrays import Array, Bounds, Floats, Ints, floats
+from ..arrays import Array, Floats, Ints, floats
 from ..digests import shared
 from ..errors import InputError, listing
+from .earth import WGS84, wrapped
 from .frame import Frame
+from .polygons import polygons_only
 from .sides import shared_sides
-from .supports import polygons_only
+from .warp import tiles_over
 
 
 class Division(Protocol):
@@ -24,8 +26,8 @@ class Division(Protocol):
     @property
     def cell_area(self) -> float: ...
 
-    def partition(self, bounds: Bounds) -> _native.Partition:
-        """The native form, valid at least within `bounds`."""
+    def partition(self, boxes: Floats) -> _native.Partition:
+        """The native form, valid at least within `boxes`, which are rows of west, south, east and north."""
 
 
 def apply(transform: Affine, xy: Floats) -> Floats:
@@ -52,7 +54,7 @@ class Grid:
     def cell_area(self) -> float:
         return abs(self.transform.determinant)
 
-    def partition(self, bounds: Bounds) -> _native.Partition:
+    def partition(self, boxes: Floats) -> _native.Partition:
         return _native.Partition.grid((~self.transform)[:6])
 
     def place(self, cells: Floats) -> Floats:
@@ -65,47 +67,53 @@ class Grid:
 
 @dataclass(frozen=True)
 class WarpedGrid:
-    """A grid in another CRS. `middle` is a column and row within the raster."""
+    """A grid in another CRS, or with uneven cells. `middle` is a column and row within the raster."""
 
     transform: Affine
-    crs: pyproj.CRS
+    crs: pyproj.CRS | None
     frame: Frame
     middle: tuple[float, float]
+    period: int | None = None
+    """How many columns go round the globe, if the raster does."""
+    edges: tuple[tuple[float, ...], tuple[float, ...]] = field(default=((), ()), repr=False)
+    """As in `Raster.edges`, with none for an even axis."""
+
+    @cached_property
+    def sides(self) -> Floats:
+        """The steps in the plane along a row and down a column, for a cell amid the study or else amid the raster."""
+        centres = [np.array([self.middle])]
+        if self.frame.plane is not None:
+            centres.insert(
+                0, self.cells_at(self.frame.points(np.reshape(self.frame.plane.study, (2, 2)).mean(0)[None], WGS84))
+            )
+        elif self.frame.crs != self.frame.given:
+            centres = [self.cells_at(np.zeros((1, 2)))]
+        for centre in centres:
+            origin, *ends = self.place(centre + np.array([[0, 0], [1, 0], [0, 1]]))
+            with np.errstate(invalid="ignore"):
+                if 0 < abs(np.linalg.det(sides := np.array(ends) - origin)) < np.inf:
+                    return sides
+        metres = 1e5 if self.crs is not None and self.crs.is_geographic else 1.0
+        return np.eye(2) * np.sqrt(abs(self.transform.determinant)) * metres * self.frame.scale
 
     @cached_property
     def cell_area(self) -> float:
-        """The area of a cell at the frame's centre or the raster's, whichever can be projected."""
-        centre = np.array([self.middle])
-        if self.frame.crs != self.frame.given:
-            centre = self.cells_at(np.zeros((1, 2)))
-        origin, across, down = self.place(centre + np.array([[0, 0], [1, 0], [0, 1]]))
-        with np.errstate(invalid="ignore"):
-            area = abs(np.linalg.det([across - origin, down - origin]))
-        metres = 1e5 if self.crs.is_geographic else 1.0
-        return float(area) if 0 < area < np.inf else abs(self.transform.determinant) * (metres * self.frame.scale) ** 2
+        return float(abs(np.linalg.det(self.sides)))
 
     def place(self, cells: Floats) -> Floats:
         return self.frame.points(apply(self.transform, cells), self.crs)
 
-    def partition(self, bounds: Bounds) -> _native.Partition:
-        west, south, east, north = bounds
-        spacing = max(east - west, north - south, np.sqrt(self.cell_area)) / 48
-        x, y = (
-            low + spacing * np.arange(-2, (high - low) / spacing + 3) for low, high in ((west, east), (south, north))
-        )
-        cells = self.cells_at(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2))
-        if not np.isfinite(cells).all():
-            raise InputError(f"some rows lie where {self.crs.name} is not defined. Check their coordinates and CRS.")
-        return _native.Partition.warp((x[0], y[0]), spacing, len(x), floats(cells))
+    def partition(self, boxes: Floats) -> _native.Partition:
+        tiles, knots, halves = tiles_over(boxes, self.cells_at, self.period, np.sqrt(self.cell_area) / 100)
+        return _native.Partition.warp(floats(tiles), floats(knots), halves, [floats(each) for each in self.edges])
 
     def cells_at(self, xy: Floats) -> Floats:
         theirs = self.frame.back(xy, self.crs)
         with np.errstate(invalid="ignore"):
-            if self.crs.is_geographic:
-                # Longitudes run on without a jump, from the turn that is nearest the raster's own.
-                raster = apply(self.transform, np.array([self.middle]))[0, 0]
-                here = raster + (theirs[len(theirs) // 2, 0] - raster + 180) % 360 - 180
-                theirs[:, 0] = here + (theirs[:, 0] - here + 180) % 360 - 180
+            if self.crs is not None and self.crs.is_geographic:
+                # A longitude is taken in the turn of the globe that is nearest the raster's own.
+                middle = apply(self.transform, np.array([self.middle]))[0, 0]
+                theirs[:, 0] = middle + wrapped(theirs[:, 0] - middle)
             return apply(~self.transform, theirs)
 
 
@@ -133,7 +141,7 @@ class Triangles:
     def _partition(self) -> _native.Partition:
         return _native.Partition.triangles(floats(self.corners), self.labels)
 
-    def partition(self, bounds: Bounds) -> _native.Partition:
+    def partition(self, boxes: Floats) -> _native.Partition:
         return self._partition
 
     def __getstate__(self) -> dict[str, Any]:

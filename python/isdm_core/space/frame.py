@@ -1,14 +1,16 @@
 """The working coordinates: a flat CRS, scaled to the region's unit of length."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 import pyproj
 import shapely
 
 from ..arrays import Array, Bounds, Floats
-from ..errors import InputError, suggestion, warn
+from ..errors import InputError, suggestion
+from .earth import WGS84, area_scales, convert, geodesic_areas, indicatrices, length_errors, metres_in_unit
+from .graticule import along_geodesics, in_degrees, unwrapped, within_window
+from .planes import TRUE_TO_SCALE, Plane, degrees_of, lattice_over, limits_of, name_of, plane_for, spanning
 
 METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "yd": 0.9144, "mi": 1609.344, "nmi": 1852.0}
 SQUARE_METRES = {f"{unit}2": size**2 for unit, size in METRES.items()} | {"ha": 1e4, "acre": 4046.8564224}
@@ -18,25 +20,12 @@ FARTHEST = 1e12
 
 NO_CAUSE = "Check the coordinates, their order, their unit and their CRS."
 
-_WGS84 = pyproj.CRS("EPSG:4326")
-_MOST_DISTORTION = 1.2
-"""A projection that stretches areas by more than this, as Web Mercator does, is replaced."""
-
-
-@lru_cache(maxsize=64)
-def _transformer(source: pyproj.CRS, target: pyproj.CRS) -> pyproj.Transformer:
-    try:
-        return pyproj.Transformer.from_crs(source, target, always_xy=True)
-    except pyproj.exceptions.ProjError as error:
-        raise InputError(f"coordinates cannot be converted from {source.name} to {target.name}.") from error
-
-
-def convert(xy: Floats, source: pyproj.CRS | None, target: pyproj.CRS | None) -> Floats:
-    if source is None or target is None or source == target:
-        return xy
-    # Lists, because pyproj takes an array of one element for a scalar.
-    x, y = (xy[:, 0], xy[:, 1]) if len(xy) != 1 else (xy[:, 0].tolist(), xy[:, 1].tolist())
-    return np.column_stack(_transformer(source, target).transform(x, y))
+_NEGLIGIBLE = 5e-4
+"""In a projection of our own choosing, lengths are corrected where they err by more than this."""
+_MARGIN = 20.0
+"""How many degrees beyond the study a layer is kept. Far beyond that, a local projection tears or folds."""
+_SIDE_METRES, _SIDE_DEGREES = 2000.0, 0.02
+"""A polygon's sides get a vertex this often before they are reprojected."""
 
 
 def corners(bounds: Bounds) -> Floats:
@@ -46,34 +35,35 @@ def corners(bounds: Bounds) -> Floats:
 
 @dataclass(frozen=True)
 class Frame:
-    """`given` is the CRS that bare x and y are in, and `scale` the working units in one unit of `crs`."""
+    """`given` is the CRS that bare x and y are in, and `scale` the working units in one unit of `crs`.
+
+    Areas in the plane are true over the study. Lengths need not be: `Supports.on_ground` corrects them.
+    """
 
     crs: pyproj.CRS | None = None
     given: pyproj.CRS | None = None
     units: str = "m"
     scale: float = 1.0
+    plane: Plane | None = None
+    """How `crs` lies on the earth. With none, coordinates are taken as flat."""
 
     @classmethod
-    def around(cls, xy: Floats, xy_crs: pyproj.CRS | None, given: pyproj.CRS | None, units: str) -> "Frame":
-        """The frame for a study that lies around the points `xy`."""
-        if given is None:
-            return cls(units=units)
-        crs = given
-        if given.is_geographic or given.is_projected:
-            degrees = convert(xy, xy_crs or given, _WGS84)
-            degrees = degrees[np.isfinite(degrees).all(axis=1) & (np.abs(degrees[:, 1]) <= 90)]
-            if not len(degrees) and given.is_geographic:
-                raise InputError(
-                    f"the coordinates are not degrees, though their CRS is {given.name}. Give the right crs."
-                )
-            if len(degrees):
-                crs = _flat(given, degrees)
-        metres = crs.axis_info[0].unit_conversion_factor if crs.axis_info else 1.0
-        return cls(crs, given, units, metres / METRES[units])
+    def flat(cls, crs: pyproj.CRS | None, units: str) -> "Frame":
+        return cls(units=units) if crs is None else cls(crs, crs, units, metres_in_unit(crs) / METRES[units])
+
+    @classmethod
+    def around(cls, degrees: Floats, given: pyproj.CRS | None, units: str) -> "Frame":
+        """The frame for a study that these longitudes and latitudes span."""
+        if given is not None and given.is_geographic and not len(degrees):
+            raise InputError(f"the coordinates are not degrees, though their CRS is {given.name}. Give the right crs.")
+        if given is None or not len(degrees) or not (given.is_geographic or given.is_projected):
+            return cls.flat(given, units)
+        plane = plane_for(degrees, given)
+        return cls(plane.crs, given, units, metres_in_unit(plane.crs) / METRES[units], plane)
 
     @property
     def description(self) -> str:
-        return "no CRS" if self.crs is None else self.crs.name if self.crs.name != "unknown" else "a custom projection"
+        return "no CRS" if self.crs is None else name_of(self.crs)
 
     def is_native(self, crs: pyproj.CRS | None) -> bool:
         """Whether straight lines in `crs` are straight here."""
@@ -86,22 +76,94 @@ class Frame:
     def back(self, xy: Floats, crs: pyproj.CRS | None) -> Floats:
         return convert(xy / self.scale, self.crs, crs or self.given)
 
-    def project(self, geometry: Array, crs: pyproj.CRS | None) -> Array:
-        """Geometries in working coordinates, without Z. A polygon's sides follow their original course."""
-        geometry = np.array(geometry, dtype=object)
-        source = crs or self.given
-        if source is not None and not self.is_native(source):
-            areal = np.flatnonzero(shapely.get_dimensions(geometry) == 2)
-            if source.is_geographic:
-                geometry[areal] = unwrapped(geometry[areal])
-            step = 0.02 if source.is_geographic else 2000 / source.axis_info[0].unit_conversion_factor
-            # The upper limit spares coordinates in the wrong unit, which are refused later.
-            lengths = shapely.length(geometry[areal])
-            areal = areal[(lengths > step) & (lengths < 1e6 * step)]
-            geometry[areal] = shapely.segmentize(geometry[areal], step)
-        elif self.scale == 1 and not shapely.has_z(geometry).any():
-            return geometry
-        return shapely.transform(geometry, lambda xy: self.points(xy, source))
+    def project(
+        self, geometry: Array, crs: pyproj.CRS | None, *, near_study: bool = False, step: float = np.inf
+    ) -> Array:
+        """Geometries in working coordinates, without Z.
+
+        A polygon's sides keep their course in its own CRS, with a vertex at least every `step` of that CRS. A line
+        follows the geodesics between its vertices. With `near_study`, the far parts of polygons may be cut away.
+        """
+        geometry, source = np.array(geometry, dtype=object), crs or self.given
+        dimension, done = shapely.get_dimensions(geometry), np.zeros(len(geometry), dtype=bool)
+        if source is not None and not self.is_native(source) and (areal := dimension == 2).any():
+            geometry[areal], done = self._polygons(geometry[areal], source, near_study, step), areal
+        if source is not None and (linear := (dimension == 1) & ~shapely.is_empty(geometry)).any():
+            geometry[linear], done = self._lines(geometry[linear], source), done | linear
+        if not self.is_native(source) or self.scale != 1 or shapely.has_z(geometry).any():
+            geometry[~done] = shapely.transform(geometry[~done], lambda xy: self.points(xy, source))
+        return geometry
+
+    def _polygons(self, polygons: Array, source: pyproj.CRS, near_study: bool, step: float) -> Array:
+        coarser = 1 if self.plane is None or self.plane.seam is None else 5
+        step = min(step, coarser * (_SIDE_DEGREES if source.is_geographic else _SIDE_METRES / metres_in_unit(source)))
+        polygons = unwrapped(polygons) if source.is_geographic else polygons
+        # The limits spare coordinates in the wrong unit, which are refused later.
+        is_plausible = shapely.length(polygons) < 1e8 * step
+        if source.is_geographic:
+            is_plausible &= ~(np.abs(shapely.bounds(polygons)) > [720, 90, 720, 90]).any(axis=1)
+        if is_plausible.all() and (window := self._window(polygons, source, near_study)) is not None:
+            degrees = in_degrees(polygons, source, step)
+            if np.isfinite(shapely.get_coordinates(degrees)).all():
+                within = shapely.segmentize(within_window(degrees, window), coarser * _SIDE_DEGREES)
+                return shapely.transform(within, self._from_degrees)
+        long = is_plausible & (shapely.length(polygons) > step) & (np.abs(shapely.bounds(polygons)) < 1e6 * step).all(1)
+        polygons[long] = shapely.segmentize(polygons[long], step)
+        return shapely.transform(polygons, lambda xy: self.points(xy, source))
+
+    def _window(self, polygons: Array, source: pyproj.CRS, near_study: bool) -> Bounds | None:
+        """The box of degrees to which polygons must be cut, if any."""
+        if self.plane is None:
+            return None
+        if self.plane.seam is not None:
+            return self.plane.seam, -90, self.plane.seam + 360, 90
+        if not near_study or not len(degrees := degrees_of(lattice_over(shapely.total_bounds(polygons)), source)):
+            return None
+        west, south, east, north = np.add(self.plane.study, [-_MARGIN, -_MARGIN, _MARGIN, _MARGIN])
+        window = west, max(south, -90), min(east, west + 360), min(north, 90)
+        is_near = ((degrees[:, 0] - west) % 360 <= east - west) & (degrees[:, 1] >= south) & (degrees[:, 1] <= north)
+        # Polygons that all lie elsewhere are misplaced, and are left whole for the message that says so.
+        their_west, their_south, their_east, their_north = limits_of(degrees)
+        is_wide = max(their_east - their_west, their_north - their_south) > _MARGIN
+        return window if not is_near.all() and (is_near.any() or is_wide) else None
+
+    def _lines(self, lines: Array, source: pyproj.CRS) -> Array:
+        straight = shapely.transform(lines, lambda xy: self.points(xy, source))
+        if self.plane is None or not np.isfinite(xy := shapely.get_coordinates(straight)).all():
+            return straight
+        if self.plane.seam is None and self.is_true_at(xy):
+            return straight
+        if not np.isfinite(convert(shapely.get_coordinates(lines), source, WGS84)).all():
+            return straight
+        return shapely.transform(along_geodesics(lines, source, self.plane.seam), self._from_degrees)
+
+    def _from_degrees(self, degrees: Floats) -> Floats:
+        if self.plane is not None and (west := self.plane.seam) is not None:
+            # A point on the seam is nudged inwards, so that it stays on its own edge of the map.
+            degrees = degrees.clip([west + 1e-9, -90], [west + 360 - 1e-9, 90])
+        return self.points(degrees, WGS84)
+
+    def indicatrices(self, xy: Floats) -> Floats:
+        """Tissot's indicatrix at working coordinates, as in `earth.indicatrices`. Off the map it is the identity."""
+        assert self.crs is not None
+        matrices = indicatrices(xy / self.scale, self.crs)
+        return np.where(np.isnan(matrices), [1.0, 0.0, 1.0], matrices)
+
+    def is_true_at(self, xy: Floats) -> bool:
+        """Whether lengths and areas around some points can be read off the plane."""
+        if self.plane is None or not len(xy := spanning(xy, 64)):
+            return True
+        matrices, tolerance = self.indicatrices(xy), TRUE_TO_SCALE if self.crs == self.given else _NEGLIGIBLE
+        return bool(max(length_errors(matrices).max(), np.abs(area_scales(matrices) - 1).max()) <= tolerance)
+
+    def areas(self, polygons: Array) -> Floats:
+        """The areas of polygons on the ground. They differ from those in the plane only far beyond the study."""
+        if self.plane is not None and self.plane.seam is None and self.crs == self.given:
+            xy = spanning(shapely.get_coordinates(polygons), 64)
+            if len(xy) and np.abs(area_scales(self.indicatrices(xy)) - 1).max() > TRUE_TO_SCALE:
+                unscaled = shapely.transform(polygons, lambda xy: xy / self.scale)
+                return geodesic_areas(unscaled, self.plane.crs) / METRES[self.units] ** 2
+        return shapely.area(polygons)
 
     def factor(self, unit: str, power: int) -> float:
         """What turns a length (`power` 1) or an area (2) in `unit` into working units."""
@@ -111,37 +173,6 @@ class Frame:
                 f"'{unit}' is not a unit of {'length' if power == 1 else 'area'}. {suggestion(unit, known)}"
             )
         return known[unit] / METRES[self.units] ** power
-
-
-def _flat(given: pyproj.CRS, degrees: Floats) -> pyproj.CRS:
-    """`given` if it is fit to measure in, or else an equal-area projection centred on the points."""
-    mean = np.degrees(np.angle(np.exp(1j * np.radians(degrees[:, 0])).sum()))
-    around = (degrees[:, 0] - mean + 180) % 360 - 180
-    longitude = round(float((mean + (around.min() + around.max()) / 2 + 180) % 360 - 180), 2)
-    latitude = round(float(degrees[:, 1].min() + degrees[:, 1].max()) / 2, 2)
-    if not given.is_geographic:
-        step = 1e-3
-        square = np.array([[0, 0], [step, 0], [step, step], [0, step]]) + np.array([longitude, min(latitude, 89.9)])
-        true_area = abs(pyproj.Geod(ellps="WGS84").polygon_area_perimeter(*square.T)[0])
-        flat = convert(square, _WGS84, given) * given.axis_info[0].unit_conversion_factor
-        stretch = shapely.Polygon(flat).area / true_area if np.isfinite(flat).all() else 1.0
-        if 1 / _MOST_DISTORTION < stretch < _MOST_DISTORTION:
-            return given
-        warn(f"{given.name} multiplies areas here by {stretch:.2f}, so a local equal-area projection is used instead.")
-    local = pyproj.CRS(f"+proj=laea +lat_0={latitude} +lon_0={longitude} +datum=WGS84 +units=m").to_json_dict()
-    name = f"Lambert azimuthal equal-area about longitude {longitude}, latitude {latitude}"
-    return pyproj.CRS.from_json_dict(local | {"name": name})
-
-
-def unwrapped(polygons: Array) -> Array:
-    """Polygons whose sides jump across the antimeridian, with longitudes from 0 to 360."""
-    bounds = shapely.bounds(polygons)
-    for i in np.flatnonzero(bounds[:, 2] - bounds[:, 0] > 180):
-        rings = shapely.get_rings(shapely.get_parts(polygons[i]))
-        jumps = np.concatenate([np.abs(np.diff(shapely.get_coordinates(ring)[:, 0])) for ring in rings])
-        if ((jumps > 180) & (jumps < 360)).any():
-            polygons[i] = shapely.transform(polygons[i], lambda xy: np.column_stack([xy[:, 0] % 360, xy[:, 1]]))
-    return polygons
 
 
 def likely_cause(xy: Floats, crs: pyproj.CRS | None, frame: Frame, bounds: Bounds) -> str:
@@ -155,7 +186,7 @@ def likely_cause(xy: Floats, crs: pyproj.CRS | None, frame: Frame, bounds: Bound
         (xy * [1, -1], crs, "The sign of y or latitude seems to be wrong; south is negative."),
         (
             xy,
-            _WGS84,
+            WGS84,
             "The coordinates seem to be degrees; call the columns lon and lat, or use isdm.read(..., crs=4326).",
         ),
         (xy, frame.given, "The coordinates seem to be in the region's CRS; call the columns x and y."),

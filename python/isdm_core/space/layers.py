@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+import pyproj
 import shapely
 from rasterio import features
 from rasterio.transform import Affine
@@ -15,9 +16,12 @@ from ..arrays import Array, Bools, Bounds, Floats, Ints
 from ..digests import shared
 from ..errors import InputError
 from ..io.rasters import Raster
-from .divisions import Division, Grid, Triangles, WarpedGrid, columns_and_rows
+from .divisions import Division, Grid, Triangles, WarpedGrid, apply, columns_and_rows
+from .earth import WGS84, is_on_earth
 from .frame import Frame, corners
-from .supports import polygons_only, repaired
+from .graticule import clipped_to_earth
+from .planes import lattice_over
+from .polygons import dissolved, polygons_only, repaired
 
 WINDOW = 1 << 23
 """The most cells read at once. A raster no larger is read whole and kept."""
@@ -54,17 +58,20 @@ class RasterLayer:
     @cached_property
     def division(self) -> Grid | WarpedGrid:
         raster, crs = self.raster, self.raster.crs or self.frame.given
-        if crs is None or self.frame.is_native(crs):
+        across, down = (() if each is None else tuple(each.tolist()) for each in raster.edges)
+        if self.frame.is_native(crs) and not across and not down:
             return Grid(Affine(*(self.frame.scale * entry for entry in raster.transform[:6])))
-        return WarpedGrid(raster.transform, crs, self.frame, (raster.shape[1] / 2, raster.shape[0] / 2))
+        return WarpedGrid(
+            raster.transform, crs, self.frame, (raster.shape[1] / 2, raster.shape[0] / 2), self._period, (across, down)
+        )
 
     @cached_property
     def bounds(self) -> Bounds:
-        rows, columns = self.raster.shape
-        lattice = np.stack(np.meshgrid(np.linspace(0, columns, 41), np.linspace(0, rows, 41)), axis=-1)
-        xy = self.division.place(lattice.reshape(-1, 2))
+        xy = self.frame.points(extent_of(self.raster, self.frame.given), self.raster.crs)
         xy = xy[np.isfinite(xy).all(axis=1)]
         (west, south), (east, north) = xy.min(axis=0, initial=np.inf), xy.max(axis=0, initial=-np.inf)
+        if self._period and self.frame.plane is not None and (seam := self.frame.plane.seam) is not None:
+            west, east = self.frame.points(np.array([[seam + 1e-9, 0], [seam + 360 - 1e-9, 0]]), WGS84)[:, 0]
         return west, south, east, north
 
     def values(self, cells: Ints) -> Floats:
@@ -93,9 +100,10 @@ class RasterLayer:
         xy = np.stack(np.meshgrid(np.linspace(west, east, 21), np.linspace(south, north, 21)), axis=-1).reshape(-1, 2)
         low, high = np.zeros(2), size
         if not self._is_small and np.isfinite(cells := self.division.cells_at(xy)).all():
+            cells = self._along_edges(cells, inverse=True)
             margin = 8 + np.ptp(cells, axis=0) / 20
             low, high = cells.min(axis=0) - margin, cells.max(axis=0) + margin
-            if self._wraps and (low[0] < 0 or high[0] > size[0]):
+            if self._period and (low[0] < 0 or high[0] > size[0]):
                 low[0], high[0] = 0, size[0]
         (left, top), (right, bottom) = (np.clip(end, 0, size).astype(int).tolist() for end in (low, high))
         return slice(top, bottom), slice(left, right)
@@ -104,27 +112,48 @@ class RasterLayer:
     def _is_small(self) -> bool:
         return self.raster.shape[0] * self.raster.shape[1] <= WINDOW
 
-    @property
-    def _wraps(self) -> bool:
-        """Whether its columns go right round the globe."""
-        crs, width = self.raster.crs or self.frame.given, abs(self.raster.transform.a) * self.raster.shape[1]
-        return crs is not None and crs.is_geographic and bool(np.isclose(width, 360))
+    @cached_property
+    def _period(self) -> int | None:
+        """How many columns go round the globe, if the raster's do. It may repeat some of them."""
+        crs, transform = self.raster.crs or self.frame.given, self.raster.transform
+        if crs is None or not crs.is_geographic or transform.b or transform.d or self.raster.edges[0] is not None:
+            return None
+        period = 360 / abs(transform.a)
+        return round(period) if abs(period - round(period)) < 0.1 and round(period) <= self.raster.shape[1] else None
+
+    def _along_edges(self, cells: Floats, inverse: bool = False) -> Floats:
+        """Columns and rows as the coordinates that the raster's transform takes, or the reverse."""
+        cells = cells.copy()
+        for k, edges in enumerate(self.raster.edges):
+            if edges is not None:
+                whole = np.arange(len(edges))
+                cells[:, k] = np.interp(cells[:, k], *((edges, whole) if inverse else (whole, edges)))
+        return cells
 
     def footprint(self) -> shapely.Geometry:
-        rows, columns = self.raster.shape
-        valid = self._valid()
+        (rows, columns), crs, valid = self.raster.shape, self.raster.crs or self.frame.given, self._valid()
         outline = shapely.Polygon(corners((0, 0, columns, rows))) if valid.all() else _traced(valid)
-        if isinstance(self.division, WarpedGrid):
-            outline = shapely.segmentize(outline, min(4, 2000 * self.frame.scale / self._sides.max()))
-        return polygons_only(repaired(np.array([shapely.transform(outline, self.division.place)])))[0]
+        outline = shapely.transform(outline, self._along_edges)
+        if crs is None or self.frame.is_native(crs):
+            outline = shapely.transform(outline, self.division.place)
+        else:
+            if crs.is_geographic:  # No side may be so long that it could be taken to go the other way round.
+                outline = shapely.segmentize(outline, 90 / np.hypot(self.raster.transform.a, self.raster.transform.b))
+            outline = shapely.transform(outline, lambda cells: apply(self.raster.transform, cells))
+            if not is_on_earth(apply(self.raster.transform, lattice_over((0, 0, columns, rows))), crs).all():
+                outline = clipped_to_earth(outline, crs)
+            step = 4 * np.sqrt(abs(self.raster.transform.determinant))
+            outline = self.frame.project(np.array([outline]), crs, near_study=True, step=step)[0]
+            if not np.isfinite(shapely.get_coordinates(outline)).all():
+                raise InputError(f"a raster has values where {crs.name} is not defined. Give the Region a boundary.")
+        return polygons_only(repaired(np.array([outline])))[0]
 
     @cached_property
     def _sides(self) -> Floats:
         """The width and height of a cell."""
-        rows, columns = self.raster.shape
-        origin, *ends = self.division.place(np.array([[0, 0], [1, 0], [0, 1]]) + np.array([columns / 2, rows / 2]))
-        sides = np.hypot(*(np.array(ends) - origin).T) if np.isfinite([origin, *ends]).all() else np.ones(2)
-        return sides * np.sqrt(self.division.cell_area / sides.prod())
+        if isinstance(self.division, WarpedGrid):
+            return np.hypot(*self.division.sides.T)
+        return np.hypot(*np.reshape(self.division.transform[:6], (2, 3))[:, :2])
 
     @cached_property
     def _whole(self) -> Floats:
@@ -153,8 +182,8 @@ class RasterLayer:
         height, width = self.raster.shape
         if not len(rows):
             return np.empty(0)
-        if self._wraps:
-            columns = columns % width
+        if self._period:
+            columns = columns % self._period
         left, right, top, bottom = int(columns.min()), int(columns.max()) + 1, int(rows.min()), int(rows.max()) + 1
         if left < 0 or top < 0 or right > width or bottom > height:
             values = np.full(len(rows), np.nan)
@@ -173,6 +202,15 @@ class RasterLayer:
         values = np.empty(len(rows))
         values[first], values[~first] = self._at(columns[first], rows[first]), self._at(columns[~first], rows[~first])
         return values
+
+
+def extent_of(raster: Raster, given: pyproj.CRS | None) -> Floats:
+    """A lattice of points over a raster, in its own CRS, which is `given` if it has none."""
+    xy, crs = apply(raster.transform, lattice_over((0, 0, raster.shape[1], raster.shape[0]))), raster.crs or given
+    # The cells of a grid whose centres lie on a pole reach beyond it.
+    if crs is not None and crs.is_geographic and np.abs(xy[:, 1]).max() <= 90 + abs(raster.transform.e):
+        xy[:, 1] = xy[:, 1].clip(-90, 90)
+    return xy
 
 
 @shared
@@ -210,7 +248,7 @@ class PolygonLayer:
         return found
 
     def footprint(self) -> shapely.Geometry:
-        return shapely.union_all(self.polygons[np.isfinite(self.column)])
+        return shapely.union_all(dissolved(self.polygons[np.isfinite(self.column)]))
 
 
 def division_of(polygons: Array, names: Array, known: Iterable[Any]) -> Triangles:

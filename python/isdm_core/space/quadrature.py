@@ -77,12 +77,12 @@ def _nodes(supports: Supports, divisions: Sequence[Division], edges: Floats, cen
     partitions = []
     if divisions and len(supports):
         _require_few_nodes(supports, min(division.cell_area for division in divisions), len(edges) - 1)
-        bounds = supports.bounds()
-        partitions = [division.partition(bounds) for division in divisions]
+        boxes = supports.boxes()
+        partitions = [division.partition(boxes) for division in divisions]
     cells, patch_ends, bin_ends, patch, weight, tilt, centroid = _native.cut(
         np.ascontiguousarray(supports.shape),
         floats(supports.radius),
-        supports.paths(),
+        (*supports.paths(), floats(supports.indicatrices())),
         partitions,
         floats(edges),
         centroids,

@@ -1,8 +1,7 @@
 """The study area and its covariates."""
 
 import os
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -12,13 +11,20 @@ import pandas as pd
 import pyproj
 import shapely
 
-from ..arrays import Array, Bounds, Floats
-from ..errors import InputError, about, quoted, require_choice, suggestion, warn
+from ..arrays import Array, Bounds, Floats, sum_by
+from ..errors import InputError, about, counted, quoted, require_choice, suggestion, warn
 from ..io.tables import as_table, has_geometry, parse_crs
-from .covariates import SCATTERED_CLASSES, Given, build_layers, read_covariates
+from .cell_tables import CellArea, shares_of
+from .covariates import SCATTERED_CLASSES, Given, Layers, build_layers, read_covariates
 from .frame import FARTHEST, Frame, likely_cause
-from .layers import RasterLayer
-from .supports import common_part, repaired
+from .layers import Layer, RasterLayer
+from .planes import angular_radius, degrees_of, in_kilometres, points_over, seems_in_kilometres
+from .polygons import common_part, dissolved, repaired
+from .quadrature import cut
+from .supports import Supports
+
+Outline = tuple[Floats, pyproj.CRS | None]
+"""Points that span some ground, and their CRS if they have one."""
 
 
 class Region:
@@ -29,15 +35,19 @@ class Region:
             presence-only records lie. It does not clip surveys. By default, where all covariates have values.
         covariates: A mapping from name to a raster (a path or a `DataArray`), a polygon layer with a column of
             that name, or a table of points with that column. One table or `Dataset` may stand for all its
-            columns. Layers may differ in CRS, extent and resolution; none is resampled. Points on a regular
-            grid are a raster, and scattered ones are kriged.
+            columns. Layers may differ in CRS, extent and resolution; none is resampled. Points on a grid
+            are the centres of its cells, and scattered ones are kriged.
         crs: The CRS of bare `x` and `y`, and of results. By default the boundary's, or else the first layer's.
-            A geographic one is replaced, for measuring, by a local equal-area projection.
+            One that is not true to scale over the region is replaced, for measuring and for maps, by an
+            equal-area projection.
         units: `"m"` or `"km"`. Lengths are in this unit, and intensity is per its square.
         categorical: The covariates whose numbers are classes.
         missing: What a gap in a covariate means. By default it takes the value of a cell at most two cells
             away, with a warning, and a wider gap is an error. `"nearest"` fills gaps of any width, and
             `"empty"` says that there is no habitat in them.
+        cell_area: With a grid of points and no boundary, the column of each cell's area within the study, or that
+            column and its unit, as in `{"wet": "km2"}`. By default it is any column called `area` or the like.
+            `False` counts every cell whole.
     """
 
     def __init__(
@@ -49,9 +59,13 @@ class Region:
         units: str = "m",
         categorical: Iterable[str] = (),
         missing: str | None = None,
+        cell_area: CellArea = None,
     ) -> None:
         require_choice("units", units, ("m", "km"))
         require_choice("missing", missing, (None, "nearest", "empty"))
+        is_pair = isinstance(cell_area, Mapping) and len(cell_area) == 1
+        if not (is_pair or isinstance(cell_area, str | None) or cell_area is False):
+            raise InputError("cell_area must be a column's name, a name and a unit as in {'area': 'km2'}, or False.")
         given = read_covariates(covariates)
         self.missing = missing
         categorical = () if categorical is None else categorical
@@ -61,41 +75,114 @@ class Region:
         for name in self.categorical - set(given):
             raise InputError(f"categorical names '{name}', which is not a covariate. {suggestion(name, given)}")
         self._crs = parse_crs(crs)
-        self._place(given, boundary, units)
+        self._place(given, boundary, units, cell_area=cell_area)
 
-    def _place(self, given: dict[str, Given], boundary: Any, units: str, frame: Frame | None = None) -> None:
-        outlines = [(covariate.outline(), covariate.crs) for covariate in given.values()]
+    def _place(
+        self,
+        given: dict[str, Given],
+        boundary: Any,
+        units: str,
+        frame: Frame | None = None,
+        cell_area: CellArea = False,
+    ) -> None:
+        self._notes: list[str] = []
+        """What was made of the layers, for the summary."""
+        self._drawn: shapely.Geometry | None = None
+        self._shares: Layer | None = None
+        """The share of the ground that counts in totals, where a grid states its cells' areas."""
+        polygons, boundary_crs = np.empty(0, object), None
         if boundary is not None:
             with about("boundary"):
                 polygons, boundary_crs, _ = read_polygons(boundary)
-            outlines.insert(0, (shapely.get_coordinates(polygons), boundary_crs))
-        self._crs = self._crs or next((own for _, own in outlines if own is not None), None)
-        self._frame = frame or _frame_around(outlines[:1] if boundary is not None else outlines, self._crs, units)
-        self._drawn: shapely.Geometry | None = None
+                polygons = dissolved(polygons)
+        known = [crs for crs in (boundary_crs, *(own.crs for own in given.values())) if crs is not None]
+        self._crs = self._crs or min(known, key=lambda crs: crs.is_engineering, default=None)
+        given = {name: covariate.taken_to_be_in(self._crs, units) for name, covariate in given.items()}
+        distinct = {id(covariate.data): covariate for covariate in given.values()}
+        outlines = {key: (covariate.outline(self._crs), covariate.crs) for key, covariate in distinct.items()}
+        drawn = None if boundary is None else (points_over(polygons, boundary_crs or self._crs), boundary_crs)
+        self._frame = frame or self._frame_around([drawn] if drawn else list(outlines.values()), units, smallest=True)
         if boundary is not None:
             with about("boundary"):
-                self._drawn = shapely.union_all(project_polygons(_dissolved(polygons), boundary_crs, self._frame))
+                self._drawn = shapely.union_all(project_polygons(polygons, boundary_crs, self._frame))
                 if not self._drawn.area > 1e-12 * self._drawn.length**2:
                     raise InputError("it encloses no area. Redraw it.")
-        self._layers = build_layers(given, self._frame, self._drawn)
+        built = build_layers(given, self._frame, self._drawn, False if boundary is not None else cell_area)
+        self._layers, self._notes = built.layers, self._notes + built.notes
         for name in self.categorical.intersection(self._kriged):
             raise InputError(f"covariate '{name}': {SCATTERED_CLASSES}")
-        self._check_overlap(given, outlines[0] if boundary is not None else None)
+        placed = {name: own for name, own in given.items() if name in self._layers}
+        self._check_overlap(placed, {name: outlines[id(own.data)] for name, own in placed.items()}, drawn)
+        if boundary is None:
+            self._origin = self._outline_from(built, cell_area)
+        elif cell_area:
+            raise InputError("give boundary or cell_area, not both: each says how much of a cell counts.")
+        else:
+            is_file = isinstance(boundary, str | os.PathLike)
+            self._origin = (
+                f"the boundary in '{os.path.basename(boundary)}'" if is_file else "the boundary that was given"
+            )
+
+    def _frame_around(self, outlines: list[Outline], units: str, smallest: bool) -> Frame:
+        """A frame for all the outlines, or for the `smallest` of them, since a layer may cover the world."""
+        if not outlines:
+            return Frame.flat(None if self._crs is None or self._crs.is_geographic else self._crs, units)
+        for xy, own in outlines:
+            if (crs := own or self._crs) is None or not seems_in_kilometres(xy, crs, is_likely=units == "km"):
+                continue
+            if own is None and units == "km" and crs is self._crs:
+                self._notes.append(f"x and y are taken in km, since in m they would lie far outside {crs.name}.")
+                self._crs = in_kilometres(crs)
+            else:
+                warn(
+                    f"the coordinates lie far outside the area of {crs.name}, whose unit is m, but within it if they "
+                    "are in km. If they are, multiply them by 1000, or every area will be a million times too small."
+                )
+            break
+        degrees = [each for xy, own in outlines if len(each := degrees_of(xy, own or self._crs))] or [np.empty((0, 2))]
+        study = min(degrees, key=angular_radius) if smallest and len(degrees) > 1 else np.vstack(degrees)
+        return Frame.around(study, self._crs, units)
+
+    def _outline_from(self, built: Layers, cell_area: CellArea) -> str:
+        """Settle what ground counts where no boundary is given, and return the words for that."""
+        if cell_area and not built.grids:
+            raise InputError("cell_area is for a table of the centres of cells, and no covariate is one. Leave it out.")
+        origin = f"where {quoted(self._layers, 4)} {'has' if len(self._layers) == 1 else 'all have'} values"
+        if built.grids:
+            with about("covariates"):
+                found = ((grid, shares_of(grid, cell_area)) for grid in built.grids)
+                grid, shares = next((pair for pair in found if pair[1] is not None), (built.grids[0], None))
+            if not self._layers:
+                self._drawn = grid.layer(np.ones(grid.count)).footprint()
+            origin = f"a grid of {counted(grid.count, 'cell')}" + f", {origin}" * bool(self._layers)
+            if shares is not None:
+                self._shares, origin = shares[0], f"{origin}, {shares[1]}"
+        if kriged := self._kriged:
+            if len(kriged) == len(self._layers):
+                origin = "the convex hull of scattered points"
+            warn(
+                f"the points of {quoted(kriged)} are not the centres of a grid's cells, so they are kriged, and with "
+                "no boundary the region reaches over their convex hull. Totals then include any land, water or other "
+                "unsurveyed ground between them. Give a boundary, or for cells a column of their areas in cell_area."
+            )
+        return origin
 
     def _changed(self, given: dict[str, Given], boundary: Any, needed: Iterable[str], keeps_frame: bool) -> "Region":
         """With other layers or another boundary. If it lies elsewhere and needs nothing here, it has its own frame."""
         kept = {name: self._layers[name] for name in needed if name in self._layers and name not in given}
         is_near = self._has_extent and all(map(self._meets, given.values()))
         keeps_frame = keeps_frame or is_near or bool(kept)
+        is_far = boundary is None and not is_near
         has_crs = any(covariate.crs is not None for covariate in given.values())
         region = Region(units=self.units, missing=self.missing)
         region.categorical = self.categorical
         region._crs = None if has_crs and not keeps_frame else self._frame.given
-        region._place(given, boundary, self.units, self._frame if keeps_frame else None)
+        region._place(given, boundary, self.units, self._frame if keeps_frame else None, None if is_far else False)
         for name, covariate in given.items():
             if covariate.is_bare_raster and not has_crs and self.crs is not None:
                 warn(f"covariate '{name}' has no CRS, so it is taken to be in the fit's.")
         if boundary is None and is_near:
+            region._shares, region._origin = self._shares, self._origin
             region._keep_within(self._outline)
         elif boundary is None and self._has_extent:
             warn(
@@ -108,8 +195,8 @@ class Region:
         return region
 
     def _meets(self, covariate: Given) -> bool:
-        xy = self._frame.points(covariate.outline(), covariate.crs)
-        return bool(np.isfinite(xy).all()) and shapely.multipoints(xy).envelope.intersection(self._outline).area > 0
+        xy = self._frame.points(covariate.outline(self._frame.given), covariate.crs)
+        return shapely.multipoints(xy[np.isfinite(xy).all(axis=1)]).envelope.intersection(self._outline).area > 0
 
     def _keep_within(self, fitted: shapely.Geometry) -> None:
         """Take as the boundary a fit's own, or as much of it as the layers cover."""
@@ -145,7 +232,34 @@ class Region:
     @property
     def area(self) -> float:
         """The area within the boundary, in `units` squared."""
-        return float(self._outline.area)
+        return float(self._areas_of(np.array([self._outline]))[0])
+
+    def _areas_of(self, polygons: Array) -> Floats:
+        """The ground that counts within polygons in working coordinates."""
+        if self._shares is None:
+            return self._frame.areas(polygons)
+        nodes = cut(Supports.of(polygons), [self._shares.division])
+        weight = nodes.weight * self._share_of(nodes.cells[self._shares.division])[nodes.patch]
+        return sum_by(nodes.supports_of(nodes.patch), weight, len(polygons))
+
+    def _shares_at(self, xy: Floats) -> Floats:
+        """The share of the ground that counts around each point."""
+        if self._shares is None:
+            return np.ones(len(xy))
+        return self._share_of(
+            cut(Supports.of(shapely.points(xy)), [self._shares.division]).cells[self._shares.division]
+        )
+
+    @property
+    def _greatest_share(self) -> float:
+        if self._shares is None:
+            return 1.0
+        nodes = cut(Supports.of(np.array([self._outline])), [self._shares.division])
+        return float(self._share_of(nodes.cells[self._shares.division]).max(initial=1))
+
+    def _share_of(self, cells: Array) -> Floats:
+        assert self._shares is not None
+        return np.nan_to_num(self._shares.values(cells), nan=1.0)
 
     def __repr__(self) -> str:
         return f"Region({self._frame.description}, units={self.units!r}, covariates={list(self._layers)})"
@@ -184,18 +298,19 @@ class Region:
         (west, south), (east, north) = np.nanmin(boxes[:, :2], axis=0), np.nanmax(boxes[:, 2:], axis=0)
         return west, south, east, north
 
-    def _placed_around(self, xy: Floats, crs: pyproj.CRS | None) -> "Region":
-        """For a region with nothing in it, one whose frame suits surveys at `xy`."""
+    def _placed_around(self, outlines: list[Outline], crs: pyproj.CRS | None) -> "Region":
+        """For a region with nothing in it, one whose frame suits surveys that these outlines span."""
         placed = Region(units=self.units, missing=self.missing)
-        placed._frame = Frame.around(xy, crs, self._crs or crs, self.units)
+        placed._crs = crs
+        placed._frame = placed._frame_around(outlines, self.units, smallest=False)
         return placed
 
-    def _check_overlap(self, given: dict[str, Given], boundary: tuple[Floats, pyproj.CRS | None] | None) -> None:
+    def _check_overlap(self, given: dict[str, Given], outlines: dict[str, Outline], boundary: Outline | None) -> None:
         parts: list[tuple[str, Floats, pyproj.CRS | None, Bounds]] = []
         if boundary is not None:
             parts.append(("the boundary", *boundary, tuple(shapely.bounds(self._drawn))))
-        for name, covariate in given.items():
-            parts.append((f"covariate '{name}'", covariate.outline(), covariate.crs, self._layers[name].bounds))
+        for name, outline in outlines.items():
+            parts.append((f"covariate '{name}'", *outline, self._layers[name].bounds))
         if not parts:
             return
         first, _, first_crs, first_bounds = next((part for part in parts if part[2] is not None), parts[0])
@@ -206,19 +321,6 @@ class Region:
         for name, covariate in given.items():
             if covariate.is_bare_raster and first_crs is not None:
                 warn(f"covariate '{name}' has no CRS. It falls on the region, so it is taken to be in the region's.")
-
-
-def _frame_around(outlines: list[tuple[Floats, pyproj.CRS | None]], given: pyproj.CRS | None, units: str) -> Frame:
-    """A frame centred on the smallest of the outlines, since a layer may cover the world."""
-    if not outlines:
-        flat = None if given is None or given.is_geographic else given
-        return Frame.around(np.zeros((1, 2)), None, flat, units)
-
-    def size(outline: tuple[Floats, pyproj.CRS | None]) -> float:
-        crs = outline[1] or given
-        return float(np.ptp(outline[0], axis=0).sum()) * (1e5 if crs is not None and crs.is_geographic else 1)
-
-    return Frame.around(*min(outlines, key=size), given, units)
 
 
 def loaded(argument: Any) -> Any:
@@ -244,19 +346,8 @@ def read_polygons(polygons: Any) -> tuple[Array, pyproj.CRS | None, Any]:
     return geometry, crs, labels
 
 
-def _dissolved(polygons: Array) -> Array:
-    """One polygon in place of many that fit edge to edge, as atlas blocks do. That is far quicker than a union."""
-    if len(polygons) < 100 or not np.isfinite(shapely.total_bounds(polygons)).all():
-        return polygons
-    with suppress(shapely.errors.ShapelyError):
-        whole = shapely.coverage_union_all(polygons)
-        if whole.is_valid and np.isclose(whole.area, shapely.area(polygons).sum(), rtol=1e-12, atol=0):
-            return shapely.get_parts(whole)
-    return polygons
-
-
-def project_polygons(polygons: Array, crs: pyproj.CRS | None, frame: Frame) -> Array:
-    projected = frame.project(polygons, crs)
+def project_polygons(polygons: Array, crs: pyproj.CRS | None, frame: Frame, near_study: bool = False) -> Array:
+    projected = frame.project(polygons, crs, near_study=near_study)
     if not (np.abs(shapely.get_coordinates(projected)) < FARTHEST).all():
         raise InputError(
             "the polygons' coordinates are not valid in their CRS. Check the CRS and the order of the axes."

@@ -8,11 +8,9 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Bools, Bounds, Floats, Ints, floats, offsets
-from ..digests import shared
-
-_TINY = 1e-30
-"""Smaller coordinates are taken as 0, since their products would underflow in overlays."""
+from ..arrays import Array, Bools, Bounds, Floats, Ints, floats, offsets, owners, sum_by
+from .earth import in_plane, on_ground
+from .frame import Frame
 
 
 class Shape(IntEnum):
@@ -33,6 +31,8 @@ class Supports:
 
     Where `drawn` is set, the geometry only stands in for a shape whose place is unknown. The whole
     support then takes the covariates at its point in `anchor`, if there is one.
+
+    Where `frame` is set, its plane distorts lengths here. Radii and sizes are then those on the ground.
     """
 
     geometry: Array
@@ -41,6 +41,7 @@ class Supports:
     factor: Floats
     drawn: bool = False
     anchor: Array | None = None
+    frame: Frame | None = None
 
     @classmethod
     def of(cls, geometry: Array, shape: ArrayLike | None = None, radius: ArrayLike = 0.0) -> "Supports":
@@ -53,14 +54,23 @@ class Supports:
         """They have no place if any of them has none."""
         names = ("geometry", "shape", "radius", "factor")
         geometry, shape, radius, factor = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
-        return cls(geometry, shape, radius, factor, any(part.drawn for part in parts))
+        frame = next((part.frame for part in parts if part.frame), None)
+        return cls(geometry, shape, radius, factor, any(part.drawn for part in parts), frame=frame)
+
+    def on_ground(self, frame: Frame) -> "Supports":
+        """The supports, with each one corrected by its own scale if the frame's plane is not true where they lie."""
+        if self.drawn or frame.plane is None or frame.is_true_at(shapely.get_coordinates(self.geometry)):
+            return self
+        factor, areal = self.factor.copy(), (self.shape == Shape.POLYGON) & (shapely.area(self.geometry) > 0)
+        factor[areal] *= frame.areas(self.geometry[areal]) / shapely.area(self.geometry[areal])
+        return replace(self, factor=factor, frame=frame)
 
     def __len__(self) -> int:
         return len(self.geometry)
 
     def __getitem__(self, rows: Array | slice) -> "Supports":
         columns = (self.geometry[rows], self.shape[rows], self.radius[rows], self.factor[rows])
-        return Supports(*columns, self.drawn, None if self.anchor is None else self.anchor[rows])
+        return Supports(*columns, self.drawn, None if self.anchor is None else self.anchor[rows], self.frame)
 
     def times(self, factor: ArrayLike) -> "Supports":
         return replace(self, factor=self.factor * np.asarray(factor, dtype=float))
@@ -94,14 +104,77 @@ class Supports:
             if code == Shape.POLYGON:
                 sizes[rows] = shapely.area(geometry)
             elif code in (Shape.LINE, Shape.STRIP, Shape.PARALLELS):
-                sizes[rows] = shapely.length(geometry) * {Shape.STRIP: 2 * radius, Shape.PARALLELS: 2}.get(code, 1)
+                sizes[rows] = self[rows].lengths() * {Shape.STRIP: 2 * radius, Shape.PARALLELS: 2}.get(code, 1)
             else:
                 each = {Shape.DISCS: np.pi * radius**2, Shape.CIRCLES: 2 * np.pi * radius}.get(code, 1)
                 sizes[rows] = shapely.get_num_coordinates(geometry) * each
         return sizes
 
+    def lengths(self) -> Floats:
+        """Each line's length on the ground."""
+        if self.frame is None:
+            return shapely.length(self.geometry)
+        of_supports, of_paths, _, vertices = self.paths()
+        xy, path = vertices.reshape(-1, 2), owners(of_paths)
+        matrices, joined = self.frame.indicatrices(xy), np.diff(path) == 0
+        steps = on_ground((matrices[1:] + matrices[:-1]) / 2, np.diff(xy, axis=0))
+        return sum_by(owners(of_supports)[path[1:]], np.hypot(*steps.T) * joined, len(self))
+
+    def steps_in_plane(self, xy: Floats, steps: Floats) -> Floats:
+        """Short steps on the ground from these points, as steps in the plane."""
+        return steps if self.frame is None else in_plane(self.frame.indicatrices(xy), steps)
+
+    def steps_on_ground(self, xy: Floats, steps: Floats) -> Floats:
+        """The inverse of `steps_in_plane`."""
+        return steps if self.frame is None else on_ground(self.frame.indicatrices(xy), steps)
+
+    def distances_to(self, points: Array) -> Floats:
+        """The distance on the ground from each point or line to its own nearby point."""
+        if self.frame is None:
+            return shapely.distance(self.geometry, points)
+        centres = shapely.get_coordinates(points)
+        vertices, owner = shapely.get_coordinates(self.geometry, return_index=True)
+        seen_from_point = on_ground(self.frame.indicatrices(centres)[owner], vertices - centres[owner])
+        return shapely.distance(shapely.set_coordinates(self.geometry.copy(), seen_from_point), shapely.Point(0, 0))
+
+    def outlines(self, quad_segs: int = 8) -> Array:
+        """The geometry, with a polygon in place of each disc and strip."""
+        outlines = self.geometry.copy()
+        for shape, cap in ((Shape.DISCS, "round"), (Shape.STRIP, "flat")):
+            geometry, radius = outlines[self.shape == shape], self.radius[self.shape == shape]
+            if self.frame is not None:
+                centres = shapely.get_coordinates(shapely.centroid(geometry))
+                matrices = self.frame.indicatrices(centres)
+                xy, owner = shapely.get_coordinates(geometry, return_index=True)
+                geometry = shapely.set_coordinates(geometry, on_ground(matrices[owner], xy - centres[owner]))
+            geometry = shapely.buffer(geometry, radius, quad_segs=quad_segs, cap_style=cap)
+            if self.frame is not None:
+                xy, owner = shapely.get_coordinates(geometry, return_index=True)
+                geometry = shapely.set_coordinates(geometry, centres[owner] + in_plane(matrices[owner], xy))
+            outlines[self.shape == shape] = geometry
+        return outlines
+
+    def indicatrices(self) -> Floats:
+        """One for each vertex, or none if no support needs them."""
+        if self.frame is None or np.isin(self.shape, (Shape.POINTS, Shape.POLYGON)).all():
+            return np.empty((0, 3))
+        return self.frame.indicatrices(shapely.get_coordinates(self.geometry))
+
+    def reaches(self) -> Floats:
+        """How far, in the plane, each support may reach beyond its geometry along x and along y."""
+        stretch = np.ones((len(self), 2))
+        if self.radius.any() and len(matrices := self.indicatrices()):
+            owner = owners(offsets(shapely.get_num_coordinates(self.geometry)))
+            stretch[:] = 0
+            np.maximum.at(stretch, owner, np.hypot(matrices[:, [0, 2]], matrices[:, [1]]))
+        return self.radius[:, None] * stretch
+
+    def boxes(self) -> Floats:
+        """Each support's west, south, east and north."""
+        return shapely.bounds(self.geometry) + np.hstack([-(reach := self.reaches()), reach])
+
     def bounds(self) -> Bounds:
-        boxes = shapely.bounds(self.geometry) + self.radius[:, None] * [-1, -1, 1, 1]
+        boxes = self.boxes()
         (west, south), (east, north) = np.nanmin(boxes[:, :2], axis=0), np.nanmax(boxes[:, 2:], axis=0)
         return west, south, east, north
 
@@ -121,61 +194,3 @@ class Supports:
             sizes, holes, theirs = np.repeat(sizes, paths), np.repeat(holes, paths), np.repeat(several, paths)
             sizes[theirs], holes[theirs] = shapely.get_num_coordinates(rings), np.diff(part, prepend=-1) == 0
         return offsets(paths), offsets(sizes), holes, floats(shapely.get_coordinates(self.geometry))
-
-
-def repaired(geometry: Array) -> Array:
-    """Invalid polygons made valid, and collections cut down to their parts of highest dimension."""
-    geometry = np.array(geometry, dtype=object)
-    west, south, east, north = shapely.bounds(geometry).T
-    on_axis = ((west < _TINY) & (east > -_TINY)) | ((south < _TINY) & (north > -_TINY))
-    if ((xy := shapely.get_coordinates(geometry[on_axis]))[np.abs(xy) < _TINY] != 0).any():
-        return repaired(shapely.transform(geometry, lambda xy: np.where(np.abs(xy) < _TINY, 0, xy)))
-    # A polygon of four corners that fills its bounds is valid, as a grid's cells are.
-    area, boxed = shapely.area(geometry), (east - west) * (north - south)
-    is_box = (shapely.get_num_coordinates(geometry) == 5) & (area > 0) & (area >= (1 - 1e-12) * boxed)
-    areal = np.flatnonzero((shapely.get_dimensions(geometry) == 2) & ~is_box)
-    broken = areal[~shapely.is_valid(geometry[areal])]
-    geometry[broken] = shapely.make_valid(geometry[broken], method="structure", keep_collapsed=False)
-    for i in np.flatnonzero((shapely.get_type_id(geometry) == 7) & ~shapely.is_empty(geometry)):
-        parts, dimension = shapely.get_parts(shapely.get_parts(geometry[i])), shapely.get_dimensions(geometry[i])
-        parts = parts[shapely.get_dimensions(parts) == dimension]
-        geometry[i] = (shapely.multipoints, shapely.multilinestrings, shapely.union_all)[dimension](parts)
-    return geometry
-
-
-def polygons_only(geometry: Array) -> Array:
-    """The results of overlaying polygons, less the lines and points where they only touch."""
-    geometry = np.array(geometry, dtype=object)
-    mixed = shapely.get_type_id(geometry) == 7
-    geometry[mixed] = repaired(geometry[mixed])
-    geometry[~(shapely.area(geometry) > 0)] = shapely.Polygon()
-    return geometry
-
-
-def common_part(polygon: shapely.Geometry, other: shapely.Geometry) -> shapely.Geometry:
-    return polygons_only(np.array([shapely.intersection(polygon, other)]))[0]
-
-
-def clipped(polygons: Array, outline: shapely.Geometry) -> Array:
-    """Each polygon's part within the outline, which may be empty."""
-    polygons, crossing = polygons.copy(), ~shapely.covers(outline, polygons)
-    polygons[crossing] = polygons_only(shapely.intersection(polygons[crossing], outline))
-    return polygons
-
-
-@shared
-def tiles(polygons: Array, most_area: float) -> tuple[Array, Ints]:
-    """The polygons, halved until no part is larger than `most_area`, and each part's polygon."""
-    parts, owner = np.array(polygons, dtype=object), np.arange(len(polygons))
-    while (large := shapely.area(parts) > most_area).any():
-        boxes = shapely.bounds(parts[large])
-        rows, axis = np.arange(len(boxes)), np.argmax(boxes[:, 2:] - boxes[:, :2], axis=1)
-        lower, upper = boxes.copy(), boxes.copy()
-        lower[rows, axis + 2] = upper[rows, axis] = (boxes[rows, axis] + boxes[rows, axis + 2]) / 2
-        halves = [polygons_only(shapely.intersection(parts[large], shapely.box(*half.T))) for half in (lower, upper)]
-        copies = np.where(large, 2, 1)
-        first = offsets(copies)[:-1][large]
-        parts, owner = np.repeat(parts, copies), np.repeat(owner, copies)
-        parts[first], parts[first + 1] = halves
-    kept = ~shapely.is_empty(parts)
-    return parts[kept], owner[kept]

@@ -19,7 +19,7 @@ from ..arrays import Array, offsets
 from ..errors import InputError
 from .tables import pack_table, unpack_table
 
-FORMAT, VERSION = "isdm-fit", 2
+FORMAT, VERSION = "isdm-fit", 3
 MOST_BYTES = 16 << 30
 MOST_TEXT_BYTES = 1 << 30
 _MANIFEST = "manifest.json"

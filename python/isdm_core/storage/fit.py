@@ -16,6 +16,7 @@ from ..model.base import Model
 from ..results.check import Check
 from ..results.fit import Fit
 from .archive import reading, write_archive
+from .migrations import migrated
 from .model import model_from, model_tree
 
 # These are the format's names. One that is renamed in the code must still be read under its name here.
@@ -73,8 +74,8 @@ def _tree(fit: Fit) -> dict[str, Any]:
 
 def _read(file: Path | IO[bytes], name: str) -> Fit:
     with reading(file, name) as tree:
-        model, own = model_from(tree["model"]), tree["fit"]
-        marginals = own["marginals"] if tree["version"] > 1 else None
+        tree = migrated(tree)
+        model, own, marginals = model_from(tree["model"]), tree["fit"], tree["fit"]["marginals"]
         optimum = Optimum(
             estimates=Estimates(**_taken(own["estimates"], _ESTIMATES)),
             marginals=marginals and Marginals(**_taken(marginals, _MARGINALS)),

@@ -1,6 +1,7 @@
 """A model as its arguments, with the files read, and what it learnt from them."""
 
 import io
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,11 @@ from ..model.fields import CAR, Field, Matern
 from ..model.formula import restore
 from ..model.priors import described, named_distribution
 from ..model.simulation import Truth
+from ..sources.coverage import Totals
 from ..sources.reader import Note
 from ..space.mesh import Mesh
 from .archive import reading, write_archive
+from .migrations import migrated
 from .space import pack_latent, pack_region, unpack_latent, unpack_region
 
 
@@ -27,7 +30,7 @@ def pack_model(model: Model) -> bytes:
 
 def unpack_model(packed: bytes) -> Model:
     with reading(io.BytesIO(packed), "the model") as tree:
-        return model_from(tree["model"])
+        return model_from(migrated(tree)["model"])
 
 
 def model_tree(model: Model) -> dict[str, Any]:
@@ -51,6 +54,8 @@ def model_tree(model: Model) -> dict[str, Any]:
         "latent": compiled.field and pack_latent(compiled.field),
         "made_layers": model._made,
         "notes": [note.text for note in model._derived],
+        "is_legacy": model._is_legacy,
+        "coverage": {name: asdict(own) for name, own in model._made_from.items()},
         "left_out": model._left_out,
         "truth": None if model.truth is None else _truth_tree(model.truth),
     }
@@ -67,6 +72,8 @@ def model_from(tree: dict[str, Any]) -> Model:
     priors = tree["priors"] and {name: own and named_distribution(**own) for name, own in tree["priors"].items()}
     model._keep_arguments(sources, tree["formula"], field, tree["fusion"], priors)
     model.region, model._made, model._left_out = unpack_region(tree["region"]), tree["made_layers"], tree["left_out"]
+    model._is_legacy = tree["is_legacy"]
+    model._made_from = {name: Totals(**own) for name, own in tree["coverage"].items()}
     model._derived = [Note(text, warns=False) for text in tree["notes"]]
     latent = tree["latent"] and unpack_latent(tree["latent"], model.region)
     model._compile(sources, formulas[model._ROLE].syntax, formulas, latent, progress=False)

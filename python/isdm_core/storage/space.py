@@ -20,8 +20,11 @@ from ..space.frame import Frame
 from ..space.lattice import Districts, Lattice
 from ..space.layers import WINDOW, Layer, PolygonLayer, RasterLayer, division_of
 from ..space.mesh import Elements
+from ..space.planes import Plane
 from ..space.region import Region
 from .archive import MOST_BYTES
+
+_PLANE = ("study", "length_error", "seam", "why_replaced")
 
 
 def pack_region(region: Region, used: Collection[str], reach: Bounds | None) -> dict[str, Any]:
@@ -32,6 +35,10 @@ def pack_region(region: Region, used: Collection[str], reach: Bounds | None) -> 
         "given_crs": frame.given,
         "units": frame.units,
         "scale": frame.scale,
+        "plane": frame.plane and {name: getattr(frame.plane, name) for name in _PLANE},
+        "origin": region._origin,
+        "notes": region._notes,
+        "shares": region._shares and _pack_layer("cell_area", region._shares, True, reach),
         "missing": region.missing,
         "categorical": region.categorical,
         "is_drawn": region._drawn is not None,
@@ -42,13 +49,16 @@ def pack_region(region: Region, used: Collection[str], reach: Bounds | None) -> 
 
 def unpack_region(packed: dict[str, Any]) -> Region:
     region = Region(units=packed["units"], missing=packed["missing"])
-    region._frame = Frame(packed["crs"], packed["given_crs"], packed["units"], float(packed["scale"]))
+    plane = packed["plane"] and Plane(packed["crs"], **packed["plane"] | {"study": tuple(packed["plane"]["study"])})
+    region._frame = Frame(packed["crs"], packed["given_crs"], packed["units"], float(packed["scale"]), plane)
+    region._origin, region._notes = packed["origin"], packed["notes"]
     region._crs, region.categorical = packed["given_crs"], frozenset(packed["categorical"])
     if (outline := packed["outline"]) is not None:
         shapely.prepare(outline)
         region._drawn, vars(region)["_outline"] = outline if packed["is_drawn"] else None, outline
     for name, own in packed["layers"].items():
         region._layers[name] = _unpack_layer(name, own, region)
+    region._shares = packed["shares"] and _unpack_layer("cell_area", packed["shares"], region)
     return region
 
 
@@ -86,6 +96,7 @@ def _pack_layer(name: str, layer: Layer, is_used: bool, reach: Bounds | None) ->
         "shape": raster.shape,
         "transform": raster.transform[:6],
         "crs": raster.crs,
+        "edges": raster.edges,
         "is_kriged": raster.interpolated,
         "corner": (rows.start, columns.start),
         "values": _cells(name, layer, rows, columns) if is_used else None,
@@ -110,7 +121,14 @@ def _cells(name: str, layer: RasterLayer, rows: slice, columns: slice) -> Array:
 def _unpack_layer(name: str, packed: dict[str, Any], region: Region) -> Layer:
     if packed["type"] == "raster":
         window, (height, width) = _Stored(name, packed["values"], *packed["corner"]), packed["shape"]
-        raster = Raster((height, width), Affine(*packed["transform"]), packed["crs"], window, packed["is_kriged"])
+        raster = Raster(
+            (height, width),
+            Affine(*packed["transform"]),
+            packed["crs"],
+            window,
+            packed["is_kriged"],
+            tuple(packed["edges"]),
+        )
         return RasterLayer(raster, region._frame, packed["labels"])
     polygons = packed["polygons"]
     return PolygonLayer(polygons, _division(polygons, region), packed["values"], packed["labels"], packed["elsewhere"])

@@ -2,7 +2,7 @@
 
 use super::runner::run;
 use super::{Array, indices, owned, points, signed};
-use crate::quadrature::{self, Grid, Partition, Point, Shape, Supports, Triangles, Warp};
+use crate::quadrature::{self, Grid, Indicatrix, Partition, Shape, Supports, Triangles, Warp};
 use numpy::IntoPyArray;
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
@@ -18,8 +18,9 @@ impl PyPartition {
     }
 
     #[staticmethod]
-    fn warp(corner: Point, spacing: f64, across: usize, cells: Array<f64>) -> PyResult<Self> {
-        Ok(Self(Partition::Warp(Warp::new(corner, spacing, across, points(&cells))?)))
+    fn warp(boxes: Array<f64>, knots: Array<f64>, halves: Array<i64>, edges: [Array<f64>; 2]) -> PyResult<Self> {
+        let (boxes, knots, edges) = (owned(&boxes), points(&knots), edges.map(|edges| owned(&edges)));
+        Ok(Self(Partition::Warp(Warp::new(boxes.as_chunks().0, knots.as_chunks().0, &owned(&halves), edges)?)))
     }
 
     #[staticmethod]
@@ -29,7 +30,7 @@ impl PyPartition {
     }
 }
 
-type Paths<'py> = (Array<'py, i64>, Array<'py, i64>, Array<'py, bool>, Array<'py, f64>);
+type Paths<'py> = (Array<'py, i64>, Array<'py, i64>, Array<'py, bool>, Array<'py, f64>, Array<'py, f64>);
 
 #[pyfunction]
 pub fn cut<'py>(
@@ -48,6 +49,7 @@ pub fn cut<'py>(
         vertex_offsets: indices(&paths.1),
         holes: owned(&paths.2),
         vertices: points(&paths.3),
+        indicatrices: owned(&paths.4).as_chunks().0.iter().copied().map(Indicatrix).collect(),
     };
     let (partitions, edges): (Vec<_>, _) =
         (partitions.iter().map(|partition| &partition.get().0).collect(), owned(&edges));

@@ -7,7 +7,7 @@ use crate::control::{Result, require};
 
 /// A shape that reaches less than this share of a cell into the next one is not cut there. Shapes
 /// drawn on cell edges then leave no slivers after a change of units.
-const SNAP: f64 = 1e-7;
+pub const SNAP: f64 = 1e-7;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Grid {

@@ -7,8 +7,10 @@
 mod collector;
 mod curve;
 mod grid;
+mod indicatrix;
 mod partition;
 mod polygon;
+mod spacing;
 mod supports;
 #[cfg(test)]
 mod tests;
@@ -17,6 +19,7 @@ mod warp;
 
 pub use collector::Cut;
 pub use grid::Grid;
+pub use indicatrix::Indicatrix;
 pub use partition::Partition;
 pub use supports::{Shape, Supports, cut};
 pub use triangles::Triangles;

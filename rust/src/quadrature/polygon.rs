@@ -90,6 +90,13 @@ impl<'a> Outline<'a> {
         Polygon { points: self.points.to_vec(), ends: self.ends.to_vec() }
     }
 
+    /// Writes into `image` the polygon whose vertices are `f` of these.
+    pub fn map_into(self, image: &mut Polygon, f: impl Fn(Point) -> Point) {
+        image.points.clear();
+        image.points.extend(self.points.iter().map(|&p| f(p)));
+        self.ends.clone_into(&mut image.ends);
+    }
+
     #[inline]
     fn rings(self) -> impl Iterator<Item = &'a [Point]> {
         self.ends.iter().scan(0, move |start, &end| Some(&self.points[std::mem::replace(start, end)..end]))

@@ -4,9 +4,13 @@ use super::collector::{Collector, Cut, Piece};
 use super::curve::{Curve, spans};
 use super::partition::overlay;
 use super::polygon::{Moments, Outline, Polygon};
-use super::{AXES, Cell, Linear, Partition, Point, distance, dot, minus, plus, times};
+use super::{AXES, Cell, Indicatrix, Linear, Partition, Point, distance, dot, minus, plus, times};
 use crate::control::{Error, Result, Stop, require, require_offsets};
 use rayon::prelude::*;
+use std::f64::consts::TAU;
+
+/// A circle on the ground is an ellipse in a distorted plane, and is followed there by this many chords.
+const CHORDS: u32 = 128;
 
 #[derive(Clone, Copy, PartialEq, Debug)]
 pub enum Shape {
@@ -42,6 +46,9 @@ pub struct Supports {
     pub vertex_offsets: Vec<usize>,
     pub holes: Vec<bool>,
     pub vertices: Vec<Point>,
+    /// One for each vertex, or none where the plane is true to scale. Radii, and the weights of all shapes
+    /// but polygons, are then lengths and areas on the ground.
+    pub indicatrices: Vec<Indicatrix>,
 }
 
 impl Supports {
@@ -51,6 +58,8 @@ impl Supports {
         require(self.vertex_offsets.len() == self.holes.len() + 1, "each path needs a hole flag")?;
         require_offsets(&self.path_offsets, self.holes.len(), "paths")?;
         require_offsets(&self.vertex_offsets, self.vertices.len(), "vertices")?;
+        let has_all = self.indicatrices.is_empty() || self.indicatrices.len() == self.vertices.len();
+        require(has_all && self.indicatrices.iter().all(Indicatrix::is_valid), "each vertex needs a finite scale")?;
         require(self.radii.iter().all(|radius| (0.0..1e100).contains(radius)), "radii must be finite")?;
         require(self.vertices.as_flattened().iter().all(|value| value.abs() < 1e100), "vertices must be finite")
     }
@@ -86,6 +95,37 @@ pub fn cut(supports: &Supports, partitions: &[&Partition], edges: &[f64], centro
     Ok(all)
 }
 
+/// One straight segment of a line, with the scale of the ground around it.
+struct Leg {
+    from: Point,
+    to: Point,
+    /// The signed distance from the segment in the plane, positive on its left.
+    side: Linear,
+    /// The image of a unit step to the left on the ground.
+    across: Point,
+    /// The distance in the plane from the segment to the end of that step.
+    width: f64,
+    ground_per_unit: f64,
+}
+
+impl Leg {
+    fn new(from: Point, to: Point, scale: Option<Indicatrix>) -> Self {
+        let (side, step) = (Linear::left_of(from, to), minus(to, from));
+        let Some(scale) = scale else {
+            return Self { from, to, side, across: [side.x, side.y], width: 1.0, ground_per_unit: 1.0 };
+        };
+        let across = scale.across(step);
+        Self {
+            from,
+            to,
+            side,
+            across,
+            width: dot(across, [side.x, side.y]),
+            ground_per_unit: scale.ground_per_unit(step),
+        }
+    }
+}
+
 struct Cutter<'a> {
     partitions: &'a [&'a Partition],
     edges: &'a [f64],
@@ -105,25 +145,31 @@ impl<'a> Cutter<'a> {
         let (shape, radius) = (all.shapes[support], all.radii[support]);
         let numbers = all.path_offsets[support]..all.path_offsets[support + 1];
         let vertices = &all.vertices[all.vertex_offsets[numbers.start]..all.vertex_offsets[numbers.end]];
-        let paths = numbers.map(|k| (&all.vertices[all.vertex_offsets[k]..all.vertex_offsets[k + 1]], all.holes[k]));
+        let paths =
+            numbers.clone().map(|k| (&all.vertices[all.vertex_offsets[k]..all.vertex_offsets[k + 1]], all.holes[k]));
         let origin = vertices.first().copied().unwrap_or_default();
-        let points = vertices.iter().map(|&p| minus(p, origin));
-        let segments = (paths.clone().flat_map(|(path, _)| path.windows(2)))
-            .filter(|pair| distance(pair[0], pair[1]) > 1e-100)
-            .map(|pair| (minus(pair[0], origin), minus(pair[1], origin)));
+        let local = |i: usize| minus(all.vertices[i], origin);
+        let points = (all.vertex_offsets[numbers.start]..all.vertex_offsets[numbers.end])
+            .map(|i| (local(i), all.indicatrices.get(i).copied()));
+        let segments = (numbers.flat_map(|k| all.vertex_offsets[k] + 1..all.vertex_offsets[k + 1]))
+            .filter(|&i| distance(all.vertices[i - 1], all.vertices[i]) > 1e-100)
+            .map(|i| {
+                let scale = all.indicatrices.get(i).map(|scale| scale.midway_to(&all.indicatrices[i - 1]));
+                Leg::new(local(i - 1), local(i), scale)
+            });
 
         let one_piece = matches!((shape, vertices.len()), (Shape::Polygon, _) | (Shape::Discs, 1) | (Shape::Strip, 2));
         let straight = self.partitions.iter().all(|partition| matches!(partition, Partition::Grid(_)));
         self.out.begin(!(one_piece && straight));
         self.origin = origin;
         match shape {
-            Shape::Points => points.for_each(|p| self.point(p, p, 1.0)),
-            Shape::Line => segments.for_each(|(from, to)| self.curve(Curve::Segment(from, to))),
+            Shape::Points => points.for_each(|(p, _)| self.point(p, p, 1.0)),
+            Shape::Line => segments.for_each(|leg| self.curve(Curve::Segment(leg.from, leg.to), leg.ground_per_unit)),
             Shape::Polygon => self.polygon(paths),
-            Shape::Discs => points.for_each(|centre| self.disc(centre, radius)),
-            Shape::Strip => segments.for_each(|(from, to)| self.strip(from, to, radius)),
-            Shape::Circles => points.for_each(|centre| self.curve(Curve::Circle(centre, radius))),
-            Shape::Parallels => segments.for_each(|(from, to)| self.parallels(from, to, radius)),
+            Shape::Discs => points.for_each(|(centre, scale)| self.disc(centre, radius, scale)),
+            Shape::Strip => segments.for_each(|leg| self.strip(&leg, radius)),
+            Shape::Circles => points.for_each(|(centre, scale)| self.circle(centre, radius, scale)),
+            Shape::Parallels => segments.for_each(|leg| self.parallels(&leg, radius)),
         }
         self.out.finish(origin);
     }
@@ -136,8 +182,16 @@ impl<'a> Cutter<'a> {
         self.out.add(0, Piece { patch, weight, tilt: 0.0, first: times(centroid, weight) });
     }
 
-    fn curve(&mut self, curve: Curve) {
-        let (mut breaks, length) = (std::mem::take(&mut self.breaks), curve.length());
+    fn circle(&mut self, centre: Point, radius: f64, scale: Option<Indicatrix>) {
+        let Some(scale) = scale else { return self.curve(Curve::Circle(centre, radius), 1.0) };
+        let at = |k: u32| scale.in_plane(Curve::Circle([0.0; 2], radius).at(f64::from(k) / f64::from(CHORDS)));
+        for chord in (0..CHORDS).map(|k| Curve::Segment(plus(centre, at(k)), plus(centre, at(k + 1)))) {
+            self.curve(chord, TAU * radius / f64::from(CHORDS) / chord.length());
+        }
+    }
+
+    fn curve(&mut self, curve: Curve, ground_per_unit: f64) {
+        let (mut breaks, length) = (std::mem::take(&mut self.breaks), curve.length() * ground_per_unit);
         self.partitions.iter().for_each(|partition| partition.breaks(self.origin, &curve, &mut breaks));
         for (start, end) in spans(&mut breaks).filter(|_| length > 0.0) {
             // Off the middle, which is where a circle about a cell's centre touches the cell's edge.
@@ -148,13 +202,13 @@ impl<'a> Cutter<'a> {
         self.breaks = breaks;
     }
 
-    fn parallels(&mut self, from: Point, to: Point, offset: f64) {
+    fn parallels(&mut self, &Leg { from, to, across, ground_per_unit, .. }: &Leg, offset: f64) {
         // Rounded distances put lines on cell edges. Each line then takes the cell nearer the
         // transect, and at distance 0 the two take a side each.
         let nudge = 1e-13 * (dot(self.origin, self.origin).sqrt() + distance(from, to) + offset);
-        let (side, offset) = (Linear::left_of(from, to), (offset - nudge).max(nudge));
-        for shift in [offset, -offset].map(|offset| times([side.x, side.y], offset)) {
-            self.curve(Curve::Segment(plus(from, shift), plus(to, shift)));
+        let offset = (offset - nudge).max(nudge);
+        for shift in [offset, -offset].map(|offset| times(across, offset)) {
+            self.curve(Curve::Segment(plus(from, shift), plus(to, shift)), ground_per_unit);
         }
     }
 
@@ -175,13 +229,14 @@ impl<'a> Cutter<'a> {
         });
     }
 
-    fn strip(&mut self, from: Point, to: Point, radius: f64) {
-        let (side, edges, out) = (Linear::left_of(from, to), self.edges, &mut self.out);
+    fn strip(&mut self, leg: &Leg, radius: f64) {
+        let (&Leg { from, to, side, .. }, edges, out) = (leg, self.edges, &mut self.out);
+        let shift = times(leg.across, edges[edges.len() - 1] * radius);
+        let (radius, ground) = (radius * leg.width, leg.ground_per_unit / leg.width);
         // Slices on the right of the line, then a gap if the first edge is not 0, then on the left.
         let levels: Vec<f64> =
             edges.iter().rev().map(|e| -e * radius).chain(edges.iter().map(|e| e * radius)).collect();
         let (gap, last) = (edges.len() - 1, levels.len() - 2);
-        let shift = times([side.x, side.y], levels[last + 1]);
         let rectangle = Polygon::new(&[minus(from, shift), minus(to, shift), plus(to, shift), plus(from, shift)]);
         let (least, rounding) = (1e-15 * radius * distance(from, to), 1e-12 * radius);
         let mut zone = 0;
@@ -205,7 +260,10 @@ impl<'a> Cutter<'a> {
                     let tilt = 2.0 * across / (levels[k + 1] - levels[k]);
                     let (slice, tilt) = if k < gap { (gap - 1 - k, -tilt) } else { (k - gap - 1, tilt) };
                     let patch = *patch.get_or_insert_with(|| out.patch(cells));
-                    out.add(slice, Piece { patch, weight: area, tilt, first });
+                    out.add(
+                        slice,
+                        Piece { patch, weight: area * ground, tilt: tilt * ground, first: times(first, ground) },
+                    );
                 }
                 if is_last {
                     break;
@@ -215,11 +273,18 @@ impl<'a> Cutter<'a> {
         });
     }
 
-    fn disc(&mut self, centre: Point, radius: f64) {
+    /// In a distorted plane the disc's square is cut there, and each part is then measured on the ground.
+    fn disc(&mut self, centre: Point, radius: f64, scale: Option<Indicatrix>) {
         let (edges, out) = (self.edges, &mut self.out);
-        let square = Polygon::new(&[[-radius, -radius], [radius, -radius], [radius, radius], [-radius, radius]]);
-        let least = 1e-13 * radius * radius;
+        let in_plane = |p: Point| scale.map_or(p, |scale| scale.in_plane(p));
+        let square =
+            Polygon::new(&[[-radius, -radius], [radius, -radius], [radius, radius], [-radius, radius]].map(in_plane));
+        let (least, mut on_ground) = (1e-13 * radius * radius, Polygon::default());
         overlay(self.partitions, plus(self.origin, centre), square.outline(), &mut self.cells, &mut |cells, part| {
+            let part = scale.map_or(part, |scale| {
+                part.map_into(&mut on_ground, |p| scale.on_ground(p));
+                on_ground.outline()
+            });
             let gaps = AXES.map(|axis| part.range(&axis)).map(|(low, high)| low.max(-high).max(0.0));
             let nearest = dot(gaps, gaps).sqrt();
             let farthest = part.points.iter().fold(0.0, |most, &p| dot(p, p).max(most)).sqrt();
@@ -235,7 +300,10 @@ impl<'a> Cutter<'a> {
                     let tilt =
                         (2.0 * squared - (inner * inner + outer * outer) * area) / (outer * outer - inner * inner);
                     let patch = *patch.get_or_insert_with(|| out.patch(cells));
-                    out.add(slice, Piece { patch, weight: area, tilt, first: plus(first, times(centre, area)) });
+                    out.add(
+                        slice,
+                        Piece { patch, weight: area, tilt, first: plus(in_plane(first), times(centre, area)) },
+                    );
                 }
                 passed = reached;
             }

@@ -19,18 +19,24 @@ fn one(shape: Shape, radius: f64, paths: &[&[Point]]) -> Supports {
         vertex_offsets: std::iter::once(0).chain(ends).collect(),
         holes: (0..paths.len()).map(|k| k > 0).collect(),
         vertices: paths.concat(),
+        indicatrices: vec![],
     }
 }
 
-/// A rotated oblong grid, a bent grid, and two triangles that leave some of the plane uncovered.
+/// A rotated oblong grid, a bent grid with uneven columns, and two triangles that leave some of the plane uncovered.
 fn partitions(angle: f64, size: f64) -> [Partition; 3] {
     let (sin, cos) = angle.sin_cos();
-    let lattice = (0..100).map(|k| [f64::from(k % 10) * 10.0 - 45.0, f64::from(k / 10) * 10.0 - 45.0]);
-    let bent = lattice.map(|[x, y]| [x / 3.0 + 1e-5 * y * y, y / 2.0 + 1e-5 * x * y]).collect();
+    let boxes = [[-45.0, -45.0, 45.0, 45.0], [-45.0, -45.0, 45.0, 0.0], [-45.0, 0.0, 45.0, 45.0]];
+    let bent = boxes.map(|[west, south, east, north]| {
+        std::array::from_fn(|k| {
+            let (x, y) = (west + (east - west) * (k % 4) as f64 / 3.0, south + (north - south) * (k / 4) as f64 / 3.0);
+            [x / 3.0 + 1e-5 * y * y, y / 2.0 + 1e-5 * x * y]
+        })
+    });
     let corners = [[[-3.0, -4.0], [6.0, -2.0], [1.0, 7.0]], [[-3.0, -4.0], [1.0, 7.0], [-8.0, 3.0]]];
     [
         Partition::Triangles(Triangles::new(&corners, &[0, 1]).unwrap()),
-        Partition::Warp(Warp::new([-45.0, -45.0], 10.0, 10, bent).unwrap()),
+        Partition::Warp(Warp::new(&boxes, &bent, &[3, -1, -1], [vec![0.0, 0.4, 2.5, 3.0], vec![]]).unwrap()),
         Partition::Grid(Grid::new([cos / size, sin / size, 0.3, -0.6 * sin / size, 0.6 * cos / size, 0.1]).unwrap()),
     ]
 }
@@ -57,6 +63,27 @@ proptest! {
         ];
         for (support, measure) in cases {
             let total: f64 = cut(&support, &used, &[0.0, 1.0], false, &Stop::default()).unwrap().weight.iter().sum();
+            prop_assert!((total / measure - 1.0).abs() < 1e-6, "{:?}: {total} against {measure}", support.shapes);
+        }
+    }
+
+    #[test]
+    fn weights_are_measured_on_the_ground_in_a_distorted_plane(
+        angle in 0.0..3.0, size in 0.4..9.0, radius in 0.1..4.0, xx in 0.6..2.0, xy in -0.4..0.4, yy in 0.6..2.0,
+    ) {
+        let (all, scale) = (partitions(angle, size), Indicatrix([xx, xy, yy]));
+        let used: Vec<_> = all.iter().collect();
+        let path = [[1.0, -2.0], [4.0, 2.0], [-1.0, 2.0]].map(|p| scale.in_plane(p));
+        let cases = [
+            (one(Shape::Line, 0.0, &[&path]), 10.0),
+            (one(Shape::Parallels, radius, &[&path]), 20.0),
+            (one(Shape::Strip, radius, &[&path]), 20.0 * radius),
+            (one(Shape::Circles, radius, &[&path[..1]]), 2.0 * PI * radius),
+            (one(Shape::Discs, radius, &[&path[..1]]), PI * radius * radius),
+        ];
+        for (mut support, measure) in cases {
+            support.indicatrices = vec![scale; support.vertices.len()];
+            let total: f64 = cut(&support, &used, &[0.0, 0.3, 1.0], false, &Stop::default()).unwrap().weight.iter().sum();
             prop_assert!((total / measure - 1.0).abs() < 1e-6, "{:?}: {total} against {measure}", support.shapes);
         }
     }

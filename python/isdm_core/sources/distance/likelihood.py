@@ -15,6 +15,7 @@ from ...model.terms import Block, Detection, Input, Scale
 from ...space.supports import Shape, Supports
 from ..base import Survey, Tally, log_rate, poisson_constant
 from ..context import Context
+from ..coverage import Coverage
 from ..outcomes import Forecast, Outcomes
 from .records import Records
 from .simulation import Design, detection_probability, simulate
@@ -52,10 +53,15 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
         return Input(strips.nodes, strips.start[transect] + first, strips.start[transect] + end, detection=detection)
 
     def poisson(
-        transect: Ints, count: Array | int, constant: Floats | float, first: Array | int = 0, end: Array | int = slices
+        transect: Ints,
+        count: Array | int,
+        constant: Floats | float,
+        first: Array | int = 0,
+        end: Array | int = slices,
+        is_exposed: bool = True,
     ) -> Block:
-        """The count in those slices."""
-        block = Block.poisson([thinned(transect, first, end)], count, effort[transect], constant)
+        """The count in those slices. Unless it `is_exposed`, another term holds their expected number."""
+        block = Block.poisson([thinned(transect, first, end)], count, effort[transect] * is_exposed, constant)
         if moved is None:
             return block
         limits = {name: np.broadcast_to(edges[edge], len(transect)) for name, edge in (("near", first), ("far", end))}
@@ -94,6 +100,13 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
             inputs = [where, *(argument[transect] for argument in actual)]
             blocks.append(Block("sighting", inputs, {"distance": records.distance}, [source.key], constant))
 
+    terms, detail = {blocks[-1]: transect}, list[object]()
+    if (unmeasured := records.unmeasured) is not None:  # These are known only by their transects.
+        on = np.flatnonzero(unmeasured)
+        context.require_habitat(transects, strips.weights(), unmeasured)
+        blocks.append(poisson(on, unmeasured[on], unmeasured[on] * np.log(effort[on]), is_exposed=False))
+        seen, terms, detail = seen + np.rint(unmeasured), terms | {blocks[-1]: on}, [unmeasured]
+
     scale = Scale("absolute", log_rate(seen.sum(), mean_detection * effort @ strips.weights()))
     description = f"{counted(len(transects), 'point' if records.radial else 'line')}, {counted(seen.sum(), 'sighting')}"
     probe = Block.poisson([strips, *actual[:1]], 0, 1)
@@ -109,10 +122,10 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
 
     # A density of distances, or of places, is per unit of length.
     exact = records.distance is not None and source.breaks is None and source.location != "transect"
-    detail = (records.distance, context.region.units) if exact else (records.bands,)
+    detail += [records.distance, context.region.units] if exact else [records.bands]
     recorded = (source.location, breaks, *detail, transects.geometry)
     labels = transects.table.index if source.counts is not None or source.on is None else transects.keys(source._keys)
-    outcomes = Outcomes(labels, records.strips, seen, "Sightings", forecast, recorded, {blocks[-1]: transect})
+    outcomes = Outcomes(labels, records.strips, seen, "Sightings", forecast, recorded, terms)
     return Survey(
         context,
         blocks,
@@ -121,10 +134,21 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
         observed=seen.sum(),
         simulate=partial(simulate, design),
         outcomes=outcomes,
+        coverage=_coverage(source, context, records),
+        counts="groups" if records.are_groups else "individuals",
         probes=[probe],
         spread=None if source.location == "transect" else Spread(design, edges, in_slices),
         tally=Tally(transects.labels, records.strips, seen, effort * areas / areas.mean()),
     )
+
+
+def _coverage(source: "DistanceSampling", context: Context, records: Records) -> Coverage:
+    strips, others = records.strips, source.sightings_table
+    rows = len(source.table) + (0 if others is None else len(others))
+    if records.radial:
+        return Coverage(rows, strips, records.effort.sum(), "visits", sites=len(strips))
+    length = float(records.effort @ (strips.lengths() * strips.factor))
+    return Coverage(rows, strips, length, f"{context.region.units} of line", sites=len(strips))
 
 
 def slice_edges(breaks: Floats, slices: int) -> Floats:

@@ -7,13 +7,21 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ...arrays import Array, Floats, Ints
-from ...errors import InputError, counted
-from ...io.names import match
+from ...arrays import Array, Floats, Ints, floats
+from ...errors import InputError, counted, rows_named
 from ...model.syntax import parse
 from ...space.supports import Shape, Supports
 from ..context import Context
-from ..rows import Rows
+from ..rows import ROUNDING, Rows
+from .conventions import (
+    are_groups,
+    bin_columns,
+    distinct_detections,
+    doubt_effort,
+    flat_sightings,
+    recorded_distances,
+    without_sighting_positions,
+)
 
 if TYPE_CHECKING:
     from .source import DistanceSampling
@@ -32,6 +40,9 @@ class Records:
     transect: Ints | None = None
     distance: Floats | None = None
     points: Array | None = None
+    unmeasured: Floats | None = None
+    """For each transect, the sightings with no distance that are taken to lie within the truncation."""
+    are_groups: bool = False
 
     @property
     def radial(self) -> bool:
@@ -51,7 +62,10 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
     assert source.on is not None
     names = [*context.intensity.syntax.variables, *parse(source.detection).variables]
     if table is None:
-        sightings = transects[np.isfinite(transects.numbers(source.distance, "Distances", empty=True))]
+        group = pd.factorize(transects.keys(source._keys))[0]
+        is_sighting = flat_sightings(context, transects, recorded_distances(source, context, transects, True), group)
+        transects = without_sighting_positions(context, transects, group, is_sighting)
+        sightings = transects[is_sighting]
         own = [name for name in names if context.is_in_table(name)]
         transects, group = transects.groups(source._keys, [source.effort, source.length, *own], "transect")
         transect = group[sightings.positions]
@@ -62,7 +76,7 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
                     f"'{name}' is a column of the sightings only. A covariate must be known on every transect, also "
                     "where nothing was seen. Put it in the transects' table, splitting a transect where it changes."
                 )
-        sightings, transects = Rows.all(table, " of the sightings"), replace(transects, of=" of the transects")
+        sightings, transects = context.rows_of(table, " of the sightings"), replace(transects, of=" of the transects")
         transect = sightings.join(transects, source.on, "transect")
     seen = np.bincount(transect, minlength=len(transects))
     transects, strips, effort, kept = _surveyed(source, context, transects, seen)
@@ -74,9 +88,15 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
         if points is None or (shapely.get_type_id(points) != 0).any():
             raise InputError('location="exact" needs a point for each sighting: geometry, x and y, or lon and lat.')
     distance = _distances(source, context, sightings, strips[transect], points)
-    # Rounding in a change of unit must not move a distance that is on an edge into the next band.
-    band = np.searchsorted(edges[1:] * (1 + 1e-12), distance, side="left")
-    within = (band < len(edges) - 1) & ((distance > edges[0] * (1 + 1e-12)) | (edges[0] == 0))
+    is_counted = distinct_detections(context, sightings, transect, distance)
+    unmeasured, kept = sightings[is_counted & np.isnan(distance)], is_counted & ~np.isnan(distance)
+    unmeasured_on = np.bincount(transect[is_counted & ~kept], minlength=len(transects))
+    sightings, transect, distance = sightings[kept], transect[kept], distance[kept]
+    points = None if points is None else points[kept]
+    # Rounding, in a change of unit or in single precision, must not move a distance on an edge into the next band.
+    slack = 1 + (1e-12 if context.is_legacy else ROUNDING)
+    band = np.searchsorted(edges[1:] * slack, distance, side="left")
+    within = (band < len(edges) - 1) & ((distance > edges[0] * slack) | (edges[0] == 0))
     if not within.all():
         where = f"beyond the truncation of {edges[-1]:g}" if edges[0] == 0 else f"outside {edges[0]:g} to {edges[-1]:g}"
         doubt = " Are the distances in another unit? Declare it in units." if within.mean() < 0.5 else ""
@@ -87,13 +107,18 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
         context.note(
             "every distance is under a hundredth of the truncation. If they are in another unit, declare it in units."
         )
-    size = match("size", sightings.table.columns)
-    if size and (pd.to_numeric(sightings.table[size], errors="coerce") > 1).any():
-        context.note(f"the column '{size}' is not used, so densities and totals are of groups.", warns=False)
+    share = float(within.mean()) if len(within) else 1.0
+    if len(unmeasured):
+        context.note(
+            f"there is no distance for {counted(len(unmeasured), 'sighting')} ({rows_named(unmeasured.labels)}). They "
+            f"count towards density, with {share:.0%} within the truncation like the rest, but not towards detection."
+        )
     bands = np.zeros((len(transects), len(edges) - 1))
     np.add.at(bands, (transect[within], band[within]), 1)
     points = None if points is None else points[within]
-    return Records(transects, strips, effort, bands, sightings[within], transect[within], distance[within], points)
+    measured = sightings[within], transect[within], distance[within].clip(max=edges[-1]), points
+    extra = floats(share * unmeasured_on) if len(unmeasured) else None
+    return Records(transects, strips, effort, bands, *measured, extra, are_groups(context, sightings[within]))
 
 
 def _surveyed(
@@ -107,11 +132,16 @@ def _surveyed(
     transects, effort, length = transects[kept], effort[kept], length[kept]
     strips = _strips(source, context, transects, length)
     if isinstance(source.effort, str) and source.length is None and (strips.shape == Shape.STRIP).all():
-        ratio = effort / shapely.length(strips.geometry)
+        ratio = effort / strips.lengths()
         if np.ptp(effort) > 0 and ratio.std() < 0.1 * effort.std() / effort.mean() * ratio.mean():
             context.note(
                 "effort follows the lines' lengths. It should be the times surveyed; length is already counted."
             )
+    doubt_effort(source, context, transects, strips.lengths() if strips.shape[0] == Shape.STRIP else None)
+    context.doubt_size(
+        f"a disc of the truncation's radius, {strips.radius[0]:g} {context.region.units},",
+        np.pi * strips.radius[0] ** 2,
+    )
     return transects, strips, effort, kept
 
 
@@ -128,13 +158,13 @@ def _strips(source: "DistanceSampling", context: Context, transects: Rows, lengt
         if 1 in dimensions:
             raise InputError('shape is "point", but the transects are lines. Leave shape out.')
         if geometry is not None:
-            return Supports.of(geometry, Shape.DISCS, truncation)
+            return Supports.of(geometry, Shape.DISCS, truncation).on_ground(context.region._frame)
         return replace(Supports.of(np.full(len(transects), shapely.Point(0, 0)), Shape.DISCS, truncation), drawn=True)
 
     if geometry is not None and 1 in dimensions:
-        strips = Supports.of(geometry, Shape.STRIP, truncation)
+        strips = Supports.of(geometry, Shape.STRIP, truncation).on_ground(context.region._frame)
         if source.length is not None:
-            strips = strips.times(length / shapely.length(geometry))
+            strips = strips.times(length / strips.lengths())
             if not 0.5 < np.median(strips.factor) < 2:
                 context.note(
                     f"length is {np.median(strips.factor):.3g} times that of the lines. Declare its unit in units."
@@ -155,19 +185,19 @@ def _strips(source: "DistanceSampling", context: Context, transects: Rows, lengt
 def _distances(
     source: "DistanceSampling", context: Context, sightings: Rows, strips: Supports, points: Array | None
 ) -> Floats:
-    recorded = source.distance in sightings.table
+    """NaN for a sighting of a flat file that has none."""
+    recorded = source.distance in sightings.table or bin_columns(source, context, sightings) is not None
     if source.location == "transect":
         # Distances then serve only to truncate.
         if not recorded:
             return np.full(len(sightings), source.band_edges[-1])
-        known = sightings.numbers(source.distance, "Distances", empty=True)
-        return np.where(np.isnan(known), source.band_edges[-1], known * context.unit(source.distance))
+        return np.nan_to_num(recorded_distances(source, context, sightings, empty=True), nan=source.band_edges[-1])
     if points is None or strips.drawn:
-        return sightings.numbers(source.distance, "Distances") * context.unit(source.distance)
-    measured = shapely.distance(strips.geometry, points)
+        return recorded_distances(source, context, sightings, empty=source.sightings is None)
+    measured = strips.distances_to(points)
     if not recorded:
         return measured
-    distance = sightings.numbers(source.distance, "Distances") * context.unit(source.distance)
+    distance = recorded_distances(source, context, sightings, empty=False)
     if (apart := np.abs(distance - measured) > 0.1 * source.band_edges[-1]).any():
         context.note(
             f"in {sightings.named(apart)}, the distance is far from what the coordinates give. The recorded one "

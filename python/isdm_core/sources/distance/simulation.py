@@ -73,7 +73,8 @@ def simulate(design: Design, draw: Draw) -> "DistanceSampling":
         sightings = gpd.GeoDataFrame(
             sightings, geometry=shapely.points(xy / context.region._frame.scale), crs=context.region.crs
         )
-    transects = source.table if source.sightings is not None else records.transects.table.drop(columns=source.distance)
+    flat = records.transects.table.drop(columns=source.distance, errors="ignore")
+    transects = source.table if source.sightings is not None else flat
     units = {name: unit for name, unit in (source.units or {}).items() if name in transects or name in sightings}
     return replace(source, transects=transects, sightings=sightings, on=keys, units=units)
 
@@ -86,6 +87,8 @@ def _scatter(records: Records, transect: Ints, rng: np.random.Generator) -> tupl
     size = np.ones(len(vertices))
     if not records.radial:
         step[:-1] = np.diff(start) * (np.diff(part) == 0)
+        # Steps are taken on the ground, and brought back into the plane at the end.
+        step = records.strips.steps_on_ground(vertices, np.column_stack([step.real, step.imag])) @ np.array([1, 1j])
         size = np.abs(step)
     # Each transect's pieces fill one unit of this scale.
     ends = np.cumsum(size / sum_by(owner, size, len(records.strips))[owner])
@@ -93,11 +96,12 @@ def _scatter(records: Records, transect: Ints, rng: np.random.Generator) -> tupl
     along, across, truncation = rng.random(len(piece)), rng.random(len(piece)), records.strips.radius[transect]
     if records.radial:
         distance = truncation * np.sqrt(across)
-        point = start[piece] + distance * np.exp(2j * np.pi * along)
+        offset = distance * np.exp(2j * np.pi * along)
     else:
         distance = truncation * np.abs(2 * across - 1)
-        point = start[piece] + step[piece] * (along + 1j * truncation * (2 * across - 1) / size[piece])
-    return np.column_stack([point.real, point.imag]), distance
+        offset = step[piece] * (along + 1j * truncation * (2 * across - 1) / size[piece])
+    steps = records.strips.steps_in_plane(vertices[piece], np.column_stack([offset.real, offset.imag]))
+    return vertices[piece] + steps, distance
 
 
 def misjudgement(distance: Floats, error: float, normal: bool) -> Any:

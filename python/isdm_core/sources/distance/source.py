@@ -1,9 +1,9 @@
 """The arguments of a distance survey."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from ...io.names import folded, match
 from ...io.tables import TableLike, as_table
 from ..base import Column, Source, Survey
 from ..context import Context
+from ..rows import ROUNDING
 from .likelihood import build
 from .records import read_records
 
@@ -29,7 +30,8 @@ class DistanceSampling(Source):
             a row for each sighting instead, and a row with an empty distance for a transect with none.
         sightings: A table with a row for each animal or group seen.
         on: The column, or columns, that say which transect a row belongs to.
-        distance: The column of perpendicular or radial distances.
+        distance: The column of perpendicular or radial distances. With `breaks`, the columns `distbegin` and
+            `distend` serve in its place.
         truncation: The greatest distance used. By default the last of `breaks`.
         breaks: The edges of distance bands, which are closed on the right. Distances are binned into them.
         counts: The columns of `transects` that hold each band's count, in place of sightings.
@@ -101,11 +103,11 @@ class DistanceSampling(Source):
             )
         if self.truncation is None:
             return edges
-        if self.truncation not in edges[1:]:
+        if not is_number(self.truncation) or not np.isclose(edges[1:], self.truncation, rtol=ROUNDING, atol=0).any():
             raise InputError(
                 f"truncation ({self.truncation!r}) must be one of the breaks. Leave it out to use the last."
             )
-        return edges[edges <= self.truncation]
+        return edges[edges <= self.truncation * (1 + ROUNDING)]
 
     @property
     def _given_table(self) -> TableLike:
@@ -114,7 +116,7 @@ class DistanceSampling(Source):
     @cached_property
     def sightings_table(self) -> pd.DataFrame | None:
         """The sightings, as read."""
-        return None if self.sightings is None else as_table(self.sightings)
+        return None if self.sightings is None else as_table(self.sightings, [self.distance])
 
     @property
     def _tables(self) -> dict[str, Any]:
@@ -127,6 +129,18 @@ class DistanceSampling(Source):
         is_flat = self.sightings is None and list(map(folded, keys)) == ["samplelabel"]
         stratum = match("Region.Label", self.table.columns) if is_flat else None
         return keys if stratum is None else [stratum, *keys]
+
+    def _matched(self, covariates: Sequence[str], layers: Collection[str]) -> Self:
+        """Also with `on` taken within its stratum, wherever the tables have one and a label recurs in several."""
+        source = super()._matched(covariates, layers)
+        tables = [table for table in source._tables.values() if table is not None]
+        keys, stratum = source._keys, match("Region.Label", source.table.columns)
+        if not keys or stratum in (None, *keys) or not set(keys) <= set(source.table):
+            return source
+        pairs = pd.DataFrame(source.table)[[stratum, *keys]].dropna().drop_duplicates()
+        if not pairs.duplicated(keys).any() or any(match(stratum, table.columns) is None for table in tables):
+            return source
+        return replace(source, **source._tables, on=[stratum, *keys])._matched(covariates, layers)
 
     def survey(self, context: Context) -> Survey:
         return build(self, context, read_records(self, context))

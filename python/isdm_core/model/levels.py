@@ -1,0 +1,74 @@
+"""The levels of a categorical covariate, however they were typed."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import InputError, listing, warn
+from .syntax import Syntax
+
+
+def tidy(level: Any) -> Any:
+    """Class 3 of a raster and class 3 of a table are one level, called `3`."""
+    level = level.item() if isinstance(level, np.generic) else level
+    if not isinstance(level, int | float | str):  # dates and intervals go by their text, which can be saved
+        return str(level)
+    return int(level) if isinstance(level, float) and level.is_integer() else level
+
+
+def levels_in(columns: Sequence[Array]) -> list[Any]:
+    found = {tidy(level): level for column in columns for level in pd.unique(column)}
+    if len(found) > 500:
+        raise InputError(
+            f"a categorical covariate has {len(found):,} levels, and the limit is 500. Is it really a class?"
+        )
+    if len({type(level) for level in found.values()}) == 1:
+        with suppress(TypeError):
+            return sorted(found, key=found.__getitem__)
+    return sorted(found, key=lambda level: (isinstance(level, str), level))
+
+
+def _spelling(level: Any) -> str:
+    return " ".join(str(level).split()).casefold()
+
+
+def in_one_spelling(name: str, levels: list[Any], columns: Sequence[Array], syntax: Syntax) -> list[Any]:
+    """The levels, with only the commonest of those that are one word but for its capitals or padding."""
+    alike: dict[str, list[Any]] = {}
+    for level in levels:
+        alike.setdefault(_spelling(level), []).append(level)
+    for key, spellings in alike.items():
+        if len(spellings) == 1:
+            continue
+        # Capitals can tell short codes apart, such as the soil horizons Ab and AB.
+        words = {" ".join(str(each).split()) for each in spellings}
+        is_word = len(key) > 2 and words <= {key, key.upper(), key.title(), key.capitalize()}
+        is_named = any(f"{mark}{each}{mark}" in syntax.text for each in spellings for mark in "'\"")
+        fault = f"covariate '{name}' has the classes {listing(map(repr, spellings))}, which differ only in typing."
+        if is_named or not (is_word or len(words) == 1):
+            warn(f"{fault} They are kept apart. If they are one class, spell it one way.")
+            continue
+        usual = max(spellings, key=lambda each: sum(np.count_nonzero(column == each) for column in columns))
+        levels = [level for level in levels if level == usual or level not in spellings]
+        warn(f"{fault} They are taken as one, {usual!r}. If they differ, rename them.")
+    return levels
+
+
+def places_of(found: Iterable[Any], levels: list[Any]) -> dict[Any, int | None]:
+    """The position among `levels` of each class that was found, in its own spelling or else in the only like one."""
+    exact, spellings = {level: place for place, level in enumerate(levels)}, Counter(map(_spelling, levels))
+    alike = {key: place for place, key in enumerate(map(_spelling, levels)) if spellings[key] == 1}
+    return {
+        level: exact.get(level, alike.get(_spelling(level)) if _may_vary(level) else None) for level in map(tidy, found)
+    }
+
+
+def _may_vary(level: Any) -> bool:
+    """Whether another spelling is the same class. That is not so for a short code in other capitals."""
+    text = str(level)
+    return len(text.strip()) > 2 or text != text.strip() or text.upper() == text.lower()

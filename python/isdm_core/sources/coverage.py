@@ -1,0 +1,53 @@
+"""What was understood of a source: its rows, sites, effort and ground."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from ..arrays import Ints
+from ..space.supports import Shape, Supports
+
+
+@dataclass(frozen=True)
+class Totals:
+    rows: int
+    sites: int
+    effort: float | None
+    effort_unit: str
+    ground: float
+    """The summed size of the distinct supports. Where they overlap, the ground counts twice."""
+    dimension: int
+    """2 if that size is an area, 1 if it is a length, and 0 if the supports are bare points."""
+
+
+@dataclass(frozen=True)
+class Coverage:
+    rows: int
+    """How many rows of its tables were read as data."""
+    supports: Supports
+    effort: float | None = None
+    effort_unit: str = ""
+    has_area: bool = False
+    """Whether each support stands for an area, though it may be a point or a line."""
+    sites: int | None = None
+    """How many sites its keys declare. By default they are told apart by place."""
+    searched: float | None = None
+    """The area that was searched, where that is not the supports' own."""
+
+    def distinct(self) -> Ints:
+        """One support for each place."""
+        if (places := self.supports.place) is None:
+            return np.arange(len(self.supports))
+        marks = np.column_stack([shapely.bounds(places), shapely.length(places), shapely.area(places)])
+        return np.flatnonzero(~pd.DataFrame(marks).duplicated())
+
+    @cached_property
+    def totals(self) -> Totals:
+        supports = self.supports[self.distinct()]
+        is_areal = self.has_area or self.searched is not None or supports.is_areal.all()
+        dimension = 2 if is_areal else int((supports.shape == Shape.LINE).all())
+        ground = float(supports.measure().sum()) if self.searched is None else self.searched
+        return Totals(self.rows, self.sites or len(supports), self.effort, self.effort_unit, ground, dimension)

@@ -1,0 +1,188 @@
+"""A table whose rows are cells, given as polygons or by their centres, and the layers that its columns become."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyproj
+import shapely
+from rasterio.transform import Affine
+from scipy import spatial
+
+from ..arrays import Array, Floats, Ints, sum_by
+from ..errors import InputError, counted, rows_named, warn
+from ..io.names import folded
+from ..io.rasters import from_values
+from ..io.tables import column_in, matching, numbers_in
+from .divisions import Triangles
+from .earth import wrapped
+from .frame import FARTHEST, Frame
+from .grids import RasterCells, aligned_cells, lattice_cells, nearest_cells
+from .layers import Layer, PolygonLayer, RasterLayer, division_of
+from .planes import limits_of
+from .polygons import repaired
+from .quadrature import cut
+from .supports import Supports
+
+CellArea: TypeAlias = str | Mapping[str, str] | Literal[False] | None
+"""The `cell_area` of a `Region`."""
+
+_AREA = re.compile(r"(?:cell|grid|shape)?area(?:insurvey)?(?:in)?\(?(km2|sqkm|m2|sqm|ha)?\)?")
+_UNITS = {"sqkm": "km2", "sqm": "m2"}
+_TIMES = {"year", "yr", "season", "period", "time", "date", "month", "quarter", "week", "day"}
+
+
+@dataclass(frozen=True)
+class CellTable:
+    table: pd.DataFrame
+    cell: Ints
+    """Each row's cell. A grid that is repeated for each year has several rows in a cell."""
+    frame: Frame
+    cells: RasterCells | tuple[Array, Triangles]
+    crs: pyproj.CRS | None = None
+    """That of a raster's cells."""
+    is_regular: bool = True
+    """Whether the cells' own sizes are known, as those of points with only a column of areas are not."""
+
+    @property
+    def count(self) -> int:
+        return int(self.cell.max()) + 1
+
+    @property
+    def is_grid(self) -> bool:
+        return bool(shapely.get_dimensions(self.table.geometry.iloc[0]) == 0)
+
+    def layer(self, values: Floats, labels: Array | None = None) -> Layer:
+        """From one value for each cell."""
+        if not isinstance(self.cells, RasterCells):
+            return PolygonLayer(*self.cells, values, labels)
+        grid = np.full(self.cells.shape, np.nan)
+        grid[self.cells.row, self.cells.column] = values
+        raster = replace(from_values(grid, self.cells.transform, self.crs), edges=self.cells.edges)
+        return RasterLayer(raster, self.frame, labels)
+
+    def means(self, values: Floats) -> tuple[Floats, int]:
+        """Each cell's mean of its rows' values, and the number of cells in which they differ."""
+        if self.count == len(self.cell):
+            return values[np.argsort(self.cell)], 0
+        groups = pd.Series(values).groupby(self.cell)
+        low, high = groups.min().to_numpy(), groups.max().to_numpy()
+        differs = ~np.isclose(low, high, rtol=1e-6, atol=0, equal_nan=True)
+        return np.where(differs, groups.mean(), low), int(differs.sum())
+
+    def tells_repeats_apart(self, name: str, values: Floats) -> bool:
+        """Whether a column that differs within cells is a year or the like, and so describes no ground."""
+        return folded(name) in _TIMES or len(np.unique(values)) <= np.bincount(self.cell).max()
+
+    def areas_in_plane(self) -> Floats:
+        numbered = self.layer(np.arange(self.count, dtype=float))
+        nodes = cut(Supports.of(np.array([numbered.footprint()])), [numbered.division])
+        cell = np.nan_to_num(numbered.values(nodes.cells[numbered.division]), nan=self.count).astype(np.int64)
+        return sum_by(cell[nodes.patch], nodes.weight, self.count + 1)[:-1]
+
+
+def cells_of_polygons(table: pd.DataFrame, frame: Frame, known: Mapping[str, Layer]) -> CellTable:
+    geometry = table.geometry.to_numpy()
+    cell = np.arange(len(table))
+    if pd.DataFrame(shapely.bounds(geometry)).duplicated().any():
+        cell = pd.factorize(shapely.to_wkb(geometry))[0]
+    first = np.unique(cell, return_index=True)[1]
+    polygons = repaired(frame.project(geometry[first], table.crs, near_study=True))
+    return CellTable(
+        table, cell, frame, (polygons, division_of(polygons, table.index.to_numpy()[first], known.values()))
+    )
+
+
+def cells_of_points(table: pd.DataFrame, frame: Frame, cell_area: CellArea) -> CellTable | None:
+    """`None` if the points are scattered, and no column of areas makes cells of them."""
+    xy, crs = shapely.get_coordinates(table.geometry.to_numpy()), table.crs or frame.given
+    if not (np.abs(xy) < FARTHEST).all():
+        return None
+    if crs is not None and crs.is_geographic and np.ptp(xy[:, 0]) > 180:
+        west = limits_of(xy)[0]
+        xy[:, 0] = west + (wrapped(xy[:, 0]) - west + 1e-9) % 360 - 1e-9
+    # Repeats of a point may differ in their last digits.
+    cell = pd.factorize(np.rint((xy - xy[0]) / max(1e-8 * np.ptp(xy, axis=0).max(), 1e-300)) @ [1, 1j])[0]
+    first = np.unique(cell, return_index=True)[1]
+    if (aligned := aligned_cells(xy[first])) is not None:
+        places, place = np.unique(aligned.row * aligned.shape[1] + aligned.column, return_inverse=True)
+        row, column = np.divmod(places, aligned.shape[1])
+        return CellTable(table, place[cell], frame, replace(aligned, row=row, column=column), table.crs)
+    if not (np.abs(points := frame.points(xy[first], table.crs)) < FARTHEST).all():
+        return None
+    if isinstance(found := lattice_cells(points), RasterCells):
+        transform = Affine(*(entry / frame.scale for entry in found.transform[:6]))
+        return CellTable(table, cell, frame, replace(found, transform=transform), frame.crs)
+    is_regular = found is not None
+    if found is None and (column := AreaColumn.of(table, cell_area)) is not None and len(points) >= 3:
+        spacing = spatial.KDTree(points).query(points, 2)[0][:, 1]
+        if (unit := column.unit_for(column.values[first], spacing**2, frame, most=5.0)) is not None:
+            found = nearest_cells(points, column.values[first] * frame.factor(unit, 2))
+            if cell_area is None:
+                warn(
+                    f"the points are not a regular grid, but have a column '{column.name}'. Each is taken for a cell "
+                    f"of that many {unit}. If they are where the covariates were measured, pass cell_area=False."
+                )
+    if found is None:
+        return None
+    division = Triangles.of_polygons(found, table.index.to_numpy()[first])
+    return CellTable(table, cell, frame, (found, division), is_regular=is_regular)
+
+
+@dataclass(frozen=True)
+class AreaColumn:
+    """A grid's column of the area of each cell, or of its part within the study."""
+
+    name: str
+    values: Floats
+    unit: str | None
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, cell_area: CellArea) -> "AreaColumn | None":
+        if cell_area is False:
+            return None
+        if cell_area is None:
+            numeric = (name for name in table.select_dtypes("number") if _AREA.fullmatch(folded(name)))
+            name, unit = next(numeric, None), None
+        else:
+            name, unit = (cell_area, None) if isinstance(cell_area, str) else next(iter(cell_area.items()))
+            column_in(table := matching(table, [name]), name)
+        if name is None:
+            return None
+        values, named = numbers_in(table, name), _AREA.fullmatch(folded(name))
+        if (bad := ~(values >= 0) | np.isinf(values)).any():
+            raise InputError(
+                f"column '{name}' is taken for the cells' areas, but is empty or negative in "
+                f"{rows_named(table.index[bad])}. Fill it in, or pass cell_area=False if it is something else."
+            )
+        return cls(name, values, unit or (named and named[1] and _UNITS.get(named[1], named[1])) or None)
+
+    def unit_for(self, stated: Floats, sizes: Floats, frame: Frame, most: float = 1.5) -> str | None:
+        """Its own unit, or else the one in which the fuller cells have from a twentieth to `most` times their sizes."""
+        if self.unit is not None:
+            return self.unit
+        ratio = np.quantile(stated[sizes > 0] / sizes[sizes > 0], 0.9 if most < 2 else 0.5)
+        return next((unit for unit in ("km2", "ha", "m2") if 0.05 < ratio * frame.factor(unit, 2) <= most), None)
+
+
+def shares_of(cells: CellTable, cell_area: CellArea) -> tuple[Layer, str] | None:
+    """Each cell's stated area as a share of its own, and the words for where that came from."""
+    if (column := AreaColumn.of(cells.table, cell_area)) is None:
+        return None
+    (stated, differing), sizes = cells.means(column.values), cells.areas_in_plane()
+    remedy = f"Give its unit, as in cell_area={{'{column.name}': 'nmi2'}}, or pass cell_area=False."
+    if (unit := column.unit_for(stated, sizes, cells.frame, 1.5 if cells.is_regular else 5.0)) is None:
+        warn(
+            f"the grid's column '{column.name}' is not used for its cells' areas, since it does not match their size "
+            f"({np.median(sizes):.4g} {cells.frame.units}2) in m2, ha or km2. {remedy}"
+        )
+        return None
+    shares = np.divide(stated * cells.frame.factor(unit, 2), sizes, out=np.ones(len(sizes)), where=sizes > 0)
+    if column.unit is None and cells.is_regular and np.quantile(shares, 0.9) < 0.7:
+        warn(f"the grid's column '{column.name}' is taken in {unit}, though few cells are then nearly full. {remedy}")
+    if differing:
+        warn(f"column '{column.name}' differs between the rows of {counted(differing, 'cell')}. Their mean is used.")
+    return cells.layer(shares), f"with the areas in its column '{column.name}' ({unit})"

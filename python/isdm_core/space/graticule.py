@@ -1,0 +1,176 @@
+"""Polygons and lines in longitude and latitude, across the antimeridian and round the poles."""
+
+import warnings
+
+import numpy as np
+import pyproj
+import shapely
+
+from ..arrays import Array, Bounds, Floats, offsets, owners
+from ..errors import warn
+from .earth import GEOD, WGS84, convert, wrapped
+from .polygons import polygons_only, repaired
+
+_AT_POLE = 89.99
+_LEG = 2000.0
+"""Geodesics are followed in legs of at most this many metres. Up to 75° of latitude, those stray under a metre."""
+
+
+def unwrapped(polygons: Array, warns: bool = True) -> Array:
+    """Polygons in degrees, with longitudes that run on past ±180 where a side crosses the antimeridian."""
+    bounds, polygons = shapely.bounds(polygons), np.array(polygons, dtype=object)
+    is_wide = (bounds[:, 2] - bounds[:, 0] > 180) & (np.abs(bounds) <= [360, 90, 360, 90]).all(axis=1)
+    for i in np.flatnonzero(is_wide):
+        with warnings.catch_warnings(action=None if warns else "ignore"):
+            polygons[i] = _continuous(polygons[i], is_dense=False)
+    return polygons
+
+
+def in_degrees(polygons: Array, crs: pyproj.CRS, step: float) -> Array:
+    """Polygons in WGS84, with continuous longitudes. Sides that will curve get a vertex every `step` of `crs`."""
+    if crs.is_geographic and not crs.is_derived:
+
+        def shifted(xy: Floats) -> Floats:
+            longitude, latitude = convert(xy, crs, WGS84).T
+            return np.column_stack([xy[:, 0] + wrapped(longitude - xy[:, 0]), latitude])
+
+        return polygons if crs == WGS84 else shapely.transform(polygons, shifted)
+    degrees = shapely.transform(shapely.segmentize(polygons, step), lambda xy: convert(xy, crs, WGS84))
+    bounds, poles = shapely.bounds(degrees), convert(np.array([[0.0, 90], [0, -90]]), WGS84, crs)
+    with np.errstate(invalid="ignore"):
+        is_wide = (bounds[:, 2] - bounds[:, 0] > 180) & np.isfinite(bounds).all(axis=1)
+    for i in np.flatnonzero(is_wide):
+        north, south = shapely.intersects_xy(polygons[i].envelope, *poles.T)
+        degrees[i] = _continuous(degrees[i], is_dense=True, pole=90 * (int(north) - int(south)))
+    return degrees
+
+
+def _continuous(polygon: shapely.Geometry, is_dense: bool, pole: float = 0) -> shapely.Geometry:
+    """`is_dense` says that no side is long. `pole` is the latitude of the one that it surrounds, if that is known."""
+    parts, has_changed = [], False
+    for part in shapely.get_parts(polygon):
+        rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(part)]
+        turns = [_turns(ring, is_dense) for ring in rings]
+        if any(each.any() for each in turns):
+            shell, *holes = (_enclosed(ring, each, pole) for ring, each in zip(rings, turns, strict=True))
+            for hole in (_moved(hole, shift) for hole in holes for shift in (-360, 0, 360)):
+                shell = shapely.difference(shell, hole)
+            part, has_changed = shell, True
+        parts.append(part)
+    return shapely.multipolygons(shapely.get_parts(polygons_only(np.array(parts)))) if has_changed else polygon
+
+
+def _turns(ring: Floats, is_dense: bool) -> Floats:
+    """The multiple of 360 to add to each vertex's longitude, so that every side goes the way that was meant."""
+    steps = np.diff(ring[:, 0])
+    crosses = (np.abs(steps) > 180) & (np.minimum(np.abs(ring[1:, 1]), np.abs(ring[:-1, 1])) < _AT_POLE)
+    turns = np.concatenate([[0], np.cumsum(-360 * np.sign(steps) * crosses)])
+    return turns if is_dense or not crosses.any() or _means_to_cross(ring, turns) else 0 * turns
+
+
+def _means_to_cross(ring: Floats, turns: Floats) -> bool:
+    """Whether a ring's sides of more than 180° go the short way round, across the antimeridian."""
+    spans, crosses = np.abs(np.diff(ring[:, 0] + turns)), np.diff(turns) != 0
+    short, others, as_drawn = spans[crosses].max(), spans[~crosses].max(initial=0), shapely.Polygon(ring)
+    if not as_drawn.is_valid:
+        return bool(short > 1e-6 or turns[-1] != 0 or others < 180)
+    if short < 1e-6:  # The sides run from −180 to 180, as those of a box round the globe do.
+        return bool(turns[-1] != 0 and (np.diff(ring[:, 1])[crosses] == 0).all() and not _has_seam_side(ring))
+    if short <= min(3 * others, 120) and (turns[-1] == 0 or len(ring) > 4):  # They are like the ring's other sides.
+        return True
+    if turns[-1] != 0:
+        return False
+    # A box could be either. GeoJSON and shapely.box(west, south, east, north) both draw it anticlockwise.
+    by_direction, by_width, height = not as_drawn.exterior.is_ccw, short <= 90, np.ptp(ring[:, 1])
+    if by_direction == by_width or (short <= 10 and height <= 20):
+        return bool(by_width)
+    does_cross = by_direction if short > 90 or height > 2 * short else True
+    west, east = ring[:, 0].min(), ring[:, 0].max()
+    taken, other = ("across the antimeridian", "the other way") if does_cross else ("eastwards", "the short way")
+    warn(
+        f"a polygon's side runs from longitude {west:g} to {east:g}, and could go either way round the globe. It is "
+        f"taken to go {taken}, over {short if does_cross else 360 - short:g}°. To make it go {other}, add vertices "
+        "along it."
+    )
+    return does_cross
+
+
+def _has_seam_side(ring: Floats) -> bool:
+    """Whether a ring runs north or south along its own western or eastern limit."""
+    at_limit = np.isin(ring[:, 0], (ring[:, 0].min(), ring[:, 0].max()))
+    return bool((at_limit[1:] & (np.diff(ring[:, 0]) == 0) & (np.diff(ring[:, 1]) != 0)).any())
+
+
+def _enclosed(ring: Floats, turns: Floats, pole: float) -> shapely.Geometry:
+    """The polygon within a ring. One that winds round the globe holds `pole`, or else the nearer pole."""
+    ring = np.column_stack([ring[:, 0] + turns, ring[:, 1]])
+    if turns[-1] != 0:
+        pole = pole or np.copysign(90, ring[:, 1].mean())
+        ring = np.vstack([ring, [ring[-1, 0], pole], [ring[0, 0], pole]])
+    ring[:, 0] += 360 * (ring[:, 0].min() < -180)
+    return repaired(np.array([shapely.Polygon(ring)]))[0]
+
+
+def _moved(geometry: shapely.Geometry | Array, east: float) -> shapely.Geometry | Array:
+    return shapely.transform(geometry, lambda xy: xy + np.array([east, 0]))
+
+
+def within_window(polygons: Array, window: Bounds) -> Array:
+    """The parts of unwrapped polygons that lie in a box of degrees, moved by whole turns to its longitudes."""
+    (west, south, east, north), bounds = window, shapely.bounds(polygons)
+    found = np.full(len(polygons), shapely.Polygon(), dtype=object)
+    for shift in (-720, -360, 0, 360, 720):
+        low, high = bounds[:, :2] + [shift, 0], bounds[:, 2:] + [shift, 0]
+        meets = np.flatnonzero(((high > [west, south]) & (low < [east, north])).all(axis=1))
+        parts = _moved(polygons[meets], shift)
+        crosses = ((low[meets] < [west, south]) | (high[meets] > [east, north])).any(axis=1)
+        parts[crosses] = polygons_only(shapely.intersection(repaired(parts[crosses]), shapely.box(*window)))
+        again = ~shapely.is_empty(found[meets])
+        parts[again] = shapely.union(repaired(found[meets][again]), repaired(parts[again]))
+        found[meets] = parts
+    return found
+
+
+def along_geodesics(lines: Array, crs: pyproj.CRS, west: float | None) -> Array:
+    """Lines in WGS84, with vertices added along each long segment's geodesic.
+
+    With `west`, longitudes run from there through 360°, and a line that crosses that meridian is parted at it.
+    """
+    parts, line = shapely.get_parts(lines, return_index=True)
+    xy, part = shapely.get_coordinates(parts, return_index=True)
+    start = convert(xy, crs, WGS84)
+    azimuth, _, length = GEOD.inv(*start.T, *np.roll(start, -1, axis=0).T)
+    legs = np.where(np.diff(part, append=-1) == 0, np.maximum(1, np.ceil(length / _LEG)), 1).astype(np.int64)
+    vertex = owners(ends := offsets(legs))
+    xy, part, share = start[vertex], part[vertex], (np.arange(ends[-1]) - ends[vertex]) / legs[vertex]
+    added = share > 0
+    if added.any():
+        arguments = (*xy[added].T, azimuth[vertex[added]], (share * length[vertex])[added])
+        xy[added] = np.column_stack(GEOD.fwd(*(each.tolist() for each in arguments))[:2])
+    is_first = np.diff(part, prepend=-1) != 0
+    if west is not None:
+        xy[:, 0] = west + (xy[:, 0] - west) % 360
+        after = np.flatnonzero(~is_first & (np.abs(np.diff(xy[:, 0], prepend=0)) > 180))
+        before, step = xy[after - 1], wrapped(xy[after, 0] - xy[after - 1, 0])
+        edge = np.where(before[:, 0] > west + 180, west + 360, west)
+        reached = np.divide(edge - before[:, 0], step, out=np.zeros(len(step)), where=step != 0)
+        latitude = before[:, 1] + reached * (xy[after, 1] - before[:, 1])
+        meeting = np.column_stack([edge, latitude, 2 * west + 360 - edge, latitude]).reshape(-1, 2)
+        twice = np.repeat(after, 2)
+        xy, part = np.insert(xy, twice, meeting, axis=0), np.insert(part, twice, part[twice])
+        is_first = np.insert(is_first, twice, np.tile([False, True], len(after)))
+    paths = shapely.linestrings(xy, indices=np.cumsum(is_first) - 1)
+    return shapely.multilinestrings(paths, indices=line[part[is_first]])
+
+
+def clipped_to_earth(polygon: shapely.Geometry, crs: pyproj.CRS) -> shapely.Geometry:
+    """A raster's outline without what lies beyond a pole, or beyond the edge of a map of the world."""
+    if crs.is_geographic:
+        return shapely.transform(polygon, lambda xy: xy.clip([-np.inf, -90], [np.inf, 90]))
+    settings = crs.coordinate_operation.params if crs.coordinate_operation else []
+    middle = next((float(each.value) for each in settings if each.name.startswith("Longitude")), 0.0)
+    globe = shapely.segmentize(shapely.box(middle - 179.9999, -89.999, middle + 179.9999, 89.999), 0.1)
+    earth = shapely.transform(globe, lambda xy: convert(xy, WGS84, crs))
+    if not np.isfinite(earth.bounds).all() or not earth.is_valid:
+        return polygon
+    return polygons_only(shapely.intersection(repaired(np.array([polygon])), earth))[0]

@@ -1,0 +1,102 @@
+"""The tiles over which `rust/src/quadrature/warp.rs` interpolates the columns and rows of a raster in another CRS."""
+
+from collections.abc import Callable
+
+import numpy as np
+import shapely
+
+from ..arrays import Bools, Floats, Ints
+
+_ACCURATE = 1e-5
+"""The error, in cells, to which tiles are refined."""
+_ADEQUATE = 1e-2
+"""The error that is accepted once more than `_MOST_HALVED` tiles of one size would have to be halved."""
+_MOST_HALVED, _DEEPEST = 2048, 48
+_NOWHERE = -1e8
+"""A column and row that no raster has."""
+
+_SHARES = np.stack(np.meshgrid(*[np.linspace(0, 1, 7)] * 2), axis=-1)
+"""Where a tile is sampled. Every other point is a knot, and those between test the interpolation."""
+_CUBIC = np.vander(np.linspace(0, 1, 7), 4) @ np.linalg.inv(np.vander(np.linspace(0, 1, 4), 4))
+
+
+def tiles_over(
+    boxes: Floats, cells_at: Callable[[Floats], Floats], period: int | None, margin: float
+) -> tuple[Floats, Floats, Ints]:
+    """A k-d tree over some boxes, as the arguments of `Partition.warp`.
+
+    Tiles are halved until a bicubic fits. Those at a pole, a seam or the edge of the CRS never do, and so end up tiny.
+    `period` is the number of columns that go round the globe, where they do. The first tile is at least
+    `margin` wide and high.
+    """
+    low, high = np.nanmin(boxes[:, :2], axis=0), np.nanmax(boxes[:, 2:], axis=0)
+    level = np.concatenate([low, np.maximum(high, low + margin)])[None]
+    tiles, knots, halves, count, index = [], [], [], 0, None
+    for depth in range(_DEEPEST + 1):
+        samples = _sampled(level, cells_at, period)
+        errors = _errors(samples)
+        worst = errors.max(axis=1)
+        # Where nothing converts, a few halvings show that nothing lies between the samples either.
+        is_lost = np.isnan(samples).all(axis=(1, 2, 3))
+        halved = (worst > _ACCURATE) & ~(is_lost & (depth >= 8)) & (depth < _DEEPEST)
+        if halved.sum() > _MOST_HALVED / 16:
+            index = index or shapely.STRtree(shapely.box(*boxes.T))
+            halved[halved] = _meeting(level[halved], index)
+        for accepted in (_ADEQUATE, np.inf):
+            if halved.sum() > _MOST_HALVED:
+                halved &= worst > accepted
+        axis, count = _axes(level, errors, samples), count + len(level)
+        tiles.append(level)
+        knots.append(np.where((worst < 0.5)[:, None, None, None], samples[:, ::2, ::2], _central(samples)))
+        halves.append(np.where(halved, 2 * (count + 2 * (np.cumsum(halved) - 1)) + axis, -1))
+        if not halved.any():
+            break
+        level = _halves(level[halved], axis[halved])
+    return np.concatenate(tiles), np.concatenate(knots), np.concatenate(halves).astype(np.int64)
+
+
+def _sampled(tiles: Floats, cells_at: Callable[[Floats], Floats], period: int | None) -> Floats:
+    """The column and row at each tile's points, by row of points and then by column, with NaN where there is none."""
+    low, high = tiles[:, None, None, :2], tiles[:, None, None, 2:]
+    samples = cells_at((low + _SHARES * (high - low)).reshape(-1, 2)).reshape(-1, 7, 7, 2)
+    samples[~np.isfinite(samples).all(axis=-1)] = np.nan
+    if period:
+        middle = _central(samples)[..., 0]
+        samples[..., 0] -= period * np.rint((samples[..., 0] - middle) / period)
+    return samples
+
+
+def _errors(samples: Floats) -> Floats:
+    """Each tile's error of interpolation along x, and along y."""
+    knotted = (
+        np.einsum("ia,njak->njik", _CUBIC, samples[:, :, ::2]),
+        np.einsum("jb,nbik->njik", _CUBIC, samples[:, ::2]),
+    )
+    errors = np.column_stack([np.abs(fitted - samples).max(axis=(1, 2, 3)) for fitted in knotted])
+    return np.where(np.isnan(errors), np.inf, errors)
+
+
+def _axes(tiles: Floats, errors: Floats, samples: Floats) -> Ints:
+    """Across which axis to halve each tile: the one along which it errs more, or along which its points are lost."""
+    is_lost: Bools = np.isnan(samples[..., 0])
+    changes = np.column_stack([np.diff(is_lost, axis=axis).any(axis=(1, 2)) for axis in (2, 1)])
+    errors = np.where(is_lost.sum(axis=(1, 2))[:, None] > 0, changes, errors)
+    is_clear = errors.max(axis=1) > 4 * errors.min(axis=1)
+    return np.where(is_clear, errors.argmax(axis=1), (tiles[:, 2:] - tiles[:, :2]).argmax(axis=1))
+
+
+def _central(samples: Floats) -> Floats:
+    """Each tile's column and row at the known point nearest its middle. They stand for a tile that no bicubic fits."""
+    flat = samples.reshape(len(samples), -1, 2)
+    distance = np.where(np.isnan(flat[..., 0]), np.inf, np.hypot(*(_SHARES.reshape(-1, 2) - 0.5).T))
+    return np.nan_to_num(flat[np.arange(len(flat)), distance.argmin(axis=1)], nan=_NOWHERE)[:, None, None]
+
+
+def _meeting(tiles: Floats, index: shapely.STRtree) -> Bools:
+    return np.bincount(index.query(shapely.box(*tiles.T))[0], minlength=len(tiles)) > 0
+
+
+def _halves(tiles: Floats, axis: Ints) -> Floats:
+    each, lower, upper = np.arange(len(tiles)), tiles.copy(), tiles.copy()
+    lower[each, axis + 2] = upper[each, axis] = (tiles[each, axis] + tiles[each, axis + 2]) / 2
+    return np.stack([lower, upper], axis=1).reshape(-1, 4)
