@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -93,6 +92,8 @@ def measure(work: Callable[[], isdm.Fit]) -> None:
         getattr(isdm, name)
     seconds, (fit, params) = timed(lambda: (fit := work(), fit.params))
     summarised = seconds + timed(lambda: str(fit))[0]
+    import resource  # Windows has none, and its tests import this module.
+
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
     result = {
         "seconds": seconds,
