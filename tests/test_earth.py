@@ -132,6 +132,8 @@ def test_a_world_wide_layer_is_summed_over_the_true_area_of_each_cell(west, box)
         ("EPSG:6933", 17367530.445, 7314540.83, zone(-85.0445664, 85.0445664)),
         ("EPSG:3857", 20037508.34, 20037508.34, zone(-85.0511288, 85.0511288)),
         ("EPSG:6931", 9e6, 9e6, 18000**2),
+        ("EPSG:8859", 17244000, 8393000, EARTH),
+        ("ESRI:54052", 20037509, 8683260, EARTH),
         ("EPSG:4326", 180.5, 90.5, EARTH),
     ],
 )
@@ -212,6 +214,8 @@ def test_a_survey_and_an_area_far_from_a_true_projection_are_corrected():
         (shapely.box(150, -40, -130, 40), zone(-40, 40, 80)),
         (shapely.box(179, -17, -179, -16).reverse(), zone(-17, -16, 2)),
         (shapely.box(0, -10, 360, 10), zone(-10, 10)),
+        (shapely.box(0, -60, 359.75, -40), zone(-60, -40, 359.75)),
+        (shapely.box(-179.99, -78, 179.99, -60), zone(-78, -60, 359.98)),
         (shapely.Polygon([(lon, -60) for lon in range(-180, 180, 10)]), zone(-90, -60)),
         (shapely.Polygon([(lon, 70) for lon in range(-180, 181, 10)]), zone(70, 90)),
         (
@@ -284,3 +288,30 @@ def test_a_world_wide_fit_is_saved_mapped_and_reported_and_its_field_is_doubted(
         warnings.simplefilter("always")
         isdm.IntensityModel(sources, region=region, field=isdm.Matern(spacing=2000))
     assert "field's distances" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("box", [(-170, -56, -30, 72), (-180, -60, 180, 60)])
+def test_a_local_fit_gives_totals_on_the_far_side_of_the_globe(box):
+    plot, wide = in_degrees(circle(10, 51, 20), count=100), in_degrees(shapely.box(*box))
+    area, flat = zone(box[1], box[3], box[2] - box[0]), world(10, values=lambda lon, lat: 0 * lon)
+    sources, right = {"s": isdm.Counts(plot, bias="~ 0")}, 100 * area / area_of(circle(10, 51, 20))
+    fit = isdm.IntensityModel(sources, region=isdm.Region(units="km")).fit()
+    assert fit.abundance(wide).iloc[0][["estimate", "area"]].tolist() == approx([right, area], rel=1e-3)
+    model = isdm.IntensityModel(sources, "~ z", region=isdm.Region(plot, {"z": flat}, units="km"))
+    for layers in ({"z": flat}, {}):
+        moved = model.fit(fixed={"intensity.z": 0}).with_covariates(layers, wide)
+        assert moved.abundance()["estimate"].item() == approx(right, rel=1e-3)
+
+
+def test_a_world_wide_layer_with_values_in_one_sea_gets_a_plane_for_that_sea():
+    layer = world(1, values=lambda lon, lat: np.where((abs(lon - 20) < 10) & (abs(lat - 78) < 3), 1, np.nan))
+    region = isdm.Region(covariates={"z": layer}, units="km")
+    assert "azimuthal" in region.crs.name and region.area == approx(zone(75, 81, 20), rel=1e-4)
+
+
+def test_longitudes_beyond_180_fall_in_their_blocks_and_a_disc_may_touch_a_pole():
+    blocks = in_degrees(shapely.box(-170, 0, -160, 10), shapely.box(160, 0, 170, 10))
+    assert isdm.sum_into_blocks(pd.DataFrame({"lon": [195, 165], "lat": 5}), blocks)["records"].tolist() == [1, 1]
+    source = isdm.Counts(in_degrees(shapely.Point(0, 89.97), count=0), radius=5, bias="~ 0")
+    model = isdm.IntensityModel({"s": source}, "~ z", region=isdm.Region(covariates={"z": world(10)}, units="km"))
+    assert -loglik(model, intensity__Intercept=0, intensity__z=0) == approx(25 * np.pi)

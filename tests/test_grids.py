@@ -123,7 +123,7 @@ def test_cells_of_any_shape_are_known_by_their_areas_and_other_areas_are_not_use
     table["area"] = rng.uniform(2, 5, len(table))
     with pytest.warns(isdm.InputWarning, match="Each is taken for a cell of that many km2"):
         assert total(table)["estimate"] == approx(table["area"] @ np.exp(table["depth"]))
-    with pytest.warns(isdm.InputWarning, match="'area' is not used"):
+    with pytest.warns(isdm.InputWarning, match="'area' is not used for areas"):
         assert total(grid("row").assign(area=9.0))["area"] == approx(240)
 
 
@@ -172,3 +172,44 @@ def test_real_survey_grids_have_the_areas_of_their_cells(data):
         assert isdm.Region(covariates=table.drop(columns="area"), crs=crs, units="km").area == approx(
             on_ground, rel=1e-3
         )
+
+
+def area_of(table, crs=32609):
+    return isdm.Region(covariates=table, crs=crs, units="km").area
+
+
+@pytest.mark.parametrize(
+    ("column", "message"),
+    [
+        ({"area_km2": 1800}, "not used for areas"),
+        ({"area_ha": np.arange(3600) % 50}, "not used for areas"),
+        ({"Area": np.where(ROW > 3, 4, np.nan)}, "not used for the cells' areas"),
+        ({"water_area": np.where(ROW > 30, 4, 1.5)}, "every cell is counted whole"),
+    ],
+)
+def test_a_column_that_may_not_be_the_cells_areas_is_named_and_not_used(column, message):
+    with pytest.warns(isdm.InputWarning, match=message):
+        table = grid("whole").assign(**column)
+        assert area_of(table) == approx(4 * len(table.dropna()))
+
+
+def test_the_parts_of_a_cell_in_two_strata_add_up_in_each_year():
+    cells = grid("whole")
+    parts = pd.concat(
+        [cells.assign(stratum="a", area=np.where(ROW > 9, 4, 1.5)), cells[ROW <= 9].assign(stratum="b", area=1.5)]
+    )
+    assert area_of(pd.concat([parts.assign(year=year) for year in (1, 2)])) == approx(3000 * 4 + 600 * 3)
+
+
+def test_a_grid_of_two_sizes_is_not_taken_for_the_finer_alone():
+    fine, coarse = grid("whole")[COLUMN < 20], grid("whole", size=4000.0)[(COLUMN < 10) & (ROW < 30)]
+    table = pd.concat([fine.assign(area=4.0), coarse.assign(x=coarse["x"] + 41_000, y=coarse["y"] + 1000, area=16.0)])
+    for points in (table, table.drop(columns="area")):
+        with pytest.warns(isdm.InputWarning, match="not a regular grid|kriged|little spatial pattern"):
+            assert area_of(points) == approx(9600, rel=0.03)
+
+
+def test_coordinates_close_by_the_origin_of_a_national_grid_are_doubted():
+    cells = grid("shelf")
+    with pytest.warns(isdm.InputWarning, match="close by the origin"):
+        area_of(cells.assign(x=cells["x"] / 1000, y=cells["y"] / 1000 - 5000), 27700)

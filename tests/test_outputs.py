@@ -91,3 +91,14 @@ def test_a_remedy_is_one_that_the_model_can_take_and_does_not_have():
     )
     assert "field" not in remedy(isdm.Counts(table[["count"]]))
     assert "negative-binomial" not in remedy(isdm.Captures(table, radius=5))
+
+
+def test_numbered_strata_keep_their_numbers_and_crossing_lines_are_distinct_sites():
+    assert fitted().abundance(blocks(2, stratum=[31, 32, 33, 34], file=list("abcd")))["name"].tolist() == [
+        31,
+        32,
+        33,
+        34,
+    ]
+    cross = layer([shapely.LineString([(0, 0), (300, 400)]), shapely.LineString([(0, 400), (300, 0)])], count=1)
+    assert re.search(r"s +2 +2 .* 1,000 m of line", str(isdm.IntensityModel({"s": isdm.Counts(cross)}).fit()))

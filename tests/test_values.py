@@ -7,7 +7,7 @@ import pytest
 import shapely
 import xarray as xr
 from pytest import approx
-from scenes import ELEVATION, blocks, region, sites
+from scenes import ELEVATION, Raster, blocks, region, sites
 
 COUNTS = sites(30, count=np.arange(30) % 7, z=np.linspace(1, 4, 30))
 
@@ -43,13 +43,14 @@ def test_an_array_in_place_of_a_columns_name_is_refused_plainly():
 
 
 @pytest.mark.parametrize("dtype", ["timedelta64[s]", "timedelta64[ns]", object, "duration[s][pyarrow]"])
-def test_durations_are_hours(dtype):
+def test_durations_are_hours(dtype, tmp_path):
     minutes = 30 + 10 * np.arange(30)
     table = COUNTS.assign(
         hours=minutes / 60, minutes=minutes, span=pd.Series(pd.to_timedelta(minutes, "min")).astype(dtype)
     )
     right = estimates(isdm.Counts(table, effort="hours"), "~ hours")
-    assert estimates(isdm.Counts(table, effort="span"), "~ span") == approx(right)
+    isdm.IntensityModel({"s": isdm.Counts(table, effort="span")}, "~ span").fit().save(tmp_path / "fit.isdm")
+    assert isdm.load(tmp_path / "fit.isdm").model.fit().params["estimate"].to_numpy() == approx(right)
     assert estimates(isdm.Counts(table, effort="minutes", units={"minutes": "min"}), "~ minutes") == approx(right)
 
 
@@ -106,8 +107,8 @@ def test_units_apply_to_effort_covariates_catches_and_coordinates():
     right = estimates(isdm.Counts(COUNTS, effort="z"), "~ z")
     fit = isdm.IntensityModel({"s": isdm.Counts(feet, effort="z", units={"z": "ft"})}, "~ z").fit()
     assert fit.params["estimate"].to_numpy() == approx(right)
-    with pytest.warns(isdm.InputWarning, match="'z' is taken to be in m"):
-        fit.predict({"z": [1]})
+    with pytest.warns(isdm.InputWarning, match="'z' is taken to be in the unit"):
+        assert fit.predict(feet).to_numpy(float) == approx(fit.predict(COUNTS).to_numpy(float))
 
     hauls = COUNTS.assign(catch=np.arange(30) % 7 * 1000.0, t=np.arange(30) % 7)
     tonnes = isdm.IntensityModel({"s": isdm.Biomass(hauls, "t", bias="~ 0", units={"t": "t"})}, region=region()).fit()
@@ -162,3 +163,21 @@ def test_the_posteriors_names_hold_no_slash_and_the_tables_keep_it():
     ]
     assert fit.covariance.index[1] == fit.params.index[1] == "intensity.I(z / 2)"
     assert len(fit.plot.traces("intensity.I(z / 2)").axes) == 1
+
+
+@pytest.mark.parametrize(("unit", "factor"), [("m", 1), ("ft", 1 / 0.3048), ("km", 1e-3)])
+def test_a_measured_covariate_is_converted_to_the_unit_of_its_layer(unit, factor):
+    depth = Raster(100 + 20 * ELEVATION.values, ELEVATION.size)
+    table = COUNTS.assign(depth=factor * depth(shapely.get_coordinates(COUNTS.geometry)))
+    area = isdm.Region(covariates={"depth": depth.array()}, units="km")
+    source = isdm.Counts(table, measured=["depth"], units={"depth": unit})
+    assert estimates(source, "~ depth", region=area) == approx(estimates(isdm.Counts(COUNTS), "~ depth", region=area))
+
+
+@pytest.mark.parametrize("backend", ["pyarrow", "numpy_nullable"])
+def test_nullable_and_arrow_columns_serve_as_numpys_do(backend):
+    table = pd.DataFrame({"count": np.arange(30) % 7, "z": np.linspace(1, 4, 30), "cover": ["wood", "heath"] * 15})
+    formula = "~ z + cover"
+    assert estimates(isdm.Counts(table.convert_dtypes(dtype_backend=backend)), formula) == approx(
+        estimates(isdm.Counts(table), formula)
+    )

@@ -15,7 +15,7 @@ from ..progress import ProgressOption
 from ..results.fit import Fit
 from ..results.projection import Projection
 from ..results.summary import figures, overall
-from ..space.region import loaded
+from ..space.polygon_tables import loaded
 from ..space.supports import Supports
 from .output import write_csv, write_geotiff
 

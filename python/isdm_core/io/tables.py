@@ -3,7 +3,7 @@
 import gzip
 import os
 import zipfile
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,8 +13,8 @@ import pandas as pd
 import pyproj
 import shapely
 
-from ..errors import Cells, InputError, about, quoted, rows_named, suggestion
-from .cells import NO_NUMBER, is_number
+from ..errors import InputError, about, quoted
+from .columns import numbers_in, with_plain_types
 from .delimited import read_delimited
 from .layout import Options
 from .names import folded, match
@@ -205,6 +205,7 @@ def with_geometry(
     crs = parse_crs(crs)
     if table.columns.has_duplicates:
         raise InputError(f"more than one column is called {quoted(set(table.columns[table.columns.duplicated()]))}.")
+    table = with_plain_types(table)
     if (x is None) != (y is None):
         raise InputError("give both x and y, or neither.")
     if x is None and not has_geometry(table) and "geometry" in table and shapely.is_geometry(table["geometry"]).any():
@@ -233,53 +234,6 @@ def with_geometry(
     # As a GeometryArray, the points are not checked one by one.
     geometry = gpd.array.GeometryArray(points, crs=crs or implied)
     return gpd.GeoDataFrame(pd.DataFrame(table).drop(columns="geometry", errors="ignore"), geometry=geometry)
-
-
-def column_in(table: pd.DataFrame, name: str) -> pd.Series:
-    if not isinstance(name, Hashable):
-        raise InputError(f"expected the name of a column, not a {type(name).__name__}. Put its values in the table.")
-    if not isinstance(name, str | int) or name not in table.columns:
-        raise InputError(f"there is no column '{name}'. {suggestion(name, table.columns)}", Cells([name]))
-    return table[name]
-
-
-def holds_durations(column: pd.Series) -> bool:
-    return column.dtype.kind == "m" or (column.dtype == object and pd.api.types.infer_dtype(column) == "timedelta")
-
-
-def dates_in(column: pd.Series) -> pd.Series | None:
-    """A column as dates, if all its filled cells are dates, or text such as 2020-05-31."""
-    if column.dtype.kind == "M":
-        return pd.to_datetime(column, utc=True)
-    text = column.astype(object).map(str, na_action="ignore").astype("string").str.strip()
-    if not text.count() or not text.dropna().str.match(r"\d{4}-\d\d-\d\d").all():
-        return None
-    dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-    return dates if dates.count() == text.count() else None
-
-
-def numbers_in(table: pd.DataFrame, name: str) -> np.ndarray:
-    """A column as floats, with NaN for empty cells and with durations in hours. Text is an error."""
-    column = column_in(table, name)
-    if pd.api.types.is_datetime64_any_dtype(column):
-        raise InputError(f"column '{name}' holds dates. Convert them to numbers, such as the day of the year.")
-    if holds_durations(column):
-        return (pd.to_timedelta(column).dt.total_seconds() / 3600).to_numpy(dtype=float, na_value=np.nan, copy=True)
-    values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan, copy=True)
-    if pd.api.types.is_numeric_dtype(column):
-        return values
-    unread = column[np.isnan(values) & column.notna().to_numpy()]
-    unread = unread[~unread.astype(str).str.strip().isin(NO_NUMBER)]
-    if len(unread):
-        # One word keeps a whole column as text, and the decimal commas beside it are not at fault.
-        if (words := ~unread.map(is_number).astype(bool)).any():
-            unread = unread[words.to_numpy()]
-        raise InputError(
-            f"column '{name}' is not a number in {rows_named(unread.index)} ({quoted(unread.unique(), 3)}). "
-            "Write plain numbers, with a point for decimals.",
-            Cells([name], unread.index),
-        )
-    return values
 
 
 def _load(path: Path, layer: str | None, sheet: str | int | None, options: Options) -> pd.DataFrame:

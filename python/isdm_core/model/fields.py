@@ -18,7 +18,8 @@ from ..space.frame import FARTHEST, likely_cause
 from ..space.lattice import Districts, Lattice, touching
 from ..space.layers import division_of
 from ..space.mesh import Mesh, mesh_around
-from ..space.region import Region, loaded, project_polygons, read_polygons
+from ..space.polygon_tables import loaded, project_polygons, read_polygons
+from ..space.region import Region
 from .priors import Prior
 from .terms import Effects
 

@@ -18,7 +18,8 @@ from ..results.surface import Surface
 from ..sources.base import Observations, Source, Survey
 from ..sources.context import Context
 from ..sources.outcomes import Forecast, Outcomes
-from ..space.region import Region, loaded
+from ..space.polygon_tables import loaded
+from ..space.region import Region
 from ..space.supports import Supports
 from .base import Model
 from .fields import CAR, Field

@@ -17,9 +17,9 @@ from ..sources.base import Observations
 from ..sources.context import Context
 from ..sources.rows import Rows
 from ..space.lattice import Districts, Lattice
+from ..space.polygon_tables import read_polygons
 from ..space.polygons import clipped
 from ..space.quadrature import Cut, cut
-from ..space.region import read_polygons
 from ..space.supports import Supports
 from .fields import CAR
 from .placing import study_of

@@ -13,8 +13,9 @@ from ..arrays import Array, Floats
 from ..assessment import residuals as assessing
 from ..assessment.plausible import is_quick
 from ..assessment.review import misfit, review
-from ..errors import InputError, suggestion, warn
+from ..errors import InputError, about, suggestion
 from ..inference.task import Optimum
+from ..io.tables import matching
 from ..model.parameters import natural, natural_slope
 from ..model.simulation import Draw
 from ..progress import ProgressOption
@@ -22,6 +23,7 @@ from .check import Check
 from .checks import run_checks
 from .draws import as_dataset, summarise_draws
 from .occupancy import occupancy
+from .places import in_surveyed_unit, read_points
 from .projection import Projection, projected
 from .response import response
 from .sampled import SampledSurface
@@ -198,11 +200,12 @@ class Fit(Projection):
             from ..storage.migrations import durations_as_ticks
 
             points = durations_as_ticks(points)
-        for survey in self.model._surveys.values():
-            for name, unit in survey.context.converted.items():
-                is_from_table = name not in self.model.region.covariates or name in measured
-                if name in self._surface.variables and is_from_table:
-                    warn(f"'{name}' is taken to be in {unit} here, since the surveys' values were converted to that.")
+        converted = [pair for survey in self.model._surveys.values() for pair in survey.context.converted.items()]
+        for name, factor in dict(converted).items():
+            if name in self._surface.variables and (name not in self.model.region.covariates or name in measured):
+                with about("points"):
+                    table = matching(read_points(self._surface, points), [name])
+                    points = in_surveyed_unit(table, name, factor, self.model._compiled.surveyed[name])
         return super().predict(points, per, level=level, measured=measured)
 
     predict.__doc__ = Projection.predict.__doc__

@@ -11,27 +11,32 @@ import shapely
 
 from ..arrays import Array, Bools
 from ..errors import InputError, about, counted, quoted, suggestion, warn
+from ..io.columns import numbers_in
 from ..io.names import folded
 from ..io.tables import as_table
 from ..sources.rows import Rows
 from ..space.cover import Cover, cover, likely_other_unit
 from ..space.earth import is_on_earth
 from ..space.frame import FARTHEST, likely_cause
+from ..space.planes import degrees_of, points_over
+from ..space.polygon_tables import loaded, project_polygons, read_polygons
 from ..space.polygons import clipped
-from ..space.region import loaded, project_polygons, read_polygons
+from ..space.region import Region
 from ..space.supports import Supports
 
 if TYPE_CHECKING:
     from .surface import Surface
 
 _ANYWHERE = (-np.inf, -np.inf, np.inf, np.inf)
-_NAME_COLUMNS = ("name", "regionlabel", "stratum", "label", "id")
+_NAME_COLUMNS = ("name", "regionlabel", "stratum", "strata", "label")
+_CODE_COLUMNS = ("zone", "region", "district", "code", "id")
 
 
 @dataclass(frozen=True)
 class Areas:
+    region: Region
     polygons: Array
-    """Each one's part of the region, in working coordinates."""
+    """Each one's part of the region, in its working coordinates."""
     labels: Any
     names: Array | None = None
     """What their table calls them, if that is not their labels."""
@@ -50,14 +55,16 @@ def names_of(areas: Any) -> Array | None:
     texts = [name for name, column in areas.items() if pd.api.types.is_string_dtype(column.astype(object).dropna())]
     known = [name for usual in _NAME_COLUMNS for name in areas if folded(name) == usual]
     unique = [name for name in texts if areas[name].is_unique and areas[name].notna().all()]
-    choices = [name for name in known if name in texts] + sorted(unique, key=lambda name: "name" not in folded(name))
-    return next((areas[name].to_numpy(dtype=object) for name in choices + known), None)
+    codes = [name for usual in _CODE_COLUMNS for name in areas if folded(name) == usual and areas[name].is_unique]
+    named = [name for name in unique if "name" in folded(name)]
+    choices = [*(name for name in known if name in texts), *named, *known, *unique, *codes]
+    return next((areas[name].to_numpy(dtype=object) for name in choices), None)
 
 
 def read_areas(surface: "Surface", given: Any) -> Areas:
     region = surface.region
     if given is None:
-        return Areas(np.array([region._outline]), pd.Index(["region"]))
+        return Areas(region, np.array([region._outline]), pd.Index(["region"]))
     with about("areas"):
         given = loaded(
             gpd.GeoSeries(given)
@@ -65,7 +72,15 @@ def read_areas(surface: "Surface", given: Any) -> Areas:
             else given
         )
         drawn, crs, labels = read_polygons(given)
-        areas = Areas(project_polygons(drawn, crs, region._frame, region._has_extent), labels, names_of(given))
+        if not region._has_extent and region._frame.plane is not None:
+            outline = points_over(drawn, crs or region._frame.given)
+            if not region._frame.holds(degrees_of(outline, crs or region._frame.given)).all():
+                if surface.field is not None:
+                    raise InputError("they go far beyond the surveys, where the field does not reach. Use nearer ones.")
+                region = region._placed_around(
+                    [(outline, crs)], region._frame.given
+                )  # The surface is the same everywhere.
+        areas = Areas(region, project_polygons(drawn, crs, region._frame, region._has_extent), labels, names_of(given))
         whole = shapely.area(areas.polygons)
         # A polygon that was cut away as far from the study still has an area of its own.
         is_far = shapely.is_empty(areas.polygons) & (shapely.area(drawn) > 0) & region._has_extent
@@ -100,6 +115,22 @@ def read_points(surface: "Surface", points: Any) -> pd.DataFrame:
             raise InputError("an array of points must have two columns, x and y.")
         points = pd.DataFrame(array, columns=["geometry"] if array.dtype == object else ["x", "y"])
     return as_table(points)
+
+
+def in_surveyed_unit(table: pd.DataFrame, name: str, factor: float, surveyed: Array) -> pd.DataFrame:
+    """For a covariate that a source converted: the table with it converted too, if it looks as the source's did."""
+    if name not in table or not len(table):
+        return table
+    values = numbers_in(table, name)
+    ratio = max(np.nanmean(np.abs(surveyed)), 1e-300) / max(np.nanmean(np.abs(values)), 1e-300)
+    is_raw = abs(np.log(ratio / factor)) < abs(np.log(ratio))
+    unit = (
+        "the unit that its source declared, and is converted likewise"
+        if is_raw
+        else "the unit that it was converted to"
+    )
+    warn(f"by the size of its values, '{name}' is taken to be in {unit}.")
+    return table.assign(**{name: values * factor}) if is_raw else table
 
 
 def cover_points(surface: "Surface", rows: Rows, measured: Any) -> Cover:

@@ -14,6 +14,7 @@ from ..io.output import map_writer
 from ..model.simulation import generator
 from ..progress import ProgressOption
 from ..space.covariates import read_covariates
+from ..space.moving import moved
 from .maps import build_map
 from .simulated import SimulatedSurface
 from .surface import Surface, normal_quantile
@@ -112,11 +113,11 @@ def projected(surface: Surface, surveyed: Values, covariates: Any, boundary: Any
             hint = suggestion(name, surface.variables)
             warn(f"the surface does not depend on '{name}', so that layer is not used. {hint}")
     given = {name: covariate for name, covariate in given.items() if name in surface.variables}
-    region = surface.region._changed(given, boundary, surface.variables, keeps_frame=surface.field is not None)
-    moved = replace(surface, region=region)
-    if not (check := extrapolation(moved, surveyed)).passed:
+    region = moved(surface.region, given, boundary, surface.variables, has_field=surface.field is not None)
+    surface = replace(surface, region=region)
+    if not (check := extrapolation(surface, surveyed)).passed:
         warn(
             f"{check.problem} Results there rest on the formula alone. Are the units those that were fitted?",
             FitWarning,
         )
-    return Projection(moved)
+    return Projection(surface)

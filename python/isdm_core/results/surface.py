@@ -216,7 +216,7 @@ class Surface:
         sums, areas = self.sums_over(areas, progress)
         with using_threads():
             table = pd.DataFrame(self.summarise(sums, level).T, areas.labels, ["estimate", "se", "lower", "upper"])
-        table = areas.with_names(self._marked(table.assign(area=self.region._areas_of(areas.polygons))))
+        table = areas.with_names(self._marked(table.assign(area=areas.region._areas_of(areas.polygons))))
         table.attrs |= {"counts": self.counts, "area_units": f"{self.region.units}2"}
         return table.rename_axis(columns=self.counts)
 
@@ -232,7 +232,7 @@ class Surface:
         with using_threads(), reporting(progress) as report:
             for number in np.unique(batch):
                 report(f"Summing over the region: {number / (batch[-1] + 1):.0%}")
-                supports = Supports.of(parts[batch == number]).on_ground(self.region._frame)
+                supports = Supports.of(parts[batch == number]).on_ground(areas.region._frame)
                 covered = cover(self.region, supports, self.variables, divisions=self.divisions, of_region=True)
                 group = owner[batch == number][owners(covered.cut.node_offsets)]
                 part = self.sums(covered.cut, covered.values, group, len(polygons))

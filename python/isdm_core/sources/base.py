@@ -29,9 +29,9 @@ if TYPE_CHECKING:
 Column = str | float | None
 """An argument that describes rows: the name of a column, or one number for all."""
 
-_RECORDS = ("count", "counts", "present", "detected")
+_RECORDS = ("count", "counts", "present", "detected", "visits")
 """The arguments, of any source, that name columns of what was recorded and that can have no unit."""
-_ROLES = (*_RECORDS, "catch", "distance", "effort", "radius", "area", "length", "visits")
+_ROLES = (*_RECORDS, "catch", "distance", "effort", "radius", "area", "length")
 """Those whose columns cannot also be coordinates."""
 _COLUMNS = (*_ROLES, "on", "site", "measured")
 """All those that may name columns."""

@@ -41,7 +41,7 @@ class Coverage:
         """One support for each place."""
         if (places := self.supports.place) is None:
             return np.arange(len(self.supports))
-        marks = np.column_stack([shapely.bounds(places), shapely.length(places), shapely.area(places)])
+        marks = shapely.bounds(places) if (shapely.get_type_id(places) == 0).all() else shapely.to_wkb(places)
         return np.flatnonzero(~pd.DataFrame(marks).duplicated())
 
     @cached_property

@@ -15,9 +15,10 @@ from ..io.conventions import unused_column
 from ..io.tables import PLACE_REMEDY, TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Scale
+from ..space.polygon_tables import loaded, project_polygons, read_polygons
 from ..space.polygons import common_part, polygons_only, tiles
 from ..space.quadrature import MOST_NODES, require_few_cells
-from ..space.region import Region, loaded, project_polygons, read_polygons
+from ..space.region import Region
 from ..space.supports import Shape, Supports
 from .base import Column, Source, Survey, Tally, log_rate
 from .context import Context

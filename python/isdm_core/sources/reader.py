@@ -10,9 +10,9 @@ import shapely
 
 from ..arrays import Array, Bools, Floats, Ints
 from ..errors import Cells, InputError, counted, suggestion
+from ..io.columns import dates_in, holds_durations
 from ..io.conventions import doubts_about, unused_column
 from ..io.names import folded, match
-from ..io.tables import dates_in, holds_durations
 from ..model.syntax import Syntax
 from ..space.covariates import is_numeric
 from ..space.earth import is_on_earth
@@ -22,7 +22,7 @@ from ..space.region import Region
 from ..space.supports import Shape, Supports
 from .base import Column, Source
 from .rows import Rows
-from .units import conversion
+from .units import conversion, unit_of_layer
 
 _STRAY = 10
 """A row is taken to be misplaced if it is this many times the region's width from it."""
@@ -40,8 +40,8 @@ class Reader:
         self.name, self.source, self.region = name, source, region
         self.is_legacy = is_legacy
         """Whether the model was saved in format 1 or 2, and so must read its tables as it did when it was fitted."""
-        self.converted: dict[str, str] = {}
-        """The covariates whose declared unit was changed, and the unit that they are now in."""
+        self.converted: dict[str, float] = {}
+        """The covariates whose declared unit was changed, and the factors that did so."""
         lists = getattr(source, "visit_covariates", None) or {}
         self._covariates = [own for each in formulas for name in each.variables for own in lists.get(name, [name])]
         self._quantities = {own for each in formulas for name in each.quantities for own in lists.get(name, [name])}
@@ -88,8 +88,10 @@ class Reader:
                 factors[name], unit = conversion(self.declared(name), self.region._frame)
                 if name == getattr(self.source, "catch", None) and unit != "kg":
                     raise InputError(f"'{self.declared(name)}' is not a unit of weight, as that of '{name}' must be.")
+                if name in self.source.measured and name in self.region.covariates:
+                    factors[name], unit = unit_of_layer(self.region, name, rows, str(self.declared(name)))
                 if name in self._covariates and factors[name] != 1:
-                    self.converted[name] = unit
+                    self.converted[name] = factors[name]
                     self.note(f"covariate '{name}' is converted from {self.declared(name)} to {unit}.", warns=False)
         return replace(rows, factors=factors)
 

@@ -14,7 +14,8 @@ import shapely
 from ..arrays import Array, Bools, Floats, Ints
 from ..errors import Cells, InputError, is_number, listing, quoted, rows_named
 from ..io.cells import tidied
-from ..io.tables import column_in, dates_in, has_geometry, holds_durations, numbers_in
+from ..io.columns import column_in, dates_in, holds_durations, numbers_in
+from ..io.tables import has_geometry
 from ..space.covariates import doubt_na, is_numeric
 from .base import Column
 

@@ -10,12 +10,18 @@ import pyproj
 import shapely
 
 from ..errors import InputError, suggestion
+from ..io.columns import numbers_in
 from ..io.tables import has_geometry
+from ..space.cover import sample, values_at
 from ..space.earth import metres_in_unit
-from ..space.frame import METRES, SQUARE_METRES, Frame
+from ..space.frame import FARTHEST, METRES, SQUARE_METRES, Frame
+from ..space.region import Region
+from .rows import Rows
 
 _HOURS = {"s": 1 / 3600, "min": 1 / 60, "h": 1.0, "d": 24.0}
 _KILOGRAMS = {"g": 1e-3, "kg": 1.0, "t": 1e3, "lb": 0.45359237}
+_RARE = {"yd", "mi", "nmi", "yd2", "mi2", "nmi2", "acre", "lb"}
+"""Units that no layer is taken to be in, since each is too like a commoner one."""
 
 
 def conversion(unit: object, frame: Frame) -> tuple[float, str]:
@@ -31,6 +37,32 @@ def conversion(unit: object, frame: Frame) -> tuple[float, str]:
             return sizes[unit] / size, name
     known = [name for sizes, _, _ in kinds for name in sizes]
     raise InputError(f"'{unit}' is not a unit of area, length, time or weight. {suggestion(unit, known)}")
+
+
+def unit_of_layer(region: Region, name: str, rows: Rows, declared: str) -> tuple[float, str]:
+    """The factor that takes a measured covariate to its layer's unit, and the words for that unit.
+
+    A layer does not state one. It is taken to be the declared unit, unless another of its kind makes the table's
+    values agree with the layer's at the same places.
+    """
+    sizes = next(sizes for sizes in (METRES, SQUARE_METRES, _HOURS, _KILOGRAMS) if declared in sizes)
+    ours, theirs = numbers_in(rows.table, name), np.full(len(rows), np.nan)
+    if (geometry := rows.geometry) is not None:
+        places = region._frame.project(shapely.point_on_surface(geometry), rows.crs)
+        is_placed = (np.abs(shapely.bounds(places)) < FARTHEST).all(axis=1)
+        theirs[is_placed] = values_at(region._layers[name], places[is_placed])
+    if (known := np.isfinite(ours + theirs) & (ours != 0) & (theirs != 0)).any():
+        ratio = np.median(np.abs(theirs[known] / ours[known]))
+    else:  # The survey lies off the layer, whose typical value must serve.
+        ratio = np.median(np.abs(sample(region, [name], 2000)[name])) / max(np.nanmedian(np.abs(ours)), 1e-300)
+    misses = {
+        unit: abs(np.log(max(ratio, 1e-300) * size / sizes[declared]))
+        for unit, size in sizes.items()
+        if unit not in _RARE
+    }
+    unit = min(misses, key=misses.__getitem__)
+    unit = unit if misses[unit] < abs(np.log(max(ratio, 1e-300))) / 2 else declared
+    return sizes[declared] / sizes[unit], f"{unit}, which the layer seems to be in"
 
 
 def with_coordinates_converted(

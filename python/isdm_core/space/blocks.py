@@ -22,14 +22,16 @@ from ..errors import (
     suggestion,
     warn,
 )
+from ..io.columns import column_in, numbers_in
 from ..io.conventions import doubts_about
-from ..io.tables import PLACE_REMEDY, TableLike, as_table, column_in, has_geometry, matching, numbers_in
+from ..io.tables import PLACE_REMEDY, TableLike, as_table, has_geometry, matching
 from .earth import convert
 from .frame import Frame, likely_cause
 from .graticule import unwrapped
 from .lattice import Lattice
+from .polygon_tables import read_polygons
 from .polygons import clipped, repaired
-from .region import Region, read_polygons
+from .region import Region
 
 _RECORDS = "records"
 _MOST_CELLS = 5_000_000
@@ -128,7 +130,8 @@ def _blocks_of(table: pd.DataFrame, layer: gpd.GeoDataFrame, given: pyproj.CRS |
     xy = convert(shapely.get_coordinates(points), own, crs)
     if crs is not None and crs.is_geographic:
         polygons = unwrapped(polygons)
-        xy[xy[:, 0] < shapely.total_bounds(polygons)[0] - 1e-6, 0] += 360
+        west = shapely.total_bounds(polygons)[0] - 1e-6
+        xy[:, 0] -= 360 * np.nan_to_num(np.floor((xy[:, 0] - west) / 360), posinf=0, neginf=0)
     block = _containing(repaired(polygons), xy)
     if (outside := block < 0).any():
         if outside.all():

@@ -1,9 +1,7 @@
 """A table whose rows are cells, given as polygons or by their centres, and the layers that its columns become."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,10 +11,10 @@ from rasterio.transform import Affine
 from scipy import spatial
 
 from ..arrays import Array, Floats, Ints, sum_by
-from ..errors import InputError, counted, rows_named, warn
+from ..errors import warn
 from ..io.names import folded
 from ..io.rasters import from_values
-from ..io.tables import column_in, matching, numbers_in
+from .cell_areas import AreaColumn, CellArea
 from .divisions import Triangles
 from .earth import wrapped
 from .frame import FARTHEST, Frame
@@ -27,11 +25,6 @@ from .polygons import repaired
 from .quadrature import cut
 from .supports import Supports
 
-CellArea: TypeAlias = str | Mapping[str, str] | Literal[False] | None
-"""The `cell_area` of a `Region`."""
-
-_AREA = re.compile(r"(?:cell|grid|shape)?area(?:insurvey)?(?:in)?\(?(km2|sqkm|m2|sqm|ha)?\)?")
-_UNITS = {"sqkm": "km2", "sqm": "m2"}
 _TIMES = {"year", "yr", "season", "period", "time", "date", "month", "quarter", "week", "day"}
 
 
@@ -77,6 +70,13 @@ class CellTable:
         """Whether a column that differs within cells is a year or the like, and so describes no ground."""
         return folded(name) in _TIMES or len(np.unique(values)) <= np.bincount(self.cell).max()
 
+    def stated_areas(self, values: Floats, room: Floats) -> Floats:
+        """Each cell's area. Its rows are its parts, as in two strata, if their sum fits its `room`; else repeats."""
+        times = [self.table[name].to_numpy() for name in self.table if folded(name) in _TIMES]
+        sums = pd.Series(values).groupby([self.cell, *times], dropna=False).sum().groupby(level=0).mean().to_numpy()
+        means = self.means(values)[0]
+        return sums if (sums <= 1.25 * np.maximum(room, means)).all() else means
+
     def areas_in_plane(self) -> Floats:
         numbered = self.layer(np.arange(self.count, dtype=float))
         nodes = cut(Supports.of(np.array([numbered.footprint()])), [numbered.division])
@@ -119,7 +119,7 @@ def cells_of_points(table: pd.DataFrame, frame: Frame, cell_area: CellArea) -> C
     is_regular = found is not None
     if found is None and (column := AreaColumn.of(table, cell_area)) is not None and len(points) >= 3:
         spacing = spatial.KDTree(points).query(points, 2)[0][:, 1]
-        if (unit := column.unit_for(column.values[first], spacing**2, frame, most=5.0)) is not None:
+        if (unit := column.unit_for(column.values[first], spacing**2, frame, is_regular=False)) is not None:
             found = nearest_cells(points, column.values[first] * frame.factor(unit, 2))
             if cell_area is None:
                 warn(
@@ -132,57 +132,19 @@ def cells_of_points(table: pd.DataFrame, frame: Frame, cell_area: CellArea) -> C
     return CellTable(table, cell, frame, (found, division), is_regular=is_regular)
 
 
-@dataclass(frozen=True)
-class AreaColumn:
-    """A grid's column of the area of each cell, or of its part within the study."""
-
-    name: str
-    values: Floats
-    unit: str | None
-
-    @classmethod
-    def of(cls, table: pd.DataFrame, cell_area: CellArea) -> "AreaColumn | None":
-        if cell_area is False:
-            return None
-        if cell_area is None:
-            numeric = (name for name in table.select_dtypes("number") if _AREA.fullmatch(folded(name)))
-            name, unit = next(numeric, None), None
-        else:
-            name, unit = (cell_area, None) if isinstance(cell_area, str) else next(iter(cell_area.items()))
-            column_in(table := matching(table, [name]), name)
-        if name is None:
-            return None
-        values, named = numbers_in(table, name), _AREA.fullmatch(folded(name))
-        if (bad := ~(values >= 0) | np.isinf(values)).any():
-            raise InputError(
-                f"column '{name}' is taken for the cells' areas, but is empty or negative in "
-                f"{rows_named(table.index[bad])}. Fill it in, or pass cell_area=False if it is something else."
-            )
-        return cls(name, values, unit or (named and named[1] and _UNITS.get(named[1], named[1])) or None)
-
-    def unit_for(self, stated: Floats, sizes: Floats, frame: Frame, most: float = 1.5) -> str | None:
-        """Its own unit, or else the one in which the fuller cells have from a twentieth to `most` times their sizes."""
-        if self.unit is not None:
-            return self.unit
-        ratio = np.quantile(stated[sizes > 0] / sizes[sizes > 0], 0.9 if most < 2 else 0.5)
-        return next((unit for unit in ("km2", "ha", "m2") if 0.05 < ratio * frame.factor(unit, 2) <= most), None)
-
-
 def shares_of(cells: CellTable, cell_area: CellArea) -> tuple[Layer, str] | None:
     """Each cell's stated area as a share of its own, and the words for where that came from."""
-    if (column := AreaColumn.of(cells.table, cell_area)) is None:
+    frame, column = cells.frame, AreaColumn.of(cells.table, cell_area)
+    others = AreaColumn.others_in(cells.table) if column is None and cell_area is None else []
+    if column is None and not others:
         return None
-    (stated, differing), sizes = cells.means(column.values), cells.areas_in_plane()
-    remedy = f"Give its unit, as in cell_area={{'{column.name}': 'nmi2'}}, or pass cell_area=False."
-    if (unit := column.unit_for(stated, sizes, cells.frame, 1.5 if cells.is_regular else 5.0)) is None:
-        warn(
-            f"the grid's column '{column.name}' is not used for its cells' areas, since it does not match their size "
-            f"({np.median(sizes):.4g} {cells.frame.units}2) in m2, ha or km2. {remedy}"
-        )
+    sizes = cells.areas_in_plane()
+    if column is None:
+        for other in others:
+            other.doubt_passing_over(cells.means(other.values)[0], sizes, frame)
         return None
-    shares = np.divide(stated * cells.frame.factor(unit, 2), sizes, out=np.ones(len(sizes)), where=sizes > 0)
-    if column.unit is None and cells.is_regular and np.quantile(shares, 0.9) < 0.7:
-        warn(f"the grid's column '{column.name}' is taken in {unit}, though few cells are then nearly full. {remedy}")
-    if differing:
-        warn(f"column '{column.name}' differs between the rows of {counted(differing, 'cell')}. Their mean is used.")
+    if (unit := column.checked_unit(cells.means(column.values)[0], sizes, frame, cells.is_regular)) is None:
+        return None
+    stated = cells.stated_areas(column.values * frame.factor(unit, 2), sizes)
+    shares = np.divide(stated, sizes, out=np.ones(len(sizes)), where=sizes > 0)
     return cells.layer(shares), f"with the areas in its column '{column.name}' ({unit})"

@@ -16,10 +16,12 @@ from ..arrays import Array, Floats
 from ..errors import InputError, about, counted, rows_named, warn
 from ..io import rasters
 from ..io.cells import NO_NUMBER
+from ..io.columns import column_in, numbers_in
 from ..io.gridded import is_gridded, names_in, read_gridded
 from ..io.layout import UNNAMED
-from ..io.tables import TABLE_SUFFIXES, as_table, column_in, coordinate_columns, has_geometry, matching, numbers_in
-from .cell_tables import CellArea, CellTable, cells_of_points, cells_of_polygons
+from ..io.tables import TABLE_SUFFIXES, as_table, coordinate_columns, has_geometry, matching
+from .cell_areas import CellArea
+from .cell_tables import CellTable, cells_of_points, cells_of_polygons
 from .divisions import Grid
 from .frame import METRES, Frame
 from .layers import Layer, RasterLayer, extent_of
@@ -51,10 +53,10 @@ class Given:
             return replace(self, data=self.data.taken_to_be_in(crs, METRES[units]))
         return self
 
-    def outline(self, given: pyproj.CRS | None) -> Floats:
-        """Points that span it, in its own CRS, which is `given` if it has none."""
+    def outline(self, given: pyproj.CRS | None, of_values: bool = False) -> Floats:
+        """Points that span it, or a raster's part that has values, in its own CRS, which is `given` if it has none."""
         if isinstance(self.data, rasters.Raster):
-            return extent_of(self.data, given)
+            return extent_of(self.data, given, of_values)
         return points_over(self.data.geometry.to_numpy(), self.crs or given)
 
 

@@ -124,13 +124,16 @@ def _stands_apart(value: float, others: Array) -> bool:
     return bool(is_only_negative or (value != -1 and gap > spread))
 
 
+def values_at(layer: Layer, points: Array) -> Floats:
+    return layer.values(cut(Supports.of(points), [layer.division]).cells[layer.division])
+
+
 def likely_other_unit(region: Region, name: str, measured: Array, places: Array) -> str | None:
     """A doubt about a table's values that differ grossly from the layer's at the same places."""
     layer = region._layers[name]
     if measured.dtype == object or layer.labels is not None or name in region.categorical:
         return None
-    nodes = cut(Supports.of(shapely.point_on_surface(places)), [layer.division])
-    mapped = layer.values(nodes.cells[layer.division])
+    mapped = values_at(layer, shapely.point_on_surface(places))
     ours, theirs = measured[np.isfinite(mapped)], mapped[np.isfinite(mapped)]
     if len(ours) < 3:
         return None

@@ -6,7 +6,7 @@ import numpy as np
 import pyproj
 import shapely
 
-from ..arrays import Array, Bounds, Floats
+from ..arrays import Array, Bools, Bounds, Floats
 from ..errors import InputError, suggestion
 from .earth import WGS84, area_scales, convert, geodesic_areas, indicatrices, length_errors, metres_in_unit
 from .graticule import along_geodesics, in_degrees, unwrapped, within_window
@@ -22,8 +22,8 @@ NO_CAUSE = "Check the coordinates, their order, their unit and their CRS."
 
 _NEGLIGIBLE = 5e-4
 """In a projection of our own choosing, lengths are corrected where they err by more than this."""
-_MARGIN = 20.0
-"""How many degrees beyond the study a layer is kept. Far beyond that, a local projection tears or folds."""
+_WIDEST_MARGIN, _NARROWEST_MARGIN = 60.0, 15.0
+"""How many degrees beyond a small study, and beyond the largest, a local plane is used. Farther out it tears."""
 _SIDE_METRES, _SIDE_DEGREES = 2000.0, 0.02
 """A polygon's sides get a vertex this often before they are reprojected."""
 
@@ -74,6 +74,9 @@ class Frame:
         return convert(xy, crs or self.given, self.crs) * self.scale
 
     def back(self, xy: Floats, crs: pyproj.CRS | None) -> Floats:
+        if self.plane is not None and self.plane.seam is not None:  # A disc at a pole overruns a map of the world.
+            pole = self.points(np.array([[0.0, 90]]), WGS84)[0, 1] * (1 - 1e-8)
+            xy = xy.clip([-np.inf, -pole], [np.inf, pole])
         return convert(xy / self.scale, self.crs, crs or self.given)
 
     def project(
@@ -119,13 +122,24 @@ class Frame:
             return self.plane.seam, -90, self.plane.seam + 360, 90
         if not near_study or not len(degrees := degrees_of(lattice_over(shapely.total_bounds(polygons)), source)):
             return None
-        west, south, east, north = np.add(self.plane.study, [-_MARGIN, -_MARGIN, _MARGIN, _MARGIN])
-        window = west, max(south, -90), min(east, west + 360), min(north, 90)
-        is_near = ((degrees[:, 0] - west) % 360 <= east - west) & (degrees[:, 1] >= south) & (degrees[:, 1] <= north)
         # Polygons that all lie elsewhere are misplaced, and are left whole for the message that says so.
-        their_west, their_south, their_east, their_north = limits_of(degrees)
-        is_wide = max(their_east - their_west, their_north - their_south) > _MARGIN
-        return window if not is_near.all() and (is_near.any() or is_wide) else None
+        is_near, (west, south, east, north) = self.holds(degrees), limits_of(degrees)
+        is_wide = max(east - west, north - south) > _NARROWEST_MARGIN
+        return self._surroundings if not is_near.all() and (is_near.any() or is_wide) else None
+
+    @property
+    def _surroundings(self) -> Bounds:
+        """The box of degrees, around the study, in which the plane is in one piece."""
+        if self.plane is None or self.plane.seam is not None:
+            return -180, -90, 180, 90
+        west, south, east, north = self.plane.study
+        margin = max(_NARROWEST_MARGIN, _WIDEST_MARGIN - (east - west) / 4)
+        return west - margin, max(south - margin, -90), min(east + margin, west - margin + 360), min(north + margin, 90)
+
+    def holds(self, degrees: Floats) -> Bools:
+        """Which longitudes and latitudes lie near enough the study for its plane to serve."""
+        west, south, east, north = self._surroundings
+        return ((degrees[:, 0] - west) % 360 <= east - west) & (degrees[:, 1] >= south) & (degrees[:, 1] <= north)
 
     def _lines(self, lines: Array, source: pyproj.CRS) -> Array:
         straight = shapely.transform(lines, lambda xy: self.points(xy, source))

@@ -8,7 +8,7 @@ import shapely
 
 from ..arrays import Array, Bounds, Floats, offsets, owners
 from ..errors import warn
-from .earth import GEOD, WGS84, convert, wrapped
+from .earth import GEOD, WGS84, convert, is_on_earth, wrapped
 from .polygons import polygons_only, repaired
 
 _AT_POLE = 89.99
@@ -35,7 +35,20 @@ def in_degrees(polygons: Array, crs: pyproj.CRS, step: float) -> Array:
             return np.column_stack([xy[:, 0] + wrapped(longitude - xy[:, 0]), latitude])
 
         return polygons if crs == WGS84 else shapely.transform(polygons, shifted)
-    degrees = shapely.transform(shapely.segmentize(polygons, step), lambda xy: convert(xy, crs, WGS84))
+    middle = _central_meridian(crs)
+
+    def about_middle(xy: Floats) -> Floats:
+        """The edges of a map of the world then stay 360° apart, wherever it is centred."""
+        degrees = convert(xy, crs, WGS84)
+        # A chord cuts outside a concave edge of the map, such as Goode's has, by less than its own length.
+        for shift in np.outer([0.01, 0.1, 1], [step, -step]).ravel():
+            lost = ~np.isfinite(degrees[:, 0])
+            degrees[lost] = convert(xy[lost] + [shift, 0], crs, WGS84)
+        longitude, latitude = degrees.T
+        with np.errstate(invalid="ignore"):
+            return np.column_stack([middle + wrapped(longitude - middle), latitude])
+
+    degrees = shapely.transform(shapely.segmentize(polygons, step), about_middle)
     bounds, poles = shapely.bounds(degrees), convert(np.array([[0.0, 90], [0, -90]]), WGS84, crs)
     with np.errstate(invalid="ignore"):
         is_wide = (bounds[:, 2] - bounds[:, 0] > 180) & np.isfinite(bounds).all(axis=1)
@@ -43,6 +56,11 @@ def in_degrees(polygons: Array, crs: pyproj.CRS, step: float) -> Array:
         north, south = shapely.intersects_xy(polygons[i].envelope, *poles.T)
         degrees[i] = _continuous(degrees[i], is_dense=True, pole=90 * (int(north) - int(south)))
     return degrees
+
+
+def _central_meridian(crs: pyproj.CRS) -> float:
+    settings = crs.coordinate_operation.params if crs.coordinate_operation else []
+    return next((float(each.value) for each in settings if each.name.startswith(("Longitude", "lon_0"))), 0.0)
 
 
 def _continuous(polygon: shapely.Geometry, is_dense: bool, pole: float = 0) -> shapely.Geometry:
@@ -82,8 +100,10 @@ def _means_to_cross(ring: Floats, turns: Floats) -> bool:
         return False
     # A box could be either. GeoJSON and shapely.box(west, south, east, north) both draw it anticlockwise.
     by_direction, by_width, height = not as_drawn.exterior.is_ccw, short <= 90, np.ptp(ring[:, 1])
-    if by_direction == by_width or (short <= 10 and height <= 20):
+    if by_direction == by_width or (short <= 10 and height <= 2 * short):
         return bool(by_width)
+    if by_width and height > 10 * short:  # A belt that all but closes is far likelier than a tall sliver.
+        return False
     does_cross = by_direction if short > 90 or height > 2 * short else True
     west, east = ring[:, 0].min(), ring[:, 0].max()
     taken, other = ("across the antimeridian", "the other way") if does_cross else ("eastwards", "the short way")
@@ -167,10 +187,20 @@ def clipped_to_earth(polygon: shapely.Geometry, crs: pyproj.CRS) -> shapely.Geom
     """A raster's outline without what lies beyond a pole, or beyond the edge of a map of the world."""
     if crs.is_geographic:
         return shapely.transform(polygon, lambda xy: xy.clip([-np.inf, -90], [np.inf, 90]))
-    settings = crs.coordinate_operation.params if crs.coordinate_operation else []
-    middle = next((float(each.value) for each in settings if each.name.startswith("Longitude")), 0.0)
-    globe = shapely.segmentize(shapely.box(middle - 179.9999, -89.999, middle + 179.9999, 89.999), 0.1)
-    earth = shapely.transform(globe, lambda xy: convert(xy, WGS84, crs))
-    if not np.isfinite(earth.bounds).all() or not earth.is_valid:
-        return polygon
-    return polygons_only(shapely.intersection(repaired(np.array([polygon])), earth))[0]
+    middle, polygon = _central_meridian(crs), repaired(np.array([polygon]))
+    # An interrupted projection is torn along some meridians of each hemisphere, and so is taken in narrow gores.
+    gores = [
+        (middle + west, south, middle + west + 10, south + 90) for west in range(-180, 180, 10) for south in (-90, 0)
+    ]
+    for boxes in ([(middle - 180, -90, middle + 180, 90)], gores):
+        inset = np.add(boxes, [1e-6, 1e-9, -1e-6, -1e-9]).clip([-720, -89.999] * 2, [720, 89.999] * 2)
+        earth = shapely.transform(shapely.segmentize(shapely.box(*inset.T), 0.1), lambda xy: convert(xy, WGS84, crs))
+        if not np.isfinite(shapely.bounds(earth)).all() or not shapely.is_valid(earth).all():
+            break
+        inner = shapely.get_coordinates(
+            shapely.segmentize(shapely.buffer(earth, -1e-3 * np.sqrt(shapely.area(earth).min())), earth[0].length / 200)
+        )
+        if is_on_earth(inner, crs).all():
+            parts = shapely.get_parts(polygons_only(shapely.intersection(polygon, earth)))
+            return shapely.multipolygons(parts[~shapely.is_empty(parts)])
+    return polygon[0]

@@ -22,6 +22,7 @@ _MOST_CELLS = 16_000_000
 """A thin grid whose box has more cells than this is held as polygons."""
 _HIGHEST_DEGREE, _MOST_FITTED = 6, 4000
 
+_ALL_STEPS = ((1, 0), (0, 1), (1, 1), (1, -1))
 _SQUARE = np.array([[-3, -3], [3, -3], [3, 3], [-3, 3]])
 _HEXAGON = np.array([[2, 2], [-2, 4], [-4, 2], [-2, -2], [2, -4], [4, -2]])
 """The corners of a cell, in sixths of the lattice's two steps."""
@@ -56,7 +57,8 @@ def aligned_cells(xy: Floats) -> RasterCells | None:
             transform = Affine(width, 0, west - width / 2, 0, -height, -north + height / 2)
             return RasterCells(shape, transform, (None, None), places[:, 1], places[:, 0])
     is_full = min(len(x), len(y)) >= 3 and len(xy) >= len(x) * len(y) / 2
-    if is_full and _is_gradual(x) and _is_gradual(y) and _share_with_neighbour(np.c_[column, row]) >= _JOINED:
+    is_full = is_full and all(_share_with_neighbour(np.c_[column, row], (step,)) >= 0.95 for step in _ALL_STEPS[:2])
+    if is_full and _is_gradual(x) and _is_gradual(y):
         return RasterCells((len(y), len(x)), *grid_of(x, -y), row, column)
     return None
 
@@ -100,7 +102,21 @@ def _share_with_neighbour(places: Ints, steps: tuple[tuple[int, int], ...] = ((1
     return float((keys[np.searchsorted(keys, asked).clip(max=len(keys) - 1)] == asked).any(axis=1).mean())
 
 
+def _has_two_sizes(places: Ints) -> bool:
+    """Whether the points with no neighbour form a grid of their own, as the large cells beside a finer grid do."""
+    if _share_with_neighbour(places, _ALL_STEPS) > 0.99:
+        return False
+    nearest = spatial.KDTree(places, balanced_tree=False).query(places, 2, p=np.inf)[0][:, 1]
+    apart = nearest > 1
+    return (
+        apart.sum() >= 4
+        and _share_with_neighbour(places[apart], ((step := int(np.median(nearest[apart])), 0), (0, step))) > 0.8
+    )
+
+
 def _is_grid(places: Ints, width: float, height: float) -> bool:
+    if _has_two_sizes(places):
+        return False
     if (joined := _share_with_neighbour(places)) >= _JOINED:
         # A slanting row with rounded coordinates looks like very flat cells, none of which lies above another.
         stacked = _share_with_neighbour(places, ((0, 1) if height < width else (1, 0),))
@@ -109,7 +125,7 @@ def _is_grid(places: Ints, width: float, height: float) -> bool:
     # side by side, and their steps along the axes are not one round number.
     is_round = np.isclose(width, height) and np.isclose(width, float(f"{width:.2g}"))
     diagonals = sorted(_share_with_neighbour(places, (step,)) for step in ((1, 1), (1, -1)))
-    is_band = _share_with_neighbour(places, ((1, 0), (0, 1), (1, 1), (1, -1))) >= 0.9
+    is_band = _share_with_neighbour(places, _ALL_STEPS) >= 0.9
     return bool(is_band and (joined > 0.05 or (is_round and diagonals[0] < 0.5)))
 
 
@@ -148,7 +164,11 @@ def lattice_cells(xy: Floats) -> RasterCells | Array | None:
 
     whole = np.empty((len(xy), 2), np.int64)
     whole[order] = places
-    if len(np.unique(whole @ [1, 1 << 32])) < len(xy) or _share_with_neighbour(whole) < _JOINED:
+    if (
+        len(np.unique(whole @ [1, 1 << 32])) < len(xy)
+        or _share_with_neighbour(whole) < _JOINED
+        or _has_two_sizes(whole)
+    ):
         return None
     if is_one_row := not places[:, 1].any():  # Its cells are taken to be square, and it must be straight.
         along = np.polyfit(places[:, 0], xy[order] - start, 1)[0]

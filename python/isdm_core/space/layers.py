@@ -27,6 +27,8 @@ WINDOW = 1 << 23
 """The most cells read at once. A raster no larger is read whole and kept."""
 
 _MOST_SEARCHED = 2_000_000_000
+_BLOCKS = 200
+"""The part of a raster that has values is first found in so many blocks along each side."""
 
 
 class Layer(Protocol):
@@ -151,9 +153,12 @@ class RasterLayer:
     @cached_property
     def _sides(self) -> Floats:
         """The width and height of a cell."""
-        if isinstance(self.division, WarpedGrid):
+        if isinstance(self.division, WarpedGrid) and self.frame.plane is not None:
             return np.hypot(*self.division.sides.T)
-        return np.hypot(*np.reshape(self.division.transform[:6], (2, 3))[:, :2])
+        rows, columns = self.raster.shape
+        origin, *ends = self.division.place(np.array([[0, 0], [1, 0], [0, 1]]) + np.array([columns / 2, rows / 2]))
+        sides = np.hypot(*(np.array(ends) - origin).T) if np.isfinite([origin, *ends]).all() else np.ones(2)
+        return sides * np.sqrt(self.division.cell_area / sides.prod())
 
     @cached_property
     def _whole(self) -> Floats:
@@ -204,9 +209,20 @@ class RasterLayer:
         return values
 
 
-def extent_of(raster: Raster, given: pyproj.CRS | None) -> Floats:
-    """A lattice of points over a raster, in its own CRS, which is `given` if it has none."""
-    xy, crs = apply(raster.transform, lattice_over((0, 0, raster.shape[1], raster.shape[0]))), raster.crs or given
+def extent_of(raster: Raster, given: pyproj.CRS | None, of_values: bool = False) -> Floats:
+    """Points over a raster, or over the part that has values, in its own CRS. That is `given` if it has none."""
+    cells = lattice_over((0, 0, raster.shape[1], raster.shape[0]))
+    if of_values and raster.shape[0] * raster.shape[1] <= _MOST_SEARCHED:
+        layer = RasterLayer(raster, Frame())
+        valid, (down, across) = (
+            layer._valid(),
+            (np.unique(np.linspace(0, size, _BLOCKS).astype(int)) for size in raster.shape),
+        )
+        filled = np.logical_or.reduceat(np.logical_or.reduceat(valid, down[:-1], axis=0), across[:-1], axis=1)
+        if filled.any() and not filled.all():
+            row, column = np.nonzero(ndimage.binary_dilation(np.pad(filled, (0, 1)), np.ones((2, 2)), origin=-1))
+            cells = layer._along_edges(np.column_stack([across[column], down[row]]).astype(float))
+    xy, crs = apply(raster.transform, cells), raster.crs or given
     # The cells of a grid whose centres lie on a pole reach beyond it.
     if crs is not None and crs.is_geographic and np.abs(xy[:, 1]).max() <= 90 + abs(raster.transform.e):
         xy[:, 1] = xy[:, 1].clip(-90, 90)

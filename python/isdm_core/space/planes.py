@@ -1,6 +1,7 @@
 """Choosing the map projection in which a study is measured."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pyproj
@@ -167,13 +168,14 @@ def _cap(degrees: Floats) -> tuple[tuple[float, float], float]:
     return (float(centres[best, 0]), float(centres[best, 1])), float(radii[best])
 
 
-def seems_in_kilometres(xy: Floats, crs: pyproj.CRS, is_likely: bool) -> bool:
-    """Whether points lie outside the area for which a CRS in metres was made, but within it if they are in km.
+def in_km_evidence(xy: Floats, crs: pyproj.CRS, is_likely: bool) -> Literal["outside", "origin"] | None:
+    """Why points in a CRS of metres seem to be in km, in which they would lie within the area that it was made for.
 
-    With `is_likely`, they may stray further beyond it, as studies that span several UTM zones do.
+    In metres they lie `"outside"` that area, or all beside its `"origin"`. The latter counts only if km `is_likely`,
+    and they may then stray further beyond the area, as studies that span several UTM zones do.
     """
     if not crs.is_projected or metres_in_unit(crs) != 1 or crs.area_of_use is None or not len(xy):
-        return False
+        return None
     west, south, east, north = crs.area_of_use.bounds
 
     def are_within(points: Floats, margin: float) -> Array:
@@ -183,8 +185,10 @@ def seems_in_kilometres(xy: Floats, crs: pyproj.CRS, is_likely: bool) -> bool:
 
     # Coordinates that start from about 0 are a plot's own, in metres.
     if np.hypot(*xy.T).min() < np.ptp(xy, axis=0).max() / 2 or np.abs(xy).max() > 20_000:
-        return False
-    return not are_within(xy, 0).any() and bool(are_within(1000 * xy, 10 if is_likely else 1).all())
+        return None
+    if not are_within(1000 * xy, 10 if is_likely else 1).all():
+        return None
+    return "outside" if not are_within(xy, 0).any() else "origin" if is_likely and north - south < 100 else None
 
 
 def in_kilometres(crs: pyproj.CRS) -> pyproj.CRS:

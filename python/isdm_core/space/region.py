@@ -5,21 +5,21 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
-import geopandas as gpd
 import numpy as np
-import pandas as pd
 import pyproj
 import shapely
 
 from ..arrays import Array, Bounds, Floats, sum_by
 from ..errors import InputError, about, counted, quoted, require_choice, suggestion, warn
-from ..io.tables import as_table, has_geometry, parse_crs
-from .cell_tables import CellArea, shares_of
+from ..io.tables import parse_crs
+from .cell_areas import CellArea
+from .cell_tables import shares_of
 from .covariates import SCATTERED_CLASSES, Given, Layers, build_layers, read_covariates
-from .frame import FARTHEST, Frame, likely_cause
+from .frame import Frame, likely_cause
 from .layers import Layer, RasterLayer
-from .planes import angular_radius, degrees_of, in_kilometres, points_over, seems_in_kilometres
-from .polygons import common_part, dissolved, repaired
+from .planes import angular_radius, degrees_of, in_kilometres, in_km_evidence, points_over
+from .polygon_tables import project_polygons, read_polygons
+from .polygons import common_part, dissolved
 from .quadrature import cut
 from .supports import Supports
 
@@ -101,7 +101,10 @@ class Region:
         distinct = {id(covariate.data): covariate for covariate in given.values()}
         outlines = {key: (covariate.outline(self._crs), covariate.crs) for key, covariate in distinct.items()}
         drawn = None if boundary is None else (points_over(polygons, boundary_crs or self._crs), boundary_crs)
-        self._frame = frame or self._frame_around([drawn] if drawn else list(outlines.values()), units, smallest=True)
+        study = [drawn] if drawn else list(outlines.values())
+        if frame is None and not drawn and all(self._is_wide(outline) for outline in study):
+            study = [(covariate.outline(self._crs, of_values=True), covariate.crs) for covariate in distinct.values()]
+        self._frame = frame or self._frame_around(study, units, smallest=True)
         if boundary is not None:
             with about("boundary"):
                 self._drawn = shapely.union_all(project_polygons(polygons, boundary_crs, self._frame))
@@ -123,20 +126,26 @@ class Region:
                 f"the boundary in '{os.path.basename(boundary)}'" if is_file else "the boundary that was given"
             )
 
+    def _is_wide(self, outline: Outline) -> bool:
+        """Whether it is so large that the part with values, such as a single sea, may suit another plane."""
+        degrees = degrees_of(outline[0], outline[1] or self._crs)
+        return bool(len(degrees)) and angular_radius(degrees) > 30
+
     def _frame_around(self, outlines: list[Outline], units: str, smallest: bool) -> Frame:
         """A frame for all the outlines, or for the `smallest` of them, since a layer may cover the world."""
         if not outlines:
             return Frame.flat(None if self._crs is None or self._crs.is_geographic else self._crs, units)
         for xy, own in outlines:
-            if (crs := own or self._crs) is None or not seems_in_kilometres(xy, crs, is_likely=units == "km"):
+            if (crs := own or self._crs) is None or (evidence := in_km_evidence(xy, crs, units == "km")) is None:
                 continue
-            if own is None and units == "km" and crs is self._crs:
+            if evidence == "outside" and own is None and units == "km":
                 self._notes.append(f"x and y are taken in km, since in m they would lie far outside {crs.name}.")
                 self._crs = in_kilometres(crs)
             else:
                 warn(
-                    f"the coordinates lie far outside the area of {crs.name}, whose unit is m, but within it if they "
-                    "are in km. If they are, multiply them by 1000, or every area will be a million times too small."
+                    f"the coordinates lie {'far outside the area' if evidence == 'outside' else 'close by the origin'} "
+                    f"of {crs.name}, whose unit is m, and within it if they are in km. If they are, multiply them "
+                    "by 1000, or every area will be a million times too small."
                 )
             break
         degrees = [each for xy, own in outlines if len(each := degrees_of(xy, own or self._crs))] or [np.empty((0, 2))]
@@ -166,50 +175,6 @@ class Region:
                 "unsurveyed ground between them. Give a boundary, or for cells a column of their areas in cell_area."
             )
         return origin
-
-    def _changed(self, given: dict[str, Given], boundary: Any, needed: Iterable[str], keeps_frame: bool) -> "Region":
-        """With other layers or another boundary. If it lies elsewhere and needs nothing here, it has its own frame."""
-        kept = {name: self._layers[name] for name in needed if name in self._layers and name not in given}
-        is_near = self._has_extent and all(map(self._meets, given.values()))
-        keeps_frame = keeps_frame or is_near or bool(kept)
-        is_far = boundary is None and not is_near
-        has_crs = any(covariate.crs is not None for covariate in given.values())
-        region = Region(units=self.units, missing=self.missing)
-        region.categorical = self.categorical
-        region._crs = None if has_crs and not keeps_frame else self._frame.given
-        region._place(given, boundary, self.units, self._frame if keeps_frame else None, None if is_far else False)
-        for name, covariate in given.items():
-            if covariate.is_bare_raster and not has_crs and self.crs is not None:
-                warn(f"covariate '{name}' has no CRS, so it is taken to be in the fit's.")
-        if boundary is None and is_near:
-            region._shares, region._origin = self._shares, self._origin
-            region._keep_within(self._outline)
-        elif boundary is None and self._has_extent:
-            warn(
-                f"the new layers lie elsewhere than the fit's region, so results are for all their "
-                f"{region.area:.4g} {self.units}2."
-            )
-            if kept:  # the boundary does not follow their edges, so a gap in them is real
-                region._drawn = region._outline
-        region._layers = kept | region._layers
-        return region
-
-    def _meets(self, covariate: Given) -> bool:
-        xy = self._frame.points(covariate.outline(self._frame.given), covariate.crs)
-        return shapely.multipoints(xy[np.isfinite(xy).all(axis=1)]).envelope.intersection(self._outline).area > 0
-
-    def _keep_within(self, fitted: shapely.Geometry) -> None:
-        """Take as the boundary a fit's own, or as much of it as the layers cover."""
-        boxes = (shapely.box(*layer.bounds) for layer in self._layers.values())
-        if all(box.intersection(fitted).area > 0.99 * fitted.area for box in boxes):
-            self._drawn = fitted
-            return
-        self._drawn = common_part(self._outline, fitted)
-        del self._outline
-        warn(
-            f"the new layers cover only {self.area:.4g} of the fit's {fitted.area:.4g} {self.units}2, and "
-            "results are for that part. For other ground, give a boundary."
-        )
 
     @property
     def units(self) -> str:
@@ -321,35 +286,3 @@ class Region:
         for name, covariate in given.items():
             if covariate.is_bare_raster and first_crs is not None:
                 warn(f"covariate '{name}' has no CRS. It falls on the region, so it is taken to be in the region's.")
-
-
-def loaded(argument: Any) -> Any:
-    """An argument that may be a table, read once and for all if it is."""
-    return as_table(argument) if isinstance(argument, str | os.PathLike | pd.DataFrame | gpd.GeoSeries) else argument
-
-
-def read_polygons(polygons: Any) -> tuple[Array, pyproj.CRS | None, Any]:
-    """Geometries, their CRS and their row labels, from a table argument or from shapely geometries."""
-    if isinstance(polygons, shapely.Geometry):
-        polygons = [polygons]
-    if isinstance(polygons, list | tuple | np.ndarray):
-        if not all(isinstance(polygon, shapely.Geometry) for polygon in polygons):
-            raise InputError("expected polygons. For a rectangle, use shapely.box(west, south, east, north).")
-        geometry, crs, labels = np.array(polygons, dtype=object), None, range(len(polygons))
-    else:
-        table = as_table(polygons)
-        if not has_geometry(table):
-            raise InputError("the table has no geometry. Give a polygon layer.")
-        geometry, crs, labels = table.geometry.to_numpy(), table.crs, table.index
-    if not len(geometry) or (shapely.get_dimensions(geometry) != 2).any() or shapely.is_empty(geometry).any():
-        raise InputError("there must be at least one row, and every row must be a polygon.")
-    return geometry, crs, labels
-
-
-def project_polygons(polygons: Array, crs: pyproj.CRS | None, frame: Frame, near_study: bool = False) -> Array:
-    projected = frame.project(polygons, crs, near_study=near_study)
-    if not (np.abs(shapely.get_coordinates(projected)) < FARTHEST).all():
-        raise InputError(
-            "the polygons' coordinates are not valid in their CRS. Check the CRS and the order of the axes."
-        )
-    return repaired(projected)

@@ -29,6 +29,7 @@ def tiles_over(
     `period` is the number of columns that go round the globe, where they do. The first tile is at least
     `margin` wide and high.
     """
+    boxes = boxes if np.isfinite(boxes).any() else np.zeros((1, 4))
     low, high = np.nanmin(boxes[:, :2], axis=0), np.nanmax(boxes[:, 2:], axis=0)
     level = np.concatenate([low, np.maximum(high, low + margin)])[None]
     tiles, knots, halves, count, index = [], [], [], 0, None

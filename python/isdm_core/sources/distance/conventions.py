@@ -9,9 +9,10 @@ import shapely
 
 from ...arrays import Bools, Floats, Ints
 from ...errors import InputError, counted, listing
+from ...io.columns import numbers_in
 from ...io.conventions import unused_column
 from ...io.names import folded
-from ...io.tables import coordinate_columns, numbers_in
+from ...io.tables import coordinate_columns
 from ...space.frame import METRES
 from ..context import Context
 from ..rows import ROUNDING, Rows
