@@ -9,7 +9,6 @@ from test_table_formats import workbook
 HEADERLESS = {
     "numbers": [[4, 5, 6], [7, 8, 9]],
     "words and numbers": [["heath", 12, 0.5], ["bog", 3, 1.25], ["fen", 9, 2.5]],
-    "rising numbers": [["heath", 12, 40], ["bog", 3, 5], ["fen", 4, 4]],
     "one row": [["heath", 12, 0.5]],
     "years": [["heath", 2019, 2020], ["bog", 2018, 2021]],
     "small counts": [["p1", 1, 2], ["p2", 0, 4], ["p3", 2, 2]],
@@ -39,6 +38,13 @@ def test_a_file_with_no_header_keeps_its_first_row_or_is_refused(saved, kind):
     assert isdm.read(path, names=["u", "v", "w"])["u"].tolist() == [row[0] for row in rows]
     with pytest.raises(isdm.InputError, match=r"names should be.*names=\[...\].*skip=0"):
         isdm.read(path)
+
+
+def test_a_label_and_rising_numbers_are_a_header_with_a_warning_unless_names_are_given(saved):
+    path = saved([["heath", 12, 40], ["bog", 3, 5], ["fen", 4, 4]])
+    assert len(isdm.read(path, names=["u", "v", "w"])) == 3
+    with pytest.warns(isdm.InputWarning, match="was taken for the header"):
+        assert list(isdm.read(path)) == ["heath", "12", "40"]
 
 
 @pytest.mark.parametrize("top", [["site", 2019, 2020], ["site", 1, 2], ["site", 50, 100], ["site", "n", 500]])

@@ -5,7 +5,7 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Iterable, Iterator, KeysView, Sequence, ValuesView
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -119,13 +119,6 @@ def require_choice(argument: str, value: Any, choices: Iterable[str | None]) -> 
 
 def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def as_list(value: Any) -> Any:
-    """A pandas or NumPy sequence, a range or a dictionary's keys as a list. Anything else is left as it is."""
-    if getattr(value, "ndim", None) == 1 and hasattr(value, "tolist"):
-        return value.tolist()
-    return list(value) if isinstance(value, range | KeysView | ValuesView | Iterator) else value
 
 
 def require_positive(argument: str, value: Any) -> float:

@@ -55,6 +55,16 @@ def role_of(row: Cells, below: Sequence[Cells]) -> Role:
     return "data" if alike or (numbers and (not below or len(numbers) == len(row))) else "unclear"
 
 
+def may_be_limits(row: Cells, below: Sequence[Cells]) -> bool:
+    """Whether a row that reads as data could be a header all the same: a label, and rising whole numbers for bands."""
+    columns = _columns(row, below)
+    numbers = [str(cell) for cell, _ in columns if _kind(cell) == "number"]
+    if {_kind(cell) for cell, _ in columns} != {"word", "number"} or not below or _has_their_label(columns):
+        return False
+    are_whole = all(number.isdecimal() and not is_year(number) for number in numbers)
+    return are_whole and len(numbers) > 1 and all(int(a) < int(b) for a, b in pairwise(numbers))
+
+
 def is_like(row: Cells, below: Sequence[Cells]) -> bool:
     """Whether a short row belongs to the table below it, by its label or by the columns that it fills."""
     columns = _columns(row, below)

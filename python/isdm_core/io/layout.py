@@ -11,7 +11,7 @@ import pandas as pd
 from ..errors import InputError, counted, quoted, require_choice, require_whole, warn
 from .arguments import as_list
 from .cells import NO_NUMBER, Column, Spelling, Where, is_number
-from .headers import Role, is_like, is_surely_header, is_year, role_of
+from .headers import Role, is_like, is_surely_header, is_year, may_be_limits, role_of
 from .names import folded
 
 Row = tuple[int, list[Any]]
@@ -179,6 +179,12 @@ def _header_and_body(rows: Sequence[Row], options: Options, where: Where) -> tup
             )
         return (line, [name or f"{UNNAMED}{i}" for i, name in enumerate(map(str, options.names))]), rows
     if role == "data" and not isinstance(options.skip, int):
+        if may_be_limits(first, [cells for _, cells in rows[1 : _COMPARED + 1]]):
+            warn(
+                f"{where(line)} ({shown}) was taken for the header. If it is data, name the columns with "
+                f"isdm.read(path, names=[...]). If it is the header, say so with skip={line - 1}."
+            )
+            return rows[0], rows[1:]
         raise InputError(
             f"{where(line)} holds {'numbers' if all(map(is_number, first)) else 'data'} ({shown}) where the columns' "
             "names should be. Name the columns with isdm.read(path, names=[...]), or if these are the names, read it "

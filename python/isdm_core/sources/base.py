@@ -11,7 +11,8 @@ import pandas as pd
 from scipy import special
 
 from ..arrays import Array, Bools, Floats, Ints, Values
-from ..errors import InputError, about, as_list, require_choice
+from ..errors import InputError, about, require_choice
+from ..io.arguments import as_list
 from ..io.tables import TableLike, as_table, matching, without_false_points
 from ..model.syntax import Syntax, parse
 from ..model.terms import Block, Effects, Input, Scale
@@ -39,6 +40,11 @@ _FORMULAS = ("bias", "detection", "capture")
 """Those that are formulas."""
 
 
+def _listed(given: object) -> object:
+    """An Index, an array or the like as a list. Anything else is left for the source to check."""
+    return given if isinstance(given, tuple) or (items := as_list(given)) is None else items
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Source(ABC):
     """A table plus how it was observed. Its data are checked when a model is built, under its name there.
@@ -59,9 +65,9 @@ class Source(ABC):
     def __post_init__(self) -> None:
         require_choice("spatial", self.spatial, (None, "correlated", "independent"))
         for name in {"counts", "detected", "on", "site", "measured", "breaks"} & set(vars(self)):
-            object.__setattr__(self, name, as_list(vars(self)[name]))
+            object.__setattr__(self, name, _listed(vars(self)[name]))
         if isinstance(lists := vars(self).get("visit_covariates"), Mapping):
-            object.__setattr__(self, "visit_covariates", {name: as_list(each) for name, each in lists.items()})
+            object.__setattr__(self, "visit_covariates", {name: _listed(each) for name, each in lists.items()})
         if isinstance(self.units, pd.Series):
             object.__setattr__(self, "units", self.units.to_dict())
         if not isinstance(self.measured, str | list | tuple | set | frozenset):

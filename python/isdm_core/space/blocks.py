@@ -13,7 +13,6 @@ from ..arrays import Array, Floats, Ints, sum_by
 from ..errors import (
     InputError,
     about,
-    as_list,
     counted,
     is_number,
     quoted,
@@ -59,7 +58,7 @@ def sum_into_blocks(
         missing: What to do about an empty cell or an `X` in those columns, which by default is an error.
             `"drop"` leaves out the whole record, effort included. `{"count": 1}` gives the value to use.
     """
-    names = list(dict.fromkeys([columns] if isinstance(columns, str) else as_list(columns)))
+    names = list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
     if _RECORDS in names:
         raise InputError(f"the result counts the rows in a column '{_RECORDS}'. Rename the column of that name.")
     if not isinstance(region, Region | None):
