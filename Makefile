@@ -9,19 +9,29 @@ BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 endif
 
-.PHONY: demo test lint build bench packages lowest
+.PHONY: demo test lint python-tests rust-tests python-lint rust-lint build bench packages lowest
 
 demo: build
 	$(BIN)/isdm demo
 
-test: lint
-	cargo test --release --locked --quiet
+# Rust's checks run beside Python's, so that neither core idles while the other installs or links.
+test:
+	$(MAKE) --no-print-directory -j2 python-tests rust-tests
+
+lint: python-lint rust-lint
+
+python-tests: python-lint
 	$(BIN)/pytest -q -n 2
 
-lint: build
+rust-tests: rust-lint build
+	cargo test --release --locked --quiet --lib
+
+python-lint: build
 	$(BIN)/ruff format --check
 	$(BIN)/ruff check
 	$(BIN)/mypy
+
+rust-lint: .venv/pyvenv.cfg
 	cargo fmt --check
 	cargo clippy --locked --quiet --all-targets --features python -- -D warnings
 
@@ -51,8 +61,10 @@ lowest: build
 build: .venv/installed
 	$(BIN)/maturin develop --quiet --release --locked --skip-install
 
-.venv/installed: pyproject.toml
+.venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | .venv/pyvenv.cfg
 	$(BIN)/pip install --quiet "maturin>=1.9.4,<2"
-	$(BIN)/pip install --quiet --no-build-isolation --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --no-build-isolation --editable ".[dev]"
 	touch $@

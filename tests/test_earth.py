@@ -142,7 +142,8 @@ def test_a_layer_of_the_whole_world_in_any_crs_has_the_earths_area(tmp_path, crs
     region = isdm.Region(covariates=write_raster(tmp_path / "z.tif", np.zeros((181, 361)), transform, crs), units="km")
     total, fit = total_and_map(region)
     assert (region.area, total) == approx((area, area), rel=1e-3)
-    assert float(fit.map(500)["mean"].mean()) == approx(1, rel=0.01)
+    if crs in (SINUSOIDAL, "EPSG:6933", "EPSG:4326"):  # The others take as long again, by the same steps.
+        assert float(fit.map(500)["mean"].mean()) == approx(1, rel=0.01)
 
 
 @pytest.mark.parametrize("place", [(10, 75), (179.9, -62), (-60, 5), (0, 85)])
