@@ -14,7 +14,7 @@ from ..arrays import Array, Floats, Ints
 from ..errors import InputError, counted, quoted, suggestion, warn
 from .axes import arranged, grid_of
 from .coordinates import Pair, axes_of, dimensions_by_name, is_layer, mappings_of, positions_of, role_of
-from .grid_mappings import WGS84, conversion, crs_in, describes_crs, metres_in, transform_in, unit_of
+from .grid_mappings import WGS84, conversion, crs_in, describes_crs, metres_in, metres_in_unit, transform_in
 from .names import folded, match
 from .packing import Packing, coordinates_in, packing_of
 from .rasters import Raster, from_values
@@ -229,7 +229,7 @@ def _on_axes(variable: Variable, group: Group, axes: Pair, crs: pyproj.CRS | Non
         transform = Affine(transform.a, 0, transform.c, 0, -transform.e, transform.f + transform.e)
 
     metres = [None, None] if degrees else _units(variable, group, axes, crs)
-    unit = metres[0] if crs is None else unit_of(crs)
+    unit = metres[0] if crs is None else metres_in_unit(crs)
     # terra labels the axes of every projection as metres. Its transform, in the CRS's unit, then has the same step.
     if metres[0] == 1 and stated is not None and np.isclose(abs(stated.a), abs(transform.a), rtol=1e-3):
         metres = metres if crs is None else [None, None]
@@ -294,7 +294,7 @@ def _on_transform(variable: Variable, group: Group, crs: pyproj.CRS | None) -> R
         if fitted is None:
             return None
         metres = metres_in(positions.x.text("units"))
-        factor = conversion(metres, unit_of(crs)) if metres and crs is not None and crs.is_projected else 1.0
+        factor = conversion(metres, metres_in_unit(crs)) if metres and crs is not None and crs.is_projected else 1.0
         return _raster(variable, _window(variable, x, y), Affine(*(factor * each for each in fitted[:6])), crs)
     if stated is None or dimensions is None or positions_of(variable, group, "geographic") is not None:
         return None

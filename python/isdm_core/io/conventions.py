@@ -13,6 +13,11 @@ _RECORD_KEYS = ("gbifid", "occurrenceid", "checklist")
 _MULTIPLIERS = ("cuerate", "multiplier", "samplefraction")
 
 
+def column_called(table: pd.DataFrame, *names: str) -> str | None:
+    """The first column whose folded header is one of `names`."""
+    return unused_column(table, (), *names)
+
+
 def unused_column(table: pd.DataFrame, used: Collection[object], *names: str) -> str | None:
     """The first column whose folded header is one of `names`, unless the model already uses it."""
     headers = {folded(header): header for header in reversed(table.columns)}
@@ -21,13 +26,13 @@ def unused_column(table: pd.DataFrame, used: Collection[object], *names: str) ->
 
 def doubts_about(table: pd.DataFrame, used: Collection[object]) -> Iterator[str]:
     """What any source's table may hold by mistake. `used` are the columns that the model names."""
-    status = unused_column(table, (), "occurrencestatus")
+    status = column_called(table, "occurrencestatus")
     if status is not None and status in used:  # Its absences are then taken as such.
         table = table.drop(columns=status)
     if (doubt := raw_download_doubt(table)) is not None:
         yield doubt
         return
-    species = unused_column(table, (), *_SPECIES)
+    species = column_called(table, *_SPECIES)
     kinds = () if species is None or pd.api.types.is_numeric_dtype(table[species]) else table[species].dropna().unique()
     if len(kinds) > 1 and species not in used:
         yield (

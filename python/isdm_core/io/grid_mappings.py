@@ -51,7 +51,7 @@ def metres_in(units: str) -> float | None:
     return None if size is None else size * float(number or 1)
 
 
-def unit_of(crs: pyproj.CRS) -> float:
+def metres_in_unit(crs: pyproj.CRS) -> float:
     """The metres in one unit of a CRS that is not geographic."""
     return crs.axis_info[0].unit_conversion_factor if crs.axis_info else 1.0
 
@@ -118,7 +118,7 @@ def grid_mapping_of(crs: pyproj.CRS) -> dict[str, Any]:
             if isinstance(unit, dict) and unit["type"] == "AngularUnit":
                 parameter.update(value=math.degrees(parameter["value"] * unit["conversion_factor"]), unit="degree")
             elif isinstance(unit, dict) and unit["type"] == "LinearUnit":
-                parameter["value"] *= unit["conversion_factor"] / unit_of(flat)
+                parameter["value"] *= unit["conversion_factor"] / metres_in_unit(flat)
         with suppress(KeyError):
             described = pyproj.CRS.from_json_dict(definition).to_cf()
         if "standard_parallel" in described and described["grid_mapping_name"] == "lambert_conformal_conic":

@@ -15,7 +15,7 @@ import rasterio
 from rasterio.transform import Affine
 
 from ..errors import InputError
-from .grid_mappings import grid_mapping_of, unit_of
+from .grid_mappings import grid_mapping_of, metres_in_unit
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -80,7 +80,8 @@ def write_netcdf(dataset: "xr.Dataset", path: PathLike) -> None:
     for axis in ("x", "y"):
         dataset[axis].attrs = {"standard_name": f"projection_{axis}_coordinate"}
         if crs is not None:
-            dataset[axis].attrs["units"] = {1.0: "m", 1000.0: "km"}.get(unit_of(crs), f"{unit_of(crs):.15g} m")
+            metres = metres_in_unit(crs)
+            dataset[axis].attrs["units"] = {1.0: "m", 1000.0: "km"}.get(metres, f"{metres:.15g} m")
         # GDAL takes an X axis that is not in metres for a longitude, and moves it by 360 if it lies past 180.
         if dataset[axis].attrs.get("units") == "m":
             dataset[axis].attrs["axis"] = axis.upper()

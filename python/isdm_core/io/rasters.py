@@ -17,7 +17,7 @@ from rasterio.windows import Window
 
 from ..arrays import Floats
 from ..errors import InputError, suggestion
-from .grid_mappings import conversion, defined, unit_of
+from .grid_mappings import conversion, defined, metres_in_unit
 from .names import match
 from .packing import Packing
 from .tables import existing
@@ -48,10 +48,10 @@ class Raster:
         tied to the Earth, in a region that is.
         """
         is_local = self.crs is not None and self.crs.is_engineering and crs is not None and crs.is_projected
-        unit = unit_of(self.crs) if self.crs is not None and is_local else self.unit
+        unit = metres_in_unit(self.crs) if self.crs is not None and is_local else self.unit
         if unit is None or (crs is not None and crs.is_geographic):
             return self
-        factor = conversion(unit, metres if crs is None else unit_of(crs))
+        factor = conversion(unit, metres if crs is None else metres_in_unit(crs))
         return replace(self, transform=Affine(*(factor * entry for entry in self.transform[:6])), crs=None, unit=None)
 
 

@@ -11,7 +11,7 @@ import shapely
 
 from ..arrays import Array, Floats, Ints, sum_by
 from ..errors import InputError, about, counted, require_choice, suggestion
-from ..io.conventions import unused_column
+from ..io.conventions import column_called
 from ..io.tables import PLACE_REMEDY, TableLike
 from ..model.simulation import Draw
 from ..model.terms import Block, Scale
@@ -209,7 +209,7 @@ class PresenceOnly(Source):
 
 def _presences(context: Context) -> Rows:
     """The rows, without those that a column of a known format marks as absences."""
-    column = unused_column(context.source.table, (), "present", "presence", "detected", "occurrencestatus")
+    column = column_called(context.source.table, "present", "presence", "detected", "occurrencestatus")
     context.used.add(column)
     rows = context.rows(empty=True)
     if context.is_legacy or not len(rows):
@@ -220,7 +220,7 @@ def _presences(context: Context) -> Rows:
             "PresenceAbsence can use them."
         )
         rows = rows[~is_absent]
-    count = unused_column(rows.table, (), "count", "individualcount")
+    count = column_called(rows.table, "count", "individualcount")
     if count is not None and (zeros := int(np.sum(pd.to_numeric(rows.table[count], errors="coerce") == 0))):
         context.note(
             f"'{count}' is 0 in {counted(zeros, 'row')}, yet each row counts as one record. Remove any absences."

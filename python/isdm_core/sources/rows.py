@@ -27,6 +27,11 @@ _SEPARATOR = re.compile(r"(^| )/( |$)")
 _WORDS = dict.fromkeys(_YES, 1) | dict.fromkeys(_NO, 0)
 
 
+def _words_as_flags(cells: pd.Series) -> pd.Series:
+    """The cells, with 1 for a word for yes and 0 for a word for no."""
+    return cells.astype(object).map(lambda cell: _WORDS.get(str(cell).strip().casefold(), cell))
+
+
 @dataclass(frozen=True)
 class Rows:
     table: pd.DataFrame
@@ -113,7 +118,7 @@ class Rows:
         """A column of 0 and 1, or of yes and no."""
         cells = column_in(self.table, column)
         if not pd.api.types.is_numeric_dtype(cells):
-            cells = cells.astype(object).map(lambda cell: _WORDS.get(str(cell).strip().casefold(), cell))
+            cells = _words_as_flags(cells)
         values = Rows(cells.to_frame(column), self.positions, self.of).numbers(column, "Detections", empty=empty)
         values = np.where(np.abs(values - 1) < 5 * ROUNDING, 1, np.where(values < 1e-12, 0, values))
         if (bad := ~np.isin(values, (0, 1)) & ~np.isnan(values)).any():
@@ -124,7 +129,7 @@ class Rows:
 
     def says_no(self, column: str) -> Bools:
         """Which cells are 0, or a word for no."""
-        cells = self.table[column].astype(object).map(lambda cell: _WORDS.get(str(cell).strip().casefold(), cell))
+        cells = _words_as_flags(self.table[column])
         return pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan) == 0
 
     def covariate(self, column: str, categorical: bool = False) -> Array:
@@ -132,8 +137,8 @@ class Rows:
         is_quantity, is_date = column in self.quantities, cells.dtype.kind == "M"
         if is_quantity and isinstance(cells.dtype, pd.CategoricalDtype):
             cells = cells.astype(object)
-        is_number = pd.api.types.is_numeric_dtype(cells) or holds_durations(cells)
-        if is_quantity and not is_number and (dates := dates_in(cells)) is not None:
+        holds_numbers = pd.api.types.is_numeric_dtype(cells) or holds_durations(cells)
+        if is_quantity and not holds_numbers and (dates := dates_in(cells)) is not None:
             values = ((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
             bad = np.isnan(values)
         elif is_date and not categorical:
@@ -143,7 +148,7 @@ class Rows:
             )
         elif is_date:
             values, bad = np.array(list(map(_spelt, cells)), dtype=object), cells.isna().to_numpy()
-        elif is_number or (is_numeric(cells) and not categorical):
+        elif holds_numbers or (is_numeric(cells) and not categorical):
             values = numbers_in(self.table, column) * (1 if categorical else self.factors.get(column, 1))
             bad = ~np.isfinite(values)
         else:

@@ -11,10 +11,11 @@ import shapely
 
 from ..errors import InputError, suggestion
 from ..io.columns import numbers_in
+from ..io.grid_mappings import metres_in_unit
 from ..io.tables import has_geometry
-from ..space.cover import sample, values_at
-from ..space.earth import metres_in_unit
+from ..space.cover import sample
 from ..space.frame import FARTHEST, METRES, SQUARE_METRES, Frame
+from ..space.layers import values_at
 from ..space.region import Region
 from .rows import Rows
 

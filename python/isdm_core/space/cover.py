@@ -9,7 +9,7 @@ import shapely
 from ..arrays import Array, Bools, Floats, Ints, Values, sum_by
 from ..errors import InputError
 from .divisions import Division, Grid
-from .layers import Layer
+from .layers import Layer, values_at
 from .quadrature import WHOLE, Cut, cut
 from .region import Region
 from .supports import Supports
@@ -122,10 +122,6 @@ def _stands_apart(value: float, others: Array) -> bool:
     # A lone -1 is a real value of a score such as -1, 0, 1, 2.
     is_only_negative = value < 0 <= others.min() and (value < -1 or gap > 1 + spread / 10)
     return bool(is_only_negative or (value != -1 and gap > spread))
-
-
-def values_at(layer: Layer, points: Array) -> Floats:
-    return layer.values(cut(Supports.of(points), [layer.division]).cells[layer.division])
 
 
 def likely_other_unit(region: Region, name: str, measured: Array, places: Array) -> str | None:

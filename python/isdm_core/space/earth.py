@@ -8,6 +8,7 @@ import shapely
 
 from ..arrays import Array, Bools, Floats
 from ..errors import InputError
+from ..io.grid_mappings import metres_in_unit
 
 WGS84 = pyproj.CRS("EPSG:4326")
 GEOD = pyproj.Geod(ellps="WGS84")
@@ -31,10 +32,6 @@ def convert(xy: Floats, source: pyproj.CRS | None, target: pyproj.CRS | None) ->
     # Lists, because pyproj takes an array of one element for a scalar.
     x, y = (xy[:, 0], xy[:, 1]) if len(xy) != 1 else (xy[:, 0].tolist(), xy[:, 1].tolist())
     return np.column_stack(_transformer(source, target).transform(x, y))
-
-
-def metres_in_unit(crs: pyproj.CRS) -> float:
-    return crs.axis_info[0].unit_conversion_factor if crs.axis_info else 1.0
 
 
 def wrapped(degrees: Floats | float) -> Floats:

@@ -8,7 +8,8 @@ import shapely
 
 from ..arrays import Array, Bools, Bounds, Floats
 from ..errors import InputError, suggestion
-from .earth import WGS84, area_scales, convert, geodesic_areas, indicatrices, length_errors, metres_in_unit
+from ..io.grid_mappings import metres_in_unit
+from .earth import WGS84, area_scales, convert, geodesic_areas, indicatrices, length_errors
 from .graticule import along_geodesics, in_degrees, unwrapped, within_window
 from .planes import TRUE_TO_SCALE, Plane, degrees_of, lattice_over, limits_of, name_of, plane_for, spanning
 

@@ -132,13 +132,13 @@ def _is_grid(places: Ints, width: float, height: float) -> bool:
 def lattice_cells(xy: Floats) -> RasterCells | Array | None:
     """The cells of distinct points in a plane that lie on a lattice, which may be turned, hexagonal or gently bent.
 
-    A grid that was made in one projection is bent in another. Starting where the points are densest, each is given its
+    A grid that was made in one projection is bent in another. Starting where the points are dense, each is given its
     column and row by a polynomial that was fitted to those nearer the start.
     """
     if len(xy) < 6:
         return None
     tree, thinning = spatial.KDTree(xy, balanced_tree=False), 1 + len(xy) // 2000
-    # The neighbourhood of median size is a typical one, whether the cells shrink somewhere or some points are astray.
+    # A neighbourhood of lower-quartile size is a regular one, even if the cells shrink somewhere or points are astray.
     reach = tree.query(xy[::thinning], min(7, len(xy)))[0][:, -1]
     start = xy[thinning * np.argsort(reach, kind="stable")[len(reach) // 4]]
     order = np.argsort(np.hypot(*(xy - start).T), kind="stable")

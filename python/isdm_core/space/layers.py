@@ -22,6 +22,8 @@ from .frame import Frame, corners
 from .graticule import clipped_to_earth
 from .planes import lattice_over
 from .polygons import dissolved, polygons_only, repaired
+from .quadrature import cut
+from .supports import Supports
 
 WINDOW = 1 << 23
 """The most cells read at once. A raster no larger is read whole and kept."""
@@ -274,3 +276,7 @@ def division_of(polygons: Array, names: Array, known: Iterable[Any]) -> Triangle
         if theirs is not None and len(theirs) == len(polygons) and shapely.equals_identical(theirs, polygons).all():
             return other.division
     return Triangles.of_polygons(polygons, names)
+
+
+def values_at(layer: Layer, points: Array) -> Floats:
+    return layer.values(cut(Supports.of(points), [layer.division]).cells[layer.division])

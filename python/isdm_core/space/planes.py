@@ -9,6 +9,7 @@ import shapely
 
 from ..arrays import Array, Bounds, Floats
 from ..errors import warn
+from ..io.grid_mappings import metres_in_unit
 from .earth import (
     GEOD,
     WGS84,
@@ -18,7 +19,6 @@ from .earth import (
     indicatrices,
     is_on_earth,
     length_errors,
-    metres_in_unit,
     wrapped,
 )
 from .graticule import unwrapped

@@ -16,7 +16,7 @@ from .cell_areas import CellArea
 from .cell_tables import shares_of
 from .covariates import SCATTERED_CLASSES, Given, Layers, build_layers, read_covariates
 from .frame import Frame, likely_cause
-from .layers import Layer, RasterLayer
+from .layers import Layer, RasterLayer, values_at
 from .planes import angular_radius, degrees_of, in_kilometres, in_km_evidence, points_over
 from .polygon_tables import project_polygons, read_polygons
 from .polygons import common_part, dissolved
@@ -211,9 +211,7 @@ class Region:
         """The share of the ground that counts around each point."""
         if self._shares is None:
             return np.ones(len(xy))
-        return self._share_of(
-            cut(Supports.of(shapely.points(xy)), [self._shares.division]).cells[self._shares.division]
-        )
+        return np.nan_to_num(values_at(self._shares, shapely.points(xy)), nan=1.0)
 
     @property
     def _greatest_share(self) -> float:

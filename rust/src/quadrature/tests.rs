@@ -23,6 +23,17 @@ fn one(shape: Shape, radius: f64, paths: &[&[Point]]) -> Supports {
     }
 }
 
+/// Each shape along a path of length 10, or around its first vertex, with its length or area.
+fn measured_supports(path: &[Point], radius: f64) -> [(Supports, f64); 5] {
+    [
+        (one(Shape::Line, 0.0, &[path]), 10.0),
+        (one(Shape::Parallels, radius, &[path]), 20.0),
+        (one(Shape::Strip, radius, &[path]), 20.0 * radius),
+        (one(Shape::Circles, radius, &[&path[..1]]), 2.0 * PI * radius),
+        (one(Shape::Discs, radius, &[&path[..1]]), PI * radius * radius),
+    ]
+}
+
 /// A rotated oblong grid, a bent grid with uneven columns, and two triangles that leave some of the plane uncovered.
 fn partitions(angle: f64, size: f64) -> [Partition; 3] {
     let (sin, cos) = angle.sin_cos();
@@ -53,15 +64,8 @@ proptest! {
         let path = [[x, y], [x + 3.0, y + 4.0], [x + 3.0, y + 4.0], [x - 2.0, y + 4.0]];
         let notched = [[0.0, 0.0], [0.0, 8.0], [4.0, 4.0], [8.0, 8.0], [8.0, 0.0]].map(|p| plus(p, [x, y]));
         let hole = [[1.0, 1.0], [5.0, 1.0], [1.0, 3.0]].map(|p| plus(p, [x, y]));
-        let cases = [
-            (one(Shape::Line, 0.0, &[&path]), 10.0),
-            (one(Shape::Parallels, radius, &[&path]), 20.0),
-            (one(Shape::Strip, radius, &[&path]), 20.0 * radius),
-            (one(Shape::Circles, radius, &[&path[..1]]), 2.0 * PI * radius),
-            (one(Shape::Discs, radius, &[&path[..1]]), PI * radius * radius),
-            (one(Shape::Polygon, 0.0, &[&notched, &hole]), 44.0),
-        ];
-        for (support, measure) in cases {
+        let polygon = (one(Shape::Polygon, 0.0, &[&notched, &hole]), 44.0);
+        for (support, measure) in measured_supports(&path, radius).into_iter().chain([polygon]) {
             let total: f64 = cut(&support, &used, &[0.0, 1.0], false, &Stop::default()).unwrap().weight.iter().sum();
             prop_assert!((total / measure - 1.0).abs() < 1e-6, "{:?}: {total} against {measure}", support.shapes);
         }
@@ -74,14 +78,7 @@ proptest! {
         let (all, scale) = (partitions(angle, size), Indicatrix([xx, xy, yy]));
         let used: Vec<_> = all.iter().collect();
         let path = [[1.0, -2.0], [4.0, 2.0], [-1.0, 2.0]].map(|p| scale.in_plane(p));
-        let cases = [
-            (one(Shape::Line, 0.0, &[&path]), 10.0),
-            (one(Shape::Parallels, radius, &[&path]), 20.0),
-            (one(Shape::Strip, radius, &[&path]), 20.0 * radius),
-            (one(Shape::Circles, radius, &[&path[..1]]), 2.0 * PI * radius),
-            (one(Shape::Discs, radius, &[&path[..1]]), PI * radius * radius),
-        ];
-        for (mut support, measure) in cases {
+        for (mut support, measure) in measured_supports(&path, radius) {
             support.indicatrices = vec![scale; support.vertices.len()];
             let total: f64 = cut(&support, &used, &[0.0, 0.3, 1.0], false, &Stop::default()).unwrap().weight.iter().sum();
             prop_assert!((total / measure - 1.0).abs() < 1e-6, "{:?}: {total} against {measure}", support.shapes);

@@ -10,7 +10,7 @@ import shapely
 from ...arrays import Bools, Floats, Ints
 from ...errors import InputError, counted, listing
 from ...io.columns import numbers_in
-from ...io.conventions import unused_column
+from ...io.conventions import column_called, unused_column
 from ...io.names import folded
 from ...io.tables import coordinate_columns
 from ...space.frame import METRES
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 def bin_columns(source: "DistanceSampling", context: Context, rows: Rows) -> tuple[str, str] | None:
     """The columns of each sighting's band, if they stand in place of its distance."""
-    begin, end = (unused_column(rows.table, (), name) for name in ("distbegin", "distend"))
+    begin, end = (column_called(rows.table, name) for name in ("distbegin", "distend"))
     if begin is None or end is None or context.is_legacy:
         return None
     is_empty = source.distance not in rows.table or rows.table[source.distance].isna().all()
@@ -62,7 +62,7 @@ def flat_sightings(context: Context, rows: Rows, distance: Floats, transect: Int
     """Which rows of a flat file are sightings. The others stand for transects on which nothing was seen."""
     if context.is_legacy or not (empty := np.isnan(distance)).any():
         return ~np.isnan(distance)
-    marks = [name for each in ("object", "size") if (name := unused_column(rows.table, (), each))]
+    marks = [name for each in ("object", "size") if (name := column_called(rows.table, each))]
     is_marked = np.zeros(len(rows), dtype=bool)
     for name in marks:
         is_marked |= (rows.table[name].notna() & ~rows.table[name].isin([0, "0", ""])).to_numpy()
@@ -112,18 +112,18 @@ def distinct_detections(context: Context, sightings: Rows, transect: Ints, dista
     kept, table = np.ones(len(sightings), dtype=bool), sightings.table
     if context.is_legacy:
         return kept
-    if (detected := unused_column(table, (), "detected")) is not None:
+    if (detected := column_called(table, "detected")) is not None:
         kept = sightings.flags(detected, empty=True) != 0
         if not kept.all():
             context.note(f"left out {counted((~kept).sum(), 'row')}{sightings.of} in which '{detected}' is 0.")
-    if (key := unused_column(table, (), "object")) is None:
+    if (key := column_called(table, "object")) is None:
         return kept
     marks = pd.DataFrame({"transect": transect, "object": table[key].to_numpy()})
     marks = marks[kept & marks["object"].notna()]
     repeats = marks.index[marks.duplicated()].to_numpy()
     # Numbers may start again at each visit, so a repeat is the same object only by another observer or at one distance.
     is_same = marks.assign(distance=distance[marks.index]).duplicated()
-    if (observer := unused_column(table, (), "observer")) is not None and detected is not None:
+    if (observer := column_called(table, "observer")) is not None and detected is not None:
         is_same |= marks.duplicated() & ~marks.assign(observer=table[observer].to_numpy()[marks.index]).duplicated()
     if len(copies := marks.index[is_same].to_numpy()):
         kept[copies] = False
@@ -141,7 +141,7 @@ def distinct_detections(context: Context, sightings: Rows, transect: Ints, dista
 
 def are_groups(context: Context, sightings: Rows) -> bool:
     """Whether some sightings are of several animals."""
-    size = unused_column(sightings.table, (), "size", "groupsize", "clustersize")
+    size = column_called(sightings.table, "size", "groupsize", "clustersize")
     if size is None or not (sizes := pd.to_numeric(sightings.table[size], errors="coerce")).gt(1).any():
         return False
     context.note(
