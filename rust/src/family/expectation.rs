@@ -1,39 +1,65 @@
 //! A term's derivatives, averaged over jointly normal inputs by Gauss-Hermite cubature.
+//!
+//! The inputs are their mean plus Lz, where L is the Cholesky factor of their covariance and z is standard normal. A
+//! column of L is a *direction*. With one or two directions the rule is a product of Gauss-Hermite rules. With more, a
+//! product would be too large, so the mean is split into each direction's main effect and the directions' interactions
+//! (an anchored ANOVA decomposition, which makes the rule a sparse grid):
+//!
+//! - every main effect, and the first direction's interactions with the second and the third, get full rules;
+//! - every other pair, and every triple among the first six directions, gets three points along each direction.
+//!
+//! No choice here depends on which variance is greatest, so the result is continuous in the covariance. The order of
+//! the inputs matters only through the rule's own error.
 
 use super::Derivatives;
 use super::skew::Skew;
 use crate::numeric::hermite::rule;
 use crate::numeric::vector::add_scaled;
 
-/// A term's inputs, of which those in `random` have the square `covariance`.
+/// The distribution of a term's inputs.
 #[derive(Clone, Copy)]
 pub struct Normal<'a> {
+    /// The mean of every input.
     pub mean: &'a [f64],
+    /// The inputs that vary. The others are constant.
     pub random: &'a [usize],
+    /// The square covariance matrix of the inputs in `random`.
     pub covariance: &'a [f64],
 }
 
-/// Where a term is to be evaluated, and with what weights. One thread reuses it from term to term.
+/// The points at which a term is evaluated, with their weights. One thread reuses it from term to term.
 #[derive(Default)]
 pub struct Cubature {
     /// The directions in which the random inputs move, one after another.
     root: Vec<f64>,
+    /// Each point's weight. They sum to 1, and with more than two directions some are negative.
     pub weights: Vec<f64>,
     /// Each point's steps along the direction of its run, and along the second and third directions.
     steps: [Vec<f64>; 3],
+    /// The further steps of the points that measure interactions, each as a point, a direction and a length.
+    interaction_steps: Vec<(usize, usize, f64)>,
     /// Where each direction's run of points ends.
     ends: Vec<usize>,
-    /// The same for each group of the first run, whose points share their first step.
+    /// Where each group of the first run's product rules ends. The points of a group share their first step.
     groups: Vec<usize>,
+    /// The Gauss-Hermite points and weights of the second and third directions.
     inner: [Vec<(f64, f64)>; 2],
+    /// Working memory for [`Cubature::skew`].
     skew: Skew,
+    /// Working memory that a family may use while it averages a term.
     pub scratch: Vec<f64>,
-    /// Whether a family may leave the Hessian out.
+    /// Whether the caller will not read the Hessian, so that a family may leave it out.
     pub spares_hessian: bool,
 }
 
-/// The corners of a product rule weigh less than this, and are left out.
+/// The corners of a product rule weigh less than this, and are left out. That is far below the rule's own error.
 const LEAST_WEIGHT: f64 = 1e-9;
+/// An input adds no direction if the earlier ones leave less than this share of its variance, as rounding alone can.
+const LEAST_RESIDUAL_VARIANCE: f64 = 1e-7;
+/// Interactions of three directions are measured among this many. It caps their cost at 20 triples of 8 points.
+const MOST_DIRECTIONS_IN_TRIPLES: usize = 6;
+/// The weights are skewed only above this SD. Below it the rule has three points, which leave a skew no freedom.
+const LEAST_SKEWED_SD: f64 = 0.1;
 
 impl Cubature {
     /// The covariance's Cholesky factor by columns, less those that rounding alone fills.
@@ -44,7 +70,7 @@ impl Cubature {
             self.root.extend_from_slice(&covariance[j * n..][..n]);
             let (earlier, column) = self.root.split_at_mut(done);
             earlier.chunks(n).for_each(|other| add_scaled(column, -other[j], other));
-            if column[j] > 1e-7 * covariance[j * n + j].abs() {
+            if column[j] > LEAST_RESIDUAL_VARIANCE * covariance[j * n + j].abs() {
                 let scale = column[j].sqrt().recip();
                 column.iter_mut().for_each(|entry| *entry *= scale);
                 column[..j].fill(0.0);
@@ -54,29 +80,32 @@ impl Cubature {
         }
     }
 
-    /// The first direction gets a product rule with the second, and another with the third. Each further one adds
-    /// its own effect at the mean.
+    /// Places the points for any smooth term, by the rule that the module describes.
     pub fn place(&mut self, normal: &Normal) {
         self.factorise(normal.covariance, normal.random.len());
-        self.place_points(normal.random.len(), 2);
+        self.place_points(normal.random.len(), true);
     }
 
-    /// For a term that is a sum of functions of one input each, to which only the variances matter.
+    /// Places the points for a term that is a sum of functions of one input each, to which only the variances matter.
     pub fn place_separately(&mut self, normal: &Normal) {
         let n = normal.random.len();
         let on_diagonal = |(k, entry): (usize, &f64)| if k % (n + 1) == 0 { entry.max(0.0).sqrt() } else { 0.0 };
         self.root.clear();
         self.root.extend(normal.covariance.iter().enumerate().map(on_diagonal));
-        self.place_points(n, 0);
+        self.place_points(n, false);
     }
 
-    /// Up to `most_crossed` directions after the first get a product rule with it.
-    fn place_points(&mut self, n: usize, most_crossed: usize) {
-        let Self { root, weights, steps, ends, groups, inner, .. } = self;
+    /// Places the points along the directions in `root`, each of `n` entries. Unless the directions `interact`, only
+    /// their main effects are measured.
+    fn place_points(&mut self, n: usize, interact: bool) {
+        let Self { root, weights, steps, interaction_steps, ends, groups, inner, .. } = self;
+        let most_crossed = if interact { inner.len() } else { 0 };
+        interaction_steps.clear();
         steps.iter_mut().chain([&mut *weights]).for_each(Vec::clear);
         let ([along, across @ ..], mut centre) = (steps, 1.0);
-        let mut rules =
-            root.chunks(n.max(1)).map(|own| rule(own.iter().fold(0.0, |most, step| (step * step).max(most))));
+        let mut rules = root
+            .chunks(n.max(1))
+            .map(|direction| rule(direction.iter().fold(0.0, |most, step| (step * step).max(most))));
         ends.clear();
         groups.clear();
         if let Some(first) = rules.next() {
@@ -100,8 +129,11 @@ impl Cubature {
                 along.resize(weights.len(), z);
                 groups.push(weights.len());
             }
-            ends.resize(1 + count, weights.len());
             centre = 0.0;
+            if count == 2 {
+                centre = add_interactions(root.len() / n, weights, along, interaction_steps);
+            }
+            ends.resize(1 + count, weights.len());
         }
         for rule in rules {
             rule.for_each(|(z, weight)| {
@@ -134,14 +166,17 @@ impl Cubature {
             start = end;
         }
         sizes.skip(1).zip(&self.steps[1..]).for_each(|(&size, steps)| add_scaled(values, size, steps));
+        for &(point, direction, step) in &self.interaction_steps {
+            values[point] += step * self.root[direction * normal.random.len() + a];
+        }
     }
 
     /// Skews the weights along the first direction, given the term's `values`. See [`Skew`]. Returns what that
     /// costs, or `None` if they are left as they were.
     #[inline(always)]
     pub fn skew(&mut self, values: &[f64]) -> Option<f64> {
-        // That direction must be the first random input's, and three points leave no freedom.
-        self.root.first().filter(|&&sd| sd > 0.1)?;
+        // That direction must be the first random input's.
+        self.root.first().filter(|&&sd| sd > LEAST_SKEWED_SD)?;
         let groups = || [0].iter().chain(&self.groups).zip(&self.groups).map(|(&start, &end)| start..end);
         self.skew.clear();
         for group in groups() {
@@ -162,13 +197,13 @@ impl Cubature {
         &self.steps[0][..self.ends.first().copied().unwrap_or(0)]
     }
 
-    /// With skewed weights, the mean Hessian is not twice the derivative in the covariance. This makes it so, from
-    /// the mean of the gradient times [`Cubature::first_steps`].
-    pub fn mend(&self, normal: &Normal, turn: &[f64], hessian: &mut [f64]) {
+    /// With skewed weights, the mean Hessian is not twice the derivative in the covariance. This makes it so by
+    /// Stein's identity, from `moments`, the mean of the gradient times [`Cubature::first_steps`].
+    pub fn correct_hessian(&self, normal: &Normal, moments: &[f64], hessian: &mut [f64]) {
         let (n, first, rest) = (normal.mean.len(), normal.random[0], &normal.random[1..]);
         for &a in rest.iter().chain([&first]) {
             let others: f64 = rest.iter().zip(&self.root[1..]).map(|(&b, size)| hessian[a * n + b] * size).sum();
-            hessian[a * n + first] = (turn[a] - others) / self.root[0];
+            hessian[a * n + first] = (moments[a] - others) / self.root[0];
             hessian[first * n + a] = hessian[a * n + first];
         }
     }
@@ -196,8 +231,8 @@ impl Cubature {
         let (n, len, mut scratch) = (normal.mean.len(), self.weights.len(), std::mem::take(&mut self.scratch));
         scratch.resize(n * (2 + n) + normal.random.len() * len, 0.0);
         let (inputs, rest) = scratch.split_at_mut(n);
-        let (own_gradient, rest) = rest.split_at_mut(n);
-        let (own_hessian, columns) = rest.split_at_mut(n * n);
+        let (point_gradient, rest) = rest.split_at_mut(n);
+        let (point_hessian, columns) = rest.split_at_mut(n * n);
         inputs.copy_from_slice(normal.mean);
         normal.random.iter().zip(columns.chunks_mut(len)).for_each(|(&a, column)| self.fill(normal, a, column));
         gradient.fill(0.0);
@@ -205,11 +240,54 @@ impl Cubature {
         let mut value = 0.0;
         for (point, &weight) in self.weights.iter().enumerate() {
             normal.random.iter().enumerate().for_each(|(k, &a)| inputs[a] = columns[k * len + point]);
-            value += weight * family.derivatives(term, inputs, own_gradient, own_hessian);
-            add_scaled(gradient, weight, own_gradient);
-            add_scaled(hessian, weight, own_hessian);
+            value += weight * family.derivatives(term, inputs, point_gradient, point_hessian);
+            add_scaled(gradient, weight, point_gradient);
+            add_scaled(hessian, weight, point_hessian);
         }
         self.scratch = scratch;
         value
     }
+}
+
+/// Appends the points that measure the interactions which the product rules miss, among three or more `directions`.
+/// Each point's step along the first direction goes to `first_steps`. Returns the weight that the centre gains.
+///
+/// The interaction of a set of directions is Π(G − I) applied to the term, where G is the three-point Gauss-Hermite rule
+/// along one direction and I evaluates at 0. G − I has the weight 1/6 at ±√3 and −1/3 at 0. Sets share their points.
+fn add_interactions(
+    directions: usize,
+    weights: &mut Vec<f64>,
+    first_steps: &mut Vec<f64>,
+    other_steps: &mut Vec<(usize, usize, f64)>,
+) -> f64 {
+    const AT_ENDS: f64 = 1.0 / 6.0;
+    const AT_ZERO: f64 = -1.0 / 3.0;
+    // Adds the corners of the cube along some directions, for the sets that hold them with this total weight.
+    let mut add_corners = |moved: &[usize], weight: f64| {
+        for signs in 0..1 << moved.len() {
+            first_steps.push(0.0);
+            for (bit, &direction) in moved.iter().enumerate() {
+                let step = if signs >> bit & 1 == 0 { 3.0_f64.sqrt() } else { -3.0_f64.sqrt() };
+                match direction {
+                    0 => first_steps[weights.len()] = step,
+                    _ => other_steps.push((weights.len(), direction, step)),
+                }
+            }
+            weights.push(weight * AT_ENDS.powi(moved.len() as i32));
+        }
+    };
+    let in_triples = directions.min(MOST_DIRECTIONS_IN_TRIPLES);
+    let (mut on_axes, mut centre) = (smallvec::SmallVec::<[f64; 8]>::from_elem(0.0, directions), 0.0);
+    for (k, l) in (0..directions).flat_map(|l| (0..l).map(move |k| (k, l))) {
+        // How many of the measured sets are this pair, and how many are triples that hold it.
+        let pairs = f64::from(k > 0 || l > 2);
+        let triples = if l < in_triples { in_triples as f64 - 2.0 } else { 0.0 };
+        add_corners(&[k, l], pairs + AT_ZERO * triples);
+        (l + 1..in_triples).for_each(|m| add_corners(&[k, l, m], 1.0));
+        // A triple is met through two pairs for each of its directions, and through three in all.
+        [k, l].into_iter().for_each(|axis| on_axes[axis] += AT_ZERO * (pairs + AT_ZERO * triples / 2.0));
+        centre += AT_ZERO * AT_ZERO * (pairs + AT_ZERO * triples / 3.0);
+    }
+    on_axes.into_iter().enumerate().for_each(|(axis, weight)| add_corners(&[axis], weight));
+    centre
 }

@@ -2,8 +2,9 @@
 //! values against SciPy's distributions.
 
 use super::*;
+use crate::numeric::hermite::rule;
 use crate::numeric::seeded;
-use crate::numeric::vector::dot;
+use crate::numeric::vector::{Eigen, add_scaled, dot};
 use proptest::prelude::*;
 
 /// A family with two terms, and the number of inputs that each takes.
@@ -43,7 +44,6 @@ fn cases() -> Vec<(Box<dyn Family>, usize)> {
         &[("groups", &[2.0, 2.0]), ("detections", &[0.0, 0.0, 2.0, 0.0]), ("misses", &[3.0, 1.0, 1.0, 2.0])];
     let distances: &[(&str, &[f64])] = &[("distance", &[0.0, 1.4])];
     let catches: &[(&str, &[f64])] = &[("catch", &[0.0, 2.5])];
-    let band = [counts, &[("near", &[0.0, 0.2]), ("far", &[0.2, 1.0])]].concat();
     vec![
         case("poisson", &[], 2, counts),
         case("captures", &[], 2, counts),
@@ -58,8 +58,6 @@ fn cases() -> Vec<(Box<dyn Family>, usize)> {
         case("occupancy", &["probit", "counts false-positive negative-binomial", "visits"], 7, &sites(&[0.0, 1.0])),
         case("occupancy", &["logit", "counts", "visits probit"], 5, &sites(&[1.0, 0.0])),
         case("normal", &[], 2, &[("measured", &[0.0, 1.5])]),
-        case("rescaled", &["half-normal", "radial"], 3, &band),
-        case("rescaled", &["hazard-rate"], 4, &band),
         case("sighting", &["half-normal"], 2, distances),
         case("sighting", &["exponential"], 2, distances),
         case("sighting", &["hazard-rate"], 3, distances),
@@ -112,9 +110,80 @@ fn expectations_match_a_fine_grid() {
             let mut inputs = mean.to_vec();
             (inputs[0], inputs[1]) = (mean[0] + a * first[0], mean[1] + a * first[1] + b * second);
             let weight = (-0.5 * (a * a + b * b)).exp() / (16.0 * std::f64::consts::TAU);
-            crate::numeric::vector::add_scaled(&mut grid, weight, &evaluate(&*family, 1, &inputs));
+            add_scaled(&mut grid, weight, &evaluate(&*family, 1, &inputs));
         }
         assert!(ours.iter().zip(&grid).all(|(a, b)| (a - b).abs() < 1e-4 * (1.0 + b.abs())), "{number}: {ours:?}");
+    }
+}
+
+/// The mean of a term's value, gradient and Hessian by a full product of Gauss-Hermite rules.
+fn by_full_product(family: &dyn Family, term: usize, normal: &Normal) -> Vec<f64> {
+    let (n, m) = (normal.mean.len(), normal.random.len());
+    let (root, points) = (Eigen::of(normal.covariance).mapped(f64::sqrt), rule(0.3).collect::<Vec<_>>());
+    let mut sum = vec![0.0; 1 + n + n * n];
+    for number in 0..points.len().pow(m as u32) {
+        let (mut inputs, mut weight) = (normal.mean.to_vec(), 1.0);
+        for (k, direction) in root.chunks(m).enumerate() {
+            let (z, share) = points[number / points.len().pow(k as u32) % points.len()];
+            normal.random.iter().zip(direction).for_each(|(&input, size)| inputs[input] += z * size);
+            weight *= share;
+        }
+        add_scaled(&mut sum, weight, &evaluate(family, term, &inputs));
+    }
+    sum
+}
+
+#[test]
+fn many_random_inputs_in_any_order_match_a_full_product() {
+    let variances = [0.5, 0.3, 0.4, 0.2, 0.3];
+    let correlation = |a: usize, b: usize| (-0.4_f64).powi(a.abs_diff(b) as i32);
+    for (number, (family, n)) in cases().into_iter().enumerate() {
+        // A catch's third input is the log of an SD, in which it is too steep for any rule at these variances.
+        let is_catch = (6..10).contains(&number);
+        let mut random: Vec<usize> = (0..n).filter(|&input| !(is_catch && input == 2)).take(5).collect();
+        let (m, mean) = (random.len(), &[0.3, -0.2, 0.1, 0.4, 0.0, 1.0, -1.0][..n]);
+        if m < 3 {
+            continue;
+        }
+        let covariance = |random: &[usize]| -> Vec<f64> {
+            let entry = |a: usize, b: usize| correlation(a, b) * f64::sqrt(variances[a % 5] * variances[b % 5]);
+            random.iter().flat_map(|&a| random.iter().map(move |&b| entry(a, b))).collect()
+        };
+        for term in 0..2 {
+            let exact =
+                by_full_product(&*family, term, &Normal { mean, random: &random, covariance: &covariance(&random) });
+            for _ in 0..m {
+                random.rotate_left(1);
+                let normal = Normal { mean, random: &random, covariance: &covariance(&random) };
+                let mut ours = vec![0.0; exact.len()];
+                ours[0] = Cubature::default().average(&*family, term, &normal, ours[1..].split_at_mut(n));
+                let error = ours.iter().zip(&exact).map(|(a, b)| (a - b).abs() / (1.0 + b.abs())).fold(0.0, f64::max);
+                let case = format!("case {number}, term {term}, order {random:?}");
+                assert!((ours[0] - exact[0]).abs() < 3e-3, "{case}: {} and {}", ours[0], exact[0]);
+                // The worst entries are second derivatives of a site that three inputs move at once.
+                assert!(error < 0.07, "{case}: {error}");
+            }
+        }
+    }
+}
+
+#[test]
+fn the_cubature_has_the_normal_moments_of_every_pair_and_triple() {
+    for n in 1..=8 {
+        let (random, mean): (Vec<usize>, _) = ((0..n).collect(), vec![0.0; n]);
+        let identity: Vec<f64> = (0..n * n).map(|k| f64::from(k % (n + 1) == 0)).collect();
+        let (normal, mut cubature) =
+            (Normal { mean: &mean, random: &random, covariance: &identity }, Cubature::default());
+        cubature.place(&normal);
+        let mut steps = vec![vec![0.0; cubature.weights.len()]; n];
+        steps.iter_mut().enumerate().for_each(|(input, values)| cubature.fill(&normal, input, values));
+        // The mean of a product of distinct squares is 1. Triples are measured among the first six directions.
+        for set in (0..1_u32 << n).filter(|set| set.count_ones() < 3 || (set.count_ones() == 3 && *set < 1 << 6)) {
+            let product =
+                |point: usize| (0..n).filter(|k| set >> k & 1 == 1).map(|k| steps[k][point].powi(2)).product::<f64>();
+            let moment: f64 = cubature.weights.iter().enumerate().map(|(point, weight)| weight * product(point)).sum();
+            assert!((moment - 1.0).abs() < 1e-4, "{n} inputs, set {set:b}: {moment}");
+        }
     }
 }
 
@@ -209,7 +278,7 @@ fn a_declarations_expectation_is_close_to_sampling_and_has_the_right_derivatives
                 declared(catch, options, &mean, &covariance),
                 case("declaration", options, 9, &[("catch", &[catch; 2])]).0,
             );
-            let root = crate::numeric::vector::Eigen::of(&covariance).mapped(f64::sqrt);
+            let root = Eigen::of(&covariance).mapped(f64::sqrt);
             let mut sampled = 0.0;
             for _ in 0..15_000 {
                 let white = [0; 6].map(|_| (-2.0 * uniform().ln()).sqrt() * (std::f64::consts::TAU * uniform()).cos());

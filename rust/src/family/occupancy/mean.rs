@@ -321,16 +321,17 @@ impl Work<'_> {
         }
     }
 
+    /// Makes the Hessian twice the derivative in the covariance, after the weights were skewed.
     #[inline(always)]
-    fn mend_hessian(&mut self) {
+    fn correct_hessian(&mut self) {
         let Self { normal, cubature, out: (_, hessian), table, .. } = self;
         let steps = cubature.first_steps();
         table.scale(CHANCE[0], steps);
         table.column(CHANCE[0])[steps.len()..].fill(0.0);
         table.scale(EMPTY[1], steps);
-        let mut turn: SmallVec<[f64; 8]> = (0..normal.mean.len()).map(|i| table.dot(CHANCE[0], slope(i))).collect();
-        turn[1] += dot(&cubature.weights[..steps.len()], table.column(EMPTY[1]));
-        cubature.mend(normal, &turn, hessian);
+        let mut moments: SmallVec<[f64; 8]> = (0..normal.mean.len()).map(|i| table.dot(CHANCE[0], slope(i))).collect();
+        moments[1] += dot(&cubature.weights[..steps.len()], table.column(EMPTY[1]));
+        cubature.correct_hessian(normal, &moments, hessian);
     }
 }
 
@@ -347,7 +348,7 @@ impl WithSimd for Work<'_> {
             if self.normal.random.first() == Some(&1) { self.cubature.skew(self.table.column(ODDS)) } else { None };
         self.average_derivatives();
         if cost.is_some() && !self.cubature.spares_hessian {
-            self.mend_hessian();
+            self.correct_hessian();
         }
         constant + dot(&self.cubature.weights, self.table.column(ODDS)) - cost.unwrap_or(0.0)
     }
