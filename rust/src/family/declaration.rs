@@ -44,13 +44,13 @@ impl<T: Real> Derivatives<T> for Declarations {
         // The three sums Σx, Σxh(x) and Σx², with each one's two derivatives in each position's log x.
         let peak = inputs[FIRST..].iter().fold(f64::MIN, |most, input| input.value().max(most)) + inputs[1].value();
         let scales = [peak, 2.0 * peak - peak.log_any(), 2.0 * peak];
-        let (mut sums, mut slopes, mut bends) = ([zero; 3], vec![[zero; 5]; n], Vec::with_capacity(n));
+        let (mut sums, mut slopes, mut seconds) = ([zero; 3], vec![[zero; 5]; n], Vec::with_capacity(n));
         for (&input, slopes) in inputs.iter().zip(&mut slopes).skip(FIRST) {
             let [y] = Jet::variables([input + inputs[1]]);
             let share = (y + -scales[0]).exp();
             let parts = [share, (y * 2.0 - y.log_any() + -scales[1]).exp(), share * share];
             (0..3).for_each(|k| (sums[k], slopes[k]) = (sums[k] + parts[k].value, parts[k].gradient[0]));
-            bends.push(parts.map(|part| part.hessian[0][0]));
+            seconds.push(parts.map(|part| part.hessian[0][0]));
         }
         let [first, second, third, spread, shift] =
             Jet::variables([sums[0], sums[1], sums[2], inputs[2], inputs[0] - inputs[1]]);
@@ -60,21 +60,21 @@ impl<T: Real> Derivatives<T> for Declarations {
 
         // ξ moves every position at once.
         for k in 0..3 {
-            slopes[1][k] = slopes[FIRST..].iter().fold(zero, |sum, own| sum + own[k]);
+            slopes[1][k] = slopes[FIRST..].iter().fold(zero, |sum, position| sum + position[k]);
         }
         (slopes[0][4], slopes[1][4], slopes[2][3]) = (T::constant(1.0), T::constant(-1.0), T::constant(1.0));
         let along = |a: &[T], b: &[T]| a.iter().zip(b).skip(1).fold(a[0] * b[0], |sum, (&a, &b)| sum + a * b);
-        for (i, own) in slopes.iter().enumerate() {
-            gradient[i] = along(own, &jet.gradient);
-            let turned = jet.hessian.map(|row| along(own, &row));
+        for (i, row) in slopes.iter().enumerate() {
+            gradient[i] = along(row, &jet.gradient);
+            let product = jet.hessian.map(|line| along(row, &line));
             for (j, other) in slopes[..=i].iter().enumerate() {
-                hessian[i * n + j] = along(&turned, if j < FIRST { other } else { &other[..3] });
+                hessian[i * n + j] = along(&product, if j < FIRST { other } else { &other[..3] });
                 hessian[j * n + i] = hessian[i * n + j];
             }
         }
-        for (i, bends) in (FIRST..).zip(bends) {
-            let own = along(&bends, &jet.gradient);
-            [i * n + i, i * n + 1, n + i, n + 1].into_iter().for_each(|k| hessian[k] = hessian[k] + own);
+        for (i, seconds) in (FIRST..).zip(seconds) {
+            let direct = along(&seconds, &jet.gradient);
+            [i * n + i, i * n + 1, n + i, n + 1].into_iter().for_each(|k| hessian[k] = hessian[k] + direct);
         }
         jet.value
     }
@@ -123,31 +123,35 @@ impl Family for Declarations {
             .zip(&shares)
             .map(|(row, &share)| Position { share, crossed: dot(row, &shares), ..Position::default() })
             .collect();
-        let linear: f64 = all.iter().map(|own| own.share * own.crossed).sum();
+        let linear: f64 = all.iter().map(|position| position.share * position.crossed).sum();
         let mut centred = covariance.to_vec();
-        for (row, own) in centred.chunks_exact_mut(m).zip(&all) {
-            row.iter_mut().zip(&all).for_each(|(entry, other)| *entry += linear - own.crossed - other.crossed);
+        for (row, position) in centred.chunks_exact_mut(m).zip(&all) {
+            row.iter_mut().zip(&all).for_each(|(entry, other)| *entry += linear - position.crossed - other.crossed);
         }
         let squared: Vec<f64> = centred
             .chunks(m)
             .map(|row| row.iter().zip(&shares).map(|(entry, share)| share * entry * entry).sum())
             .collect();
         let variance = (linear + 0.5 * dot(&squared, &shares)).max(1e-12);
-        all.iter_mut().zip(centred.iter().step_by(m + 1)).for_each(|(own, variance)| own.inflation = variance.exp());
-        let squares: f64 = all.iter().map(|own| own.share * own.share * own.inflation).sum();
+        all.iter_mut()
+            .zip(centred.iter().step_by(m + 1))
+            .for_each(|(position, variance)| position.inflation = variance.exp());
+        let squares: f64 = all.iter().map(|position| position.share * position.share * position.inflation).sum();
 
         let (mut value, mut by, mut by_variance, mut heights) = (0.0, [0.0; 5], 0.0, vec![[0.0; 2]; m]);
         for (z, weight) in rule(variance) {
             let log_total = peak + total.ln() + mean[1] + variance.sqrt() * z - 0.5 * variance;
             let scale = log_total.min(600.0).exp();
-            all.iter().zip(&mut heights).for_each(|(own, height)| *height = h(own.share * own.inflation * scale));
-            let mean_h: f64 = all.iter().zip(&heights).map(|(own, [h, _])| own.share * h).sum();
+            all.iter()
+                .zip(&mut heights)
+                .for_each(|(position, height)| *height = h(position.share * position.inflation * scale));
+            let mean_h: f64 = all.iter().zip(&heights).map(|(position, [h, _])| position.share * h).sum();
             let jet = self.of_sums(term, Jet::variables([log_total, mean_h.ln(), squares, mean[2], mean[0] - mean[1]]));
             let (mut slopes, per_h) = (jet.gradient.map(|slope| weight * slope), weight * jet.gradient[1] / mean_h);
-            for (own, [h, rise]) in all.iter_mut().zip(&heights) {
-                own.by_share += per_h * (h + rise);
-                own.by_variance += per_h * own.share * rise;
-                slopes[0] += per_h * own.share * rise;
+            for (position, [h, rise]) in all.iter_mut().zip(&heights) {
+                position.by_share += per_h * (h + rise);
+                position.by_variance += per_h * position.share * rise;
+                slopes[0] += per_h * position.share * rise;
             }
             by_variance += slopes[0] * 0.5 * (z / variance.sqrt() - 1.0);
             by.iter_mut().zip(slopes).for_each(|(sum, slope)| *sum += slope);
@@ -155,25 +159,25 @@ impl Family for Declarations {
         }
 
         // Back through ṽ and the total's variance to the shares, and so to the means and the covariance.
-        for own in &mut all {
-            own.by_share += 2.0 * by[2] * own.share * own.inflation;
-            own.by_variance += by[2] * own.share * own.share * own.inflation;
+        for position in &mut all {
+            position.by_share += 2.0 * by[2] * position.share * position.inflation;
+            position.by_variance += by[2] * position.share * position.share * position.inflation;
         }
-        let by_own: Vec<f64> = all.iter().map(|own| own.by_variance).collect();
-        let by_linear = by_variance + by_own.iter().sum::<f64>();
-        for ((own, row), squared) in all.iter_mut().zip(covariance.chunks(m)).zip(squared) {
-            own.by_share += 2.0 * (by_linear * own.crossed - dot(row, &by_own)) + by_variance * squared;
+        let by_variances: Vec<f64> = all.iter().map(|position| position.by_variance).collect();
+        let by_linear = by_variance + by_variances.iter().sum::<f64>();
+        for ((position, row), squared) in all.iter_mut().zip(covariance.chunks(m)).zip(squared) {
+            position.by_share += 2.0 * (by_linear * position.crossed - dot(row, &by_variances)) + by_variance * squared;
         }
-        let common = by[0] - all.iter().map(|own| own.share * own.by_share).sum::<f64>();
-        all.iter_mut().for_each(|own| own.by_mean = own.share * (own.by_share + common));
+        let common = by[0] - all.iter().map(|position| position.share * position.by_share).sum::<f64>();
+        all.iter_mut().for_each(|position| position.by_mean = position.share * (position.by_share + common));
         gradient[..FIRST].copy_from_slice(&[by[4], by[0] - by[4], by[3]]);
-        for (j, own) in all.iter().enumerate() {
+        for (j, position) in all.iter().enumerate() {
             let row = &mut hessian[(FIRST + j) * n + FIRST..][..m];
             for ((entry, other), centred) in row.iter_mut().zip(&all).zip(&centred[j * m..]) {
-                let crossed = own.by_variance * other.share + other.by_variance * own.share;
-                *entry = 2.0 * (own.share * other.share * (by_linear + by_variance * centred) - crossed);
+                let crossed = position.by_variance * other.share + other.by_variance * position.share;
+                *entry = 2.0 * (position.share * other.share * (by_linear + by_variance * centred) - crossed);
             }
-            (gradient[FIRST + j], row[j]) = (own.by_mean, row[j] + own.by_mean + 2.0 * own.by_variance);
+            (gradient[FIRST + j], row[j]) = (position.by_mean, row[j] + position.by_mean + 2.0 * position.by_variance);
         }
         value
     }

@@ -1,6 +1,6 @@
 //! Lets a term's first random input have a skewed distribution, with the normal's mean and variance.
 //!
-//! A presence cuts off one side of its predictor's distribution. No normal can follow that, and the bound's loss grows
+//! A presence cuts off one side of its predictor's distribution. No normal can follow that, and the ELBO's gap grows
 //! with the field's SD, which therefore comes out too small. So the normal's weights w are replaced by whichever
 //! weights p of that mean and variance maximise Σ p·(ℓ − log(p/w)). Those are w·exp(ℓ − a quadratic). With one input
 //! to a term, the fit is then that of expectation propagation.
@@ -9,7 +9,10 @@ use crate::numeric::kernel::exp;
 use crate::numeric::vector::{ARCH, dot};
 use pulp::{Simd, WithSimd};
 
+/// The most Newton steps for one term. A handful is usual, and the rest is a margin for a term that is nearly a step.
 const MOST_STEPS: usize = 60;
+/// The weights' mean and variance must match the normal's to within this, which is far below the cubature's error.
+const MOMENT_TOLERANCE: f64 = 1e-9;
 
 /// Points of a standard normal variable, by columns.
 #[derive(Default)]
@@ -42,10 +45,10 @@ impl Skew {
 
     /// Weighs the points by the term less a quadratic. Returns the log of their sum, and the means of z, …, z⁴.
     #[inline(always)]
-    fn weigh<S: Simd>(&mut self, [slope, bend]: [f64; 2]) -> [f64; 5] {
+    fn weigh<S: Simd>(&mut self, [linear, quadratic]: [f64; 2]) -> [f64; 5] {
         let (mut most, mut sums) = (f64::NEG_INFINITY, [0.0; 5]);
         for ((log_ratio, value), z) in self.log_ratios.iter_mut().zip(&self.values).zip(&self.z) {
-            *log_ratio = value - slope * z - bend * (z * z - 1.0);
+            *log_ratio = value - linear * z - quadratic * (z * z - 1.0);
             most = if *log_ratio > most { *log_ratio } else { most };
         }
         for (ratio, log_ratio) in self.ratios.iter_mut().zip(&self.log_ratios) {
@@ -83,14 +86,14 @@ impl WithSimd for &mut Skew {
         for _ in 0..MOST_STEPS {
             let [log_total, first, second, third, fourth] = here;
             let (error, size) = ([first, second - 1.0], first.abs() + (second - 1.0).abs());
-            if size < 1e-9 {
+            if size < MOMENT_TOLERANCE {
                 let each = self.weights.iter().zip(&self.ratios).zip(&self.log_ratios);
                 return Some(each.map(|((weight, ratio), log_ratio)| weight * ratio * (log_ratio - log_total)).sum());
             }
             // The ridge holds the step within reach where the weight is all on one point.
             let ridge = 0.25 * size / reach;
             let [a, b, c] = [second - first * first + ridge, third - first * second, fourth - second * second + ridge];
-            let step = [c * error[0] - b * error[1], a * error[1] - b * error[0]].map(|own| own / (a * c - b * b));
+            let step = [c * error[0] - b * error[1], a * error[1] - b * error[0]].map(|entry| entry / (a * c - b * b));
             let tried = [quadratic[0] + step[0], quadratic[1] + step[1]];
             let there = self.weigh::<S>(tried);
             if there[0] <= log_total + 1e-12 {

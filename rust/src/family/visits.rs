@@ -40,6 +40,12 @@ pub(super) fn outcomes<R: Real>(detections: f64, misses: f64, predictor: R, prob
     if misses > 0.0 { found + log_link(-predictor, probit) * misses } else { found }
 }
 
+/// [`outcomes`] and its two derivatives without branches, for vector instructions, from one of [`crate::numeric::link`].
+#[inline(always)]
+pub(super) fn outcome_derivatives([detections, misses]: [f64; 2], [yes, no]: [[f64; 3]; 2]) -> [f64; 3] {
+    [detections * yes[0] + misses * no[0], detections * yes[1] + misses * no[1], detections * yes[2] + misses * no[2]]
+}
+
 fn site<R: Real>(seen: bool, log_total: R, history: R) -> R {
     let occupied = log_total.log_any() + history;
     // Far beyond this, exp(−Λ) is 0 and Λ itself overflows.
@@ -90,8 +96,8 @@ fn mean_if_seen(mean: f64, variance: f64, history: f64) -> Jet<f64, 2> {
             seen.sums
         }
     }
-    let [value, slope, bend] = ARCH.dispatch(Work([mean, variance])).map(|[a, b, c, d]| a + b + c + d);
-    Jet { value: value + history, gradient: [slope, 1.0], hessian: [[bend, 0.0], [0.0; 2]] }
+    let [value, slope, second] = ARCH.dispatch(Work([mean, variance])).map(|[a, b, c, d]| a + b + c + d);
+    Jet { value: value + history, gradient: [slope, 1.0], hessian: [[second, 0.0], [0.0; 2]] }
 }
 
 /// The same where it was not, as at most sites: log(h + (1 − h)·exp(−Λ)), where h is the chance of missing it.
@@ -176,9 +182,9 @@ impl Visits {
         let jet = site(self.detections[groups].iter().any(|&count| count > 0.0), history);
         (gradient[0], hessian[0]) = (jet.gradient[0], jet.hessian[0][0]);
         for i in 1..n {
-            let own = jet.gradient[1] * hessian[i * n + i];
+            let direct = jet.gradient[1] * hessian[i * n + i];
             (1..n).for_each(|k| hessian[i * n + k] = jet.hessian[1][1] * gradient[i] * gradient[k]);
-            hessian[i * n + i] = hessian[i * n + i] + own;
+            hessian[i * n + i] = hessian[i * n + i] + direct;
             hessian[i] = jet.hessian[0][1] * gradient[i];
             hessian[i * n] = hessian[i];
         }

@@ -4,9 +4,10 @@
 //! is B + log(1 + eᴰ). Each of the site's observations adds a function of one predictor to D.
 
 use super::{Occupancy, Source};
+use crate::family::counts::{MixedCount, poisson_derivatives};
 use crate::family::expectation::{Cubature, Normal};
+use crate::family::visits::outcome_derivatives;
 use crate::numeric::Jet;
-use crate::numeric::kernel::{exp, ln};
 use crate::numeric::link::{logistic, probit};
 use crate::numeric::vector::{ARCH, dot};
 use pulp::{Simd, WithSimd};
@@ -45,11 +46,13 @@ const EMPTY: [usize; 3] = [1, 2, 3];
 const CHANCE: [usize; 2] = [4, 5];
 const SPARE: usize = 6;
 
+/// The column of D's slope in an input.
 fn slope(input: usize) -> usize {
     7 + 4 * input
 }
 
-fn bend(input: usize, later: usize) -> usize {
+/// The column of that slope's derivative in the input itself (`later` = 0), or in a later one.
+fn second_derivative(input: usize, later: usize) -> usize {
     slope(input) + 1 + later
 }
 
@@ -106,7 +109,8 @@ impl Table<'_> {
             }
             for (lane, end) in ends.into_iter().enumerate() {
                 self.column(ODDS)[start..end].iter_mut().for_each(|odds| *odds += found[0][lane]);
-                for (column, found) in [slope(1), bend(1, 0), EMPTY[0], EMPTY[1], EMPTY[2]].into_iter().zip(&found[1..])
+                for (column, found) in
+                    [slope(1), second_derivative(1, 0), EMPTY[0], EMPTY[1], EMPTY[2]].into_iter().zip(&found[1..])
                 {
                     self.column(column)[start..end].fill(found[lane]);
                 }
@@ -116,17 +120,13 @@ impl Table<'_> {
     }
 
     #[inline(always)]
-    fn add_visits(&mut self, input: usize, [found, missed]: [f64; 2], link: impl Fn(f64) -> [[f64; 3]; 2]) {
+    fn add_visits(&mut self, input: usize, observed: [f64; 2], link: impl Fn(f64) -> [[f64; 3]; 2]) {
         self.map(
-            [ODDS, slope(input), bend(input, 0)],
+            [ODDS, slope(input), second_derivative(input, 0)],
             #[inline(always)]
             |[odds, x, _]| {
-                let [yes, no] = link(x);
-                [
-                    odds + found * yes[0] + missed * no[0],
-                    found * yes[1] + missed * no[1],
-                    found * yes[2] + missed * no[2],
-                ]
+                let [value, slope, second] = outcome_derivatives(observed, link(x));
+                [odds + value, slope, second]
             },
         );
     }
@@ -134,27 +134,30 @@ impl Table<'_> {
     #[inline(always)]
     fn add_count<S: Simd>(&mut self, input: usize, [count, log_effort]: [f64; 2]) {
         self.map(
-            [ODDS, slope(input), bend(input, 0)],
+            [ODDS, slope(input), second_derivative(input, 0)],
             #[inline(always)]
             |[odds, x, _]| {
-                let mean = exp::<S>(x + log_effort);
-                [odds + count * (x + log_effort) - mean, count - mean, -mean]
+                let [value, slope, second] = poisson_derivatives::<S>(count, x + log_effort);
+                [odds + value, slope, second]
             },
         );
     }
 
     #[inline(always)]
-    fn add_mixed_count<S: Simd>(&mut self, [input, extra]: [usize; 2], [count, log_effort]: [f64; 2], log_false: f64) {
-        let (effort, false_rate) = (log_effort.exp(), log_false.exp());
+    fn add_mixed_count<S: Simd>(&mut self, [input, extra]: [usize; 2], count: MixedCount) {
         self.map(
-            [ODDS, slope(input), bend(input, 0), bend(input, 1), slope(extra), bend(extra, 0)],
+            [
+                ODDS,
+                slope(input),
+                second_derivative(input, 0),
+                second_derivative(input, 1),
+                slope(extra),
+                second_derivative(extra, 0),
+            ],
             #[inline(always)]
             |[odds, x, _, _, by_false, by_false_twice]| {
-                let rate = exp::<S>(x);
-                let (mean, share) = (effort * rate, rate / (rate + false_rate));
-                let (real, bend) = (count * share, count * share * (1.0 - share));
-                let rise = count * (ln::<S>(rate + false_rate) - log_false) - mean;
-                [odds + rise, real - mean, bend - mean, -bend, by_false - real, by_false_twice + bend]
+                let [value, slope, second, crossed, once, twice] = count.log_ratio::<S>(x);
+                [odds + value, slope, second, crossed, by_false + once, by_false_twice + twice]
             },
         );
     }
@@ -163,15 +166,16 @@ impl Table<'_> {
 impl Table<'_> {
     /// For any count, a point at a time. `empty` is its part of B, and `extras` the inputs besides its predictor.
     fn add_any_count(&mut self, input: usize, extras: Range<usize>, empty: Count, at: impl Fn(f64) -> Count) {
-        // A count's own inputs are its predictor, its log false positives and its log dispersion.
-        let own = |k: usize| if k == extras.len() { 2 } else { k };
+        // A count's inputs are its predictor, its log false positives and its log dispersion.
+        let place = |k: usize| if k == extras.len() { 2 } else { k };
         for point in 0..self.len {
             let odds = at(self.column(slope(input))[point]) - empty;
             self.column(slope(input))[point] = 0.0;
             self.column(ODDS)[point] += odds.value;
             for (a, i) in [input].into_iter().chain(extras.clone()).enumerate() {
-                self.column(slope(i))[point] += odds.gradient[own(a)];
-                (a..=extras.len()).for_each(|b| self.column(bend(i, b - a))[point] += odds.hessian[own(a)][own(b)]);
+                self.column(slope(i))[point] += odds.gradient[place(a)];
+                (a..=extras.len())
+                    .for_each(|b| self.column(second_derivative(i, b - a))[point] += odds.hessian[place(a)][place(b)]);
             }
         }
     }
@@ -250,11 +254,12 @@ impl Work<'_> {
                 .enumerate()
                 .for_each(|(b, j)| self.out.1[i * mean.len() + j] += empty.hessian[1 + a][1 + b]);
         }
-        match source.overdispersed {
+        match source.counts.overdispersed {
             true => self.table.add_any_count(input, extras, empty, |x| at(x)[0]),
-            false => {
-                self.table.add_mixed_count::<S>([input, ends[0]], [0, 1].map(|c| source.observed[c][k]), mean[ends[0]])
-            }
+            false => self.table.add_mixed_count::<S>(
+                [input, ends[0]],
+                MixedCount::new([0, 1].map(|c| source.observed[c][k]), mean[ends[0]]),
+            ),
         }
         empty.value
     }
@@ -292,19 +297,19 @@ impl Work<'_> {
         let (n, weights) = (normal.mean.len(), &cubature.weights[..]);
         (gradient[1], hessian[n + 1]) = (dot(weights, table.column(EMPTY[1])), dot(weights, table.column(EMPTY[2])));
         CHANCE.into_iter().for_each(|column| table.scale(column, weights));
-        for (i, own) in gradient.iter_mut().enumerate() {
-            *own += table.dot(CHANCE[0], slope(i));
+        for (i, entry) in gradient.iter_mut().enumerate() {
+            *entry += table.dot(CHANCE[0], slope(i));
         }
         if cubature.spares_hessian {
             return;
         }
         for i in 0..n {
-            hessian[i * (n + 1)] += table.dot(CHANCE[0], bend(i, 0));
+            hessian[i * (n + 1)] += table.dot(CHANCE[0], second_derivative(i, 0));
         }
         for (source, inputs) in family.inputs(*term) {
             for extra in inputs.end..inputs.end + source.extras() {
                 for i in inputs.start..extra {
-                    hessian[extra * n + i] += table.dot(CHANCE[0], bend(i, extra - i.max(inputs.end - 1)));
+                    hessian[extra * n + i] += table.dot(CHANCE[0], second_derivative(i, extra - i.max(inputs.end - 1)));
                 }
             }
         }

@@ -6,7 +6,7 @@
 
 mod mean;
 
-use super::counts::negative_binomial;
+use super::counts::CountModel;
 use super::expectation::{Cubature, Normal};
 use super::visits::{log_link, outcomes};
 use super::{Data, Derivatives, Family};
@@ -22,8 +22,8 @@ struct Source {
     observed: [Vec<f64>; 2],
     is_count: bool,
     probit: bool,
-    false_positive: bool,
-    overdispersed: bool,
+    /// How its counts are distributed. For visits it has no extra inputs, and is not used.
+    counts: CountModel,
 }
 
 struct Occupancy {
@@ -38,11 +38,11 @@ pub fn build(mut data: Data) -> Result<Box<dyn Family>> {
     let (options, mut sources) = (std::mem::take(&mut data.options), vec![]);
     require(!options.is_empty(), "occupancy needs a link")?;
     for (k, words) in options[1..].iter().enumerate() {
-        let (has, offsets) = (|word| words.split(' ').any(|given| given == word), data.offsets(&format!("sizes{k}"))?);
+        let (has, offsets) =
+            (|word: &str| words.split(' ').any(|given| given == word), data.offsets(&format!("sizes{k}"))?);
         let mut column = |name: &str| data.column_of(&format!("{name}{k}"), offsets[offsets.len() - 1]);
         let (observed, is_count, probit) = ([column("first")?, column("second")?], has("counts"), has("probit"));
-        let (false_positive, overdispersed) = (has("false-positive"), has("negative-binomial"));
-        sources.push(Source { offsets, observed, is_count, probit, false_positive, overdispersed });
+        sources.push(Source { offsets, observed, is_count, probit, counts: CountModel::new(has) });
     }
     Ok(Box::new(Occupancy { sources, known: data.column("known")?, probit: options[0] == "probit" }))
 }
@@ -53,24 +53,19 @@ impl Source {
     }
 
     fn extras(&self) -> usize {
-        usize::from(self.false_positive) + usize::from(self.overdispersed)
+        self.counts.extras()
     }
 
     /// One count's log-likelihood at an occupied site and at an empty one. A count that an empty site cannot
     /// give makes the site known.
     #[inline]
     fn count<R: Real, const N: usize>(&self, observation: usize, inputs: [R; N]) -> [R; 2] {
-        let (count, log_effort) = (self.observed[0][observation], self.observed[1][observation]);
-        let at = |log_rate: R| match self.overdispersed {
-            true => negative_binomial(count, log_rate + log_effort, inputs[N - 1]),
-            false => (log_rate + log_effort) * count - (log_rate + log_effort).exp(),
+        let (observed, extras) = ([self.observed[0][observation], self.observed[1][observation]], &inputs[1..]);
+        let empty = match self.counts.false_positive {
+            true => self.counts.at_total_rate(observed, extras[0], extras),
+            false => R::constant(0.0),
         };
-        let extra = inputs[1.min(N - 1)];
-        if self.false_positive {
-            [at(inputs[0].log_add_exp(extra)), at(extra)]
-        } else {
-            [at(inputs[0]), R::constant(0.0)]
-        }
+        [self.counts.log_likelihood(observed, inputs[0], extras), empty]
     }
 }
 
@@ -78,7 +73,7 @@ impl Source {
 struct States<T> {
     values: [T; 2],
     slopes: SmallVec<[[T; 2]; 8]>,
-    bends: SmallVec<[(usize, [T; 2]); 16]>,
+    seconds: SmallVec<[(usize, [T; 2]); 16]>,
 }
 
 impl<T: Real> States<T> {
@@ -89,7 +84,7 @@ impl<T: Real> States<T> {
         for (a, &i) in places.iter().enumerate() {
             self.slopes[i] = [self.slopes[i][0] + occupied.gradient[a], self.slopes[i][1] + empty.gradient[a]];
             for (b, j) in places.iter().enumerate() {
-                self.bends.push((i * inputs.len() + j, [occupied.hessian[a][b], empty.hessian[a][b]]));
+                self.seconds.push((i * inputs.len() + j, [occupied.hessian[a][b], empty.hessian[a][b]]));
             }
         }
     }
@@ -100,9 +95,9 @@ impl Occupancy {
     #[inline(always)]
     fn inputs(&self, site: usize) -> impl Iterator<Item = (&Source, Range<usize>)> {
         self.sources.iter().scan(2, move |next, source| {
-            let own = *next..*next + source.observations(site).len();
-            *next = own.end + source.extras();
-            Some((source, own))
+            let predictors = *next..*next + source.observations(site).len();
+            *next = predictors.end + source.extras();
+            Some((source, predictors))
         })
     }
 }
@@ -110,12 +105,12 @@ impl Occupancy {
 impl<T: Real> Derivatives<T> for Occupancy {
     fn derivatives(&self, term: usize, inputs: &[T], gradient: &mut [T], hessian: &mut [T]) -> T {
         let (n, zero, one) = (inputs.len(), T::constant(0.0), T::constant(1.0));
-        let mut states = States { values: [inputs[0], zero], slopes: smallvec![[zero; 2]; n], bends: smallvec![] };
+        let mut states = States { values: [inputs[0], zero], slopes: smallvec![[zero; 2]; n], seconds: smallvec![] };
         states.slopes[0][0] = one;
         states.add(inputs, [1], |[eta]| [log_link(eta, self.probit), log_link(-eta, self.probit)]);
-        for (source, own) in self.inputs(term) {
-            let extra = own.end;
-            for (i, k) in own.zip(source.observations(term)) {
+        for (source, predictors) in self.inputs(term) {
+            let extra = predictors.end;
+            for (i, k) in predictors.zip(source.observations(term)) {
                 let [found, missed] = [0, 1].map(|column| source.observed[column][k]);
                 match source.extras() {
                     _ if !source.is_count => {
@@ -135,15 +130,15 @@ impl<T: Real> Derivatives<T> for Occupancy {
             _ => (empty, zero),
         };
         let mixed = |[occupied, empty]: [T; 2]| share * occupied + (one - share) * empty;
-        for (i, &own) in states.slopes.iter().enumerate() {
-            let apart = share * (one - share) * (own[0] - own[1]);
-            gradient[i] = mixed(own);
+        for (i, &slopes) in states.slopes.iter().enumerate() {
+            let apart = share * (one - share) * (slopes[0] - slopes[1]);
+            gradient[i] = mixed(slopes);
             hessian[i * n..]
                 .iter_mut()
                 .zip(&states.slopes)
                 .for_each(|(entry, other)| *entry = apart * (other[0] - other[1]));
         }
-        states.bends.into_iter().for_each(|(place, own)| hessian[place] = hessian[place] + mixed(own));
+        states.seconds.into_iter().for_each(|(place, entries)| hessian[place] = hessian[place] + mixed(entries));
         value
     }
 }
