@@ -125,7 +125,9 @@ def test_gradients_are_the_slopes_of_the_values(kind, field, spatial):
     direction = rng.standard_normal(len(point))
     # The bound's slopes are averages of the exact ones, so they differ from the value's by the cubature's error.
     for is_variational, tolerance in ((False, 1e-5), (True, 0.02 if spatial and kind == "declarations" else 2e-3)):
-        engine = _native.Engine((problem, compiled.field.native, _native.Priors([])), is_variational, point, [])
+        engine = _native.Engine(
+            (problem, compiled.field.native(len(point)), _native.Priors([])), is_variational, point, []
+        )
         _, gradient, _, remainder = engine.evaluate(point, False, 1e-12)
         engine.keep()
         above, below = (engine.evaluate(point + step * direction, False, 1e-12)[0] for step in (1e-4, -1e-4))

@@ -101,7 +101,10 @@ def test_gradients_with_three_components_are_the_slopes_of_the_values():
     point, direction = scaling.start + 0.1, np.random.default_rng(0).standard_normal(len(scaling.start))
     for is_variational, tolerance in ((False, 1e-5), (True, 0.02)):
         engine = _native.Engine(
-            (compiled.problem(scaling.blocks), compiled.field.native, _native.Priors([])), is_variational, point, []
+            (compiled.problem(scaling.blocks), compiled.field.native(len(point)), _native.Priors([])),
+            is_variational,
+            point,
+            [],
         )
         gradient = engine.evaluate(point, False, 1e-12)[1]
         above, below = (engine.evaluate(point + step * direction, False, 1e-12)[0] for step in (1e-4, -1e-4))

@@ -80,24 +80,22 @@ class Problem:
     def peaks(self, block: int, parameters: _Floats, field: _Floats) -> _Floats: ...
 
 @final
-class Structure:
-    @staticmethod
-    def car(places: _Floats, neighbours: NDArray[np.uint32]) -> Structure: ...
-    @staticmethod
-    def matern(places: _Floats, triangles: NDArray[np.uint32]) -> Structure: ...
+class Precision:
+    def __new__(cls, kind: str, data: Mapping[str, _Floats]) -> Precision:
+        """One Kronecker factor. Each kind's file in `rust/src/precision/` lists its data and hyperparameters."""
+    def __len__(self) -> int: ...
 
 @final
-class Field:
-    def __new__(
-        cls,
-        structure: Structure,
-        components: int,
-        pairs: Sequence[Sequence[int]],
-        wishart: tuple[float, Sequence[float]] | None,
-        determinant: bool,
-    ) -> Field: ...
-    def log_prior(self, theta: _Floats) -> float: ...
-    def draw(self, theta: _Floats, white: _Floats) -> _Floats: ...
+class LatentPrior:
+    def __new__(cls, effects: Sequence[Sequence[tuple[Precision, Sequence[int]]]]) -> LatentPrior:
+        """Each effect is its Kronecker factors, each with the indices of its hyperparameters among all parameters.
+
+        The effects' variables follow each other. Within an effect, the first factor's level changes slowest.
+        """
+    def log_hyperprior(self, parameters: _Floats) -> float:
+        """The factors' joint priors on their hyperparameters. It is NaN where those are impossible."""
+    def draw(self, parameters: _Floats, white: _Floats) -> _Floats:
+        """Turn standard normal numbers into latent variables. Impossible hyperparameters raise `ValueError`."""
 
 @final
 class Priors:
@@ -109,7 +107,7 @@ class Priors:
 class Engine:
     def __new__(
         cls,
-        model: tuple[Problem, Field, Priors],
+        model: tuple[Problem, LatentPrior, Priors],
         is_variational: bool,
         start: Sequence[float],
         basis: Sequence[Sequence[float]],
@@ -129,15 +127,15 @@ class Engine:
     def first_slopes(self, block: int) -> _Floats: ...
     def breadths(self) -> list[float]: ...
     def mean_and_variance(self) -> tuple[_Floats, _Floats]: ...
-    def gaussian(self) -> Gaussian: ...
+    def gaussian(self) -> PosteriorCovariance: ...
 
 @final
-class Gaussian:
+class PosteriorCovariance:
     def __new__(
         cls, precision: tuple[_Floats, NDArray[np.uint32], _Ints], posterior: tuple[_Floats, _Floats, _Floats]
-    ) -> Gaussian: ...
+    ) -> PosteriorCovariance: ...
     def posterior(self) -> tuple[_Floats, _Floats, _Floats]:
-        """The variables' places, and the posterior precision and covariance on the pattern of `precision`."""
+        """The variables' places (NaN, NaN for none), and S⁻¹ and S on the pattern of `precision`."""
     def draw(self, white: _Floats) -> _Floats | None:
         """About a mean of 0. There is none where sums over many variables have borders."""
     def precision(self) -> tuple[_Floats, NDArray[np.uint32], _Ints]:

@@ -96,7 +96,8 @@ def _chain(fit: "Fit", count: int, rng: np.random.Generator) -> Iterator[Draw]:
     task, estimates = fit.model._task(fit.method, fit._fixed, 1, lambda step: None), fit._optimum.estimates
     assert task.field is not None
     moving = task.coefficient_basis.T.tolist() if count > 1 and not estimates.unidentified.any() else []
-    start, model = task.parameters.internal(estimates.values), (task.problem, task.field.native, task.priors)
+    start = task.parameters.internal(estimates.values)
+    model = (task.problem, task.field.native(len(start)), task.priors)
     engine = _native.Engine(model, True, start.tolist(), moving)
     engine.be_cautious()
     try:

@@ -30,7 +30,7 @@ class FieldPosterior:
     """How mean + variance / 2 follows each column of `Estimates.root`."""
     mean_shifts: Floats
     """How the mean alone does."""
-    gaussian: _native.Gaussian | None
+    gaussian: _native.PosteriorCovariance | None
 
     @classmethod
     def exactly(cls, latent: Latent, values: Floats) -> "FieldPosterior":

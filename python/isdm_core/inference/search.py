@@ -60,7 +60,7 @@ class Search:
         self.task, self.method, self.profile, self.evaluations, self.steps = task, method, method != "laplace", 0, 0
         self.coefficients, self.own = coefficients, own
         self.outer = own if self.profile else np.hstack([coefficients, own])
-        model = (task.problem, task.field.native, task.priors)
+        model = (task.problem, task.field.native(len(start)), task.priors)
         self.engine = _native.Engine(model, self.profile, start.tolist(), coefficients.T.tolist())
         self.is_cautious = is_cautious
         if is_cautious:

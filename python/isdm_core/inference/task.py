@@ -46,7 +46,7 @@ class Task:
         return self.subspace.basis[:, self._is_theta]
 
     def log_prior(self, parameters: Floats) -> float:
-        joint = self.field.native.log_prior(parameters[-len(self.field.parameters) :]) if self.field else 0.0
+        joint = self.field.native(len(parameters)).log_hyperprior(parameters) if self.field else 0.0
         return self.priors.evaluate(parameters)[0] + joint
 
 

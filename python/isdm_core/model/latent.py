@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -63,9 +62,16 @@ class Latent:
     def size(self) -> int:
         return len(self.basis.areas) * len(self.components)
 
-    @cached_property
-    def native(self) -> _native.Field:
-        return _native.Field(self.basis.structure, len(self.components), self.pairs, self.wishart, self.determinant)
+    def native(self, count: int) -> _native.LatentPrior:
+        """For a problem of `count` parameters."""
+        data = {"size": np.array([len(self.components)], float), "pairs": np.array(self.pairs, float).ravel()}
+        if self.wishart:
+            data["wishart"] = np.array([self.wishart[0], *self.wishart[1]], float)
+        elif self.determinant:
+            data["lkj"] = np.array([2.0])
+        sigma, reach, *rest = range(count - len(self.parameters), count)
+        covariance = _native.Precision("unstructured", data)
+        return _native.LatentPrior([[(self.basis.structure, [reach]), (covariance, [sigma, *rest])]])
 
     def covering(self, cuts: Iterable[Cut]) -> "Latent":
         return replace(self, basis=self.basis.covering(cuts))
@@ -87,7 +93,7 @@ class Latent:
 
     def draw(self, theta: Floats, rng: np.random.Generator) -> Floats:
         try:
-            return self.native.draw(theta, rng.standard_normal(self.size))
+            return self.native(len(theta)).draw(theta, rng.standard_normal(self.size))
         except ValueError as error:
             raise InputError(f"no field has these parameters: {error}.") from None
 

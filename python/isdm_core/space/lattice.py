@@ -24,8 +24,8 @@ _SLIVER = 1e-6
 """A cell that holds less than this share of a support is touched only by rounding."""
 
 
-def _car(places: Floats, pairs: Ints) -> _native.Structure:
-    return _native.Structure.car(floats(places), pairs.astype(np.uint32).ravel())
+def _car(places: Floats, pairs: Ints) -> _native.Precision:
+    return _native.Precision("car", {"places": floats(places), "neighbours": floats(pairs)})
 
 
 def _with_islands(text: str, pairs: Ints, cells: int) -> str:
@@ -70,7 +70,7 @@ class Lattice:
         return np.column_stack([np.tile(np.arange(len(self.keys)), len(steps)), others])[others >= 0]
 
     @cached_property
-    def structure(self) -> _native.Structure:
+    def structure(self) -> _native.Precision:
         return _car(_places(self.keys), self.neighbours)
 
     def describe(self, units: str) -> str:
@@ -138,7 +138,7 @@ class Districts:
         return float(np.sqrt(np.median(self.areas)))
 
     @cached_property
-    def structure(self) -> _native.Structure:
+    def structure(self) -> _native.Precision:
         return _car(shapely.get_coordinates(shapely.centroid(self.polygons)), self.neighbours)
 
     def describe(self, units: str) -> str:

@@ -141,8 +141,8 @@ class Elements:
         return 16 if len(self.triangles) <= 50_000 else 4
 
     @cached_property
-    def structure(self) -> _native.Structure:
-        return _native.Structure.matern(floats(self.vertices), self.triangles.astype(np.uint32).ravel())
+    def structure(self) -> _native.Precision:
+        return _native.Precision("spde", {"places": floats(self.vertices), "triangles": floats(self.triangles)})
 
     def describe(self, units: str) -> str:
         return f"Matérn on {len(self.vertices):,} vertices, typically {self.spacing:.3g} {units} apart"

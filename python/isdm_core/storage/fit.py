@@ -93,7 +93,7 @@ def _field(tree: dict[str, Any], model: Model) -> FieldPosterior:
     gaussian = None
     if (matrices := tree["matrices"]) is not None:
         halves: Any = (tuple(_taken(matrices, names).values()) for names in (_PRECISION, _POSTERIOR))
-        gaussian = _native.Gaussian(*halves)
+        gaussian = _native.PosteriorCovariance(*halves)
     return FieldPosterior(model._compiled.field, gaussian=gaussian, **_taken(tree, _FIELD))
 
 

@@ -2,7 +2,7 @@
 
 mod anderson;
 mod ascent;
-pub mod gaussian;
+pub mod covariance;
 pub mod latent;
 pub mod likelihood;
 pub mod prior;

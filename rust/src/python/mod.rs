@@ -2,7 +2,10 @@
 
 #[cfg(target_os = "linux")]
 mod allocator;
-mod field;
+mod covariance;
+mod engine;
+mod precision;
+mod prior;
 mod problem;
 mod quadrature;
 mod runner;
@@ -46,7 +49,13 @@ fn signed(indices: Vec<usize>) -> Vec<i64> {
 #[pymodule]
 mod _native {
     #[pymodule_export]
-    use super::field::{PyEngine, PyField, PyGaussian, PyPriors, PyStructure};
+    use super::covariance::PyPosteriorCovariance;
+    #[pymodule_export]
+    use super::engine::PyEngine;
+    #[pymodule_export]
+    use super::precision::{PyLatentPrior, PyPrecision};
+    #[pymodule_export]
+    use super::prior::PyPriors;
     #[pymodule_export]
     use super::problem::{PyBlock, PyDetection, PyInput, PyNodes, PyProblem};
     #[pymodule_export]

@@ -1,7 +1,8 @@
 //! Bindings for Markov chain Monte Carlo.
 
 use super::Vector;
-use super::field::{PyEngine, PyPriors};
+use super::engine::PyEngine;
+use super::prior::PyPriors;
 use super::problem::PyProblem;
 use super::runner::run;
 use crate::control::require;

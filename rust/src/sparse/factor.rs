@@ -72,7 +72,7 @@ impl Factor {
     }
 
     /// How many of the matrix's eigenvalues are negative.
-    pub fn negatives(&self) -> usize {
+    pub fn negative_eigenvalues(&self) -> usize {
         self.pivots().filter(|&pivot| pivot < 0.0).count()
     }
 

@@ -4,6 +4,7 @@
 //! [`Symbolic`] analysis is done once, and serves every [`Factor`]. Work is shared among threads by
 //! subtree, in a way that depends on the pattern alone, so no result depends on their number.
 
+mod dissection;
 mod factor;
 mod inverse;
 mod ordering;
@@ -19,4 +20,4 @@ pub use symbolic::Symbolic;
 
 /// A sum over more variables than this gets a *border*, a row and column of its own, in place of the
 /// dense block that its outer product would fill.
-pub const MOST_DENSE: usize = 16;
+pub const MAX_DENSE_BLOCK: usize = 16;

@@ -1,14 +1,21 @@
-//! Orders of elimination that keep the factor sparse. Each lists the variables, first eliminated first.
+//! Fill-reducing orders of elimination. Each lists the variables, with the first to be eliminated first.
 
+use super::dissection::{Role, nested_dissection};
 use super::{Lists, Pattern};
 use crate::control::{Error, Result, Stop};
 use crate::quadrature::Point;
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::SymbolicSparseColMatRef;
 use faer::sparse::linalg::amd;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-/// Approximate minimum degree.
+/// A variable is dense if it has more neighbours than this times the root of the number of variables. That is the
+/// rule by which approximate minimum degree sets dense rows aside.
+const DENSE_DEGREE_FACTOR: f64 = 10.0;
+/// The most positioned neighbours that a variable may have and still be eliminated first. It bounds the cost of the
+/// test, which is quadratic, and is four times the largest dense block of one term.
+const MAX_LOCAL_NEIGHBOURS: usize = 64;
+
+/// Approximate minimum degree (Amestoy, Davis and Duff 1996).
 pub fn minimum_degree(pattern: &Pattern) -> Result<Vec<u32>> {
     let (n, starts): (_, Vec<u32>) = (pattern.size(), pattern.0.starts.iter().map(|&start| start as u32).collect());
     let matrix = SymbolicSparseColMatRef::new_checked(n, n, &starts, None, &pattern.0.members);
@@ -19,95 +26,71 @@ pub fn minimum_degree(pattern: &Pattern) -> Result<Vec<u32>> {
     Ok(order)
 }
 
-/// Nested dissection by straight cuts through the variables' places. Variables past those are borders.
-pub fn dissection(graph: &Lists, places: &[Point], stop: &Stop) -> Result<Vec<u32>> {
-    let mut all = places.to_vec();
-    for border in places.len()..graph.count() {
-        let near = || graph.of(border).iter().filter_map(|&i| places.get(i as usize));
-        all.push([0, 1].map(|axis| near().map(|place| place[axis]).sum::<f64>() / near().count().max(1) as f64));
+/// Orders by nested dissection of the plane. Variables past the end of `positions` are borders.
+///
+/// A variable with no position goes to one of three stages:
+/// - First, if it is tied to one spot, like a level of an effect with a level for each row. That causes no fill among
+///   the positioned variables.
+/// - Last, if it is dense, like a spline's coefficient, or if nothing shows where it lies.
+/// - Otherwise into the dissection, at the centre of its neighbours, like a border. It joins the first separator that
+///   parts those neighbours, so an observer who was all over the region comes near the end too.
+pub fn by_position(pattern: &Pattern, graph: &Lists, positions: &[Option<Point>], stop: &Stop) -> Result<Vec<u32>> {
+    let by_degree = if positions.contains(&None) { minimum_degree(pattern)? } else { vec![] };
+    let position = |i: u32| positions.get(i as usize).copied().flatten();
+    let is_first = local_variables(pattern, graph, positions, &by_degree);
+    let max_degree = DENSE_DEGREE_FACTOR * (graph.count() as f64).sqrt();
+    let is_dense = |i: usize| i < positions.len() && graph.of(i).len() as f64 > max_degree;
+
+    // The second round places the variables whose only placed neighbours were themselves placed in the first.
+    let mut placed: Vec<_> = (0..graph.count() as u32).map(position).collect();
+    for _ in 0..2 {
+        let unplaced = (0..placed.len()).filter(|&i| placed[i].is_none() && !is_first[i] && !is_dense(i));
+        let centres: Vec<_> = unplaced.map(|i| (i, centre(graph.of(i), &placed))).collect();
+        centres.into_iter().for_each(|(i, centre)| placed[i] = centre);
     }
-    let taken = (0..graph.count()).map(|_| AtomicBool::new(false)).collect();
-    let mut order: Vec<u32> = (0..graph.count() as u32).collect();
-    Dissection { graph, places: all, first_border: places.len() as u32, taken, stop }.divide(&mut order)?;
-    Ok(order)
+    let role = |i: usize| match placed[i] {
+        None => Role::Excluded,
+        Some(_) if position(i as u32).is_some() => Role::Positioned,
+        Some(_) => Role::Floating,
+    };
+    let roles: Vec<Role> = (0..placed.len()).map(role).collect();
+    let dissected = nested_dissection(graph, placed.iter().map(|at| at.unwrap_or_default()).collect(), &roles, stop)?;
+
+    let all = if by_degree.is_empty() { (0..graph.count() as u32).collect() } else { by_degree };
+    let excluded = all.into_iter().filter(|&i| roles[i as usize] == Role::Excluded);
+    let (first, last): (Vec<u32>, Vec<u32>) = excluded.partition(|&i| is_first[i as usize]);
+    Ok([first, dissected, last].concat())
 }
 
-const LEAF: usize = 6;
-/// On a rook lattice a diagonal cut is the shorter, by a factor of √2.
-const DIRECTIONS: [Point; 4] = [[1.0, 1.0], [1.0, -1.0], [1.0, 0.0], [0.0, 1.0]];
-
-struct Dissection<'a> {
-    graph: &'a Lists,
-    places: Vec<Point>,
-    first_border: u32,
-    /// Whether a variable is in a separator. A part's other neighbours are all its own.
-    taken: Vec<AtomicBool>,
-    stop: &'a Stop,
+/// The mean position of those of some variables that have one.
+fn centre(variables: &[u32], positions: &[Option<Point>]) -> Option<Point> {
+    let known = || variables.iter().filter_map(|&i| positions[i as usize]);
+    let count = known().count();
+    (count > 0).then(|| [0, 1].map(|axis| known().map(|position| position[axis]).sum::<f64>() / count as f64))
 }
 
-struct Cut {
-    direction: Point,
-    level: f64,
-    separator: Vec<u32>,
-    cost: f64,
-}
-
-impl Dissection<'_> {
-    #[inline]
-    fn height(&self, direction: Point, i: u32) -> f64 {
-        let place = self.places[i as usize];
-        direction[0] * place[0] + direction[1] * place[1]
-    }
-
-    #[inline]
-    fn is_taken(&self, i: u32) -> bool {
-        self.taken[i as usize].load(Relaxed)
-    }
-
-    fn cut(&self, part: &[u32], direction: Point) -> Option<Cut> {
-        let mut heights: Vec<f64> =
-            part.iter().step_by(1 + part.len() / 999).map(|&i| self.height(direction, i)).collect();
-        let middle = heights.len() / 2;
-        let level = *heights.select_nth_unstable_by(middle, f64::total_cmp).1;
-        let (mut borders, mut shores, mut sizes) = (vec![], [vec![], vec![]], [0, 0]);
-        for &i in part {
-            let above = self.height(direction, i) >= level;
-            sizes[usize::from(above)] += 1;
-            let across =
-                |&k: &u32| k < self.first_border && (self.height(direction, k) >= level) != above && !self.is_taken(k);
-            if self.graph.of(i as usize).iter().any(across) {
-                if i < self.first_border { &mut shores[usize::from(above)] } else { &mut borders }.push(i);
+/// Marks the variables with no position that can be eliminated before all the positioned ones.
+///
+/// They are tried in the minimum degree order `by_degree`. One is taken if every earlier neighbour with no position
+/// was, and if the positioned variables that it and those neighbours touch are already neighbours of each other.
+fn local_variables(pattern: &Pattern, graph: &Lists, positions: &[Option<Point>], by_degree: &[u32]) -> Vec<bool> {
+    let is_positioned = |i: u32| matches!(positions.get(i as usize), Some(Some(_)));
+    let (mut is_local, mut is_refused) = (vec![false; graph.count()], vec![false; graph.count()]);
+    let mut clique: Vec<u32> = vec![];
+    for i in by_degree.iter().filter(|&&i| !is_positioned(i)).map(|&i| i as usize) {
+        let neighbours = graph.of(i);
+        let through_local = neighbours.iter().filter(|&&k| is_local[k as usize]).flat_map(|&k| graph.of(k as usize));
+        let mut touched = neighbours.iter().chain(through_local).filter(|&&k| is_positioned(k));
+        clique.clear();
+        let extends_clique = |&k: &u32| {
+            clique.contains(&k) || {
+                clique.push(k);
+                clique.len() <= MAX_LOCAL_NEIGHBOURS && clique.iter().all(|&other| pattern.find(k, other).is_some())
             }
-        }
-        if sizes.contains(&0) {
-            return None;
-        }
-        let costs = [0, 1].map(|side| {
-            let halves = (sizes[side] - shores[side].len()) as f64 * sizes[1 - side] as f64;
-            (1 + borders.len() + shores[side].len()) as f64 / (halves + 0.5)
-        });
-        let side = usize::from(costs[1] < costs[0]);
-        // Borders go first, so that what they add to the matrix is there when the rest is eliminated.
-        borders.append(&mut shores[side]);
-        Some(Cut { direction, level, separator: borders, cost: costs[side] })
+        };
+        let is_border = i >= positions.len();
+        let is_taken = !is_border && neighbours.iter().all(|&k| !is_refused[k as usize]) && touched.all(extends_clique);
+        (is_local[i], is_refused[i]) = (is_taken, !is_taken);
     }
-
-    fn divide(&self, part: &mut [u32]) -> Result<()> {
-        if part.len() <= LEAF {
-            return Ok(());
-        }
-        self.stop.check()?;
-        let cuts = DIRECTIONS.into_iter().filter_map(|direction| self.cut(part, direction));
-        let Some(cut) = cuts.min_by(|a, b| a.cost.total_cmp(&b.cost)) else { return Ok(()) };
-        cut.separator.iter().for_each(|&i| self.taken[i as usize].store(true, Relaxed));
-        let (below, above): (Vec<u32>, Vec<u32>) =
-            part.iter().filter(|&&i| !self.is_taken(i)).partition(|&&i| self.height(cut.direction, i) < cut.level);
-        part.iter_mut().zip(below.iter().chain(&above).chain(&cut.separator)).for_each(|(place, &i)| *place = i);
-        let (below, above) = part[..below.len() + above.len()].split_at_mut(below.len());
-        if below.len() < 500 {
-            return self.divide(below).and_then(|()| self.divide(above));
-        }
-        let (first, second) = rayon::join(|| self.divide(below), || self.divide(above));
-        first.and(second)
-    }
+    is_local
 }

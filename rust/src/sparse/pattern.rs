@@ -117,6 +117,12 @@ impl Pattern {
         Lists::gather(self.size(), self.entries().filter(|(i, j)| i != j).flat_map(|(i, j)| [(i, j), (j, i)]))
     }
 
+    /// tr(AB), for two symmetric matrices on this pattern.
+    pub fn trace_of_product(&self, a: &[f64], b: &[f64]) -> f64 {
+        let products = a.iter().zip(b).map(|(a, b)| a * b);
+        self.entries().zip(products).map(|((i, j), product)| product * if i == j { 1.0 } else { 2.0 }).sum()
+    }
+
     /// The product with `x`, which is taken to be zero past its end.
     pub fn multiply(&self, values: &[f64], x: &[f64]) -> Vec<f64> {
         let mut product = vec![0.0; self.size()];

@@ -12,12 +12,12 @@ impl Factor {
     }
 
     /// For a positive definite A, turns independent standard normal numbers into a draw of variance A⁻¹.
-    pub fn colour(&self, white: &[f64]) -> Vec<f64> {
+    pub fn inverse_root_times(&self, white: &[f64]) -> Vec<f64> {
         self.finish(white.iter().zip(self.pivots()).map(|(z, pivot)| z / pivot.sqrt()).collect(), white.len())
     }
 
-    /// The transpose of the map in [`Factor::colour`].
-    pub fn colour_transposed(&self, b: &[f64]) -> Vec<f64> {
+    /// The transpose of the map in [`Factor::inverse_root_times`].
+    pub fn inverse_root_transposed_times(&self, b: &[f64]) -> Vec<f64> {
         let mut x = self.begin(b);
         x.iter_mut().zip(self.pivots()).for_each(|(x, pivot)| *x *= pivot.sqrt());
         x

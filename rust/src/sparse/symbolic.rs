@@ -1,6 +1,6 @@
 //! What can be known of a factor from the pattern alone: the order, the supernodes, and who works on which.
 
-use super::ordering::{dissection, minimum_degree};
+use super::ordering::{by_position, minimum_degree};
 use super::{Lists, Pattern};
 use crate::control::{Error, Result, Stop};
 use crate::quadrature::Point;
@@ -51,6 +51,21 @@ fn ranks(order: &[u32]) -> Vec<u32> {
 }
 
 impl Tree {
+    /// The tree of nested dissection or of minimum degree, whichever takes less work to factorise.
+    fn cheapest(pattern: &Pattern, positions: &[Option<Point>], stop: &Stop) -> Result<Self> {
+        let graph = pattern.graph();
+        let by_degree = || Self::of(&graph, minimum_degree(pattern)?, stop);
+        if positions.iter().all(Option::is_none) {
+            return by_degree();
+        }
+        let trees = rayon::join(|| Self::of(&graph, by_position(pattern, &graph, positions, stop)?, stop), by_degree);
+        stop.check()?;
+        match trees {
+            (Ok(first), Ok(second)) if second.work() < first.work() => Ok(second),
+            (first, second) => first.or(second),
+        }
+    }
+
     fn of(graph: &Lists, order: Vec<u32>, stop: &Stop) -> Result<Self> {
         let (n, rank) = (order.len(), ranks(&order));
         let (mut parent, mut met, mut counts, mut entries) = (vec![NONE; n], vec![NONE; n], vec![1; n], n);
@@ -111,18 +126,9 @@ impl Tree {
 }
 
 impl Symbolic {
-    /// `places` says where the variables lie. Any variables past them are borders.
-    pub fn new(pattern: &Pattern, places: &[Point], stop: &Stop) -> Result<Self> {
-        let graph = pattern.graph();
-        let trees = rayon::join(
-            || Tree::of(&graph, dissection(&graph, places, stop)?, stop),
-            || Tree::of(&graph, minimum_degree(pattern)?, stop),
-        );
-        stop.check()?;
-        let tree = match trees {
-            (Ok(first), Ok(second)) if second.work() < first.work() => second,
-            (first, second) => first.or(second)?,
-        };
+    /// Analyses a pattern. `positions` says where the variables lie, if anywhere. Any variables past them are borders.
+    pub fn new(pattern: &Pattern, positions: &[Option<Point>], stop: &Stop) -> Result<Self> {
+        let tree = Tree::cheapest(pattern, positions, stop)?;
         let (columns, rank) = (tree.supernodes(), ranks(&tree.order));
         let owner: Vec<u32> =
             columns.iter().zip(0..).flat_map(|(columns, s)| columns.clone().map(move |_| s)).collect();

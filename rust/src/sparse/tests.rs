@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use std::sync::Arc;
 
 /// A rook lattice, with one border over each square block of cells.
-fn lattice(side: u32, block: Option<u32>) -> (Pattern, Vec<Point>, Vec<f64>) {
+fn lattice(side: u32, block: Option<u32>) -> (Pattern, Vec<Option<Point>>, Vec<f64>) {
     let (mut cliques, n) = (Lists::default(), side * side);
     for i in 0..n {
         let border = block.map(|block| n + i / side / block * (side / block) + i % side / block);
@@ -23,22 +23,22 @@ fn lattice(side: u32, block: Option<u32>) -> (Pattern, Vec<Point>, Vec<f64>) {
         (false, false) => 0.1 + (j % 5) as f64 / 50.0,
     };
     let values = pattern.entries().map(value).collect();
-    (pattern, (0..n).map(|i| [f64::from(i % side), f64::from(i / side)]).collect(), values)
+    (pattern, (0..n).map(|i| Some([f64::from(i % side), f64::from(i / side)])).collect(), values)
 }
 
-fn factorised(pattern: &Pattern, places: &[Point], values: &[f64]) -> Factor {
+fn factorised(pattern: &Pattern, places: &[Option<Point>], values: &[f64]) -> Factor {
     let mut factor = Factor::new(Arc::new(Symbolic::new(pattern, places, &Stop::default()).unwrap()));
     assert!(factor.factorise(values, &Stop::default()).unwrap());
     factor
 }
 
-fn assert_matches_dense(pattern: &Pattern, places: &[Point], values: &[f64]) {
+fn assert_matches_dense(pattern: &Pattern, places: &[Option<Point>], values: &[f64]) {
     let (n, factor) = (pattern.size(), factorised(pattern, places, values));
     let mut dense = vec![0.0; n * n];
     pattern.entries().zip(values).for_each(|((i, j), &value)| (dense[i * n + j], dense[j * n + i]) = (value, value));
     let eigen = Eigen::of(&dense);
     let inverse = eigen.mapped(f64::recip);
-    assert_eq!(factor.negatives(), eigen.values.iter().filter(|&&value| value < 0.0).count());
+    assert_eq!(factor.negative_eigenvalues(), eigen.values.iter().filter(|&&value| value < 0.0).count());
     assert!((factor.log_determinant() - eigen.values.iter().map(|value| value.abs().ln()).sum::<f64>()).abs() < 1e-8);
     for ((i, j), entry) in pattern.entries().zip(factor.selected_inverse(&Stop::default()).unwrap()) {
         assert!((entry - inverse[i * n + j]).abs() < 1e-10, "{i}, {j}");
@@ -49,11 +49,12 @@ fn assert_matches_dense(pattern: &Pattern, places: &[Point], values: &[f64]) {
 }
 
 proptest! {
-    #![proptest_config(seeded(60))]
+    #![proptest_config(seeded(150))]
 
     #[test]
     fn any_pattern_matches_dense_algebra(
         places in prop::collection::vec(prop::array::uniform2(0..6_u8), 1..70),
+        placeless_below in prop::sample::select(vec![0, 0, 1, 3, 6_u8]),
         groups in prop::collection::vec(prop::collection::vec(0..1000_u32, 0..6), 0..60),
         borders in 0..4_usize,
     ) {
@@ -62,7 +63,8 @@ proptest! {
         let pattern = Pattern::of(n, &cliques).unwrap();
         let diagonal = |i: usize| (1.0 + n as f64) * if i < places.len() { 1.0 } else { -1.0 };
         let values: Vec<f64> = pattern.entries().map(|(i, j)| if i == j { diagonal(i) } else { ((i * 7 + j) as f64).sin() }).collect();
-        assert_matches_dense(&pattern, &places.iter().map(|place| place.map(f64::from)).collect::<Vec<_>>(), &values);
+        let positions = places.iter().map(|place| (place[0] >= placeless_below).then(|| place.map(f64::from)));
+        assert_matches_dense(&pattern, &positions.collect::<Vec<_>>(), &values);
     }
 }
 
@@ -80,6 +82,62 @@ fn borders_keep_large_blocks_sparse() {
     };
     // CHOLMOD with AMD stores 2.1 million entries for the bare lattice, and 6.3 million with dense 14 × 14 blocks.
     assert!([None, Some(14), Some(56)].into_iter().all(|block| stored(block) < 2_200_000));
+}
+
+/// A lattice of `SIDE` × `SIDE` cells and some placeless variables, which `cliques` ties to the cells.
+fn with_placeless(count: u32, cliques: impl Iterator<Item = Vec<u32>>) -> (Pattern, Vec<Option<Point>>) {
+    let ((cells, mut positions, _), mut all) = (lattice(SIDE, None), Lists::default());
+    cells.entries().for_each(|(i, j)| all.push([i as u32, j as u32]));
+    cliques.for_each(|clique| all.push(clique));
+    positions.resize((CELLS + count) as usize, None);
+    (Pattern::of(positions.len(), &all).unwrap(), positions)
+}
+
+const SIDE: u32 = 100;
+const CELLS: u32 = SIDE * SIDE;
+
+/// A cell that looks random, and is not the last of its row.
+fn scattered(row: u32) -> u32 {
+    let hash = (u64::from(row).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
+    hash % SIDE * SIDE + hash / SIDE % (SIDE - 1)
+}
+
+fn stored((pattern, positions): &(Pattern, Vec<Option<Point>>)) -> usize {
+    Symbolic::new(pattern, positions, &Stop::default()).unwrap().stored()
+}
+
+fn order_by_position((pattern, positions): &(Pattern, Vec<Option<Point>>)) -> Vec<u32> {
+    ordering::by_position(pattern, &pattern.graph(), positions, &Stop::default()).unwrap()
+}
+
+#[test]
+fn a_level_for_each_row_goes_first_and_dense_variables_go_last() {
+    let (rows, observers) = (100_000, 20);
+    let row = |row: u32| vec![scattered(row), scattered(row) + 1, CELLS + row % observers, CELLS + observers + row];
+    let model = with_placeless(observers + rows, (0..rows).map(row));
+    let order = order_by_position(&model);
+    assert!(order[..rows as usize].iter().all(|&i| i >= CELLS + observers));
+    assert!(order[(rows + CELLS) as usize..].iter().all(|i| (CELLS..CELLS + observers).contains(i)));
+    // A row's column has four entries, and an observer adds one to each cell's. Supernodes store some zeros too.
+    let bare = stored(&with_placeless(0, std::iter::empty()));
+    assert!(stored(&model) < bare + 2 * (4 * rows + observers * CELLS) as usize);
+}
+
+#[test]
+fn a_level_for_each_block_is_dissected_with_its_cells() {
+    let block = |cell: u32| CELLS + cell / SIDE / 5 * (SIDE / 5) + cell % SIDE / 5;
+    let model = with_placeless(CELLS / 25, (0..CELLS).map(|cell| vec![cell, block(cell)]));
+    let (bordered, positions, _) = lattice(SIDE, Some(5));
+    let as_borders = (bordered, positions);
+    assert_eq!(order_by_position(&model), order_by_position(&as_borders));
+}
+
+#[test]
+fn a_model_with_no_positions_stays_sparse() {
+    let (rows, groups, mut cliques) = (100_000, 20, Lists::default());
+    (0..rows).for_each(|row| cliques.push([row % groups, groups + row]));
+    let size = (groups + rows) as usize;
+    assert!(stored(&(Pattern::of(size, &cliques).unwrap(), vec![None; size])) < 3 * size);
 }
 
 #[test]
@@ -100,7 +158,7 @@ fn a_singular_matrix_is_reported() {
     let mut cliques = Lists::default();
     cliques.push([0, 1]);
     let (pattern, stop) = (Pattern::of(2, &cliques).unwrap(), Stop::default());
-    let mut factor = Factor::new(Arc::new(Symbolic::new(&pattern, &[[0.0; 2]; 2], &stop).unwrap()));
+    let mut factor = Factor::new(Arc::new(Symbolic::new(&pattern, &[Some([0.0; 2]); 2], &stop).unwrap()));
     for values in [[1.0; 3], [f64::NAN, 0.0, 1.0]] {
         assert_eq!(factor.factorise(&values, &stop), Ok(false));
     }

@@ -50,7 +50,7 @@ impl<'a> Additions<'a> {
 
 impl Model {
     pub(super) fn curvature(&self, point: &[f64], asked: Asked, bending: Bending, stop: &Stop) -> Result<Vec<f64>> {
-        let ((latent, parameters), pattern) = (point.split_at(self.field.size()), &self.layout.pattern);
+        let ((latent, parameters), pattern) = (point.split_at(self.latent_prior.size()), &self.layout.pattern);
         let mut curvature = vec![0.0; self.layout.curvature_len];
         let convex = matches!(bending, Bending::Convex | Bending::Positive);
         let weight = |slope: f64| if convex { (-slope).max(0.0) } else { -slope };
@@ -138,7 +138,7 @@ impl Model {
     /// roughly what the change is worth to the bound.
     pub(super) fn importance(&self, curvature: &[f64], spread: &Spread) -> Vec<f64> {
         let pattern = &self.layout.pattern;
-        let sd: Vec<f64> = (0..self.field.size()).map(|i| spread.inverse[pattern.diagonal(i)].sqrt()).collect();
+        let sd: Vec<f64> = (0..self.latent_prior.size()).map(|i| spread.inverse[pattern.diagonal(i)].sqrt()).collect();
         let mut weights = Vec::with_capacity(curvature.len());
         pattern.entries().for_each(|(i, j)| weights.push(sd.get(i).map_or(0.0, |first| 0.5 * first * sd[j])));
         for (part, moments) in self.layout.parts.iter().zip(&spread.moments) {

@@ -6,10 +6,10 @@ use super::pass::Asked;
 use super::spread::Spread;
 use super::term::Term;
 use crate::control::{Result, Stop, require};
-use crate::field::Instance;
 use crate::inference::ascent::{Goal, Slope, Summit, ascend};
-use crate::inference::gaussian::Gaussian;
+use crate::inference::covariance::{Matrices, PosteriorCovariance};
 use crate::numeric::vector::{Eigen, add_scaled, dot, largest};
+use crate::precision::Gmrf;
 use crate::sparse::Factor;
 use std::sync::Arc;
 
@@ -63,7 +63,7 @@ pub struct Engine {
 
 /// What an evaluation holds constant.
 pub(super) struct Setting<'a> {
-    pub field: Instance<'a>,
+    pub gmrf: Gmrf<'a>,
     pub precision: Vec<f64>,
     pub tolerance: f64,
     pub stop: &'a Stop,
@@ -73,7 +73,7 @@ impl Engine {
     pub fn new(model: Arc<Model>, is_variational: bool, start: &[f64], basis: Vec<Vec<f64>>) -> Result<Self> {
         let fits = basis.iter().map(Vec::len).chain([start.len()]).all(|len| len == model.problem.parameters);
         require(fits, "the wrong number of parameters")?;
-        let point = [&vec![0.0; model.field.size()], start].concat();
+        let point = [&vec![0.0; model.latent_prior.size()], start].concat();
         let (kept, factor) = (State { point, ..State::default() }, Factor::new(model.symbolic.clone()));
         let (latest, marked) = (kept.clone(), kept.clone());
         Ok(Self {
@@ -96,17 +96,17 @@ impl Engine {
         require(parameters.len() == self.model.problem.parameters, "the wrong number of parameters")?;
         let (model, mut state) = (self.model.clone(), self.moved_to(parameters));
         let mut found = None;
-        if let Some(field) = model.field.at(model.theta(parameters)) {
-            let precision = model.precision(&field);
-            let setting = Setting { field, precision, tolerance, stop };
+        if let Some(gmrf) = model.latent_prior.at(parameters) {
+            let precision = model.precision(&gmrf);
+            let setting = Setting { gmrf, precision, tolerance, stop };
             // The prior's determinant is kept until it is wanted, and fills the time that threads would wait.
             let work = || match self.is_variational {
                 true => self.bound(&mut state, profile, &setting),
                 false => self.laplace(&mut state, &setting),
             };
-            found = rayon::join(work, || setting.field.log_determinant(stop)).0?;
+            found = rayon::join(work, || setting.gmrf.log_determinant(stop)).0?;
         }
-        let n = model.field.size();
+        let n = model.latent_prior.size();
         let Some((at, remainder)) = found.filter(|(at, remainder)| at.is_finite() && remainder.is_finite()) else {
             let (gradient, parameters) = (vec![0.0; parameters.len()], parameters.to_vec());
             return Ok(Outcome { value: f64::NEG_INFINITY, gradient, parameters, remainder: f64::INFINITY });
@@ -132,7 +132,7 @@ impl Engine {
     }
 
     fn moved_to(&self, parameters: &[f64]) -> State {
-        let (mut state, n) = (self.kept.clone(), self.model.field.size());
+        let (mut state, n) = (self.kept.clone(), self.model.latent_prior.size());
         let mut change = parameters.to_vec();
         add_scaled(&mut change, -1.0, &state.point[n..]);
         for (direction, vector) in self.response.iter().flat_map(|response| &response.directions).zip(&self.basis) {
@@ -144,7 +144,7 @@ impl Engine {
 
     /// The latest state's mean and variance of each latent variable.
     pub fn mean_and_variance(&self) -> (Vec<f64>, Vec<f64>) {
-        let (n, pattern) = (self.model.field.size(), &self.model.layout.pattern);
+        let (n, pattern) = (self.model.latent_prior.size(), &self.model.layout.pattern);
         let mut mean = self.latest.point[..n].to_vec();
         add_scaled(&mut mean, 1.0, &self.latest.shift);
         let variance = |i| self.latest.spread.as_ref().map_or(f64::NAN, |spread| spread.inverse[pattern.diagonal(i)]);
@@ -178,7 +178,7 @@ impl Engine {
         let ((spread, _), model, mut point) = (self.kept_spread()?, &self.model, self.kept.point.clone());
         require(block < model.problem.blocks.len(), "no such block")?;
         add_scaled(&mut point, 1.0, &self.kept.shift);
-        let ((latent, parameters), mut slopes) = (point.split_at(model.field.size()), vec![]);
+        let ((latent, parameters), mut slopes) = (point.split_at(model.latent_prior.size()), vec![]);
         let work = |number: usize, part: &super::layout::Part| {
             let (own, mut state) = (&*model.problem.blocks[part.block], Term::default());
             let (parameters, mode) = (own.select(parameters), Asked::Expected(&spread.moments).of(number));
@@ -195,17 +195,22 @@ impl Engine {
     pub(super) fn kept_spread(&self) -> Result<(Arc<Spread>, Vec<f64>)> {
         let (model, spread) = (&self.model, self.kept.spread.clone());
         let found = spread.and_then(|spread| {
-            let precision = model.precision(&model.field.at(&spread.theta)?);
+            let precision = model.precision(&model.latent_prior.at(&spread.parameters)?);
             Some((spread, precision))
         });
         found.ok_or_else(|| crate::control::Error::Invalid("no state has been kept".into()))
     }
 
     /// The kept state's S.
-    pub fn gaussian(&self) -> Result<Gaussian> {
+    pub fn gaussian(&self) -> Result<PosteriorCovariance> {
         let ((spread, precision), model) = (self.kept_spread()?, &self.model);
-        let matrices = [precision, spread.matrix.clone(), spread.inverse.clone()];
-        Ok(Gaussian::new(model.layout.pattern.clone(), model.field.places(), matrices, model.symbolic.clone()))
+        let matrices = Matrices { precision, matrix: spread.matrix.clone(), inverse: spread.inverse.clone() };
+        Ok(PosteriorCovariance::new(
+            model.layout.pattern.clone(),
+            model.latent_prior.positions(),
+            matrices,
+            model.symbolic.clone(),
+        ))
     }
 
     /// The negative Hessian along the basis at the kept state, with u re-optimised but S held.
@@ -225,7 +230,7 @@ impl Engine {
         refinements: usize,
         stop: &Stop,
     ) -> Result<&Response> {
-        let (model, n) = (&self.model, self.model.field.size());
+        let (model, n) = (&self.model, self.model.latent_prior.size());
         let here = model.slope(point, objective.0, objective.1, stop)?;
         let turn_along = |direction: &[f64]| model.turn((point, &here), direction, objective, stop);
         let (mut directions, mut turns) = (vec![], vec![]);
@@ -276,7 +281,8 @@ impl Engine {
         if profile && self.response.is_none() {
             self.respond(point, (asked, &setting.precision), 0, setting.stop)?;
         }
-        let (n, len, response) = (self.model.field.size(), point.len(), self.response.as_ref().filter(|_| profile));
+        let (n, len, response) =
+            (self.model.latent_prior.size(), point.len(), self.response.as_ref().filter(|_| profile));
         let precondition = |gradient: &[f64]| {
             let mut step = self.factor.solve(&gradient[..n]);
             step.resize(len, 0.0);
@@ -310,11 +316,10 @@ impl Engine {
         moment: impl Fn(usize, usize, usize) -> f64,
         setting: &Setting,
     ) -> Result<f64> {
-        let (_, gradient) = setting.field.expected_log_density(&self.model.slots, moment, setting.stop)?;
-        let first = at.gradient.len() - gradient.len();
-        add_scaled(&mut at.gradient[first..], 1.0, &gradient);
-        let (prior, slopes) = setting.field.log_prior();
-        add_scaled(&mut at.gradient[first..], 1.0, &slopes);
-        Ok(0.5 * setting.field.log_determinant(setting.stop)? + prior)
+        let density = setting.gmrf.expected_log_density(&self.model.slots, moment, setting.stop)?;
+        let (n, hyperprior) = (self.model.latent_prior.size(), setting.gmrf.log_hyperprior());
+        add_scaled(&mut at.gradient[n..], 1.0, &density.gradient);
+        add_scaled(&mut at.gradient[n..], 1.0, &hyperprior.gradient);
+        Ok(0.5 * setting.gmrf.log_determinant(setting.stop)?.value + hyperprior.value)
     }
 }

@@ -58,7 +58,7 @@ impl Engine {
 
     /// The kept state's curvature, less its negative parts, with dense blocks in place of borders.
     pub fn positive_curvature(&self, stop: &Stop) -> Result<(Pattern, Vec<f64>)> {
-        let ((spread, _), layout, n) = (self.kept_spread()?, &self.model.layout, self.model.field.size());
+        let ((spread, _), layout, n) = (self.kept_spread()?, &self.model.layout, self.model.latent_prior.size());
         let curvature =
             self.model.curvature(&self.kept.point, Asked::Expected(&spread.moments), Bending::Positive, stop)?;
         let entries = || {

@@ -18,9 +18,9 @@ impl Engine {
     /// With what more work on the mode would add to it. There is none where the mode's S is not positive definite.
     pub(super) fn laplace(&mut self, state: &mut State, setting: &Setting) -> Result<Option<(Slope, f64)>> {
         let Some((matrix, mode)) = self.find_mode(state, setting)? else { return Ok(None) };
-        let (model, n, stop) = (&self.model, self.model.field.size(), setting.stop);
+        let (model, n, stop) = (&self.model, self.model.latent_prior.size(), setting.stop);
         let (point, precision) = (&state.point, &setting.precision);
-        let spread = model.spread(&self.factor, (matrix, &state.curvature), model.theta(point), stop)?;
+        let spread = model.spread(&self.factor, (matrix, &state.curvature), model.parameters(point), stop)?;
         let mut at = model.slope(point, Asked::Corrected(&spread.moments), precision, stop)?;
         let shift = self.factor.solve(&at.gradient[..n]);
         let through_mode = model.slope(point, Asked::Shifted(&shift), precision, stop)?.gradient;
@@ -57,7 +57,7 @@ impl Engine {
             }
             state.curvature = model.curvature(&state.point, Asked::Joint, Bending::Exact, setting.stop)?;
             if let Some(matrix) = self.factorise(&state.curvature, setting)? {
-                let gradient = &summit.at.gradient[..model.field.size()];
+                let gradient = &summit.at.gradient[..model.latent_prior.size()];
                 let gain = 0.5 * dot(gradient, &self.factor.solve(gradient));
                 if gain < 10.0 * enough || round == MOST_ROUNDS {
                     return Ok(Some((matrix, Summit { gain, ..summit })));

@@ -1,9 +1,9 @@
 //! Where each term's curvature goes in the matrix, and where what it needs of the inverse is kept.
 
 use crate::control::{Result, Stop, Work, require};
-use crate::field::Field;
+use crate::precision::LatentPrior;
 use crate::problem::{Block, Input, Problem, Row};
-use crate::sparse::{Lists, MOST_DENSE, Pattern};
+use crate::sparse::{Lists, MAX_DENSE_BLOCK, Pattern};
 use rayon::prelude::*;
 use std::ops::Range;
 
@@ -124,7 +124,7 @@ impl Part {
             let kind = match () {
                 () if is_rigid => Kind::Rigid,
                 () if random == 1 && block.family.is_linear(term) => Kind::Linear,
-                () if span.len() <= MOST_DENSE => Kind::Dense,
+                () if span.len() <= MAX_DENSE_BLOCK => Kind::Dense,
                 () => Kind::Bordered(0),
             };
             if matches!(kind, Kind::Rigid | Kind::Dense) && span.len() > 1 {
@@ -171,13 +171,13 @@ impl Part {
 }
 
 impl Layout {
-    pub fn new(problem: &Problem, field: &Field, stop: &Stop) -> Result<Self> {
-        require(problem.latent() <= field.size(), "a node names an unknown latent variable")?;
+    pub fn new(problem: &Problem, latent_prior: &LatentPrior, stop: &Stop) -> Result<Self> {
+        require(problem.latent() <= latent_prior.size(), "a node names an unknown latent variable")?;
         let made = problem
             .divided(PART)
             .into_par_iter()
             .map(|chunk| stop.check().map(|()| Part::new(&problem.blocks[chunk.block], chunk.block, chunk.terms)));
-        let (mut parts, mut cliques, mut size) = (vec![], field.cliques(), field.size() as u32);
+        let (mut parts, mut cliques, mut size) = (vec![], latent_prior.cliques(), latent_prior.size() as u32);
         for (mut part, own) in made.collect::<Result<Vec<_>>>()? {
             (0..own.count()).for_each(|k| cliques.push(own.of(k).iter().copied()));
             for (k, place) in part.places.iter_mut().enumerate().filter(|(_, place)| place.kind == Kind::Bordered(0)) {

@@ -3,7 +3,7 @@
 //! Both approximate u by N(m, S), where S⁻¹ is the field's precision Q plus the data's *curvature*: a
 //! weight for each node, and a *piece* −ρ'Wρ for each term. Row a of ρ is the gradient in u of the term's
 //! input a, and W = H − diag(g) holds the term's derivatives in its inputs. A *point* is u followed by
-//! the parameters, of which the field's own, θ, come last.
+//! the parameters, among which are the hyperparameters θ.
 
 mod curvature;
 mod engine;
@@ -23,7 +23,7 @@ pub use probe::{first_slopes, inputs, peaks, terms};
 
 use super::prior::Prior;
 use crate::control::{Result, Stop, require};
-use crate::field::{Field, Instance};
+use crate::precision::{Gmrf, LatentPrior};
 use crate::problem::Problem;
 use crate::sparse::Symbolic;
 use layout::Layout;
@@ -31,7 +31,7 @@ use std::sync::Arc;
 
 pub struct Model {
     pub problem: Arc<Problem>,
-    pub field: Arc<Field>,
+    pub latent_prior: Arc<LatentPrior>,
     pub priors: Vec<Prior>,
     layout: Layout,
     /// Where Q's entries lie in the layout's pattern.
@@ -40,20 +40,21 @@ pub struct Model {
 }
 
 impl Model {
-    pub fn new(problem: Arc<Problem>, field: Arc<Field>, priors: Vec<Prior>, stop: &Stop) -> Result<Self> {
-        require(field.parameters() <= problem.parameters, "the problem lacks the field's parameters")?;
+    pub fn new(problem: Arc<Problem>, latent_prior: Arc<LatentPrior>, priors: Vec<Prior>, stop: &Stop) -> Result<Self> {
+        latent_prior.require_parameters(problem.parameters)?;
         require(priors.iter().all(|prior| prior.row.len() == problem.parameters), "a prior has the wrong length")?;
-        let layout = Layout::new(&problem, &field, stop)?;
-        let symbolic = Arc::new(Symbolic::new(&layout.pattern, &field.places(), stop)?);
-        Ok(Self { slots: field.slots(&layout.pattern), problem, field, priors, layout, symbolic })
+        let layout = Layout::new(&problem, &latent_prior, stop)?;
+        let symbolic = Arc::new(Symbolic::new(&layout.pattern, &latent_prior.positions(), stop)?);
+        Ok(Self { slots: latent_prior.slots(&layout.pattern), problem, latent_prior, priors, layout, symbolic })
     }
 
     /// Q, on the layout's pattern.
-    pub fn precision(&self, field: &Instance) -> Vec<f64> {
-        field.precision(&self.slots, self.layout.pattern.slots())
+    pub fn precision(&self, gmrf: &Gmrf) -> Vec<f64> {
+        gmrf.precision(&self.slots, self.layout.pattern.slots())
     }
 
-    pub fn theta<'a>(&self, point: &'a [f64]) -> &'a [f64] {
-        &point[point.len() - self.field.parameters()..]
+    /// The part of a point that follows u.
+    pub fn parameters<'a>(&self, point: &'a [f64]) -> &'a [f64] {
+        &point[self.latent_prior.size()..]
     }
 }

@@ -70,7 +70,7 @@ impl<'a> Additions<'a> {
 impl Model {
     /// The terms, plus the log priors, less ½u'Qu. The gradient in θ has only the priors' part.
     pub(super) fn slope(&self, point: &[f64], asked: Asked, precision: &[f64], stop: &Stop) -> Result<Slope> {
-        let (latent, parameters) = point.split_at(self.field.size());
+        let (latent, parameters) = point.split_at(self.latent_prior.size());
         let (prior, pull) =
             (prior::evaluate(&self.priors, parameters), self.layout.pattern.multiply(precision, latent));
         let mut value = prior.value - 0.5 * dot(&pull, latent);

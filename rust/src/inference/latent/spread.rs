@@ -12,7 +12,8 @@ use crate::problem::Row;
 use crate::sparse::Factor;
 
 pub struct Spread {
-    pub theta: Vec<f64>,
+    /// The parameters at which it was made. It depends only on the hyperparameters among them.
+    pub parameters: Vec<f64>,
     /// S⁻¹, with its borders, and the selected inverse of that.
     pub matrix: Vec<f64>,
     pub inverse: Vec<f64>,
@@ -79,10 +80,10 @@ impl Model {
         stop: &Stop,
     ) -> Result<Option<Vec<f64>>> {
         let (pattern, (matrix, negatives)) = (&self.layout.pattern, self.assemble(precision, curvature, stop)?);
-        if !factor.factorise(&matrix, stop)? || factor.negatives() != negatives {
+        if !factor.factorise(&matrix, stop)? || factor.negative_eigenvalues() != negatives {
             return Ok(None);
         }
-        if pattern.size() > self.field.size() {
+        if pattern.size() > self.latent_prior.size() {
             // Without pivoting, an indefinite matrix may have lost its digits on a small pivot.
             let b: Vec<f64> = (0..pattern.size()).map(|i| (i % 7) as f64 - 3.0).collect();
             let x = factor.solve(&b);
@@ -100,12 +101,18 @@ impl Model {
         &self,
         factor: &Factor,
         (matrix, curvature): (Vec<f64>, &[f64]),
-        theta: &[f64],
+        parameters: &[f64],
         stop: &Stop,
     ) -> Result<Spread> {
         let (inverse, mut moments) = (factor.selected_inverse(stop)?, vec![]);
         self.layout.sweep(stop, |_, part| self.moments(part, curvature, &inverse), |_, own| moments.push(own))?;
-        Ok(Spread { theta: theta.to_vec(), matrix, inverse, log_determinant: factor.log_determinant(), moments })
+        Ok(Spread {
+            parameters: parameters.to_vec(),
+            matrix,
+            inverse,
+            log_determinant: factor.log_determinant(),
+            moments,
+        })
     }
 
     /// Sρ, over a term's span.

@@ -21,8 +21,8 @@ pub(super) struct Sums {
 impl Model {
     /// With `firm`, the restraint is enough to keep the search concave, at some cost in speed.
     pub(super) fn sums(&self, curvature: &[f64], spread: &Spread, firm: bool) -> Sums {
-        let mut sums = Sums { restraint: vec![0.0; self.field.size()], magnification: 1.0, contrasts: vec![] };
-        let (mut pulled, mut widest) = (vec![], vec![0.0; self.field.size()]);
+        let mut sums = Sums { restraint: vec![0.0; self.latent_prior.size()], magnification: 1.0, contrasts: vec![] };
+        let (mut pulled, mut widest) = (vec![], vec![0.0; self.latent_prior.size()]);
         for (part, moments) in self.layout.parts.iter().zip(&spread.moments) {
             let mut contrasts = vec![0.0; if part.pieces.is_empty() { 0 } else { part.terms.len() }];
             for ((_, place, span), contrast) in
@@ -58,7 +58,7 @@ impl Model {
     /// Also gives the mean variance of the field within those sums that the data hold closely.
     pub(super) fn charge(&self, point: &[f64], curvature: &[f64], spread: &Spread, stop: &Stop) -> Result<(f64, f64)> {
         // Terms over the same ground, such as the sightings of one transect, hold the field together.
-        let ((latent, parameters), mut total) = (point.split_at(self.field.size()), [0.0; 3]);
+        let ((latent, parameters), mut total) = (point.split_at(self.latent_prior.size()), [0.0; 3]);
         let mut loads = vec![0.0; latent.len()];
         let load = |number: usize, part: &Part| {
             let block = &*self.problem.blocks[part.block];

@@ -29,7 +29,9 @@ impl Engine {
         setting: &Setting,
     ) -> Result<Option<(Slope, f64)>> {
         let (model, stop) = (self.model.clone(), setting.stop);
-        let is_current = |spread: &Arc<Spread>| self.has_factor && spread.theta == model.theta(&state.point);
+        let is_current = |spread: &Arc<Spread>| {
+            self.has_factor && model.latent_prior.has_same_theta(&spread.parameters, model.parameters(&state.point))
+        };
         let Some(mut spread) = (match state.spread.take().filter(is_current) {
             Some(spread) => Some(spread),
             None => self.begin(state, setting)?,
@@ -109,7 +111,8 @@ impl Engine {
 
     fn spread_of(&mut self, curvature: &[f64], point: &[f64], setting: &Setting) -> Result<Option<Arc<Spread>>> {
         let Some(matrix) = self.factorise(curvature, setting)? else { return Ok(None) };
-        let spread = self.model.spread(&self.factor, (matrix, curvature), self.model.theta(point), setting.stop)?;
+        let spread =
+            self.model.spread(&self.factor, (matrix, curvature), self.model.parameters(point), setting.stop)?;
         Ok(Some(Arc::new(spread)))
     }
 
@@ -126,7 +129,7 @@ impl Engine {
             let tried: Vec<f64> =
                 state.curvature.iter().zip(wanted).map(|(now, wanted)| now + share * (wanted - now)).collect();
             let Some(spread) = self.spread_of(&tried, &state.point, setting)? else { continue };
-            let mut diagonal = (0..model.field.size()).map(|i| model.layout.pattern.diagonal(i));
+            let mut diagonal = (0..model.latent_prior.size()).map(|i| model.layout.pattern.diagonal(i));
             if diagonal.all(|slot| spread.inverse[slot] < MOST_GROWTH * from.inverse[slot]) {
                 state.curvature = tried;
                 return Ok(Some((spread, share)));
@@ -137,7 +140,7 @@ impl Engine {
 
     /// Adds the parts of the bound that do not change while S is held.
     fn complete(&self, mut at: Slope, point: &[f64], spread: &Spread, setting: &Setting) -> Result<Slope> {
-        let (inverse, pattern, n) = (&spread.inverse, &self.model.layout.pattern, self.model.field.size());
+        let (inverse, pattern, n) = (&spread.inverse, &self.model.layout.pattern, self.model.latent_prior.size());
         let diagonal: f64 =
             (0..n).map(|i| pattern.diagonal(i)).map(|slot| setting.precision[slot] * inverse[slot]).sum();
         let trace = 2.0 * dot(&setting.precision, inverse) - diagonal;

@@ -6,7 +6,6 @@
 use super::guide::{Axes, Guide, StandIn};
 use super::nuts::Position;
 use crate::control::{Result, Stop, require};
-use crate::field::sigma_place;
 use crate::inference::latent::Engine;
 use crate::inference::likelihood;
 use crate::inference::prior::{self, Prior};
@@ -42,7 +41,7 @@ pub struct Frame {
 impl Frame {
     pub fn point(&self, z: &[f64]) -> Vec<f64> {
         let ((white, rest), mut point) = (z.split_at(z.len() - self.directions.len()), self.centre.clone());
-        self.factor.iter().for_each(|factor| add_scaled(&mut point, 1.0, &factor.colour(white)));
+        self.factor.iter().for_each(|factor| add_scaled(&mut point, 1.0, &factor.inverse_root_times(white)));
         self.directions.iter().zip(rest).for_each(|(direction, &z)| add_scaled(&mut point, z, direction));
         point
     }
@@ -62,7 +61,7 @@ impl Target {
     }
 
     pub(super) fn latent(&self) -> usize {
-        self.guide.as_ref().map_or(0, |guide| guide.model.field.size())
+        self.guide.as_ref().map_or(0, |guide| guide.model.latent_prior.size())
     }
 
     pub(super) fn size(&self) -> usize {
@@ -79,13 +78,13 @@ impl Target {
         let Some(guide) = &self.guide else {
             return Ok(Some(Frame { centre: parameters, directions: axes.clone(), ..Frame::default() }));
         };
-        let (model, theta) = (&guide.model, guide.model.theta(&parameters));
-        let most = |place: usize| MOST_LOG_SIGMA.max(model.theta(&self.axes.centre)[place] + 1e-6);
-        let is_sound = (0..model.field.components).map(sigma_place).all(|place| theta[place] < most(place));
-        let Some(field) = model.field.at(theta).filter(|_| is_sound) else { return Ok(None) };
-        let StandIn { curvature, pulls, mut coupling, linear } = guide.at(theta, own);
+        let model = &guide.model;
+        let most = |place: usize| MOST_LOG_SIGMA.max(self.axes.centre[place] + 1e-6);
+        let is_sound = guide.scales.iter().map(|scale| scale.parameter).all(|place| parameters[place] < most(place));
+        let Some(field) = model.latent_prior.at(&parameters).filter(|_| is_sound) else { return Ok(None) };
+        let StandIn { curvature, pulls, mut coupling, linear } = guide.at(&parameters, own);
         let (matrix, mut factor) = (guide.matrix(&field, &curvature), Factor::new(guide.symbolic.clone()));
-        if !factor.factorise(&matrix, stop)? || factor.negatives() > 0 {
+        if !factor.factorise(&matrix, stop)? || factor.negative_eigenvalues() > 0 {
             return Ok(None);
         }
 
@@ -108,18 +107,18 @@ impl Target {
         }
         let log_jacobian = -0.5
             * (factor.log_determinant() + information.values.iter().map(|&value| floored(value).ln()).sum::<f64>());
-        let offset = log_jacobian + 0.5 * field.interpolated_log_determinant(stop)? + field.log_prior().0;
+        let offset = log_jacobian + 0.5 * field.approximate_log_determinant(stop)? + field.log_hyperprior().value;
         let precision = model.precision(&field);
         Ok(Some(Frame { centre, factor: Some(factor), directions, precision, matrix, log_jacobian, offset }))
     }
 
     /// For each component whose σ is free: its number, and the change in θ's coordinates that adds 1 to log σ.
     pub(super) fn stretches(&self) -> Vec<(usize, Vec<f64>)> {
-        let Some(Guide { model, .. }) = &self.guide else { return vec![] };
-        let first = self.axes.centre.len() - model.field.parameters();
-        let change =
-            |a| self.axes.theta.iter().map(|axis| axis[first + sigma_place(a)] / dot(axis, axis)).collect::<Vec<_>>();
-        (0..model.field.components).map(|a| (a, change(a))).filter(|(_, change)| dot(change, change) > 1e-6).collect()
+        let Some(Guide { scales, .. }) = &self.guide else { return vec![] };
+        let change = |a: usize| {
+            self.axes.theta.iter().map(|axis| axis[scales[a].parameter] / dot(axis, axis)).collect::<Vec<_>>()
+        };
+        (0..scales.len()).map(|a| (a, change(a))).filter(|(_, change)| dot(change, change) > 1e-6).collect()
     }
 
     /// Multiplies one component by exp(`step`), where `own` does the same to its σ. That is taken if it raises
@@ -131,15 +130,15 @@ impl Target {
         needed: f64,
         stop: &Stop,
     ) -> Result<Option<(Frame, Position)>> {
-        let Some(Guide { model, pattern, .. }) = &self.guide else { return Ok(None) };
-        let (n, components, mut point) = (self.latent(), model.field.components, frame.point(&position.z));
-        point[component..n].iter_mut().step_by(components).for_each(|value| *value *= step.exp());
-        point[n + self.axes.centre.len() - model.field.parameters() + sigma_place(component)] += step;
-        let Some(field) = model.field.at(model.theta(&point)) else { return Ok(None) };
+        let Some(Guide { model, pattern, scales, .. }) = &self.guide else { return Ok(None) };
+        let (n, scale, mut point) = (self.latent(), &scales[component], frame.point(&position.z));
+        scale.variables.iter().for_each(|&i| point[i as usize] *= step.exp());
+        point[n + scale.parameter] += step;
+        let Some(field) = model.latent_prior.at(model.parameters(&point)) else { return Ok(None) };
         let density = model.joint(&point, &model.precision(&field), stop)?.0
-            + 0.5 * field.interpolated_log_determinant(stop)?
-            + field.log_prior().0;
-        let rise = density + step * (n / components) as f64 - (position.log_density - frame.log_jacobian);
+            + 0.5 * field.approximate_log_determinant(stop)?
+            + field.log_hyperprior().value;
+        let rise = density + step * scale.variables.len() as f64 - (position.log_density - frame.log_jacobian);
         let Some(frame) = (if rise > needed { self.frame(own, stop)? } else { None }) else { return Ok(None) };
 
         // Back to coordinates: the coefficients' by least squares, and then the field's.
@@ -152,7 +151,7 @@ impl Target {
         let white = frame
             .factor
             .iter()
-            .flat_map(|factor| factor.colour_transposed(&pattern.multiply(&frame.matrix, &point[..n])));
+            .flat_map(|factor| factor.inverse_root_transposed_times(&pattern.multiply(&frame.matrix, &point[..n])));
         let position = self.position(&frame, white.chain(rest).collect(), stop)?;
         Ok(Some((frame, position)))
     }
@@ -167,8 +166,10 @@ impl Target {
             add_scaled(&mut at.gradient, 1.0, &prior.gradient);
             (at.value + prior.value, at.gradient)
         };
-        let mut force =
-            frame.factor.as_ref().map_or(vec![], |factor| factor.colour_transposed(&gradient[..self.latent()]));
+        let mut force = frame
+            .factor
+            .as_ref()
+            .map_or(vec![], |factor| factor.inverse_root_transposed_times(&gradient[..self.latent()]));
         force.extend(frame.directions.iter().map(|direction| dot(direction, &gradient)));
         add_scaled(&mut force, 1.0, &z);
         Ok(Position { z, log_density: value + frame.offset, force })

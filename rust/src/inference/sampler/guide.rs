@@ -4,9 +4,9 @@
 //! variational fits at several values of the first σ, and interpolated. The rest of θ moves only p₀ and h.
 
 use crate::control::{Result, Stop, require};
-use crate::field::Instance;
 use crate::inference::latent::{Engine, Model};
 use crate::numeric::vector::{add_scaled, combination, dot, largest};
+use crate::precision::{Gmrf, Scale};
 use crate::sparse::{Pattern, Symbolic};
 use std::sync::Arc;
 
@@ -75,6 +75,9 @@ pub struct Guide {
     pub pattern: Pattern,
     pub symbolic: Arc<Symbolic>,
     slots: Vec<u32>,
+    pub scales: Vec<Scale>,
+    /// The index among the parameters of the first free log σ.
+    anchored: Option<usize>,
     /// By rising log σ.
     anchors: Vec<(f64, StandIn)>,
     /// The change in the linear part along each axis of θ, beyond what the anchors foresee.
@@ -85,15 +88,28 @@ impl Guide {
     /// From an engine whose kept state is the variational fit.
     pub fn new(engine: &mut Engine, theta: Vec<Vec<f64>>, stop: &Stop) -> Result<(Self, Axes)> {
         let (model, pattern) = (engine.model().clone(), engine.positive_curvature(stop)?.0);
-        let centre = engine.kept_point()[model.field.size()..].to_vec();
+        let centre = engine.kept_point()[model.latent_prior.size()..].to_vec();
         require(theta.iter().all(|axis| axis.len() == centre.len()), "the wrong number of parameters")?;
         let axes = Axes { centre, coefficients: engine.axes(stop)?, theta };
 
-        let (slots, symbolic) = (model.field.slots(&pattern), Symbolic::new(&pattern, &model.field.places(), stop)?);
-        let mut guide = Self { model, pattern, symbolic: Arc::new(symbolic), slots, anchors: vec![], drifts: vec![] };
+        let (slots, symbolic) =
+            (model.latent_prior.slots(&pattern), Symbolic::new(&pattern, &model.latent_prior.positions(), stop)?);
+        let scales = model.latent_prior.scales();
+        let row = |parameter: usize| axes.theta.iter().map(|axis| axis[parameter]).collect::<Vec<_>>();
+        let anchored = scales.iter().map(|scale| scale.parameter).find(|&k| dot(&row(k), &row(k)).sqrt() > 1e-6);
+        let mut guide = Self {
+            model,
+            pattern,
+            symbolic: Arc::new(symbolic),
+            slots,
+            scales,
+            anchored,
+            anchors: vec![],
+            drifts: vec![],
+        };
         guide.add_anchor(engine, &axes, stop)?;
         require(guide.anchors.len() == 1, "the field is impossible where the chains would start")?;
-        let ridge: Vec<f64> = axes.theta.iter().map(|axis| guide.model.theta(axis)[0]).collect();
+        let ridge: Vec<f64> = axes.theta.iter().map(|axis| guide.log_sd(axis)).collect();
         let se = dot(&ridge, &ridge).sqrt();
         let along = combination(&ridge, &axes.theta);
         engine.mark();
@@ -118,7 +134,7 @@ impl Guide {
     fn add_anchor(&mut self, engine: &mut Engine, axes: &Axes, stop: &Stop) -> Result<()> {
         let (responses, information) = engine.responses(&axes.coefficients, stop)?;
         let (point, n) = (engine.kept_point(), self.pattern.size());
-        let Some(field) = self.model.field.at(self.model.theta(point)) else { return Ok(()) };
+        let Some(field) = self.model.latent_prior.at(self.model.parameters(point)) else { return Ok(()) };
         let curvature = engine.positive_curvature(stop)?.1;
         let matrix = self.matrix(&field, &curvature);
         let pulls: Vec<_> = responses.iter().map(|response| self.pattern.multiply(&matrix, &response[..n])).collect();
@@ -126,7 +142,7 @@ impl Guide {
         let coupling = information.iter().zip(through_field).map(|(own, more)| own + more).collect();
         let mut stand_in = StandIn { curvature, pulls, coupling, linear: vec![] };
         stand_in.linear = self.linear_for(&stand_in, (&field, axes), point);
-        self.anchors.push((self.model.theta(point)[0], stand_in));
+        self.anchors.push((self.log_sd(self.model.parameters(point)), stand_in));
         self.anchors.sort_by(|a, b| a.0.total_cmp(&b.0));
         Ok(())
     }
@@ -134,15 +150,15 @@ impl Guide {
     fn drift(&self, engine: &mut Engine, axes: &Axes, axis: usize, stop: &Stop) -> Result<Vec<f64>> {
         let own: Vec<f64> = (0..axes.theta.len()).map(|k| f64::from(k == axis)).collect();
         let Some(point) = follow(engine, axes, &axes.parameters(&own), stop)? else { return Ok(vec![]) };
-        let Some(field) = self.model.field.at(self.model.theta(&point)) else { return Ok(vec![]) };
-        let stand_in = self.at(self.model.theta(&point), &[]);
+        let Some(field) = self.model.latent_prior.at(self.model.parameters(&point)) else { return Ok(vec![]) };
+        let stand_in = self.at(self.model.parameters(&point), &[]);
         let mut drift = self.linear_for(&stand_in, (&field, axes), &point);
         add_scaled(&mut drift, -1.0, &stand_in.linear);
         Ok(drift)
     }
 
     /// The linear part that puts the mode of a stand-in, with this field's prior, at `point`.
-    fn linear_for(&self, stand_in: &StandIn, (field, axes): (&Instance, &Axes), point: &[f64]) -> Vec<f64> {
+    fn linear_for(&self, stand_in: &StandIn, (field, axes): (&Gmrf, &Axes), point: &[f64]) -> Vec<f64> {
         let (latent, mut change) = (&point[..self.pattern.size()], point[self.pattern.size()..].to_vec());
         add_scaled(&mut change, -1.0, &axes.centre);
         let t = axes.coordinates(&change);
@@ -153,19 +169,24 @@ impl Guide {
         linear
     }
 
+    fn log_sd(&self, parameters: &[f64]) -> f64 {
+        self.anchored.map_or(0.0, |index| parameters[index])
+    }
+
     /// Q + C.
-    pub fn matrix(&self, field: &Instance, curvature: &[f64]) -> Vec<f64> {
+    pub fn matrix(&self, field: &Gmrf, curvature: &[f64]) -> Vec<f64> {
         let mut matrix = field.precision(&self.slots, self.pattern.slots());
         add_scaled(&mut matrix, 1.0, curvature);
         matrix
     }
 
     /// `own` is the same θ in standard errors.
-    pub fn at(&self, theta: &[f64], own: &[f64]) -> StandIn {
-        let above = self.anchors.partition_point(|(at, _)| *at < theta[0]);
+    pub fn at(&self, parameters: &[f64], own: &[f64]) -> StandIn {
+        let log_sd = self.log_sd(parameters);
+        let above = self.anchors.partition_point(|(at, _)| *at < log_sd);
         let (low, mut stand_in) = self.anchors[above.saturating_sub(1)].clone();
         if let Some((high, other)) = self.anchors.get(above).filter(|_| above > 0) {
-            stand_in.move_towards(other, (theta[0] - low) / (high - low));
+            stand_in.move_towards(other, (log_sd - low) / (high - low));
         }
         for (drift, step) in self.drifts.iter().zip(own) {
             add_scaled(&mut stand_in.linear, FURTHEST * (step / FURTHEST).tanh(), drift);

@@ -2,7 +2,7 @@
 
 use crate::control::{Result, Stop, require};
 use crate::quadrature::Point;
-use crate::sparse::{Factor, Lists, MOST_DENSE, Pattern, Symbolic};
+use crate::sparse::{Factor, Lists, MAX_DENSE_BLOCK, Pattern, Symbolic};
 use rayon::prelude::*;
 use std::sync::{Arc, OnceLock};
 
@@ -11,9 +11,19 @@ const MOST_SOLVES: usize = 64;
 /// The size of a border that is there to be read, and must not change S.
 const FAINT: f64 = 1e-9;
 
-pub struct Gaussian {
+/// The values of three matrices on one pattern.
+pub struct Matrices {
+    /// The prior's precision Q.
+    pub precision: Vec<f64>,
+    /// S⁻¹, with its borders.
+    pub matrix: Vec<f64>,
+    /// The selected inverse of `matrix`.
+    pub inverse: Vec<f64>,
+}
+
+pub struct PosteriorCovariance {
     pub pattern: Pattern,
-    pub places: Vec<Point>,
+    pub positions: Vec<Option<Point>>,
     /// The prior's precision.
     pub precision: Vec<f64>,
     /// S⁻¹, with its borders, and the selected inverse of that.
@@ -54,14 +64,19 @@ fn factorised(symbolic: Arc<Symbolic>, matrix: &[f64], stop: &Stop) -> Result<Fa
     Ok(factor)
 }
 
-impl Gaussian {
-    pub(super) fn new(pattern: Pattern, places: Vec<Point>, matrices: [Vec<f64>; 3], symbolic: Arc<Symbolic>) -> Self {
-        let [precision, matrix, inverse] = matrices;
-        Self { pattern, places, precision, matrix, inverse, symbolic, factor: OnceLock::new() }
+impl PosteriorCovariance {
+    pub(super) fn new(
+        pattern: Pattern,
+        positions: Vec<Option<Point>>,
+        matrices: Matrices,
+        symbolic: Arc<Symbolic>,
+    ) -> Self {
+        let Matrices { precision, matrix, inverse } = matrices;
+        Self { pattern, positions, precision, matrix, inverse, symbolic, factor: OnceLock::new() }
     }
 
     /// From what was saved of one.
-    pub fn restored(columns: Lists, places: Vec<Point>, matrices: [Vec<f64>; 3], stop: &Stop) -> Result<Self> {
+    pub fn restored(columns: Lists, positions: Vec<Option<Point>>, matrices: Matrices, stop: &Stop) -> Result<Self> {
         let size = columns.count();
         let is_sound = |j: usize| {
             let rows = columns.of(j);
@@ -69,22 +84,24 @@ impl Gaussian {
                 && rows.is_sorted_by(|a, b| a < b)
                 && (rows[rows.len() - 1] as usize) < size
         };
-        let fits = matrices.iter().all(|values| values.len() == columns.members.len());
-        require(fits && (1..=size).contains(&places.len()) && (0..size).all(is_sound), "not a lower triangle")?;
-        require(places.as_flattened().iter().all(|x| x.is_finite()), "the places must be finite")?;
+        let fits = [&matrices.precision, &matrices.matrix, &matrices.inverse]
+            .iter()
+            .all(|values| values.len() == columns.members.len());
+        require(fits && (1..=size).contains(&positions.len()) && (0..size).all(is_sound), "not a lower triangle")?;
+        require(positions.iter().flatten().flatten().all(|x| x.is_finite()), "the places must be finite")?;
         let pattern = Pattern(columns);
-        let symbolic = Arc::new(Symbolic::new(&pattern, &places, stop)?);
-        Ok(Self::new(pattern, places, matrices, symbolic))
+        let symbolic = Arc::new(Symbolic::new(&pattern, &positions, stop)?);
+        Ok(Self::new(pattern, positions, matrices, symbolic))
     }
 
     /// Turns standard normal numbers into a draw of variance S. That cannot be done where there are borders.
     pub fn draw(&self, white: &[f64], stop: &Stop) -> Result<Option<Vec<f64>>> {
-        require(white.len() == self.places.len(), "a vector needs a number for each latent variable")?;
-        if self.pattern.size() > self.places.len() {
+        require(white.len() == self.positions.len(), "a vector needs a number for each latent variable")?;
+        if self.pattern.size() > self.positions.len() {
             return Ok(None);
         }
         let factor = self.factor(stop)?;
-        Ok((factor.negatives() == 0).then(|| factor.colour(white)))
+        Ok((factor.negative_eigenvalues() == 0).then(|| factor.inverse_root_times(white)))
     }
 
     fn factor(&self, stop: &Stop) -> Result<&Factor> {
@@ -97,14 +114,17 @@ impl Gaussian {
 
     /// S times each of some vectors, given one after another.
     pub fn times(&self, vectors: &[f64], stop: &Stop) -> Result<Vec<f64>> {
-        require(vectors.len().is_multiple_of(self.places.len()), "a vector needs a number for each latent variable")?;
-        let (factor, vectors) = (self.factor(stop)?, vectors.par_chunks(self.places.len()));
+        require(
+            vectors.len().is_multiple_of(self.positions.len()),
+            "a vector needs a number for each latent variable",
+        )?;
+        let (factor, vectors) = (self.factor(stop)?, vectors.par_chunks(self.positions.len()));
         Ok(vectors.map(|vector| stop.check().map(|()| factor.solve(vector))).collect::<Result<Vec<_>>>()?.concat())
     }
 
     /// For each pair, the first sum's variance and its covariance with the second.
     pub fn moments(&self, sums: &SumPairs, stop: &Stop) -> Result<Vec<[f64; 2]>> {
-        let (members, n) = (&sums.variables.members, self.places.len());
+        let (members, n) = (&sums.variables.members, self.positions.len());
         let fits = sums.first.len() == members.len() && sums.second.len() == members.len();
         require(fits && members.iter().all(|&i| (i as usize) < n), "a sum needs a weight for each known variable")?;
         let pairs = (0..sums.variables.count()).into_par_iter();
@@ -133,8 +153,8 @@ impl Gaussian {
         let (mut cliques, mut size, mut borders) = (Lists::default(), self.pattern.size() as u32, vec![]);
         self.pattern.entries().for_each(|(i, j)| cliques.push([i as u32, j as u32]));
         for variables in pairs.iter().map(|&pair| sums.variables.of(pair)) {
-            borders.push((variables.len() > MOST_DENSE).then_some(size));
-            if variables.len() > MOST_DENSE {
+            borders.push((variables.len() > MAX_DENSE_BLOCK).then_some(size));
+            if variables.len() > MAX_DENSE_BLOCK {
                 variables.iter().for_each(|&i| cliques.push([i, size]));
                 size += 1;
             } else {
@@ -151,7 +171,7 @@ impl Gaussian {
             matrix[pattern.slot(border, border)] = -1.0;
             sums.entries(pair).for_each(|(i, weight)| matrix[pattern.slot(border, i)] = FAINT * weight);
         }
-        let symbolic = Arc::new(Symbolic::new(&pattern, &self.places, stop)?);
+        let symbolic = Arc::new(Symbolic::new(&pattern, &self.positions, stop)?);
         let inverse = factorised(symbolic, &matrix, stop)?.selected_inverse(stop)?;
         let each = pairs.par_iter().zip(borders).map(|(&pair, border)| match border {
             Some(border) => sums.moments(pair, |i| Some(inverse[pattern.slot(border, i)] / FAINT)),

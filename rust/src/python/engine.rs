@@ -1,0 +1,89 @@
+//! Bindings for the engines that fit a model with latent effects.
+
+use super::covariance::PyPosteriorCovariance;
+use super::precision::PyLatentPrior;
+use super::prior::PyPriors;
+use super::problem::PyProblem;
+use super::runner::run;
+use super::{Array, Vector, owned};
+use crate::inference::latent::{Engine, Model};
+use numpy::IntoPyArray;
+use pyo3::prelude::*;
+use std::sync::Arc;
+
+#[pyclass(name = "Engine", module = "isdm_core._native")]
+pub struct PyEngine(pub Engine);
+
+#[pymethods]
+impl PyEngine {
+    #[new]
+    fn new(
+        py: Python,
+        model: (Bound<PyProblem>, Bound<PyLatentPrior>, Bound<PyPriors>),
+        is_variational: bool,
+        start: Vec<f64>,
+        basis: Vec<Vec<f64>>,
+    ) -> PyResult<Self> {
+        let (problem, latent_prior, priors) =
+            (model.0.get().0.clone(), model.1.get().0.clone(), model.2.get().0.clone());
+        let model = run(py, |stop| Model::new(problem, latent_prior, priors, stop))?;
+        Ok(Self(Engine::new(Arc::new(model), is_variational, &start, basis)?))
+    }
+
+    fn evaluate<'py>(
+        &mut self,
+        py: Python<'py>,
+        parameters: Array<f64>,
+        profile: bool,
+        tolerance: f64,
+    ) -> PyResult<(f64, Vector<'py>, Vector<'py>, f64)> {
+        let parameters = owned(&parameters);
+        let at = run(py, |stop| self.0.evaluate(&parameters, profile, tolerance, stop))?;
+        Ok((at.value, at.gradient.into_pyarray(py), at.parameters.into_pyarray(py), at.remainder))
+    }
+
+    fn be_cautious(&mut self) {
+        self.0.is_cautious = true;
+    }
+
+    fn keep(&mut self) {
+        self.0.keep();
+    }
+
+    fn mark(&mut self) {
+        self.0.mark();
+    }
+
+    fn rewind(&mut self) {
+        self.0.rewind();
+    }
+
+    fn information<'py>(&mut self, py: Python<'py>) -> PyResult<Vector<'py>> {
+        Ok(run(py, |stop| self.0.information(stop))?.into_pyarray(py))
+    }
+
+    fn charge(&self, py: Python, kept: bool) -> PyResult<f64> {
+        Ok(run(py, |stop| self.0.charge(kept, stop))?.0)
+    }
+
+    fn roughness(&self, py: Python) -> PyResult<f64> {
+        Ok(run(py, |stop| self.0.charge(true, stop))?.1)
+    }
+
+    fn first_slopes<'py>(&self, py: Python<'py>, block: usize) -> PyResult<Vector<'py>> {
+        Ok(run(py, |stop| self.0.first_slopes(block, stop))?.into_pyarray(py))
+    }
+
+    fn breadths(&self, py: Python) -> PyResult<Vec<f64>> {
+        run(py, |stop| self.0.breadths(stop))
+    }
+
+    fn mean_and_variance<'py>(&self, py: Python<'py>) -> (Vector<'py>, Vector<'py>) {
+        let (mean, variance) = self.0.mean_and_variance();
+        (mean.into_pyarray(py), variance.into_pyarray(py))
+    }
+
+    fn gaussian(&self) -> PyResult<PyPosteriorCovariance> {
+        Ok(PyPosteriorCovariance(self.0.gaussian()?))
+    }
+}

@@ -1,0 +1,26 @@
+//! Bindings for the priors of single parameters.
+
+use super::{Array, Vector, owned};
+use crate::inference::prior::{self, Prior};
+use numpy::IntoPyArray;
+use pyo3::prelude::*;
+
+#[pyclass(name = "Priors", module = "isdm_core._native", frozen)]
+pub struct PyPriors(pub Vec<Prior>);
+
+type Stated = (Vec<f64>, String, String, Vec<f64>, [f64; 4]);
+
+#[pymethods]
+impl PyPriors {
+    #[new]
+    fn new(priors: Vec<Stated>) -> PyResult<Self> {
+        let each =
+            priors.into_iter().map(|(row, link, name, shapes, frame)| Prior::new(row, &link, (&name, &shapes), frame));
+        Ok(Self(each.collect::<Result<_, _>>()?))
+    }
+
+    fn evaluate<'py>(&self, py: Python<'py>, parameters: Array<f64>) -> (f64, Vector<'py>, Vector<'py>) {
+        let at = prior::evaluate(&self.0, &owned(&parameters));
+        (at.value, at.gradient.into_pyarray(py), at.hessian.into_pyarray(py))
+    }
+}
