@@ -129,7 +129,7 @@ def test_gradients_are_the_slopes_of_the_values(kind, field, spatial):
             (problem, compiled.field.native(len(point)), _native.Priors([])), is_variational, point, []
         )
         _, gradient, _, remainder = engine.evaluate(point, False, 1e-12)
-        engine.keep()
+        engine.accept()
         above, below = (engine.evaluate(point + step * direction, False, 1e-12)[0] for step in (1e-4, -1e-4))
         assert remainder < 1e-11
         assert gradient @ direction == approx((above - below) / 2e-4, abs=tolerance * np.linalg.norm(gradient))

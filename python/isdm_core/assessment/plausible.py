@@ -99,10 +99,10 @@ def _chain(fit: "Fit", count: int, rng: np.random.Generator) -> Iterator[Draw]:
     start = task.parameters.internal(estimates.values)
     model = (task.problem, task.field.native(len(start)), task.priors)
     engine = _native.Engine(model, True, start.tolist(), moving)
-    engine.be_cautious()
+    engine.drop_negative_curvature()
     try:
         engine.evaluate(start, False, 0.1)
-        engine.keep()
+        engine.accept()
         sampler = _native.Sampler.guided(engine, [], rng.integers(2**63, size=min(2, count)).tolist(), _WARMUP)
     except ValueError as error:
         raise InputError(f"the field cannot be drawn, since the fit failed ({error}). See check().") from None

@@ -124,7 +124,7 @@ def _fit(task: Task, method: str, start: Floats, is_cautious: bool) -> tuple[Opt
         np.abs(variance + slopes[1] @ last),
         shifts[0] + shifts[1] / 2,
         shifts[0],
-        search.engine.gaussian(),
+        search.engine.posterior_covariance(),
     )
     value = search.best.value + gradient @ last / 2 - task.log_prior(subspace.at(last)) + task.constant
     return Optimum(
@@ -134,9 +134,9 @@ def _fit(task: Task, method: str, start: Floats, is_cautious: bool) -> tuple[Opt
         failure,
         search.evaluations,
         field,
-        search.engine.breadths(),
-        search.engine.roughness(),
-        None if task.state_block is None else search.engine.first_slopes(task.state_block),
+        search.engine.broad_sum_shares(),
+        search.engine.within_sum_variance(),
+        None if task.state_block is None else search.engine.first_input_gradients(task.state_block),
     ), search.engine
 
 
@@ -148,4 +148,4 @@ def _unstarted(task: Task, search: Search) -> Optimum:
     estimates = Estimates.at(np.zeros(size), np.zeros((size, size)), subspace, task.parameters)
     field = FieldPosterior.exactly(task.field, np.full(task.field.size, np.nan))
     failure = "no field fits the data at the starting values of the parameters, or at those in fixed"
-    return Optimum(search.method, np.nan, estimates, failure, 1, field, search.engine.breadths())
+    return Optimum(search.method, np.nan, estimates, failure, 1, field, search.engine.broad_sum_shares())

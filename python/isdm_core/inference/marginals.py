@@ -73,8 +73,8 @@ class _Ridge:
         value, gradient, reached, remainder = self.engine.evaluate(guess, True, 1e-2)
         if not remainder < 0.5:
             return None
-        self.engine.keep()
-        if not np.isfinite(charge := self.engine.charge(kept=True)):
+        self.engine.accept()
+        if not np.isfinite(charge := self.engine.elbo_correction(accepted=True)):
             return None
         # At the mode the bound's slope is that of the charge, which is taken to grow with the charge itself.
         size = max(charge, 0) + 0.1
@@ -104,7 +104,7 @@ class _Ridge:
 
     def side(self, mode: _Station, sign: int) -> list[_Station] | None:
         """From the mode outwards, until the density has fallen or a prior ends. None if it cannot get that far."""
-        self.engine.rewind()
+        self.engine.restore()
         stations, slope, top = [mode], self.along, mode.height
         for count in range(_MOST_STATIONS):
             last, whole = stations[-1], sign * (1.5 + 0.25 * count)
@@ -144,7 +144,7 @@ def marginals(task: Task, engine: _native.Engine, estimates: Estimates) -> Margi
     ridge = _Ridge(task, engine, estimates, place)
     if (mode := ridge.settle(0.0, centre, np.eye(ridge.across.shape[1]))) is None:
         return None
-    engine.mark()
+    engine.checkpoint()
     if (below := ridge.side(mode, -1)) is None or (above := ridge.side(mode, 1)) is None:
         return None
     if len(stations := below[:0:-1] + above) < 3:

@@ -55,7 +55,9 @@ def sample(task: Task, plan: Plan) -> Optimum:
     if task.state_block is not None:
         states = np.zeros(len(start.states if start.states is not None else ()))
         for own, field in zip(kept, fields, strict=True):
-            states += task.problem.first_slopes(task.state_block, parameters.internal(own), field.astype(float))
+            states += task.problem.first_input_gradients(
+                task.state_block, parameters.internal(own), field.astype(float)
+            )
         states /= len(kept)
     return replace(start, method="mcmc", estimates=estimates, failure=None, sample=drawn, states=states)
 

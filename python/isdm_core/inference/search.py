@@ -64,17 +64,17 @@ class Search:
         self.engine = _native.Engine(model, self.profile, start.tolist(), coefficients.T.tolist())
         self.is_cautious = is_cautious
         if is_cautious:
-            self.engine.be_cautious()
+            self.engine.drop_negative_curvature()
         self.charge, self.unsettled = _Charge(0.0, 0 * start, start), 0
         self.best = self.evaluate(start, 1e-3, self.profile)
-        self.engine.keep()
+        self.engine.accept()
 
     def evaluate(self, parameters: Floats, tolerance: float, profile: bool) -> _Point:
         point = self.charge.on(_Point(*self.engine.evaluate(parameters, profile, tolerance)))
         self.evaluations += 1
         self.unsettled += 1e3 * tolerance < point.remainder < np.inf
         if (self.unsettled > 1 or 0.5 < point.remainder < np.inf) and self.profile and not self.is_cautious:
-            raise UnsettledError(max(self.engine.breadths()))
+            raise UnsettledError(max(self.engine.broad_sum_shares()))
         if self.unsettled > _MOST_UNSETTLED:
             self.steps = self.task.max_iterations
         shown = f"{NOUNS[self.method]} {point.value + self.task.constant:,.2f}"
@@ -87,14 +87,14 @@ class Search:
         if not self.profile:
             rest = self.coefficients.shape[1]
             hessian[:rest, :rest] = self.engine.information().reshape(rest, rest)
-        amount = self.engine.charge(kept=True) if self.profile else 0.0
+        amount = self.engine.elbo_correction(accepted=True) if self.profile else 0.0
         points, slopes = {}, np.zeros(len(self.best.parameters))
         for k in range(len(hessian) - count, len(hessian)):
             point = self.evaluate(self.best.parameters + 0.1 * self.outer[:, k], 1e-3, self.profile)
             if np.isfinite(point.value):
                 points[k] = self.charge.on(point, -1)
                 if amount > _SLIGHT:
-                    ratio = np.clip(self.engine.charge(kept=False) / amount, 0.5, 2)
+                    ratio = np.clip(self.engine.elbo_correction(accepted=False) / amount, 0.5, 2)
                     slopes += self.outer[:, k] * np.log(ratio) / 0.1
         bare, self.charge = self.charge.on(self.best, -1), _Charge(amount, slopes, self.best.parameters)
         self.best = self.charge.on(bare)
@@ -107,7 +107,11 @@ class Search:
         hessian = self.climb(self.look_around(), CLOSE)
         for _ in range(6):
             moved = self.outer.T @ (self.best.parameters - self.charge.around)
-            if not self.profile or self.engine.charge(kept=True) < _SLIGHT or np.abs(moved).max(initial=0) < 0.15:
+            if (
+                not self.profile
+                or self.engine.elbo_correction(accepted=True) < _SLIGHT
+                or np.abs(moved).max(initial=0) < 0.15
+            ):
                 break
             hessian = self.climb(self.look_around(), CLOSE)
         return hessian
@@ -144,7 +148,7 @@ class Search:
                 hessian = bfgs_update(hessian, step, new_slope - slope)
             if rise < 0:
                 self.best, here, level = point, z.copy(), value
-                self.engine.keep()
+                self.engine.accept()
             return value, new_slope, hessian
 
         if gain(self.best.gradient @ self.outer, hessian) > close and self.steps < self.task.max_iterations:
@@ -167,7 +171,7 @@ class Search:
         exact = self.evaluate(self.best.parameters, float(tolerances.min(initial=1e-8)), self.profile)
         if np.isfinite(exact.value):
             self.best = exact
-            self.engine.keep()
+            self.engine.accept()
         mean, variance = self.engine.mean_and_variance()
         turns, slopes = np.zeros_like(axes), np.zeros((2, len(mean), len(axes)))
         for k, axis in enumerate(axes.T):

@@ -42,19 +42,19 @@ impl PyEngine {
         Ok((at.value, at.gradient.into_pyarray(py), at.parameters.into_pyarray(py), at.remainder))
     }
 
-    fn be_cautious(&mut self) {
+    fn drop_negative_curvature(&mut self) {
         self.0.is_cautious = true;
     }
 
-    fn keep(&mut self) {
+    fn accept(&mut self) {
         self.0.keep();
     }
 
-    fn mark(&mut self) {
+    fn checkpoint(&mut self) {
         self.0.mark();
     }
 
-    fn rewind(&mut self) {
+    fn restore(&mut self) {
         self.0.rewind();
     }
 
@@ -62,19 +62,19 @@ impl PyEngine {
         Ok(run(py, |stop| self.0.information(stop))?.into_pyarray(py))
     }
 
-    fn charge(&self, py: Python, kept: bool) -> PyResult<f64> {
-        Ok(run(py, |stop| self.0.charge(kept, stop))?.0)
+    fn elbo_correction(&self, py: Python, accepted: bool) -> PyResult<f64> {
+        Ok(run(py, |stop| self.0.charge(accepted, stop))?.0)
     }
 
-    fn roughness(&self, py: Python) -> PyResult<f64> {
+    fn within_sum_variance(&self, py: Python) -> PyResult<f64> {
         Ok(run(py, |stop| self.0.charge(true, stop))?.1)
     }
 
-    fn first_slopes<'py>(&self, py: Python<'py>, block: usize) -> PyResult<Vector<'py>> {
+    fn first_input_gradients<'py>(&self, py: Python<'py>, block: usize) -> PyResult<Vector<'py>> {
         Ok(run(py, |stop| self.0.first_slopes(block, stop))?.into_pyarray(py))
     }
 
-    fn breadths(&self, py: Python) -> PyResult<Vec<f64>> {
+    fn broad_sum_shares(&self, py: Python) -> PyResult<Vec<f64>> {
         run(py, |stop| self.0.breadths(stop))
     }
 
@@ -83,7 +83,7 @@ impl PyEngine {
         (mean.into_pyarray(py), variance.into_pyarray(py))
     }
 
-    fn gaussian(&self) -> PyResult<PyPosteriorCovariance> {
+    fn posterior_covariance(&self) -> PyResult<PyPosteriorCovariance> {
         Ok(PyPosteriorCovariance(self.0.gaussian()?))
     }
 }

@@ -147,7 +147,7 @@ impl PyProblem {
         Ok(run(py, |stop| latent::inputs(&self.0, block, &parameters, field, stop))?.into_pyarray(py))
     }
 
-    fn first_slopes<'py>(
+    fn first_input_gradients<'py>(
         &self,
         py: Python<'py>,
         block: usize,
