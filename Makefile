@@ -30,6 +30,7 @@ python-lint: build
 	$(BIN)/ruff format --check
 	$(BIN)/ruff check
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 rust-lint: .venv/pyvenv.cfg
 	cargo fmt --check

@@ -17,6 +17,7 @@ import pandas as pd
 import statewide
 from harness import PEERS, atlas_model, fishery_model, timed, transects_model, write_case
 from isdm_core import _native
+from isdm_core.api.fit import unwrap_fit
 
 
 def bytes_a_second() -> float:
@@ -25,19 +26,19 @@ def bytes_a_second() -> float:
 
 
 def cholmod(fit: isdm.Fit, scratch: str) -> dict[str, float]:
-    if fit._optimum.field is None:
+    if (latent := unwrap_fit(fit).optimum.latent) is None:
         return {"factorise": 0.0, "solve": 0.0}
-    _, rows, starts = fit._optimum.field.gaussian.precision()
+    _, rows, starts = latent.covariance.precision()
     entries = pd.DataFrame({"row": rows, "column": np.repeat(np.arange(len(starts) - 1), np.diff(starts))})
     entries.to_csv(path := Path(scratch, "pattern.csv"), index=False)
     return json.loads(subprocess.run(["Rscript", PEERS / "cholmod.R", path], check=True, stdout=subprocess.PIPE).stdout)
 
 
 def bytes_in_a_pass(fit: isdm.Fit) -> int:
-    compiled = fit.model._compiled
-    corners = compiled.field.basis.corners if compiled.field else 0
-    each = 8 * len(fit._surface.coefficients.formula.terms) + corners * (4 if corners == 1 else 12)
-    return each * sum(map(len, compiled._nodes.values()))
+    compiled = unwrap_fit(fit).model
+    corners = sum(effect.elements_per_node for effect in compiled.latent.effects)
+    each = 8 * len(unwrap_fit(fit).surface.coefficients.formula.terms) + corners * (4 if corners == 1 else 12)
+    return each * sum(map(len, compiled.problem.nodes.values()))
 
 
 def report(name: str, build: Any, scratch: str, speed: float) -> None:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import isdm_core as isdm
+from isdm_core.api.fit import unwrap_fit
 
 PEERS = Path(__file__).parent / "peers"
 ANSWERS = json.loads((PEERS / "answers.json").read_text())
@@ -102,4 +103,6 @@ def measure(work: Callable[[], isdm.Fit]) -> None:
         "converged": fit.converged,
         "loglik": fit.loglik,
     }
-    print(json.dumps(result | {"evaluations": fit._optimum.evaluations} | params[["estimate", "se"]].to_dict()))
+    print(
+        json.dumps(result | {"evaluations": unwrap_fit(fit).optimum.evaluations} | params[["estimate", "se"]].to_dict())
+    )

@@ -84,7 +84,7 @@ def posterior_draws(loglik, m, s, precision, count=400_000):
     return u, weight / weight.sum()
 
 
-def charge(count, weights, m, s):
+def elbo_correction(count, weights, m, s):
     """For the variance of each log sum beyond its linear part, which the bound leaves out."""
     total = 0.0
     for own, mass in zip(count, weights * np.exp(m + s.diagonal() / 2), strict=True):

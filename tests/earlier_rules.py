@@ -71,7 +71,7 @@ def results(fit):
     tables |= {name: fit.residuals(name)[["observed", "expected"]] for name in fit.model.sources}
     if isinstance(fit.model, isdm.OccupancyModel):
         tables["sites"] = fit.occupancy()
-    elif fit.model.region._has_extent:
+    elif "Region: none" not in str(fit):
         tables["total"] = fit.abundance()
     return {name: table.to_numpy(float).tolist() for name, table in tables.items()}
 

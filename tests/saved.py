@@ -12,7 +12,7 @@ import isdm_core as isdm
 import numpy as np
 import pandas as pd
 import shapely
-from isdm_core.storage.archive import VERSION
+from isdm_core.saving.archive import VERSION
 from scenes import NO_SIGHTINGS, Raster, blocks, layer, lines, sites
 from scipy import stats
 

@@ -30,6 +30,8 @@ TOLERANCE = 0.01
 """In standard errors."""
 MONTE_CARLO_ERRORS = 4.0
 CHAINS = {"chains": 2, "draws": 150, "warmup": 60, "seed": 1}
+SHORT_CHAINS = CHAINS | {"draws": 25, "warmup": 15}
+"""Distance errors make each pass about fifty times slower, so those sources get these."""
 FIELDS = {"none": None, "car": isdm.CAR(400), "matern": isdm.Matern(spacing=300)}
 FIELD_TRUTH = {"field.sigma": 0.6, "field.rho": 0.9, "field.range": 900.0}
 
@@ -87,14 +89,17 @@ def results(fit: isdm.Fit) -> dict[str, np.ndarray]:
 
 
 def record(folder: Path, pattern: str) -> None:
+    """Fit the cases that match the pattern, but for those that the folder holds already."""
     folder.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
     for name, build, methods in cases():
         wanted = [method for method in methods if re.search(pattern, f"{name}, {method}")]
+        wanted = [method for method in wanted if not (folder / f"{name}, {method}.npz").exists()]
+        chains = SHORT_CHAINS if "error" in name else CHAINS
         model = build() if wanted else None
         for method in wanted:
             started = time.monotonic()
-            fit = model.fit(method, progress=False, **(CHAINS if method == "mcmc" else {}))
+            fit = model.fit(method, progress=False, **(chains if method == "mcmc" else {}))
             np.savez(folder / f"{name}, {method}.npz", **results(fit))
             print(f"{name}, {method}: {time.monotonic() - started:.1f} s", flush=True)
 

@@ -7,17 +7,18 @@ from ._native import __version__
 from .errors import FitWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
-    from .assessment.comparison import compare
-    from .assessment.validation import cross_validate
+    from .api.comparison import compare
+    from .api.fit import Fit
+    from .api.loading import load
+    from .api.models import IntensityModel, OccupancyModel
+    from .api.region import Region, sum_into_blocks
     from .batch.many import fit_many
+    from .batch.validation import cross_validate
+    from .design.densities import pc_prior
+    from .design.fields import CAR, Matern
     from .io.ebird import read_ebird
     from .io.gbif import read_gbif
     from .io.tables import read
-    from .model.fields import CAR, Matern
-    from .model.intensity import IntensityModel
-    from .model.occupancy import OccupancyModel
-    from .model.priors import pc_prior
-    from .results.fit import Fit
     from .sources.biomass import Biomass
     from .sources.captures import Captures
     from .sources.counts import Counts
@@ -26,10 +27,7 @@ if TYPE_CHECKING:
     from .sources.presence_absence import PresenceAbsence
     from .sources.presence_only import PresenceOnly
     from .sources.visits import RepeatVisits
-    from .space.blocks import sum_into_blocks
     from .space.mesh import Mesh
-    from .space.region import Region
-    from .storage.fit import load
 
 __all__ = [
     "CAR",
@@ -64,30 +62,30 @@ __all__ = [
 
 # Loaded on first use: the geospatial stack takes a second to import, which `isdm --help` should not pay.
 _HOMES = {
-    "CAR": "model.fields",
+    "CAR": "design.fields",
     "Biomass": "sources.biomass",
     "Captures": "sources.captures",
     "Counts": "sources.counts",
     "Declarations": "sources.declarations",
     "DistanceSampling": "sources.distance",
-    "Fit": "results.fit",
-    "IntensityModel": "model.intensity",
-    "Matern": "model.fields",
+    "Fit": "api.fit",
+    "IntensityModel": "api.models",
+    "Matern": "design.fields",
     "Mesh": "space.mesh",
-    "OccupancyModel": "model.occupancy",
+    "OccupancyModel": "api.models",
     "PresenceAbsence": "sources.presence_absence",
     "PresenceOnly": "sources.presence_only",
-    "Region": "space.region",
+    "Region": "api.region",
     "RepeatVisits": "sources.visits",
-    "compare": "assessment.comparison",
-    "cross_validate": "assessment.validation",
+    "compare": "api.comparison",
+    "cross_validate": "batch.validation",
     "fit_many": "batch.many",
-    "load": "storage.fit",
-    "pc_prior": "model.priors",
+    "load": "api.loading",
+    "pc_prior": "design.densities",
     "read": "io.tables",
     "read_ebird": "io.ebird",
     "read_gbif": "io.gbif",
-    "sum_into_blocks": "space.blocks",
+    "sum_into_blocks": "api.region",
 }
 
 if not TYPE_CHECKING:

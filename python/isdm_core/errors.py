@@ -28,7 +28,10 @@ class InputError(ValueError):
 
     def __init__(self, message: str = "", cells: Cells | None = None) -> None:
         super().__init__(message)
-        self._cells = cells
+        self.cells = cells
+        """The fault lies in these cells of a table, if that is known."""
+        self.subjects: tuple[str, ...] = ()
+        """The message starts with these names, such as that of the source, from the outermost to the innermost."""
 
 
 class InputWarning(UserWarning):
@@ -55,7 +58,7 @@ def about(subject: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        error.args = (f"{subject}: {error}",)
+        error.args, error.subjects = (f"{subject}: {error}",), (subject, *error.subjects)
         raise
     except Exception as error:
         if type(error).__name__ != "GEOSException":  # by name, since `isdm --help` must not import Shapely

@@ -1,7 +1,6 @@
 """Ranking fits of the same records: by AIC, or after MCMC by leave-one-out scores (Vehtari et al. 2017)."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +9,9 @@ from scipy import special
 from ..arrays import Floats
 from ..digests import digest
 from ..errors import FitWarning, InputError, counted, listing, quoted, require_choice, warn
+from ..prediction.draws import kept_draws
 from ..progress import using_threads
-from ..results.fit import Fit
-from .plausible import kept_draws
+from .checked import CheckedFit
 from .scores import row_likelihoods
 
 _MOST_VALUES = 40_000_000
@@ -20,18 +19,9 @@ _HEAVY = 0.7
 """Above this shape of the weights' tail, importance sampling cannot be trusted."""
 
 
-def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit], criterion: str | None = None, **named: Fit) -> pd.DataFrame:
-    """Rank fits of the same records, best first. Give them in a list, by name in a mapping, or one by one.
-
-    The table has the criterion, on the scale of deviance; its `delta` from the best; Akaike's `weight`; and the
-    number of `parameters`. After MCMC that is the effective number, there are both `loo` and `waic`, `delta_se` is
-    the standard error of `delta`, and `unreliable` counts the rows that leaving out would change too much to tell.
-
-    Args:
-        criterion: `"aic"`, or after MCMC `"loo"` (the default) or `"waic"`.
-    """
-    given = _by_name(fits, named)
-    sampled = [name for name, fit in given.items() if fit.method == "mcmc"]
+def ranking(given: Mapping[str, CheckedFit], criterion: str | None) -> pd.DataFrame:
+    """Return the table of `isdm.compare`."""
+    sampled = [name for name, fit in given.items() if fit.optimum.method == "mcmc"]
     if 0 < len(sampled) < len(given):
         raise InputError(f"only {quoted(sampled)} used MCMC, so they share no criterion. Fit them all the same way.")
     choices = ("loo", "waic") if sampled else ("aic",)
@@ -50,7 +40,10 @@ def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit], criterion: str | Non
         if rows := table["unreliable"].max():
             warn(f"LOO and WAIC are unreliable for up to {counted(rows, 'row')}. cross_validate is safer.", FitWarning)
     else:
-        columns = [(fit.aic, fit.loglik, int(fit._optimum.estimates.free.sum()), fit.method) for fit in given.values()]
+        columns = [
+            (fit.aic, fit.optimum.loglik, int(fit.optimum.estimates.free.sum()), fit.optimum.method)
+            for fit in given.values()
+        ]
         table = pd.DataFrame(columns, list(given), ["aic", "loglik", "parameters", "method"])
     delta = table[criterion] - table[criterion].min()
     table = table.assign(delta=delta, weight=np.exp(-delta / 2) / np.exp(-delta / 2).sum())
@@ -61,26 +54,12 @@ def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit], criterion: str | Non
     return table[first + [name for name in table if name not in first]].sort_values(criterion).rename_axis("model")
 
 
-def _by_name(fits: Sequence[Any], named: Mapping[str, Fit]) -> dict[str, Fit]:
-    listed = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
-    given: dict[Any, Fit] = (
-        dict(listed) if isinstance(listed, Mapping) else {k + 1: fit for k, fit in enumerate(listed)}
-    )
-    if not all(isinstance(fit, Fit) for fit in [*given.values(), *named.values()]) or not (given or named):
-        raise InputError("compare takes fits, as in compare({'plain': model.fit(), 'spatial': other.fit()}).")
-    if not isinstance(listed, Mapping):
-        given = {f"{number}: {fit.model.formula.strip()}": fit for number, fit in given.items()}
-    for name in given.keys() & named.keys():
-        raise InputError(f"two fits are called '{name}'. Rename one.")
-    return given | dict(named)
-
-
-def _require_same_records(fits: Mapping[str, Fit]) -> dict[str, list[str]]:
-    """Returns each fit's sources, in an order that pairs them whatever they are called."""
+def _require_same_records(fits: Mapping[str, CheckedFit]) -> dict[str, list[str]]:
+    """Return each fit's sources, in an order that pairs them whatever they are called."""
     records = {
         name: {
-            source: digest(survey.outcomes.observed, survey.outcomes.recorded, fit.model._left_out.get(source))
-            for source, survey in fit.model._surveys.items()
+            source: digest(survey.outcomes.observed, survey.outcomes.recorded, fit.model.left_out.get(source))
+            for source, survey in fit.model.surveys.items()
         }
         for name, fit in fits.items()
     }
@@ -99,10 +78,10 @@ def _require_same_records(fits: Mapping[str, Fit]) -> dict[str, list[str]]:
     return {name: sorted(own, key=own.__getitem__) for name, own in records.items()}
 
 
-def _pointwise(fit: Fit, order: Sequence[str]) -> pd.DataFrame:
-    """Each row's share of the criteria. In an occupancy model a row is a site, with all its records."""
-    surveys = [fit.model._surveys[name] for name in order]
-    if fit.model._left_out:
+def _pointwise(fit: CheckedFit, order: Sequence[str]) -> pd.DataFrame:
+    """Return each row's share of the criteria. In an occupancy model a row is a site, with all its records."""
+    surveys = [fit.model.surveys[name] for name in order]
+    if fit.model.left_out:
         raise InputError("the fits of folds are compared by cross_validate.")
     surveys = sorted((each for each in surveys if each.blocks), key=lambda each: not each.blocks[0].has_state)
     rows = sum(len(survey.outcomes.observed) for survey in surveys)
@@ -120,7 +99,7 @@ def _pointwise(fit: Fit, order: Sequence[str]) -> pd.DataFrame:
 
 
 def leave_one_out(loglik: Floats) -> tuple[float, float]:
-    """A row's log score had it been left out, by Pareto-smoothed importance sampling, and the tail's shape."""
+    """Return a row's log score had it been left out, by Pareto-smoothed importance sampling, and the tail's shape."""
     loglik = np.sort(loglik)[::-1]
     weights, size = np.exp(loglik[-1] - loglik), int(np.ceil(min(len(loglik) / 5, 3 * np.sqrt(len(loglik)))))
     cutoff, shape = weights[-size - 1], 0.0
@@ -135,7 +114,7 @@ def leave_one_out(loglik: Floats) -> tuple[float, float]:
 
 
 def _pareto(excess: Floats) -> tuple[float, float]:
-    """The shape and scale of a generalised Pareto sample in rising order, by Zhang and Stephens (2009)."""
+    """Return the shape and scale of a generalised Pareto sample in rising order, by Zhang and Stephens (2009)."""
     size, points = len(excess), 30 + int(np.sqrt(len(excess)))
     quartile = excess[int(size / 4 + 0.5) - 1]
     grid = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile + 1e-300)

@@ -7,9 +7,9 @@ import shapely
 
 from ..arrays import Floats, Ints
 from ..errors import listing
-from ..results.check import Check
 from ..sources.base import Survey
 from ..space.supports import Supports
+from .check import Check
 
 _MOST = 0.2
 """With this share covered twice, complete counts have standard errors about a tenth too small."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,24 +11,22 @@ from scipy import special, stats
 
 from ..arrays import Floats
 from ..errors import InputError
-from ..model.simulation import Draw, generator
+from ..prediction.draws import best_guess, one_draw
+from ..prediction.fitted import FittedModel
 from ..progress import using_threads
 from ..sources.base import Survey
-from ..sources.distance.spread import Spread
-from .plausible import best_guess, one_draw
-
-if TYPE_CHECKING:
-    from ..results.fit import Fit
+from ..sources.distance.distribution import DistanceDistribution
+from ..sources.draw import Draw, Seed, generator
 
 _EXTREME = 1e-15
 """Quantiles are kept this far from 0 and 1, so no residual is beyond about ±8."""
 
 
-def all_residuals(fit: "Fit", seed: Any) -> dict[str, pd.DataFrame]:
-    """The random numbers are not the seed's own, which may have drawn the data."""
-    first, *others = generator(seed).spawn(1 + len(fit.model._surveys))
+def all_residuals(fit: FittedModel, seed: Seed) -> dict[str, pd.DataFrame]:
+    """Return each source's residuals. The random numbers are not the seed's own, which may have drawn the data."""
+    first, *others = generator(seed).spawn(1 + len(fit.model.surveys))
     with using_threads():
-        draw, surveys = one_draw(fit, first), zip(fit.model._surveys.items(), others, strict=True)
+        draw, surveys = one_draw(fit, first), zip(fit.model.surveys.items(), others, strict=True)
         return {name: _residuals(survey, replace(draw, rng=rng)) for (name, survey), rng in surveys}
 
 
@@ -41,28 +39,33 @@ def _residuals(survey: Survey, draw: Draw) -> pd.DataFrame:
     table = pd.DataFrame(columns | {"residual": special.ndtri(quantile)}, outcomes.labels)
     if outcomes.supports.place is not None:
         xy = shapely.get_coordinates(outcomes.supports.middles())
-        table[["x", "y"]] = survey.context.region._frame.back(xy, None)
+        table[["x", "y"]] = survey.context.region.frame.back(xy, None)
     return table
 
 
-def spread_of(survey: Survey) -> Spread:
-    if survey.spread is None or not survey.observed:
+def distances_of(survey: Survey) -> DistanceDistribution:
+    if survey.distances is None or not survey.observed:
         raise InputError(f"'{survey.context.name}' has no distances.")
-    return survey.spread
+    return survey.distances
 
 
-def distance_bands(fit: "Fit", survey: Survey, breaks: Any = None) -> pd.DataFrame:
-    spread, draw = spread_of(survey), best_guess(fit)
-    edges, distances = spread.design.source.band_edges, spread.distances
+def distance_bands(fit: FittedModel, survey: Survey, breaks: Any = None) -> pd.DataFrame:
+    distribution, draw = distances_of(survey), best_guess(fit)
+    edges, distances = distribution.design.source.band_edges, distribution.distances
     if distances is None:
         if breaks is not None:
             raise InputError("these distances are in bands already. Leave breaks out.")
-        observed = spread.design.records.bands.sum(axis=0)
+        observed = distribution.design.records.bands.sum(axis=0)
     else:
         count = int(np.clip(round(np.sqrt(len(distances))), 4, 20))
         edges = np.linspace(0, edges[-1], count + 1) if breaks is None else _checked(breaks, edges[-1])
         observed = np.bincount(np.searchsorted(edges[1:-1] * (1 + 1e-12), distances), minlength=len(edges) - 1)
-    columns = {"near": edges[:-1], "far": edges[1:], "observed": observed, "expected": spread.expected(draw, edges)}
+    columns = {
+        "near": edges[:-1],
+        "far": edges[1:],
+        "observed": observed,
+        "expected": distribution.expected(draw, edges),
+    }
     return pd.DataFrame(columns).rename_axis("band")
 
 
@@ -76,34 +79,34 @@ def _checked(breaks: Any, truncation: float) -> Floats:
     return edges
 
 
-def goodness_of_fit(fit: "Fit", tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """`tables` holds the residuals of the sources to test."""
+def goodness_of_fit(fit: FittedModel, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Return the table of `Fit.goodness_of_fit`, for the sources whose residuals are in `tables`."""
     rows = [(name, *test) for name, table in tables.items() for test in _tests(fit, name, table)]
     return pd.DataFrame(rows, columns=["source", "test", "statistic", "df", "p_value"]).set_index(["source", "test"])
 
 
-def _tests(fit: "Fit", name: str, table: pd.DataFrame) -> Iterator[tuple[str, float, float, float]]:
+def _tests(fit: FittedModel, name: str, table: pd.DataFrame) -> Iterator[tuple[str, float, float, float]]:
     uniform, squares = stats.kstest(table["quantile"], "uniform"), float(np.square(table["residual"]).sum())
     yield "residuals: Kolmogorov-Smirnov", uniform.statistic, np.nan, uniform.pvalue
     yield "residuals: dispersion", squares / len(table), len(table), stats.chi2.sf(squares, len(table))
-    survey = fit.model._surveys[name]
-    if survey.spread is None or survey.observed < 2:
+    survey = fit.model.surveys[name]
+    if survey.distances is None or survey.observed < 2:
         return
     observed, expected = _pooled(distance_bands(fit, survey))
-    free = np.array(fit.model.parameters)[fit._optimum.estimates.free]
+    free = np.array(fit.model.parameters.names)[fit.optimum.estimates.free]
     estimated = sum(each in (f"{name}.shape", f"{name}.detection.Intercept") for each in free)
     df, statistic = len(observed) - 1 - estimated, float(np.sum((observed - expected) ** 2 / expected))
     if df > 0:
         yield "distances: chi-square", statistic, df, stats.chi2.sf(statistic, df)
-    if survey.spread.distances is not None:
-        quantiles = survey.spread.quantiles(best_guess(fit))
+    if survey.distances.distances is not None:
+        quantiles = survey.distances.quantiles(best_guess(fit))
         for label, test in (("Kolmogorov-Smirnov", stats.kstest), ("Cramér-von Mises", stats.cramervonmises)):
             result = test(quantiles, "uniform")
             yield f"distances: {label}", result.statistic, np.nan, result.pvalue
 
 
 def _pooled(bands: pd.DataFrame, least: float = 2.0) -> Floats:
-    """Observed and expected counts, with neighbouring bands merged until each expects enough for the test."""
+    """Return observed and expected counts, with neighbouring bands merged until each expects enough for the test."""
     merged = [np.zeros(2)]
     for pair in bands[["observed", "expected"]].to_numpy():
         if merged[-1][1] >= least:

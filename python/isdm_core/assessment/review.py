@@ -1,21 +1,15 @@
-"""The checks that take further passes over the data, and so wait until they are asked for."""
-
-from typing import TYPE_CHECKING
+"""The checks of whether a map goes beyond the surveys, and of whether the residuals show misfit."""
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Floats, Values
 from ..errors import listing, quoted
-from ..progress import using_threads
-from ..results.check import Check
-from ..results.surface import Surface
+from ..prediction.fitted import FittedModel
+from ..prediction.surface import Surface
 from ..space.cover import likely_sentinel, sample
-from .agreement import agreement
-from .overlap import overlap
+from .check import Check
 from .residuals import goodness_of_fit
-
-if TYPE_CHECKING:
-    from ..results.fit import Fit
 
 _MARGIN = 0.1
 """A value counts as beyond the surveys if it is outside their range by this share of that range."""
@@ -25,18 +19,10 @@ _MATERIAL = {"residuals: dispersion": 1.25, "distances: chi-square": 0.0}
 """With enough rows any model fails a test, so its statistic must also pass these, or 0.05 for the others."""
 
 
-def review(fit: "Fit") -> list[Check]:
-    with using_threads():
-        checks = [overlap(fit.model._surveys), extrapolation(fit._surface, fit.model._compiled.surveyed)]
-        if fit.converged and not fit.model._left_out:
-            checks += [agreement(fit)]
-    return checks
-
-
-def extrapolation(surface: Surface, surveyed: Values) -> Check:
-    if not surface.is_mappable or not surface.variables:
+def extrapolation(surface: Surface) -> Check:
+    if not surface.is_mappable or not (surveyed := surface.model.problem.surveyed):
         return Check("extrapolation")
-    values, formula, problems = sample(surface.region, surface.variables, 20_000), surface.coefficients.formula, []
+    values, formula, problems = sample(surface.region, list(surveyed), 20_000), surface.coefficients.formula, []
     problems += [f"The {doubt}" for name in values if (doubt := likely_sentinel(name, values[name]))]
     for name in values:
         if name in formula.levels and (unseen := formula.unseen(name, values[name])):
@@ -52,23 +38,23 @@ def extrapolation(surface: Surface, surveyed: Values) -> Check:
                 f"The surveys cover '{name}' from {low:.4g} to {high:.4g}, but it runs from {values[name].min():.4g} "
                 f"to {values[name].max():.4g}, and is well beyond them in {beyond.mean():.0%} of the region{holds}."
             )
-    narrower = "Give a boundary that leaves them out" if surface.region._drawn is None else "Narrow the boundary"
+    narrower = "Give a boundary that leaves them out" if surface.region.drawn is None else "Narrow the boundary"
     remedy = f"Results there rest on the formula alone. {narrower}, or survey those habitats."
     return Check.of("extrapolation", bool(problems), " ".join(problems), remedy)
 
 
 def _intensity(surface: Surface, values: Values) -> Floats:
-    """Each place's share of the total, going by the covariates."""
+    """Return each place's share of the total, going by the covariates."""
     group = surface.coefficients
-    level = np.nan_to_num(surface.estimates.values[group.columns] @ np.array(group.formula.design(values)), nan=-1e300)
+    level = np.nan_to_num(
+        surface.posterior.estimates.values[group.columns] @ np.array(group.formula.design(values)), nan=-1e300
+    )
     weight = np.exp((level - level.max()).clip(-700))
     return weight / weight.sum()
 
 
-def misfit(fit: "Fit") -> list[Check]:
-    if not fit.converged or fit.model._left_out:
-        return []
-    tests = goodness_of_fit(fit, fit._usual_residuals)
+def misfit(fit: FittedModel, residuals: dict[str, pd.DataFrame]) -> Check:
+    tests = goodness_of_fit(fit, residuals)
     least = [_MATERIAL.get(test, 0.05) for _, test in tests.index]
     failed = tests.index[(tests["p_value"] < _UNLIKELY) & (tests["statistic"] > least)]
     rows, distances = (
@@ -84,16 +70,16 @@ def misfit(fit: "Fit") -> list[Check]:
         exact = any(getattr(fit.model.sources[name], "breaks", None) is None for name in distances)
         choices = ["another key", "a shorter truncation", "breaks for rounded distances" if exact else "wider bands"]
         remedies.append(f"Look at plot.detection(). Try {', '.join(choices[:-1])}, or {choices[-1]}.")
-    return [Check("residuals", " ".join(problems), " ".join(remedies))]
+    return Check("residuals", " ".join(problems), " ".join(remedies))
 
 
-def _for_misfit(fit: "Fit", names: list[str]) -> str:
-    """The remedies that the model does not have already, and that its sources can take."""
+def _for_misfit(fit: FittedModel, names: list[str]) -> str:
+    """Return the remedies that the model does not have already, and that its sources can take."""
     model = fit.model
     remedy = "Add covariates."
-    if model.field is not None:
-        remedy = f"Add covariates, or use {'smaller cells' if hasattr(model.field, 'cells') else 'a finer mesh'}."
-    elif all(survey.outcomes.supports.place is not None for survey in model._surveys.values()):
+    if fields := model.latent.fields:
+        remedy = f"Add covariates, or use {'smaller cells' if fields[0].elements_per_node == 1 else 'a finer mesh'}."
+    elif all(survey.outcomes.supports.place is not None for survey in model.surveys.values()):
         remedy = "Add covariates or a field."
     poisson = [name for name in names if getattr(model.sources[name], "family", None) == "poisson"]
     return remedy + f' Give {quoted(poisson)} family="negative-binomial".' * bool(poisson)

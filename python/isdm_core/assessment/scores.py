@@ -1,7 +1,6 @@
 """Log-likelihoods row by row: at one draw, and averaged over a fit's uncertainty for rows that it has not seen."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,13 +8,11 @@ from scipy import sparse
 
 from .. import _native
 from ..arrays import Bools, Floats, sum_by
-from ..model.simulation import Draw
-from ..model.terms import Block
+from ..prediction.draws import best_guess, many_draws
+from ..prediction.fitted import FittedModel
 from ..sources.base import Survey
-from .plausible import best_guess, many_draws
-
-if TYPE_CHECKING:
-    from ..results.fit import Fit
+from ..sources.draw import Draw
+from ..sources.terms import Block
 
 _DRAWS = 200
 _GRID = np.linspace(-7, 7, 801)
@@ -33,20 +30,18 @@ def row_likelihoods(survey: Survey, blocks: Sequence[Block], draw: Draw) -> Floa
 
 
 def own_likelihoods(survey: Survey, draw: Draw) -> Floats:
-    """Of a source's own records, even where it shares its terms."""
+    """Return the log-likelihood of each of a source's own rows, even where it shares its terms."""
     return row_likelihoods(survey, _own_blocks(survey, draw), draw)
 
 
-def held_out_scores(fit: "Fit", rng: np.random.Generator) -> dict[str, pd.DataFrame]:
-    """For each source, the rows that the fit left out, by their positions."""
+def held_out_scores(fit: FittedModel, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
+    """Return, for each source, the scores of the rows that the fit left out, by their positions."""
     model, guess = fit.model, best_guess(fit)
-    held_out = {
-        name: _HeldOut(model._surveys[name], rows, guess) for name, rows in model._left_out.items() if rows.any()
-    }
+    held_out = {name: _HeldOut(model.surveys[name], rows, guess) for name, rows in model.left_out.items() if rows.any()}
     for draw in many_draws(fit, _DRAWS, rng):
-        for own in held_out.values():
-            own.add(draw)
-    return {name: own.scores(rng) for name, own in held_out.items()}
+        for rows in held_out.values():
+            rows.add(draw)
+    return {name: rows.scores(rng) for name, rows in held_out.items()}
 
 
 class _Terms:
@@ -56,14 +51,14 @@ class _Terms:
         owner = survey.outcomes.rows_of(block)
         kept = np.flatnonzero(rows[owner])
         row = (np.cumsum(rows) - 1)[owner[kept]]
-        self.native, self.constant = draw.compiled.block(block).keeping(kept), block.constants[kept]
-        self.problem = _native.Problem([self.native], len(draw.linear))
+        self.native, self.constant = draw.evaluator.block(block).keeping(kept), block.constants[kept]
+        self.problem = _native.Problem([self.native], len(draw.parameters))
         self.summing = sparse.csr_array((np.ones(len(kept)), (np.arange(len(kept)), row)), (len(kept), rows.sum()))
         self.row_of_input = np.repeat(row, block.widths[kept])
         self.inputs: list[Floats] = []
 
     def likelihoods(self, white: Floats, leading: Floats, moves: Floats) -> Floats:
-        """With the inputs taken as normal: at `white` mixtures of the draws, moved along each row's `leading` one."""
+        """Return the rows' log-likelihoods at `white` mixtures of the draws, moved along each row's `leading` one."""
         inputs, total = np.array(self.inputs), []
         mean, row = inputs.mean(axis=0), self.row_of_input
         root = (inputs - mean) / np.sqrt(len(inputs))
@@ -86,15 +81,18 @@ class _HeldOut:
         self.absent: list[Floats] = []
 
     def add(self, draw: Draw) -> None:
-        forecast, internal = self.outcomes.forecast(draw), draw.compiled.parameters.internal(draw.linear)
+        forecast, internal = self.outcomes.forecast(draw), draw.internal
         self.expected.append(forecast.expected[self.rows])
         self.absent.append(forecast.absent[self.rows])
         for terms in self.terms:
-            terms.inputs.append(terms.problem.inputs(0, internal, draw.field))
+            terms.inputs.append(terms.problem.inputs(0, internal, draw.latent))
 
     def scores(self, rng: np.random.Generator) -> pd.DataFrame:
-        """A large count's likelihood is so narrow that draws would miss it. So the direction in which a row's
-        expected value moves gets a fine grid, and only the others are left to chance."""
+        """Return each row's log and Brier scores, with its inputs taken as normal.
+
+        A large count's likelihood is so narrow that draws would miss it. So the direction in which a row's
+        expected value moves gets a fine grid, and only the others are left to chance.
+        """
         level = np.log(np.clip(self.expected, 1e-300, None))
         level -= level.mean(axis=0)
         leading = level / np.linalg.norm(level, axis=0).clip(1e-9)

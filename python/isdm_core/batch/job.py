@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ..api.models import Model, unwrap_model
 from ..digests import digest, sharing_geometry
 from ..errors import FitWarning, InputError, InputWarning
-from ..io.model_file import ModelFile
-from ..io.results import write_results
-from ..model.base import Model
+from ..modelfiles.reading import ModelFile
+from ..modelfiles.results import write_results
 from ..progress import using_threads
-from ..storage.model import pack_model
+from ..saving.model import pack_model
 
 _ALONE = threading.Lock()
 """Filters of warnings belong to the whole process, so a worker with several threads gives them all to one job."""
@@ -73,7 +73,7 @@ def _work(job: Job) -> Outcome:
     else:
         raise InputError(f"the function must return a model, not {type(made).__name__}.")
     settled = {key: value for key, value in options.items() if key not in ("threads", "progress")}
-    fingerprint = digest(pack_model(model), settled, outputs)
+    fingerprint = digest(pack_model(unwrap_model(model)), settled, outputs)
     if fingerprint == job.finished and job.is_whole:
         return Outcome(job.name)
     if job.finished not in (None, fingerprint) and not job.overwrite:

@@ -9,13 +9,13 @@ from typing import Any
 
 import pandas as pd
 
+from ..api.fit import Fit
+from ..api.models import Model, require_options
 from ..errors import FitWarning, InputError, listing, quoted, require_whole, warn
-from ..io.model_file import read_model_file
 from ..io.output import PathLike
-from ..io.results import require_free
-from ..model.base import Model, require_options
+from ..modelfiles.reading import read_model_file
+from ..modelfiles.results import require_free
 from ..progress import ProgressOption, reporting
-from ..results.fit import Fit
 from . import runners
 from .job import Job
 from .store import InFolder, InMemory

@@ -5,11 +5,11 @@ import re
 from pathlib import Path
 from typing import Any
 
+from ..api.fit import Fit
+from ..api.loading import load, unpickled_fit
 from ..digests import digest
 from ..io.output import replacing
-from ..io.results import OUTPUTS, staging
-from ..results.fit import Fit
-from ..storage.fit import load, unpack_fit
+from ..modelfiles.results import OUTPUTS, staging
 from .job import Outcome
 
 _RECORD = "done.json"
@@ -27,7 +27,7 @@ class InMemory:
         self._fits[outcome.name] = outcome.files["fit.isdm"]
 
     def fit(self, name: str) -> Fit:
-        return unpack_fit(self._fits[name])
+        return unpickled_fit(self._fits[name])
 
 
 class InFolder:

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from .. import __version__
+from .._native import __version__
 from ..errors import FitWarning, InputError, InputWarning
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130

@@ -8,14 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from ..assessment.validation import cross_validate
 from ..batch.many import Batch, fit_many
+from ..batch.validation import cross_validate
 from ..errors import InputError, counted, listing
-from ..io.batch_section import BatchSection
-from ..io.model_file import read_model_file
 from ..io.output import write_csv
-from ..io.results import require_free, staging
 from ..io.toml import read_toml
+from ..modelfiles.batch_section import BatchSection
+from ..modelfiles.reading import read_model_file
+from ..modelfiles.results import require_free, staging
 
 _TABLES = ("summary.csv", "params.csv", "scores.csv", "recovery.csv")
 _RECORD = "batch.json"

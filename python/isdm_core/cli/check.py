@@ -5,19 +5,20 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import isdm_core as isdm
-
+from ..api.models import IntensityModel, Model, OccupancyModel, unwrap_model
+from ..api.region import Region
+from ..design.syntax import parse
+from ..display.inputs import coverage_rows, region_lines
+from ..display.summary import aligned
 from ..errors import Faults, InputError, counted
-from ..io.batch_section import BatchSection, lists_species
-from ..io.model_file import Draft
 from ..io.toml import read_toml
-from ..io.trial import option_faults
-from ..model.base import Model
-from ..model.syntax import parse
-from ..results.inputs import coverage_rows, region_lines
-from ..results.summary import aligned
+from ..modelfiles.batch_section import BatchSection, lists_species
+from ..modelfiles.reading import Draft
+from ..modelfiles.trial import option_faults
+from ..prediction.surface import Surface
+from ..prediction.totals import sums_over
 from ..sources.base import Source
-from ..space.region import Region
+from ..sources.presence_only import PresenceOnly
 from .patching import patched
 
 _MOST_FAULTS = 30
@@ -57,15 +58,17 @@ def _faults(draft: Draft, batch: BatchSection, is_shown: bool) -> list[str]:
             model.folds(batch.folds, block=batch.block, seed=batch.seed)
         if batch.params is not None:
             model.simulate(batch.params, batch.seed)
+    compiled = unwrap_model(model)
+    surface = Surface.blank(compiled)
     with faults.about("the map"):
-        if (surface := model._blank_surface).is_mappable:
-            surface.sums_over(None, None)
+        if surface.is_mappable:
+            sums_over(surface, None, None)
     if is_shown and not faults:
-        print("\n".join(aligned([(name, survey.description) for name, survey in model._surveys.items()], left=2)))
-        print("\n".join(["", *aligned(coverage_rows(model)), "", *region_lines(model.region)]))
-        if (why := model._blank_surface.why_unmapped) is not None and model.region._has_extent:
+        print("\n".join(aligned([(name, survey.description) for name, survey in compiled.surveys.items()], left=2)))
+        print("\n".join(["", *aligned(coverage_rows(compiled)), "", *region_lines(compiled.region)]))
+        if (why := surface.why_unmapped) is not None and compiled.region.has_extent:
             print(f"There will be no map or total, since {why}")
-        print("".join(f"Note: {note.text}\n" for note in model._notes if not note.warns), end="")
+        print("".join(f"Note: {note.text}\n" for note in compiled.notes if not note.warns), end="")
     return faults
 
 
@@ -119,15 +122,15 @@ class _SourceChecker:
 
     def mended(self, name: str, source: Source) -> Source | None:
         """The source with good values in place of each bad one, so that no fault hides the next."""
-        if self.unread and isinstance(source, isdm.PresenceOnly):
+        if self.unread and isinstance(source, PresenceOnly):
             return None
         for _ in range(_MOST_FAULTS):
             try:
-                source = source._matched(list(self.variables), self._layers)
+                source = source.with_headers_matched(list(self.variables), self._layers)
                 self._build_alone(name, source)
                 return source
             except InputError as error:
-                cells, fault = error._cells, f"{name}: " + str(error).removeprefix(f"{name}: ")
+                cells, fault = error.cells, str(error) if error.subjects[:1] == (name,) else f"{name}: {error}"
             if fault in self.faults:  # the patch did not help
                 return None
             if cells is None or cells.missing_column not in self.unread:
@@ -146,10 +149,10 @@ class _SourceChecker:
         untied: Any = {"spatial": None} | ({"like": None} if hasattr(source, "like") else {})
         fusion = self.draft.options.get("fusion")
         strategy = fusion.get(name) if isinstance(fusion, dict) else None
-        kind = self.draft.kind if strategy in (None, "shared") else isdm.IntensityModel
+        kind = self.draft.kind if strategy in (None, "shared") else IntensityModel
         # A covariate of sites, or one that fusion makes, may come from another source.
-        may_lack = kind is isdm.OccupancyModel or "covariate" in str(fusion)
+        may_lack = kind is OccupancyModel or "covariate" in str(fusion)
         terms = [f"`{each}`" for each in self.variables if not may_lack or each in (*source.table, *self._layers)]
         is_whole = terms and len(terms) == len(self.variables)
         formula = self.draft.options["formula"] if is_whole else " + ".join(["~ 1", *terms])
-        kind({name: replace(source, **source._tables | untied)}, formula, region=self.region, progress=False)
+        kind({name: replace(source, **source.tables | untied)}, formula, region=self.region, progress=False)

@@ -12,10 +12,14 @@ import shapely
 from rasterio.transform import Affine
 from scipy import ndimage
 
-import isdm_core as isdm
-
+from ..api.models import IntensityModel
+from ..api.region import Region
 from ..errors import InputError, listing
-from ..io.results import OUTPUTS
+from ..modelfiles.results import OUTPUTS
+from ..sources.captures import Captures
+from ..sources.counts import Counts
+from ..sources.distance import DistanceSampling
+from ..sources.visits import RepeatVisits
 from .run import fit_file
 
 CRS, WEST, SOUTH, SIDE = "EPSG:32614", 705_000, 4_325_000, 6000
@@ -145,15 +149,15 @@ def write_project(folder: Path) -> float:
         ),
     }
     sources = {
-        "transects": isdm.DistanceSampling(
+        "transects": DistanceSampling(
             tables["transects"], pd.DataFrame({"transect": [], "distance": []}), on="transect", truncation=150
         ),
-        "nets": isdm.Captures(tables["nets"], "caught", radius=50),
-        "points": isdm.RepeatVisits(tables["points"], ["may", "june", "july"], radius=60),
-        "checklists": isdm.Counts(tables["blocks"], "birds", effort="hours"),
+        "nets": Captures(tables["nets"], "caught", radius=50),
+        "points": RepeatVisits(tables["points"], ["may", "june", "july"], radius=60),
+        "checklists": Counts(tables["blocks"], "birds", effort="hours"),
     }
-    region = isdm.Region(boundary, {name: folder / f"{name}.tif" for name in ("elevation", "shrubs")})
-    drawn = isdm.IntensityModel(sources, "~ scale(elevation) + scale(shrubs)", region=region).simulate(TRUTH, rng)
+    region = Region(boundary, {name: folder / f"{name}.tif" for name in ("elevation", "shrubs")})
+    drawn = IntensityModel(sources, "~ scale(elevation) + scale(shrubs)", region=region).simulate(TRUTH, rng)
 
     layers = {
         "boundary": gpd.GeoDataFrame(geometry=[boundary], crs=CRS),

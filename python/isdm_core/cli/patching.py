@@ -15,7 +15,7 @@ from ..sources.base import Source
 def patched(source: Source, cells: Cells) -> Source | None:
     """The source with something acceptable in `cells`, if that can be done."""
     try:
-        tables = {key: table for key, table in source._tables.items() if isinstance(table, pd.DataFrame)}
+        tables = {key: table for key, table in source.tables.items() if isinstance(table, pd.DataFrame)}
     except InputError:
         return None
     changed = _with_column(source, tables, cells) if cells.rows is None else _with_rows(tables, cells)

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..api.fit import unwrap_fit
+from ..api.loading import load
 from ..errors import InputError, listing
-from ..io.model_file import read_model_file
 from ..io.output import write_csv, write_geotiff
-from ..io.results import OUTPUTS, beside, require_free, staging, write_results, write_totals
 from ..io.tables import as_table
+from ..modelfiles.reading import read_model_file
+from ..modelfiles.results import OUTPUTS, beside, require_free, staging, write_results, write_totals
 from ..progress import using_threads
-from ..storage.fit import load
 
 _PREDICTIONS = ("abundance.csv", "map.tif", "predictions.csv")
 
@@ -49,10 +50,10 @@ def predict_file(
         raise InputError(f"'{out}' holds a fit's own results. Give predictions a folder of their own, with --out.")
     fit, covariates = load(path), _named(layers)
     applied = fit.with_covariates(covariates, boundary) if covariates or boundary else fit
-    has_totals = fit._surface.link is None
+    has_totals = unwrap_fit(fit).surface.link is None
     if areas and not has_totals:
         raise InputError("an occupancy model has no totals. Leave --areas out.")
-    for check in fit._checks:
+    for check in unwrap_fit(fit).checks:
         if check.fatal:
             print(f"WARNING: {check.problem}")
     with staging(out, _PREDICTIONS) as folder:
@@ -62,7 +63,7 @@ def predict_file(
         if not has_totals and not points:
             print("There is no total, since an occupancy model does not count animals.")
         if has_totals and (areas or not points):
-            write_totals(applied, folder, {"areas": areas}, print)
+            write_totals(applied, unwrap_fit(fit).surface, folder, {"areas": areas}, print)
         if not points:
             write_geotiff(applied.map(resolution, per), folder / "map.tif")
     print(f"Wrote {listing(name for name in _PREDICTIONS if (out / name).exists())} to {out}")

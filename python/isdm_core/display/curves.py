@@ -1,30 +1,31 @@
 """Figures of habitat effects, detection functions, residuals and chains."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from scipy import special, stats
 
-from ..assessment.plausible import best_guess
-from ..assessment.residuals import distance_bands, spread_of
+from ..assessment.checked import CheckedFit
+from ..assessment.residuals import distance_bands, distances_of
+from ..prediction.draws import best_guess
+from ..prediction.fitted import FittedModel
+from ..prediction.parameter_tables import parameter_draws
+from ..prediction.response import response
 from .style import BLUE, COLOURS, GREY, ORANGE, PLAIN, literal, panels, quantity
-
-if TYPE_CHECKING:
-    from ..results.fit import Fit
 
 _MOST_POINTS = 20_000
 
 
-def draw_effects(figure: Figure, fit: "Fit", names: Sequence[str], per: str | None) -> None:
-    levels, surveyed = fit._surface.coefficients.formula.levels, fit.model._compiled.surveyed
+def draw_effects(figure: Figure, fit: CheckedFit, names: Sequence[str], per: str | None) -> None:
+    levels, surveyed = fit.surface.coefficients.formula.levels, fit.model.problem.surveyed
     for axes, name in zip(panels(figure, len(names), 2 if len(names) in (1, 2, 4) else 3, 3.0), names, strict=True):
-        table = fit.response(name, per)
+        table = response(fit.surface, name, per, 0.95)
         seen = table[table["surveyed"]]
         # An interval that explodes beyond the data must not flatten the curve.
-        top = 1.0 if fit._surface.link else min(seen["upper"].max(), 4 * seen["mean"].max())
+        top = 1.0 if fit.surface.link else min(seen["upper"].max(), 4 * seen["mean"].max())
         top = top if 0 < top < np.inf else 1.0
         lower, upper = table["lower"], table["upper"].clip(upper=2 * top)
         if name in levels:
@@ -42,7 +43,7 @@ def draw_effects(figure: Figure, fit: "Fit", names: Sequence[str], per: str | No
             axes.plot(ticks, np.zeros(len(ticks)), marker=2, ls="", color=GREY, ms=5, mew=0.6, label="surveyed values")
             axes.xaxis.set_major_formatter(PLAIN)
             axes.locator_params("x", nbins=6)
-        axes.set(xlabel=literal(name), ylim=(0, 1.05 * top), ylabel=quantity(fit._surface, per))
+        axes.set(xlabel=literal(name), ylim=(0, 1.05 * top), ylabel=quantity(fit.surface, per))
         axes.yaxis.set_major_formatter(PLAIN)
     _legend(figure)
 
@@ -55,13 +56,13 @@ def _legend(figure: Figure) -> None:
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=3)
 
 
-def draw_detection(figure: Figure, fit: "Fit", names: Sequence[str]) -> None:
+def draw_detection(figure: Figure, fit: CheckedFit, names: Sequence[str]) -> None:
     """Each bar is scaled so that it would meet the curve if its band held just the expected sightings."""
     for axes, name in zip(panels(figure, len(names), 2, 3.2), names, strict=True):
-        survey = fit.model._surveys[name]
-        spread, bands = spread_of(survey), distance_bands(fit, survey)
-        records, distance = spread.design.records, np.linspace(0, bands["far"].iloc[-1], 401)
-        curves = spread.detection(best_guess(fit), distance)
+        survey = fit.model.surveys[name]
+        distribution, bands = distances_of(survey), distance_bands(fit, survey)
+        records, distance = distribution.design.records, np.linspace(0, bands["far"].iloc[-1], 401)
+        curves = distribution.detection(best_guess(fit), distance)
         area = distance if records.radial else np.ones(len(distance))
         weights = records.bands.sum(axis=1) / (curves @ area + 1e-300)
         curve = weights @ curves / weights.sum()
@@ -76,7 +77,7 @@ def draw_detection(figure: Figure, fit: "Fit", names: Sequence[str]) -> None:
             ends = np.quantile(curves, [0.05, 0.95], axis=0)
             axes.fill_between(distance, *ends, color=BLUE, alpha=0.15, linewidth=0, label="90% of transects")
         axes.plot(distance, curve, color=BLUE, label="fitted")
-        kind, key = "Radial" if records.radial else "Perpendicular", spread.design.source.key
+        kind, key = "Radial" if records.radial else "Perpendicular", distribution.design.source.key
         axes.set(xlabel=f"{kind} distance ({fit.model.region.units})", ylabel="Probability of detection")
         axes.set(title=f"{literal(name)}: {key}, {survey.observed:,.0f} sightings", xlim=(0, distance[-1]))
         share = np.average(curve, weights=area)
@@ -88,7 +89,7 @@ def draw_detection(figure: Figure, fit: "Fit", names: Sequence[str]) -> None:
     _legend(figure)
 
 
-def draw_residuals(figure: Figure, fit: "Fit", tables: Mapping[str, pd.DataFrame]) -> None:
+def draw_residuals(figure: Figure, fit: CheckedFit, tables: Mapping[str, pd.DataFrame]) -> None:
     across = 3 if any("x" in table for table in tables.values()) else 2
     every = panels(figure, across * len(tables), across, 2.6)
     for k, (name, table) in enumerate(tables.items()):
@@ -97,7 +98,7 @@ def draw_residuals(figure: Figure, fit: "Fit", tables: Mapping[str, pd.DataFrame
         _against_normal(row[0], table["residual"], size)
         row[0].set(title=literal(name), xlabel="Standard normal quantile", ylabel="Residual")
         _against_expected(row[1], table, shown, size)
-        row[1].set(xlabel=f"{fit.model._surveys[name].outcomes.noun}, expected", ylabel="Residual")
+        row[1].set(xlabel=f"{fit.model.surveys[name].outcomes.noun}, expected", ylabel="Residual")
         if across == 3:
             _on_the_ground(row[2], shown, size)
 
@@ -139,11 +140,15 @@ def _on_the_ground(axes: Any, shown: pd.DataFrame, size: float) -> None:
         axes.figure.colorbar(dots, label="Residual", shrink=0.8, extend="both")
 
 
-def draw_traces(figure: Figure, fit: "Fit", names: Sequence[str]) -> None:
-    posterior = fit._draws
+def draw_traces(figure: Figure, fit: CheckedFit, names: Sequence[str]) -> None:
+    posterior = parameter_draws(fit)
     for axes, name in zip(panels(figure, len(names), 2, 1.7), names, strict=True):
         draws = posterior[name].to_numpy()
         step = 1 + draws.shape[1] // 2000
         for chain, own in enumerate(draws[:, ::step]):
             axes.plot(step * np.arange(len(own)), own, color=COLOURS[chain % len(COLOURS)], linewidth=0.4, alpha=0.7)
         axes.set(title=literal(name), xlabel="Draw")
+
+
+def with_distances(fit: FittedModel) -> list[str]:
+    return [name for name, survey in fit.model.surveys.items() if survey.distances and survey.observed]

@@ -1,6 +1,6 @@
 """Maps of the mean and of its uncertainty, with the surveys on top."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import shapely
@@ -10,11 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ..arrays import Array, Floats
-from ..results.maps import usual_resolution
+from ..assessment.checked import CheckedFit
+from ..prediction.maps import build_map, usual_resolution
 from .style import COLOURS, PLAIN, WIDTH, literal, quantity
-
-if TYPE_CHECKING:
-    from ..results.fit import Fit
 
 _PIXELS = 700
 _MOST_SHOWN = 10_000
@@ -22,19 +20,19 @@ _GREYS = colors.LinearSegmentedColormap.from_list("uncertainty", ["0.94", "0.25"
 _MARKERS = "o^sDvP"
 
 
-def picture_of(fit: "Fit", per: str | None) -> Any:
-    """A map with no more cells than a figure can show."""
-    fit._surface.require_layers()
-    west, south, east, north = fit._surface.region._outline.bounds
+def picture_of(fit: CheckedFit, per: str | None) -> Any:
+    """Return a map with no more cells than a figure can show."""
+    fit.surface.require_layers()
+    west, south, east, north = fit.surface.region.outline.bounds
     least = max(east - west, north - south) / _PIXELS
-    return fit.map(least if usual_resolution(fit._surface) < least else None, per)
+    return build_map(fit.surface, least if usual_resolution(fit.surface) < least else None, per, 0.95, None)
 
 
-def draw_maps(figure: Figure, fit: "Fit", dataset: Any, per: str | None, surveys: bool) -> None:
-    surface, region = fit._surface, fit._surface.region
+def draw_maps(figure: Figure, fit: CheckedFit, dataset: Any, per: str | None, surveys: bool) -> None:
+    surface, region = fit.surface, fit.surface.region
     step = 1 + max(dataset.sizes.values()) // (2 * _PIXELS)
     mean, sd = (dataset[name].to_numpy()[::step, ::step] for name in ("mean", "sd"))
-    width, _, west, _, height, north = np.array(dataset.attrs["transform"]) * region._frame.scale
+    width, _, west, _, height, north = np.array(dataset.attrs["transform"]) * region.frame.scale
     box = np.array([west, west + width * dataset.sizes["x"], north + height * dataset.sizes["y"], north])
     unit, factor = ("km", 1e-3) if region.units == "m" and box[1] - box[0] > 3000 else (region.units, 1.0)
 
@@ -53,7 +51,7 @@ def draw_maps(figure: Figure, fit: "Fit", dataset: Any, per: str | None, surveys
         image = axes.imshow(values, palette, scale, extent=box * factor, interpolation="nearest")
         bar = figure.colorbar(image, location="right" if is_wide else "bottom", label=label, extend=extend, shrink=0.85)
         _plain_ticks(bar.long_axis, scale)
-        axes.add_collection(LineCollection(_paths(np.array([region._outline]), factor), colors="0.3", linewidths=0.6))
+        axes.add_collection(LineCollection(_paths(np.array([region.outline]), factor), colors="0.3", linewidths=0.6))
         axes.set(title=title, xlabel=f"Easting ({unit})", ylabel=f"Northing ({unit})")
         axes.locator_params(nbins=5)
         axes.label_outer()
@@ -95,10 +93,10 @@ def _paths(geometry: Array, factor: float) -> list[Floats]:
     return np.split(xy * factor, np.flatnonzero(np.diff(owner)) + 1)
 
 
-def _draw_surveys(both: Any, fit: "Fit", factor: float) -> list[Line2D]:
+def _draw_surveys(both: Any, fit: CheckedFit, factor: float) -> list[Line2D]:
     """In colour over the uncertainty, which they explain, and faintly over the estimate."""
     handles, halo = [], [patheffects.withStroke(linewidth=1.9, foreground="white", alpha=0.8)]
-    for k, (name, survey) in enumerate(fit.model._surveys.items()):
+    for k, (name, survey) in enumerate(fit.model.surveys.items()):
         places = (survey.tally or survey.outcomes).supports.place
         if places is None or not len(places):
             continue

@@ -5,27 +5,26 @@ import warnings
 from collections.abc import Callable, Iterator
 from html import escape
 from importlib import resources
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .. import __version__
+from .._native import __version__
+from ..assessment.checked import CheckedFit
 from ..assessment.residuals import goodness_of_fit
 from ..errors import InputError, counted, listing
 from ..io.output import PathLike, replacing, writable
-from ..results.inputs import coverage_rows, region_lines
-from ..results.summary import METHODS, figures, heading, overall, parameter_rows, source_rows
-from .curves import draw_detection, draw_effects, draw_residuals, draw_traces
+from ..prediction.parameter_tables import parameter_table
+from ..prediction.totals import abundance
+from .curves import draw_detection, draw_effects, draw_residuals, draw_traces, with_distances
+from .inputs import coverage_rows, region_lines
 from .maps import draw_maps, picture_of
-from .plots import with_distances
 from .style import png, styled, usual_unit
+from .summary import METHODS, figures, heading, overall, parameter_rows, source_rows
 from .tables import table, tag
 from .wording import meanings, method_of
-
-if TYPE_CHECKING:
-    from ..results.fit import Fit
 
 _MOST_PANELS = 24
 _MOST_AREAS = 100
@@ -37,7 +36,7 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def write_report(
-    fit: "Fit",
+    fit: CheckedFit,
     path: PathLike,
     title: str | None,
     per: str | None,
@@ -45,9 +44,9 @@ def write_report(
     totals: pd.DataFrame | None = None,
 ) -> None:
     """`dataset` and `totals` are a map per `per` and totals at 95%, where those are at hand."""
-    path, per = writable(path), usual_unit(fit._surface, per)
-    fit._surface.unit(per)
-    usual = "Occupancy" if fit._surface.link else "Relative density" if fit.relative else "Density and abundance"
+    path, per = writable(path), usual_unit(fit.surface, per)
+    fit.surface.unit(per)
+    usual = "Occupancy" if fit.surface.link else "Relative density" if fit.surface.relative else "Density and abundance"
     title = str(title or usual)
     body = "\n".join(_Page(fit, per, dataset, totals).parts(title))
     style = resources.files(__package__).joinpath("report.css").read_text("utf-8")
@@ -62,22 +61,27 @@ def write_report(
 
 
 class _Page:
-    def __init__(self, fit: "Fit", per: str | None, dataset: Any, totals: pd.DataFrame | None) -> None:
-        self.fit, self.surface, self.per, self.dataset, self.totals = fit, fit._surface, per, dataset, totals
+    def __init__(self, fit: CheckedFit, per: str | None, dataset: Any, totals: pd.DataFrame | None) -> None:
+        self.fit, self.surface, self.per, self.dataset, self.totals = fit, fit.surface, per, dataset, totals
 
     def parts(self, title: str) -> Iterator[str]:
         fit, model = self.fit, self.fit.model
-        uses = listing([*self.surface.variables, *(["a spatial field"] if model.field else [])], 12) or "no covariates"
+        uses = (
+            listing([*self.surface.variables, *(["a spatial field"] if model.latent.fields else [])], 12)
+            or "no covariates"
+        )
         yield tag("h1", title)
-        yield tag("p", f"From {listing(model.sources, 12)}, with {uses}. Fitted by {METHODS[fit.method]}.", "lead")
+        yield tag(
+            "p", f"From {listing(model.sources, 12)}, with {uses}. Fitted by {METHODS[fit.optimum.method]}.", "lead"
+        )
         yield self._verdict()
         sections: list[tuple[str, bool, Callable[[], Iterator[str]]]] = [
             ("Distribution", True, self._distribution),
-            ("Habitat effects", bool(self.surface.variables), self._effects),
+            ("Habitat effects", bool(model.problem.surveyed), self._effects),
             ("Surveys", True, self._surveys),
             ("Estimates", True, self._estimates),
             ("Goodness of fit", True, self._goodness),
-            ("Chains", fit.method == "mcmc", self._chains),
+            ("Chains", fit.optimum.method == "mcmc", self._chains),
             ("Method", True, self._method),
         ]
         for name, applies, content in sections:
@@ -90,7 +94,7 @@ class _Page:
                 yield tag("p", f"This cannot be shown: {error}", "doubt")
 
     def _verdict(self) -> str:
-        checks = self.fit._all_checks
+        checks = self.fit.all_checks
         if not (failed := [check for check in checks if not check.passed]):
             return tag("p", f"The fit converged, and passed all {len(checks)} checks.", "good")
         items = "".join(f"<li>{escape(check.problem)} {tag('i', check.remedy)}</li>" for check in failed)
@@ -113,11 +117,11 @@ class _Page:
 
     def _distribution(self) -> Iterator[str]:
         fit, region = self.fit, self.surface.region
-        if fit.relative:
+        if fit.surface.relative:
             text = f"{self.surface.relative}. The map shows where there are more and fewer, and not how many."
             yield tag("p", text, "" if self.surface.is_mappable else "total")
         if not self.surface.is_mappable:
-            if not (self.surface.variables or self.surface.field):
+            if not (self.surface.variables or self.surface.has_field):
                 yield tag("p", overall(fit, self.per), "total")
             if self.totals is not None:
                 yield from self._totals(self.totals)
@@ -126,12 +130,12 @@ class _Page:
             return
         if self.surface.link:
             yield tag("p", "There is no total, since an occupancy model does not count animals.", "aside")
-        elif fit.relative and (self.totals is None or len(self.totals) == 1):
+        elif fit.surface.relative and (self.totals is None or len(self.totals) == 1):
             yield tag("p", "There is no total, since a relative one means nothing by itself.", "aside")
         else:
-            yield from self._totals(fit.abundance() if self.totals is None else self.totals)
+            yield from self._totals(abundance(self.surface) if self.totals is None else self.totals)
         spread = "standard error" if self.surface.link else "standard error as a share of the estimate"
-        where = f" Coordinates: {region._frame.description}." if region.crs is not None else ""
+        where = f" Coordinates: {region.frame.description}." if region.crs is not None else ""
         dataset = picture_of(fit, self.per) if self.dataset is None else self.dataset
         caption = f"The estimate in each cell, and its {spread}, with the surveys on top.{where}"
         yield self._figure(caption, draw_maps, dataset, self.per, True)
@@ -139,7 +143,7 @@ class _Page:
     def _totals(self, totals: pd.DataFrame) -> Iterator[str]:
         unit, shown = str(self.per).replace("2", "²"), totals[:_MOST_AREAS]
         shown = shown.set_axis(shown["name"]) if "name" in shown else shown
-        areas = shown["area"] / self.surface.region._frame.factor(str(self.per), 2)
+        areas = shown["area"] / self.surface.region.frame.factor(str(self.per), 2)
         rows = [
             (str(name), *figures(10 * se, estimate, se, lower, upper), figures(area / 10, area)[0])
             for (name, (estimate, se, lower, upper)), area in zip(shown.iloc[:, :4].iterrows(), areas, strict=True)
@@ -154,7 +158,7 @@ class _Page:
             yield f'<p class="total">Total {noun}: {tag("b", estimate)}{escape(text)}</p>'
         else:
             yield _scrolling([("Area", "Total", "SE", "95% lower", "95% upper", f"Size ({unit})"), *rows])
-        if self.fit.relative:
+        if self.fit.surface.relative:
             what = "These are relative."
         elif counts.startswith("biomass"):
             what = f"This is the expected {counts}."
@@ -164,9 +168,9 @@ class _Page:
         yield tag("p", what + more, "aside")
 
     def _effects(self) -> Iterator[str]:
-        names = self.surface.variables
+        names = list(self.fit.model.problem.surveyed)
         held = ["the other covariates at their typical surveyed values"] if len(names) > 1 else []
-        if self.surface.field:
+        if self.surface.has_field:
             held.append("the spatial field at 0")
         caption = f"The response to {listing(names[:_MOST_PANELS], 30)}" + (f", with {listing(held)}." if held else ".")
         yield self._figure(caption + _first_of(len(names), "covariates"), draw_effects, names[:_MOST_PANELS], self.per)
@@ -175,7 +179,7 @@ class _Page:
         yield _scrolling(source_rows(self.fit), range(3))
         yield _scrolling(coverage_rows(self.fit.model))
         yield tag("p", " ".join(region_lines(self.surface.region)))
-        if notes := self.fit.model._notes:
+        if notes := self.fit.model.notes:
             yield f'<ul class="aside">{"".join(tag("li", note.text) for note in notes)}</ul>'
 
     def _estimates(self) -> Iterator[str]:
@@ -185,9 +189,9 @@ class _Page:
 
     def _goodness(self) -> Iterator[str]:
         fit = self.fit
-        if not np.isfinite(fit.loglik):
+        if not np.isfinite(fit.optimum.loglik):
             raise InputError("the fit could not start.")
-        tables = fit._usual_residuals
+        tables = fit.usual_residuals
         if names := with_distances(fit):
             yield self._figure(
                 "The fitted detection function. Bars near the curve mean a good fit.", draw_detection, names
@@ -209,13 +213,13 @@ class _Page:
         )
 
     def _chains(self) -> Iterator[str]:
-        names = list(self.fit.params["ess"].dropna().sort_values().index)
+        names = list(parameter_table(self.fit)["ess"].dropna().sort_values().index)
         caption = "Each chain's draws, slowest parameter first. They should overlap, with no trend."
         yield self._figure(caption + _first_of(len(names), "parameters"), draw_traces, names[:_MOST_PANELS])
 
     def _method(self) -> Iterator[str]:
         yield tag("p", method_of(self.fit))
-        checks = listing((check.name for check in self.fit._all_checks), 30)
+        checks = listing((check.name for check in self.fit.all_checks), 30)
         lines = [*heading(self.fit), f"Checks: {checks}.", f"Made with isdm-core {__version__}."]
         yield f'<p class="aside">{"<br>".join(map(escape, lines))}</p>'
 

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from ..results.surface import Surface
+from ..prediction.surface import Surface
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#8a8a8a"
 COLOURS = (ORANGE, BLUE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -60,9 +60,9 @@ def usual_unit(surface: Surface, per: str | None) -> str | None:
     region = surface.region
     if per is not None or surface.link:
         return per
-    if region.units == "km" or (region._has_extent and region.area > 1e8):
+    if region.units == "km" or (region.has_extent and region.area > 1e8):
         return "km2"
-    is_plot = region.crs is None and region._has_extent and region.area <= 1e5
+    is_plot = region.crs is None and region.has_extent and region.area <= 1e5
     return "m2" if is_plot else "ha"
 
 

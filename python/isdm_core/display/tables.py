@@ -2,12 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import TYPE_CHECKING
 
-from ..results.summary import heading, parameter_rows
-
-if TYPE_CHECKING:
-    from ..results.fit import Fit
+from ..assessment.checked import CheckedFit
+from .summary import heading, parameter_rows
 
 
 def tag(name: str, text: str, kind: str = "") -> str:
@@ -30,12 +27,12 @@ def table(rows: Sequence[Sequence[str]], words: Iterable[int] = (0,)) -> str:
     return f"<table><thead>{line('th', rows[0])}</thead><tbody>{body}</tbody></table>"
 
 
-def compact(fit: "Fit") -> str:
+def compact(fit: CheckedFit) -> str:
     """For a notebook."""
     title, *facts = heading(fit)
     look = 'style="border-left:4px solid #D55E00;padding-left:.6em"'
     doubts = [
-        f"<p {look}>{escape(f'{each.problem} {each.remedy}')}</p>" for each in fit._quick_checks if not each.passed
+        f"<p {look}>{escape(f'{each.problem} {each.remedy}')}</p>" for each in fit.quick_checks if not each.passed
     ]
     text = f"<p>{tag('b', title)}<br><small>{'<br>'.join(map(escape, facts))}</small></p>"
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(doubts)}{text}{table(parameter_rows(fit))}</div>'

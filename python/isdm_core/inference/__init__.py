@@ -1,1 +1,1 @@
-"""Drivers that find the estimates and their uncertainty."""
+"""The engines, which take a problem to a posterior. They know nothing of survey types."""

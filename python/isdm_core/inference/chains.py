@@ -7,26 +7,26 @@ from ..arrays import Floats
 
 
 def _normalised(draws: Floats) -> Floats:
-    """Of an array with a row for each chain."""
+    """Split each chain, a row of `draws`, in two, and replace the draws by the normal scores of their ranks."""
     half = draws.shape[1] // 2
     halves = np.vstack([draws[:, :half], draws[:, -half:]])
     return special.ndtri((stats.rankdata(halves).reshape(halves.shape) - 0.375) / (halves.size + 0.25))
 
 
 def _variances(chains: Floats) -> tuple[float, float]:
-    """Within the chains, and in all."""
+    """Return the variance within the chains, and the estimate of the whole posterior variance."""
     within, length = chains.var(axis=1, ddof=1).mean(), chains.shape[1]
     return within, within * (length - 1) / length + chains.mean(axis=1).var(ddof=1)
 
 
 def r_hat(draws: Floats) -> float:
-    """The greater of that for the location and that for the spread."""
+    """Return the greater of the R-hat of the location and that of the spread."""
     pairs = [_variances(_normalised(each)) for each in (draws, np.abs(draws - np.median(draws)))]
     return max(float(np.sqrt(total / within)) if within > 0 else np.inf for within, total in pairs)
 
 
 def effective_size(draws: Floats) -> float:
-    """For the bulk, by Geyer's initial monotone sequence."""
+    """Return the bulk effective sample size, by Geyer's initial monotone sequence."""
     chains = _normalised(draws)
     length, (within, total) = chains.shape[1], _variances(chains)
     if not within > 0:

@@ -1,8 +1,9 @@
-"""The parameters' distribution after a variational fit, with ρ or the range integrated out.
+"""The parameters' distribution after a variational fit, with a field's ρ or range integrated out.
 
 The further a field reaches, the more its level trades with the intercept, and its trends with smooth covariates. So
 the coefficients' variances change many times over within the interval of ρ or the range, and the curvature at the
-mode understates them. Here the fit is followed out along that one parameter, as in Rue, Martino and Chopin (2009).
+mode understates them. Here the model is refitted on a grid of that one hyperparameter, and the fits are mixed by their
+posterior density, as INLA does (Rue, Martino and Chopin 2009). Of several such hyperparameters, the vaguest is taken.
 """
 
 from collections.abc import Sequence
@@ -13,160 +14,176 @@ from scipy import interpolate, linalg, special
 
 from .. import _native
 from ..arrays import Floats, floats
-from ..model.parameters import natural, natural_slope
-from ..model.terms import Link
+from ..design.links import Link, natural, natural_derivative
 from .estimates import Estimates, Marginals
 from .search import bfgs_update
 from .task import Task
 
-_LEAST_SE = 0.2
-"""Of logit ρ or the log range. Below it, the normal distribution at the mode serves."""
-_DROP = 4.0
-"""Each side is followed until the log density has fallen by this much."""
-_NEAR = 0.15
-"""At a station, the rest of θ is sought until its squared distance from the best, in SEs, is below this."""
-_MOST_STATIONS, _MOST_TRIES = 8, 5
-_PARTS = 60
-"""How many normal distributions make the mixture."""
+_MIN_SE = 0.2
+"""Where logit ρ or the log range has an SE below this, the normal distribution at the mode serves."""
+_LOG_DENSITY_DROP = 4.0
+"""Each side is followed until the log density has fallen by this much, which leaves 0.2% of a normal's mass."""
+_FIRST_STRIDE, _STRIDE_GROWTH = 1.5, 0.25
+"""The grid's first step is this many SEs, so a normal density needs two a side. Each later step is this much longer."""
+_MAX_GRID_POINTS, _MAX_NEWTON_STEPS = 8, 5
+"""These bound the work: the points on each side of the mode, and the steps in the rest of θ at each point."""
+_CONDITIONAL_TOLERANCE = 0.15
+"""At a grid point, the rest of θ is sought until its squared distance from the best, in SEs, is below this."""
+_MAX_SPLINE_OVERSHOOT = 0.3
+"""A cubic spline of the log density may differ by this much from a monotone interpolant."""
+_MIXTURE_SIZE = 60
+"""The mixture has this many normal distributions, interpolated between the grid points."""
 
 
 @dataclass(frozen=True)
-class _Station:
-    """The fit with ρ or the range held."""
+class _GridPoint:
+    """The fit with ρ or the range held at one value."""
 
     distance: float
-    """From the mode, in SEs."""
-    height: float
-    """The log density, with the other parameters integrated out."""
+    """That value is this many SEs from the mode."""
+    log_density: float
+    """This is its log posterior density, with the other parameters integrated out by Laplace's method."""
     centre: Floats
-    scale: Floats
-    """The coefficients' covariance given θ, with the field's posterior covariance held, to the power ½."""
+    """This is the conditional mode of all the parameters."""
+    coefficient_root: Floats
+    """This is the symmetric root of the coefficients' covariance given θ, with the latent covariance S held."""
     hessian: Floats
-    """Of the loss in the rest of θ, as a share of what it is at the mode."""
+    """This is the Hessian of the loss in the rest of θ, in coordinates that make it the identity at the mode."""
 
 
-class _Ridge:
-    """In internal coordinates. `along` is a step of one SE in ρ or the range.
+class _Profile:
+    """The fits along one hyperparameter, on the internal scale. `along` is a step of one SE in it.
 
-    With that held, the covariance at the mode has the roots `alone`, of the coefficients given θ, and `across`, of
-    the rest of θ with the coefficients following.
+    With it held, the covariance at the mode has the roots `given_theta`, of the coefficients given θ, and
+    `rest_of_theta`, of the other hyperparameters with the coefficients following them.
     """
 
-    def __init__(self, task: Task, engine: _native.Engine, estimates: Estimates, place: int) -> None:
+    def __init__(self, task: Task, engine: _native.Engine, estimates: Estimates, index: int) -> None:
         self.task, self.engine = task, engine
         root, self.flat = task.parameters.internal(estimates.root), task.parameters.internal(estimates.flat)
         # A flat direction, as of a false-positive rate that has run to 0, takes no part.
         flat = self.flat.T @ task.coefficient_basis
-        self.sound = linalg.null_space(flat) if len(flat) else np.eye(flat.shape[1])
-        self.coefficients = task.coefficient_basis @ self.sound
-        self.along = root @ root[place] / np.linalg.norm(root[place])
-        rest = root @ linalg.null_space(root[[place]])
-        turn = np.linalg.svd(task.theta_basis.T @ rest)[2][::-1]
-        alone, self.across = np.hsplit(rest @ turn.T, [self.coefficients.shape[1]])
-        # The symmetric root, since any other would depend on rounding, and interpolation would notice.
-        variances, axes = np.linalg.eigh(self.coefficients.T @ alone @ alone.T @ self.coefficients)
-        self.alone = axes * np.sqrt(variances.clip(0)) @ axes.T
-        self.charge_slope: Floats | None = None
+        self.identified = linalg.null_space(flat) if len(flat) else np.eye(flat.shape[1])
+        self.coefficients = task.coefficient_basis @ self.identified
+        self.along = root @ root[index] / np.linalg.norm(root[index])
+        rest = root @ linalg.null_space(root[[index]])
+        rotation = np.linalg.svd(task.theta_basis.T @ rest)[2][::-1]
+        given_theta, self.rest_of_theta = np.hsplit(rest @ rotation.T, [self.coefficients.shape[1]])
+        # The root is the symmetric one, since any other would depend on rounding, and interpolation would notice.
+        variances, axes = np.linalg.eigh(self.coefficients.T @ given_theta @ given_theta.T @ self.coefficients)
+        self.given_theta = axes * np.sqrt(variances.clip(0)) @ axes.T
+        self.correction_log_gradient: Floats | None = None
 
-    def _evaluate(self, guess: Floats) -> tuple[float, Floats, Floats] | None:
-        """The bound less its charge, its slopes `across`, and the parameters reached."""
-        value, gradient, reached, remainder = self.engine.evaluate(guess, True, 1e-2)
-        if not remainder < 0.5:
+    def _corrected_elbo(self, guess: Floats) -> tuple[float, Floats, Floats] | None:
+        """Return the ELBO less its correction, its gradient along `rest_of_theta`, and the parameters reached."""
+        value, gradient, reached, remaining_gain = self.engine.evaluate(guess, True, 1e-2)
+        if not remaining_gain < 0.5:
             return None
         self.engine.accept()
-        if not np.isfinite(charge := self.engine.elbo_correction(accepted=True)):
+        if not np.isfinite(correction := self.engine.elbo_correction(accepted=True)):
             return None
-        # At the mode the bound's slope is that of the charge, which is taken to grow with the charge itself.
-        size = max(charge, 0) + 0.1
-        if self.charge_slope is None:
-            self.charge_slope = gradient / size
-        return value - charge, (gradient - size * self.charge_slope) @ self.across, reached
+        # At the mode the ELBO's gradient is that of the correction, which is taken to grow with the correction itself.
+        size = max(correction, 0) + 0.1
+        if self.correction_log_gradient is None:
+            self.correction_log_gradient = gradient / size
+        return value - correction, (gradient - size * self.correction_log_gradient) @ self.rest_of_theta, reached
 
-    def settle(self, distance: float, guess: Floats, hessian: Floats) -> _Station | None:
-        """None where the fit does not settle."""
+    def conditional_fit(self, distance: float, guess: Floats, hessian: Floats) -> _GridPoint | None:
+        """Maximise over the other parameters from `guess`. Return `None` if the fit does not settle."""
         earlier: tuple[Floats, Floats] | None = None
-        for _ in range(_MOST_TRIES):
-            if (found := self._evaluate(guess)) is None:
+        for _ in range(_MAX_NEWTON_STEPS):
+            if (found := self._corrected_elbo(guess)) is None:
                 return None
-            value, pull, reached = found
-            hessian = hessian if earlier is None else bfgs_update(hessian, earlier[0], earlier[1] - pull)
-            step = floats(np.linalg.solve(hessian, pull))
-            left, step = pull @ step, step / max(1.0, float(np.linalg.norm(step)) / 2)
-            guess, earlier = reached + self.across @ step, (step, pull)
-            if left < _NEAR:
+            value, gradient, reached = found
+            hessian = hessian if earlier is None else bfgs_update(hessian, earlier[0], earlier[1] - gradient)
+            step = floats(np.linalg.solve(hessian, gradient))
+            # No step is longer than two SEs.
+            decrement, step = gradient @ step, step / max(1.0, float(np.linalg.norm(step)) / 2)
+            guess, earlier = reached + self.rest_of_theta @ step, (step, gradient)
+            if decrement < _CONDITIONAL_TOLERANCE:
                 break
-        information = self.engine.information().reshape(len(self.sound), len(self.sound))
-        curvature, axes = np.linalg.eigh(self.sound.T @ information @ self.sound)
+        information = self.engine.information().reshape(len(self.identified), len(self.identified))
+        curvature, axes = np.linalg.eigh(self.identified.T @ information @ self.identified)
         if not (curvature > 0).all():
             return None
-        height = value + (min(left, 1) - np.log(curvature).sum() - np.linalg.slogdet(hessian)[1]) / 2
-        return _Station(distance, height, guess if left < 1 else reached, axes / np.sqrt(curvature) @ axes.T, hessian)
+        log_density = value + (min(decrement, 1) - np.log(curvature).sum() - np.linalg.slogdet(hessian)[1]) / 2
+        centre = guess if decrement < 1 else reached
+        return _GridPoint(distance, log_density, centre, axes / np.sqrt(curvature) @ axes.T, hessian)
 
-    def side(self, mode: _Station, sign: int) -> list[_Station] | None:
-        """From the mode outwards, until the density has fallen or a prior ends. None if it cannot get that far."""
+    def grid_to_one_side(self, mode: _GridPoint, sign: int) -> list[_GridPoint] | None:
+        """Fit outwards from the mode until the density has fallen or a prior ends. Return `None` if that fails."""
         self.engine.restore()
-        stations, slope, top = [mode], self.along, mode.height
-        for count in range(_MOST_STATIONS):
-            last, whole = stations[-1], sign * (1.5 + 0.25 * count)
+        points, direction, top = [mode], self.along, mode.log_density
+        for count in range(_MAX_GRID_POINTS):
+            last, whole = points[-1], sign * (_FIRST_STRIDE + _STRIDE_GROWTH * count)
+            # The stride is shortened until it stays within the prior's support.
             strides = (whole * 0.85**k for k in range(30))
-            stride = next((own for own in strides if np.isfinite(self.task.log_prior(last.centre + own * slope))), None)
-            if stride is None:
-                return stations
-            if (found := self.settle(last.distance + stride, last.centre + stride * slope, last.hessian)) is None:
+            allowed = (each for each in strides if np.isfinite(self.task.log_prior(last.centre + each * direction)))
+            if (stride := next(allowed, None)) is None:
+                return points
+            found = self.conditional_fit(last.distance + stride, last.centre + stride * direction, last.hessian)
+            if found is None:
                 break
-            stations.append(found)
-            if (top := max(top, found.height)) > mode.height + _DROP:
+            points.append(found)
+            if (top := max(top, found.log_density)) > mode.log_density + _LOG_DENSITY_DROP:
                 return None
-            if found.height < top - _DROP or stride != whole:
-                return stations
-            slope = (found.centre - last.centre) / stride
-            slope -= self.flat @ (slope @ self.flat)
-        return stations if stations[-1].height < top - _DROP / 2 else None
+            if found.log_density < top - _LOG_DENSITY_DROP or stride != whole:
+                return points
+            direction = (found.centre - last.centre) / stride
+            direction -= self.flat @ (direction @ self.flat)
+        return points if points[-1].log_density < top - _LOG_DENSITY_DROP / 2 else None
 
-    def spread(self, station: _Station, mode: _Station) -> Floats:
-        """The root of the covariance at a station."""
-        alone = self.coefficients @ station.scale @ np.linalg.solve(mode.scale, self.alone)
-        return np.hstack([alone, self.across @ np.linalg.inv(np.linalg.cholesky(station.hessian)).T])
+    def covariance_root(self, point: _GridPoint, mode: _GridPoint) -> Floats:
+        """Return a root of the other parameters' covariance at a grid point."""
+        scaled = self.coefficients @ point.coefficient_root @ np.linalg.solve(mode.coefficient_root, self.given_theta)
+        return np.hstack([scaled, self.rest_of_theta @ np.linalg.inv(np.linalg.cholesky(point.hessian)).T])
+
+
+def _vaguest_dependence(task: Task, estimates: Estimates) -> int | None:
+    """Return the index of the ρ or range that is to be integrated out, if any needs it and can be."""
+    if estimates.unidentified[task.hyperparameter_indices].any():
+        return None
+    centre = task.parameters.internal(estimates.values)
+    # With no prior the density need never fall, as the field turns into a second intercept.
+    _, gradient, hessian = task.priors.evaluate(centre)
+    has_prior = (gradient != 0) | (hessian[:: len(centre) + 1] != 0)
+    indices = [task.parameters.index(each) for each in task.latent.hyperparameters if each.sets_reach]
+    vague = [index for index in indices if has_prior[index] and estimates.se[index] > _MIN_SE]
+    return max(vague, key=lambda index: estimates.se[index], default=None)
 
 
 def marginals(task: Task, engine: _native.Engine, estimates: Estimates) -> Marginals | None:
-    """None where the normal distribution is to be used. It moves the engine's kept state away from the fit."""
-    assert task.field is not None
-    parameters = task.parameters
-    place, centre = task.field.reach_place(len(parameters)), parameters.internal(estimates.values)
-    # With no prior the density need never fall, as the field turns into a second intercept.
-    _, slopes, bends = task.priors.evaluate(centre)
-    has_prior = slopes[place] != 0 or bends[place * (len(centre) + 1)] != 0
-    is_lost = estimates.unidentified[-len(task.field.parameters) :].any()
-    if is_lost or not estimates.se[place] > _LEAST_SE or not has_prior:
+    """Return the mixture, or `None` if the normal distribution is to be used. The engine is left away from the fit."""
+    if (index := _vaguest_dependence(task, estimates)) is None:
         return None
     task.report("Following the field's reach, for the intervals")
-    ridge = _Ridge(task, engine, estimates, place)
-    if (mode := ridge.settle(0.0, centre, np.eye(ridge.across.shape[1]))) is None:
+    parameters, profile = task.parameters, _Profile(task, engine, estimates, index)
+    centre = parameters.internal(estimates.values)
+    if (mode := profile.conditional_fit(0.0, centre, np.eye(profile.rest_of_theta.shape[1]))) is None:
         return None
     engine.checkpoint()
-    if (below := ridge.side(mode, -1)) is None or (above := ridge.side(mode, 1)) is None:
+    if (below := profile.grid_to_one_side(mode, -1)) is None or (above := profile.grid_to_one_side(mode, 1)) is None:
         return None
-    if len(stations := below[:0:-1] + above) < 3:
+    if len(points := below[:0:-1] + above) < 3:
         return None
-    distances = [station.distance for station in stations]
-    grid, width = np.linspace(distances[0], distances[-1], _PARTS, retstep=True)
-    heights = [station.height for station in stations]
+    distances, heights = [point.distance for point in points], [point.log_density for point in points]
+    grid, width = np.linspace(distances[0], distances[-1], _MIXTURE_SIZE, retstep=True)
     # A spline is exact for a normal density, but beside a cliff it would overshoot.
     smooth, safe = (fit(distances, heights)(grid) for fit in (interpolate.CubicSpline, interpolate.PchipInterpolator))
-    weights = special.softmax(smooth.clip(safe - 0.3, safe + 0.3))
-    centres = interpolate.PchipInterpolator(distances, [station.centre for station in stations])(grid)
-    centres -= (centres - centre) @ ridge.flat @ ridge.flat.T
-    roots = interpolate.PchipInterpolator(distances, [ridge.spread(station, mode) for station in stations])(grid)
-    # Each part also stands for its own stretch of the ridge.
-    roots = np.concatenate([roots, np.tile(ridge.along[:, None] * width / 2, (_PARTS, 1, 1))], axis=2)
-    means, roots = parameters.to_linear @ centres.T, parameters.to_linear * estimates.free[:, None] @ roots
-    return Marginals(weights, means, np.linalg.norm(roots, axis=2).T, _pooled(weights, means, roots, parameters.links))
+    weights = special.softmax(smooth.clip(safe - _MAX_SPLINE_OVERSHOOT, safe + _MAX_SPLINE_OVERSHOOT))
+    centres = interpolate.PchipInterpolator(distances, [point.centre for point in points])(grid)
+    centres -= (centres - centre) @ profile.flat @ profile.flat.T
+    roots = interpolate.PchipInterpolator(distances, [profile.covariance_root(point, mode) for point in points])(grid)
+    # Each normal distribution also stands for its own stretch of the grid.
+    roots = np.concatenate([roots, np.tile(profile.along[:, None] * width / 2, (_MIXTURE_SIZE, 1, 1))], axis=2)
+    means, roots = parameters.to_link_scale @ centres.T, parameters.to_link_scale * estimates.free[:, None] @ roots
+    root = _mixture_covariance_root(weights, means, roots, parameters.links)
+    return Marginals(weights, means, np.linalg.norm(roots, axis=2).T, root, index)
 
 
-def _pooled(weights: Floats, means: Floats, roots: Floats, links: Sequence[Link]) -> Floats:
-    """A root of a mixture's covariance on the natural scale, by the delta method within each part."""
-    centres, slopes = (np.array(list(map(scale, means, links))) for scale in (natural, natural_slope))
+def _mixture_covariance_root(weights: Floats, means: Floats, roots: Floats, links: Sequence[Link]) -> Floats:
+    """Return a root of a mixture's covariance on the natural scale, by the delta method within each of its parts."""
+    centres, derivatives = (np.array(list(map(scale, means, links))) for scale in (natural, natural_derivative))
     apart = (centres - (centres @ weights)[:, None]) * (np.abs(roots).sum(axis=(0, 2)) > 0)[:, None]
-    parts = np.concatenate([roots * slopes.T[..., None], apart.T[..., None]], axis=2) * np.sqrt(weights)[:, None, None]
-    return np.transpose(np.linalg.qr(np.hstack(list(parts)).T)[1])
+    parts = np.concatenate([roots * derivatives.T[..., None], apart.T[..., None]], axis=2)
+    return np.transpose(np.linalg.qr(np.hstack(list(parts * np.sqrt(weights)[:, None, None])).T)[1])

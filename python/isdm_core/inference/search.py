@@ -1,209 +1,252 @@
-"""The outer search for a model with a field, by scipy's trust region on a quasi-Newton Hessian.
+"""The outer optimisation of a model with latent effects, by SciPy's trust region on a quasi-Newton Hessian.
 
-The variational engine maximises over the coefficients itself, which leaves scipy the field's own
-parameters. For Laplace, scipy has them all.
+The objective is the ELBO less its correction, or Laplace's approximation, plus the log priors. The variational engine
+maximises over the coefficients itself, which leaves SciPy the hyperparameters θ. For Laplace, SciPy has them all.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
-from .. import _native
 from ..arrays import Floats
-from .maximum import Evaluation, gain, minimise
-from .task import Task
+from .maximum import Evaluation, minimise, newton_gain
+from .task import Engine, Task
 
-CLOSE = 2e-3
-"""The search ends where a step would gain less than this, or 0.06 SE. That last step is taken by extrapolation."""
-_STEP = 4e-3
-"""For differences of the gradient."""
-_SLIGHT = 0.1
-"""A smaller charge is taken as constant."""
-_MOST_UNSETTLED = 8
-"""The search is given up once the field has failed to settle this many times."""
-NOUNS = {"variational": "bound", "laplace": "log-likelihood"}
+GAIN_TOLERANCE = 2e-3
+"""The search ends where a step would gain less than this, which is a step of 0.06 SE. That one is extrapolated."""
+OBJECTIVES = {"variational": "bound", "laplace": "log-likelihood"}
+"""Messages call each method's objective by these words."""
+
+_ROUGH_TOLERANCE = 1e-3
+"""Far from the optimum, the engine need find the objective only to within this."""
+_ROUGH_STEP = 0.1
+"""Rough differences take this step in θ, so that they measure far more than the error of `_ROUGH_TOLERANCE`."""
+_DIFFERENCE_STEP = 4e-3
+"""The information comes from one-sided differences of the gradient over this step, whose error is of its order."""
+_DIFFERENCE_TOLERANCE = 5e-5
+"""For those differences the objective is found to within this share of its own change over the step."""
+_NEGLIGIBLE_CORRECTION = 0.1
+"""An ELBO correction below this barely moves the optimum, so it is taken as constant in θ."""
+_MAX_LINEARISED_MOVE = 0.15
+"""The correction is linearised again once a hyperparameter has moved this far, on its link's scale."""
+_MAX_LINEARISATIONS = 6
+_UNSETTLED_RATIO, _UNSETTLED_GAIN = 1e3, 0.5
+"""An evaluation has not settled if its remaining gain is this many times the tolerance, or at once if it is this."""
+_MAX_UNSETTLED = 8
+"""The search is given up once the latent effects have failed to settle this many times."""
+_MIN_STEP = 1e-7
+"""A step this short means that the trust region has shrunk against impossible values."""
+_TRUST_RADIUS = 1.01
+"""No step changes a hyperparameter by much more than 1 on its link's scale, so the engine's warm start stays good."""
 
 
 class UnsettledError(Exception):
-    """The variational rounds keep swinging, so the fit is to be made another way."""
+    """The variational fixed-point iteration keeps oscillating, so the fit is to be made another way."""
 
-    def __init__(self, breadth: float) -> None:
-        self.breadth = breadth
+    def __init__(self, broad_sum_share: float) -> None:
+        self.broad_sum_share = broad_sum_share
 
 
 @dataclass(frozen=True)
 class _Point:
+    """The objective and its gradient at some parameters."""
+
     value: float
     gradient: Floats
     parameters: Floats
-    remainder: float
-    """Roughly what more work on the field would add to the value."""
+    remaining_gain: float
+    """More work on the latent effects would add roughly this much to the value."""
 
 
 @dataclass(frozen=True)
-class _Charge:
-    """What the bound overstates (see `sums.rs`), taken as log-linear in the field's parameters about a point."""
+class _LinearisedCorrection:
+    """The ELBO correction, taken as log-linear in θ about a point, since the engine gives no gradient of it."""
 
     amount: float
-    slopes: Floats
+    log_gradient: Floats
     around: Floats
 
-    def on(self, point: _Point, sign: float = 1.0) -> _Point:
-        charge = sign * self.amount * np.exp(min(30.0, float(self.slopes @ (point.parameters - self.around))))
-        return replace(point, value=point.value - charge, gradient=point.gradient - charge * self.slopes)
+    def subtracted_from(self, point: _Point, sign: float = 1.0) -> _Point:
+        """Return the point with the correction taken off its value and gradient, or with a `sign` of −1 put back."""
+        amount = sign * self.amount * np.exp(min(30.0, float(self.log_gradient @ (point.parameters - self.around))))
+        return replace(point, value=point.value - amount, gradient=point.gradient - amount * self.log_gradient)
+
+
+@dataclass(frozen=True)
+class LocalExpansion:
+    """What finite differences find at the optimum. Derivatives are along the free coefficients and then along θ."""
+
+    information: Floats
+    mean: Floats
+    variance: Floats
+    """These are the posterior mean and variance of each latent variable."""
+    mean_jacobian: Floats
+    variance_jacobian: Floats
 
 
 class Search:
-    def __init__(self, task: Task, method: str, start: Floats, is_cautious: bool = False) -> None:
-        assert task.field is not None
-        coefficients, own = task.coefficient_basis, task.theta_basis
-        self.task, self.method, self.profile, self.evaluations, self.steps = task, method, method != "laplace", 0, 0
-        self.coefficients, self.own = coefficients, own
-        self.outer = own if self.profile else np.hstack([coefficients, own])
-        model = (task.problem, task.field.native(len(start)), task.priors)
-        self.engine = _native.Engine(model, self.profile, start.tolist(), coefficients.T.tolist())
-        self.is_cautious = is_cautious
-        if is_cautious:
+    """The state of one search. `best` is the highest point so far, and the engine's accepted state is at it."""
+
+    def __init__(self, task: Task, method: Engine, start: Floats, drops_negative_curvature: bool = False) -> None:
+        self.task, self.method, self.is_variational = task, method, method != "laplace"
+        self.evaluations = self.steps = self.unsettled = 0
+        self.coefficients, self.theta = task.coefficient_basis, task.theta_basis
+        self.outer = self.theta if self.is_variational else np.hstack([self.coefficients, self.theta])
+        """SciPy searches along these directions."""
+        self.engine = task.engine(self.is_variational, start, self.coefficients)
+        self.drops_negative_curvature = drops_negative_curvature
+        if drops_negative_curvature:
             self.engine.drop_negative_curvature()
-        self.charge, self.unsettled = _Charge(0.0, 0 * start, start), 0
-        self.best = self.evaluate(start, 1e-3, self.profile)
+        self.correction = _LinearisedCorrection(0.0, 0 * start, start)
+        self.best = self.evaluate(start, _ROUGH_TOLERANCE, self.is_variational)
         self.engine.accept()
 
     def evaluate(self, parameters: Floats, tolerance: float, profile: bool) -> _Point:
-        point = self.charge.on(_Point(*self.engine.evaluate(parameters, profile, tolerance)))
+        """Return the objective to within about `tolerance`. With `profile` it is maximised over the coefficients."""
+        point = self.correction.subtracted_from(_Point(*self.engine.evaluate(parameters, profile, tolerance)))
         self.evaluations += 1
-        self.unsettled += 1e3 * tolerance < point.remainder < np.inf
-        if (self.unsettled > 1 or 0.5 < point.remainder < np.inf) and self.profile and not self.is_cautious:
+        self.unsettled += _UNSETTLED_RATIO * tolerance < point.remaining_gain < np.inf
+        has_fallback = self.is_variational and not self.drops_negative_curvature
+        if has_fallback and (self.unsettled > 1 or _UNSETTLED_GAIN < point.remaining_gain < np.inf):
             raise UnsettledError(max(self.engine.broad_sum_shares()))
-        if self.unsettled > _MOST_UNSETTLED:
+        if self.unsettled > _MAX_UNSETTLED:
             self.steps = self.task.max_iterations
-        shown = f"{NOUNS[self.method]} {point.value + self.task.constant:,.2f}"
+        shown = f"{OBJECTIVES[self.method]} {point.value + self.task.constant:,.2f}"
         self.task.report(f"Fitting the field: step {self.evaluations}, {shown}")
         return point
 
-    def look_around(self) -> Floats:
-        """Near `best`, to renew the charge and for a rough Hessian of the loss along `outer`."""
-        count, hessian = self.own.shape[1], np.eye(self.outer.shape[1])
-        if not self.profile:
+    def linearise(self) -> Floats:
+        """Step each way of θ from `best` to renew the ELBO correction, and return a rough Hessian along `outer`.
+
+        Here and below, a Hessian is that of the loss, which is minus the objective.
+        """
+        count, hessian = self.theta.shape[1], np.eye(self.outer.shape[1])
+        if not self.is_variational:
             rest = self.coefficients.shape[1]
             hessian[:rest, :rest] = self.engine.information().reshape(rest, rest)
-        amount = self.engine.elbo_correction(accepted=True) if self.profile else 0.0
-        points, slopes = {}, np.zeros(len(self.best.parameters))
+        amount = self.engine.elbo_correction(accepted=True) if self.is_variational else 0.0
+        uncorrected, log_gradient = {}, np.zeros(len(self.best.parameters))
         for k in range(len(hessian) - count, len(hessian)):
-            point = self.evaluate(self.best.parameters + 0.1 * self.outer[:, k], 1e-3, self.profile)
+            moved = self.best.parameters + _ROUGH_STEP * self.outer[:, k]
+            point = self.evaluate(moved, _ROUGH_TOLERANCE, self.is_variational)
             if np.isfinite(point.value):
-                points[k] = self.charge.on(point, -1)
-                if amount > _SLIGHT:
+                uncorrected[k] = self.correction.subtracted_from(point, -1)
+                if amount > _NEGLIGIBLE_CORRECTION:
                     ratio = np.clip(self.engine.elbo_correction(accepted=False) / amount, 0.5, 2)
-                    slopes += self.outer[:, k] * np.log(ratio) / 0.1
-        bare, self.charge = self.charge.on(self.best, -1), _Charge(amount, slopes, self.best.parameters)
-        self.best = self.charge.on(bare)
-        for k, point in points.items():
-            hessian[k] = hessian[:, k] = (self.best.gradient - self.charge.on(point).gradient) @ self.outer / 0.1
-        return _positive(hessian)
+                    log_gradient += self.outer[:, k] * np.log(ratio) / _ROUGH_STEP
+        best = self.correction.subtracted_from(self.best, -1)
+        self.correction = _LinearisedCorrection(amount, log_gradient, best.parameters)
+        self.best = self.correction.subtracted_from(best)
+        for k, point in uncorrected.items():
+            change = self.best.gradient - self.correction.subtracted_from(point).gradient
+            hessian[k] = hessian[:, k] = change @ self.outer / _ROUGH_STEP
+        return _positive_definite(hessian)
 
-    def approach(self) -> Floats:
-        """Climb and renew the charge by turns, until the maximum stays put. Returns a rough Hessian."""
-        hessian = self.climb(self.look_around(), CLOSE)
-        for _ in range(6):
-            moved = self.outer.T @ (self.best.parameters - self.charge.around)
-            if (
-                not self.profile
-                or self.engine.elbo_correction(accepted=True) < _SLIGHT
-                or np.abs(moved).max(initial=0) < 0.15
-            ):
+    def converge_with_correction(self) -> Floats:
+        """Maximise and renew the ELBO correction by turns, until the maximum stays put. Return a rough Hessian."""
+        hessian = self.quasi_newton(self.linearise(), GAIN_TOLERANCE)
+        for _ in range(_MAX_LINEARISATIONS):
+            moved = np.abs(self.outer.T @ (self.best.parameters - self.correction.around)).max(initial=0)
+            if not self.is_variational or self.engine.elbo_correction(accepted=True) < _NEGLIGIBLE_CORRECTION:
                 break
-            hessian = self.climb(self.look_around(), CLOSE)
+            if moved < _MAX_LINEARISED_MOVE:
+                break
+            hessian = self.quasi_newton(self.linearise(), GAIN_TOLERANCE)
         return hessian
 
-    def climb(self, hessian: Floats, close: float) -> Floats:
-        """Move `best` to the maximum, and return the Hessian as the steps have mended it."""
-        here, level = np.zeros(len(hessian)), 0.0
+    def quasi_newton(self, hessian: Floats, gain_tolerance: float) -> Floats:
+        """Move `best` until a Newton step would gain less than the tolerance. Return the Hessian as BFGS left it."""
+        here, loss_here = np.zeros(len(hessian)), 0.0
 
         def loss(z: Floats) -> Evaluation:
-            nonlocal here, level, hessian
-            step, slope = z - here, -self.best.gradient @ self.outer
+            nonlocal here, loss_here, hessian
+            step, gradient = z - here, -self.best.gradient @ self.outer
             if not step.any():
-                return level, slope, hessian
-            # A step this short means that the trust region has shrunk against a wall.
-            if np.abs(step).max() < 1e-7 or self.unsettled > _MOST_UNSETTLED:
+                return loss_here, gradient, hessian
+            if np.abs(step).max() < _MIN_STEP or self.unsettled > _MAX_UNSETTLED:
+                # A lower value with no gradient is what makes SciPy stop.
                 self.steps = self.task.max_iterations
-                return level - 1, 0 * slope, hessian
+                return loss_here - 1, 0 * gradient, hessian
             self.steps += 1
-            tolerance = float(np.clip(1e-4 * gain(slope, hessian), 1e-4 * close, 1e-2))
-            point = self.evaluate(self.best.parameters + self.outer @ step, tolerance, self.profile)
-            if not np.isfinite(point.value) or point.remainder > 1:
-                return np.inf, slope, hessian
-            new_slope, rise = -point.gradient @ self.outer, self.best.value - point.value
-            # Over a short step, gradients tell the change better than values that each carry an error.
-            trapezoid = float(step @ (slope + new_slope)) / 2
-            # A cautious fit's S is not the bound's best, so only its gradient is to be followed.
-            if self.is_cautious or (
-                abs(trapezoid) < 1
-                and abs(rise - trapezoid) < 0.02 + 0.5 * np.sqrt(np.abs(step @ hessian @ step)).clip(max=1)
-            ):
-                rise = trapezoid
-            value = level + rise
-            if rise < 0 or rise < abs(step @ slope):
-                hessian = bfgs_update(hessian, step, new_slope - slope)
+            # The objective need only be known to a small share of what the step is expected to gain.
+            tolerance = float(np.clip(1e-4 * newton_gain(gradient, hessian), 1e-4 * gain_tolerance, 1e-2))
+            point = self.evaluate(self.best.parameters + self.outer @ step, tolerance, self.is_variational)
+            if not np.isfinite(point.value) or point.remaining_gain > 1:
+                return np.inf, gradient, hessian
+            new_gradient = -point.gradient @ self.outer
+            rise = self._rise_in_loss(point, step, (gradient + new_gradient) / 2, hessian)
+            value = loss_here + rise
+            if rise < 0 or rise < abs(step @ gradient):
+                hessian = bfgs_update(hessian, step, new_gradient - gradient)
             if rise < 0:
-                self.best, here, level = point, z.copy(), value
+                self.best, here, loss_here = point, z.copy(), value
                 self.engine.accept()
-            return value, new_slope, hessian
+            return value, new_gradient, hessian
 
-        if gain(self.best.gradient @ self.outer, hessian) > close and self.steps < self.task.max_iterations:
-            minimise(loss, here, self.task.max_iterations - self.steps, close, longest=1.01)
+        is_far = newton_gain(self.best.gradient @ self.outer, hessian) > gain_tolerance
+        if is_far and self.steps < self.task.max_iterations:
+            minimise(loss, here, self.task.max_iterations - self.steps, gain_tolerance, _TRUST_RADIUS)
         return hessian
 
-    def differences(self, hessian: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """At `best`: the information in all free parameters, and the field's mean, its variance and their slopes.
+    def _rise_in_loss(self, point: _Point, step: Floats, mean_gradient: Floats, hessian: Floats) -> float:
+        """Return the change in the loss from `best` to `point`, by the trapezoid rule on gradients if that is sound.
 
-        Steps are along the axes of a rough Hessian, so that a stiff direction does not swamp a weak one.
+        Over a short step, gradients tell the change better than two values that each carry an error. They are used
+        where the values agree with them to within about half the step's length in SEs. With negative curvature
+        dropped, S is not the ELBO's best, so only the gradients are to be followed.
         """
-        basis, rest = np.hstack([self.coefficients, self.own]), self.coefficients.shape[1]
-        if self.profile:
-            rough = np.zeros((basis.shape[1],) * 2)
-            rough[:rest, :rest], rough[rest:, rest:] = self.engine.information().reshape(rest, rest), hessian
-            hessian = rough
+        by_values, by_gradients = self.best.value - point.value, float(step @ mean_gradient)
+        slack = 0.02 + 0.5 * np.sqrt(np.abs(step @ hessian @ step)).clip(max=1)
+        agree = abs(by_gradients) < 1 and abs(by_values - by_gradients) < slack
+        return by_gradients if self.drops_negative_curvature or agree else by_values
+
+    def finite_differences(self, hessian: Floats) -> LocalExpansion:
+        """Difference the gradient and the latent moments about `best`, in all the free parameters.
+
+        Steps are along the axes of the rough Hessian, so that a stiff direction does not swamp a weak one.
+        """
+        basis, rest = np.hstack([self.coefficients, self.theta]), self.coefficients.shape[1]
+        if self.is_variational:
+            hessian = linalg.block_diag(self.engine.information().reshape(rest, rest), hessian)
         stiffness, axes = np.linalg.eigh(hessian)
-        tolerances = 5e-5 * _STEP**2 * np.maximum(np.abs(stiffness), 0.01)
-        self.best = replace(self.best, remainder=np.inf)
-        exact = self.evaluate(self.best.parameters, float(tolerances.min(initial=1e-8)), self.profile)
+        tolerances = _DIFFERENCE_TOLERANCE * _DIFFERENCE_STEP**2 * np.maximum(np.abs(stiffness), 0.01)
+        self.best = replace(self.best, remaining_gain=np.inf)
+        exact = self.evaluate(self.best.parameters, float(tolerances.min(initial=1e-8)), self.is_variational)
         if np.isfinite(exact.value):
             self.best = exact
             self.engine.accept()
         mean, variance = self.engine.mean_and_variance()
-        turns, slopes = np.zeros_like(axes), np.zeros((2, len(mean), len(axes)))
+        information, jacobians = np.zeros_like(axes), np.zeros((2, len(mean), len(axes)))
         for k, axis in enumerate(axes.T):
-            for step in (_STEP, -_STEP):
+            for step in (_DIFFERENCE_STEP, -_DIFFERENCE_STEP):
                 point = self.evaluate(self.best.parameters + step * basis @ axis, tolerances[k], False)
                 if np.isfinite(point.value):
-                    moved, widened = self.engine.mean_and_variance()
-                    turns[:, k] = (self.best.gradient - point.gradient) @ basis @ axes / step
-                    slopes[..., k] = (moved - mean) / step, (widened - variance) / step
+                    new_mean, new_variance = self.engine.mean_and_variance()
+                    information[:, k] = (self.best.gradient - point.gradient) @ basis @ axes / step
+                    jacobians[..., k] = (new_mean - mean) / step, (new_variance - variance) / step
                     break
         # Of the two estimates of an entry, that from the stiffer step has the smaller error.
-        weights = np.tile(np.square(np.diag(turns)) + 1e-300, (len(axes), 1))
-        turns = (turns * weights + (turns * weights).T) / (weights + weights.T)
-        return axes @ turns @ axes.T, mean, variance, slopes @ axes.T
+        weights = np.tile(np.square(np.diag(information)) + 1e-300, (len(axes), 1))
+        information = (information * weights + (information * weights).T) / (weights + weights.T)
+        return LocalExpansion(axes @ information @ axes.T, mean, variance, *(jacobians @ axes.T))
 
-    def profiled(self, information: Floats) -> Floats:
-        """The Hessian along `outer`, from that in all free parameters."""
-        count = self.outer.shape[1]
-        return np.linalg.inv(
-            np.linalg.inv(_positive(information, 1e-5))[len(information) - count :, len(information) - count :]
-        )
+    def profile_hessian(self, information: Floats) -> Floats:
+        """Return the Hessian along `outer` with the other parameters profiled out, from that in all of them."""
+        first = len(information) - self.outer.shape[1]
+        return np.linalg.inv(np.linalg.inv(_positive_definite(information, 1e-5))[first:, first:])
 
 
-def _positive(hessian: Floats, least: float = 0.1) -> Floats:
+def _positive_definite(hessian: Floats, least: float = 0.1) -> Floats:
+    """Return the matrix with each eigenvalue replaced by its size, or by `least` if that is more."""
     curvature, directions = np.linalg.eigh(hessian)
     return directions * np.maximum(np.abs(curvature), max(least, 1e-12 * curvature.max(initial=0))) @ directions.T
 
 
-def bfgs_update(hessian: Floats, step: Floats, turn: Floats) -> Floats:
-    """BFGS, with Powell's damping."""
-    expected = hessian @ step
-    if step @ turn < 0.2 * step @ expected:
-        share = 0.8 * (step @ expected) / (step @ (expected - turn))
-        turn = share * turn + (1 - share) * expected
-    return hessian + np.outer(turn, turn) / (step @ turn) - np.outer(expected, expected) / (step @ expected)
+def bfgs_update(hessian: Floats, step: Floats, gradient_change: Floats) -> Floats:
+    """Return the BFGS update of a Hessian. Powell's damping, with his constant 0.2, keeps it positive definite."""
+    expected, change = hessian @ step, gradient_change
+    if step @ change < 0.2 * step @ expected:
+        share = 0.8 * (step @ expected) / (step @ (expected - change))
+        change = share * change + (1 - share) * expected
+    return hessian + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / (step @ expected)

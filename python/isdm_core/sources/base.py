@@ -2,46 +2,47 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Array, Bools, Floats, Ints, Values
+from ..arrays import Array, Floats
+from ..design.groups import ParameterGroup
+from ..design.syntax import Syntax, parse
 from ..errors import InputError, about, require_choice
 from ..io.arguments import as_list
 from ..io.tables import TableLike, as_table, matching, without_false_points
-from ..model.syntax import Syntax, parse
-from ..model.terms import Block, Effects, Input, Scale
-from ..space.region import Region
+from ..space.region import StudyRegion
 from ..space.supports import Supports
 from .coverage import Coverage
-from .outcomes import Forecast, Outcomes
+from .draw import Draw
+from .outcomes import Outcomes
+from .terms import Block, Scale
 
 if TYPE_CHECKING:
-    from ..model.simulation import Draw
     from .context import Context
-    from .distance.spread import Spread
+    from .distance.distribution import DistanceDistribution
     from .rows import Rows
 
 Column = str | float | None
-"""An argument that describes rows: the name of a column, or one number for all."""
+"""An argument that describes rows is the name of a column, or one number for all."""
 
 _RECORDS = ("count", "counts", "present", "detected", "visits")
-"""The arguments, of any source, that name columns of what was recorded and that can have no unit."""
+"""These arguments, of any source, name columns of what was recorded, which can have no unit."""
 _ROLES = (*_RECORDS, "catch", "distance", "effort", "radius", "area", "length")
-"""Those whose columns cannot also be coordinates."""
+"""The columns that these arguments name cannot also be coordinates."""
 _COLUMNS = (*_ROLES, "on", "site", "measured")
-"""All those that may name columns."""
+"""These are all the arguments that may name columns."""
 _FORMULAS = ("bias", "detection", "capture")
-"""Those that are formulas."""
+"""These arguments are formulas."""
 
 
 def _listed(given: object) -> object:
-    """An Index, an array or the like as a list. Anything else is left for the source to check."""
+    """Return an Index, an array or the like as a list. Anything else is left for the source to check."""
     return given if isinstance(given, tuple) or (items := as_list(given)) is None else items
 
 
@@ -57,6 +58,9 @@ class Source(ABC):
         spatial: `"correlated"` or `"independent"` adds a field of the source's own to its bias or detection
             predictor. It has its own SD, and shares the cells or mesh and the range of the model's field.
     """
+
+    can_share_states: ClassVar[bool] = False
+    """If this is set, the source's rows are sites whose states an occupancy model can share."""
 
     measured: Sequence[str] = ()
     units: Mapping[str, str] | None = None
@@ -85,22 +89,22 @@ class Source(ABC):
     @cached_property
     def table(self) -> pd.DataFrame:
         """The source's first table, as read."""
-        return as_table(self._given_table, self._named(_ROLES), self._named())
+        return as_table(self._given_table, self.columns_named(_ROLES), self.columns_named())
 
     @property
     def places(self) -> pd.DataFrame:
         """The table that says where the survey was."""
         return self.table
 
-    def _surveyed_places(self, region: Region) -> pd.DataFrame:
-        """`places` without the rows that will be left out, which must not shape a projection or a mesh."""
+    def surveyed_places(self, region: StudyRegion) -> pd.DataFrame:
+        """Return `places` without the rows that will be left out, which must not shape a projection or a mesh."""
         table, amounts = self.places, (vars(self).get(name) for name in ("effort", "length", "visits"))
         for name in (name for name in amounts if isinstance(name, str) and name in table):
             table = table[pd.to_numeric(table[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan) != 0]
         return table
 
-    def _named(self, arguments: Sequence[str] = _COLUMNS) -> list[Any]:
-        """The columns that these arguments name."""
+    def columns_named(self, arguments: Sequence[str] = _COLUMNS) -> list[Any]:
+        """Return the columns that these arguments name."""
         values = [vars(self).get(name) for name in arguments]
         values += (vars(self).get("visit_covariates") or {}).values() if arguments is _COLUMNS else ()
         lists = ([each] if isinstance(each, str) else each for each in values)
@@ -109,25 +113,25 @@ class Source(ABC):
         ]
 
     @property
-    def _recorded_columns(self) -> list[Any]:
-        return self._named(_RECORDS)
+    def recorded_columns(self) -> list[Any]:
+        return self.columns_named(_RECORDS)
 
     @property
     def _given_table(self) -> TableLike:
         return vars(self)["data"]
 
     @property
-    def _tables(self) -> dict[str, Any]:
-        """The arguments that may have been files, as they were read."""
+    def tables(self) -> dict[str, Any]:
+        """Give the arguments that may have been files, as they were read."""
         return {"data": self.table}
 
     @property
-    def _arguments(self) -> dict[str, Any]:
-        """What builds the source again without its files."""
-        return {name: getattr(self, name) for name in self.__dataclass_fields__} | self._tables
+    def arguments(self) -> dict[str, Any]:
+        """Give the arguments that build the source again without its files."""
+        return {name: getattr(self, name) for name in (each.name for each in fields(self))} | self.tables
 
     @property
-    def _formulas(self) -> list[Syntax]:
+    def formulas(self) -> list[Syntax]:
         formulas = []
         for role in _FORMULAS:
             if role in vars(self):
@@ -136,18 +140,18 @@ class Source(ABC):
         return formulas
 
     @property
-    def _variables(self) -> list[str]:
-        """The covariates of its own formulas."""
-        return [name for formula in self._formulas for name in formula.variables]
+    def variables(self) -> list[str]:
+        """List the covariates of its own formulas."""
+        return [name for formula in self.formulas for name in formula.variables]
 
-    def _matched(self, covariates: Sequence[str], layers: Collection[str]) -> Self:
-        """With its tables' headers spelt as they were asked for, where they differ only in case or spacing."""
-        names = [name for name in (*covariates, *self._variables) if name not in layers]
-        names += [*self._named(), *(self.units or ())]
-        return self._with_tables(lambda table: without_false_points(matching(table, names), self._named(_ROLES)))
+    def with_headers_matched(self, covariates: Sequence[str], layers: Collection[str]) -> Self:
+        """Return the source with each header spelt as it was asked for, where only case or spacing differs."""
+        names = [name for name in (*covariates, *self.variables) if name not in layers]
+        names += [*self.columns_named(), *(self.units or ())]
+        return self.with_tables(lambda table: without_false_points(matching(table, names), self.columns_named(_ROLES)))
 
-    def _with_tables(self, change: Callable[[pd.DataFrame], pd.DataFrame]) -> Self:
-        tables = {key: table for key, table in self._tables.items() if isinstance(table, pd.DataFrame)}
+    def with_tables(self, change: Callable[[pd.DataFrame], pd.DataFrame]) -> Self:
+        tables = {key: table for key, table in self.tables.items() if isinstance(table, pd.DataFrame)}
         changed = {key: change(table) for key, table in tables.items()}
         return self if all(changed[key] is table for key, table in tables.items()) else replace(self, **changed)
 
@@ -155,32 +159,32 @@ class Source(ABC):
     def survey(self, context: "Context") -> "Survey":
         """Check the data and turn them into terms."""
 
-    def observe(self, context: "Context") -> "Observations":
-        """Check the data, as records of sites that are occupied or not."""
-        raise InputError(
-            f'{type(self).__name__} cannot share a site\'s state. Give it fusion "correlation" or "covariate", '
-            "or use an IntensityModel."
-        )
-
     def __repr__(self) -> str:
         def shown(value: Any) -> str:
             return f"<{len(value):,} rows>" if isinstance(value, pd.DataFrame) else repr(value)
 
-        fields = sorted(self.__dataclass_fields__.values(), key=lambda each: bool(each.kw_only))
-        given = [(each.name, getattr(self, each.name), each.default) for each in fields]
+        ordered = sorted(fields(self), key=lambda each: bool(each.kw_only))
+        given = [(each.name, getattr(self, each.name), each.default) for each in ordered]
         arguments = ", ".join(f"{name}={shown(value)}" for name, value, usual in given if shown(value) != shown(usual))
         return f"{type(self).__name__}({arguments})"
 
 
 @dataclass(frozen=True)
 class Sites:
-    """Rows that have an occupancy."""
+    """A source's rows as sites, each of which is occupied or not."""
 
     rows: "Rows"
     supports: Supports
     labels: pd.Index
-    given_data: Callable[["Draw"], Callable[[Floats], Floats]] | None = None
-    """At some parameters, what takes each site's Λ to its probability of being occupied, given its own records."""
+    _: KW_ONLY
+    given_data: Callable[[Draw], Callable[[Floats], Floats]] | None = None
+    """At a draw, this takes each site's Λ to its probability of being occupied, given its own records."""
+    keys: Sequence[str] = ()
+    """These columns declare the sites, if any do."""
+    may_repeat: bool = False
+    """If this is set, several rows at one place are meant as repeated records of one site."""
+    has_abundance: bool = True
+    """If this is not set, the rows have no area, so an intensity gives them no occupancy."""
 
 
 @dataclass(frozen=True)
@@ -191,46 +195,7 @@ class Tally:
     supports: Supports
     count: Floats
     effort: Floats | None
-    """`None` for records that come with no zeros."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Observations:
-    """A source in an occupancy model. `rust/src/family/occupancy.rs` says what its `words` and `data` mean."""
-
-    rows: "Rows"
-    supports: Supports
-    labels: pd.Index
-    proves: Bools
-    """The rows whose records only an occupied site could give."""
-    description: str
-    observed: float
-    coverage: Coverage
-    """These three are as in `Survey`."""
-    simulate: Callable[["Draw", Bools, Floats], Source]
-    """From whether each row's site is occupied, and each observation's predictor."""
-    forecast: Callable[["Draw", Floats, Floats], Forecast]
-    """From the chance that each row's site is occupied, and each observation's predictor."""
-    outcome: Floats
-    noun: str
-    recorded: tuple[Any, ...]
-    """These three are the `observed`, `noun` and `recorded` of `Outcomes`."""
-    effects: Effects | None = None
-    """Of the observations' predictor. A source with none sees the state itself."""
-    row: Ints = field(default_factory=lambda: np.empty(0, np.int64))
-    values: Values = field(default_factory=dict)
-    """Each observation's row and covariates."""
-    words: str = ""
-    data: Sequence[Floats] = ()
-    extras: Sequence[Input] = ()
-    constant: Floats | float = 0.0
-    """For each row."""
-    keys: Sequence[str] = ()
-    """The columns that declare its sites, if any do."""
-
-    def outcomes(self, forecast: Callable[["Draw"], Forecast], alone: Block | None = None) -> Outcomes:
-        recorded = (*self.recorded, self.rows.geometry)
-        return Outcomes(self.labels, self.supports, self.outcome, self.noun, forecast, recorded, alone=alone)
+    """Records that come with no zeros have no effort."""
 
 
 @dataclass(frozen=True)
@@ -241,35 +206,35 @@ class Survey:
     blocks: Sequence[Block]
     _: KW_ONLY
     scale: Scale | None
-    """`None` for a source that shares states, not an intensity."""
+    """A source that shares states, and not an intensity, has no scale."""
     description: str
-    """For the summary, such as "53 line transects, 412 sightings"."""
+    """The summary shows these words, such as "53 line transects, 412 sightings"."""
     observed: float
-    """How many animals or detections there were in all."""
-    simulate: Callable[["Draw"], Source]
-    """Gives the source with newly drawn data."""
+    """There were this many animals or detections in all."""
+    simulate: Callable[[Draw], Source]
+    """This returns the source with newly drawn data."""
     outcomes: Outcomes
     coverage: Coverage
     counts: str = "individuals"
-    """What a total is of, if this source sets the scale."""
+    """A total is of these things, if this source sets the scale."""
     probes: Sequence[Block] = ()
-    """Blocks outside the likelihood. `simulate` and `outcomes` may read their nodes."""
+    """These blocks are outside the likelihood, but `simulate` and `outcomes` may read their nodes."""
     sites: Sites | None = None
     tally: Tally | None = None
     doubt: str | None = None
-    """What the source has too little of, for the fit's checks."""
-    spread: "Spread | None" = None
-    """How its distances should be distributed, if it has any."""
+    """These words tell the fit's checks what the source has too little of."""
+    distances: "DistanceDistribution | None" = None
+    """This says how its distances should be distributed, if it has any."""
 
-    def blocks_with(self, held: Collection[Effects]) -> Sequence[Block]:
-        """Those of the likelihood, where these factors are held at 1."""
+    def blocks_with(self, held: Collection[ParameterGroup]) -> Sequence[Block]:
+        """Return the blocks of the likelihood, where the factors of these submodels are held at 1."""
         if self.scale and self.scale.when_held and self.scale.factor in held:
             return self.scale.when_held
         return self.blocks
 
     @property
     def likelihood_blocks(self) -> list[Block]:
-        """Those that `blocks_with` can give."""
+        """List all the blocks that `blocks_with` can give."""
         return [*self.blocks, *(self.scale.when_held if self.scale else ())]
 
     @property
@@ -277,21 +242,16 @@ class Survey:
         return [*self.likelihood_blocks, *self.probes]
 
 
-def log_rate(observed: float, exposure: Any) -> float:
-    """A finite starting value for log intensity, also where nothing was seen."""
-    return float(np.log(max(observed, 0.5) / max(exposure, 1e-300)))
+def log_rate(observed: float, exposure: float | Floats) -> float:
+    """Return a finite starting value for log intensity, also where nothing was seen."""
+    return float(np.log(max(observed, 0.5) / np.maximum(exposure, 1e-300)))
 
 
 def log_rate_of_presence(share: float, mean_area: float) -> float:
-    """The same, from the share of sites that are occupied."""
+    """Return a starting value for log intensity, from the share of sites that are occupied."""
     return float(np.log(-np.log1p(-np.clip(share, 0.01, 0.95)) / max(mean_area, 1e-300)))
 
 
-def chance_of_presence(log_number: Floats) -> Floats:
-    """1 − exp(−Λ), from log Λ."""
-    return -np.expm1(-np.exp(log_number.clip(max=300)))
-
-
 def poisson_constant(count: Floats, exposure: Floats | float = 1.0) -> Floats:
-    """The part of Poisson log probabilities that `Block.poisson` leaves out."""
+    """Return the part of Poisson log probabilities that `Block.poisson` leaves out."""
     return count * np.log(exposure) - special.gammaln(count + 1)

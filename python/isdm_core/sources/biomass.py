@@ -7,15 +7,16 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Array, Floats
+from ..design.groups import ScalarParameter, Submodel
 from ..errors import counted, require_choice
 from ..io.tables import TableLike
-from ..model.simulation import Draw
-from ..model.terms import Block, Effects, Input, Scale
 from .base import Column, Source, Survey, Tally
 from .context import Context
 from .coverage import Coverage
+from .draw import Draw
 from .outcomes import Forecast, Outcomes
 from .rows import Rows
+from .terms import Block, Input, Scale
 
 FAMILIES = ("lognormal", "gamma")
 _FEWEST = 10
@@ -88,21 +89,24 @@ class Gear:
 
     context: Context
     family: str
-    bias: Effects
-    zero: Effects
-    spread: Effects
+    bias: Submodel
+    zero: ScalarParameter
+    spread: ScalarParameter
 
     @classmethod
     def of(cls, context: Context, bias: str, family: str) -> "Gear":
         name, limit = context.owner, "a catch is practically never zero"
-        zero = Effects(f"{name}.zero", lone=True, limit=limit, upwards=True)
-        spread = Effects(f"{name}.{'shape' if family == 'gamma' else 'sigma'}", lone=True, link="log")
-        return cls(context, family, *map(context.once, (context.effects("bias", bias), zero, spread)))
+        zero = ScalarParameter(f"{name}.zero", role="zero", source=name, limit=limit, limit_is_upper=True)
+        role = "shape" if family == "gamma" else "sigma"
+        spread = ScalarParameter(f"{name}.{role}", role=role, source=name, link="log")
+        return cls(
+            context, family, context.once(context.submodel("bias", bias)), context.once(zero), context.once(spread)
+        )
 
     def block(self, family: str, bias: Input, biomass: Input, catch: Floats) -> Block:
-        lone = [self.context.constant(effects, len(catch)) for effects in (self.zero, self.spread)]
+        scalars = [self.context.constant(each, len(catch)) for each in (self.zero, self.spread)]
         constant = -special.xlogy(catch > 0, catch * np.sqrt(2 * np.pi))
-        return Block(family, [bias, *lone, biomass], {"catch": catch}, [self.family], constant)
+        return Block(family, [bias, *scalars, biomass], {"catch": catch}, [self.family], constant)
 
     def scale(self, catch: Floats, effort: Floats) -> Scale:
         share = (np.sum(catch == 0) + 0.5) / (len(catch) + 1)

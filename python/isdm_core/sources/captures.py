@@ -8,12 +8,12 @@ from scipy import special
 from ..arrays import Floats
 from ..errors import counted
 from ..io.tables import TableLike
-from ..model.simulation import Draw
-from ..model.terms import Block, Scale
 from .base import Column, Sites, Source, Survey, Tally, log_rate, poisson_constant
 from .context import Context
 from .coverage import Coverage
+from .draw import Draw
 from .outcomes import Forecast, Outcomes
+from .terms import Block, Scale
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +40,10 @@ class Captures(Source):
         supports = context.supports(rows, self.radius)
         context.require_area(rows, supports, "Give radius, the distance from which a trap draws animals.")
 
-        total, capture = context.integral(rows, supports), context.effects("capture", self.capture, bounded=True)
+        total, capture = (
+            context.integral(rows, supports),
+            context.submodel("capture", self.capture, is_probability=True),
+        )
         context.require_habitat(rows, total.weights(), count)
         inputs = [total, context.predictor(capture, rows, supports, spatial=True)]
         constant = poisson_constant(count, effort)

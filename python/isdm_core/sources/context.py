@@ -1,30 +1,32 @@
 """What a source is given to build its terms with: parameters, integrals and predictors."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import shapely
 
-from ..arrays import Array, Bools, Floats, Values, owners, sum_by
+from ..arrays import Array, Floats, Values, owners, sum_by
+from ..design.groups import Component, ParameterGroup, ScalarParameter, Submodel
+from ..design.latent import LatentDesign, LatentModel
+from ..design.predictor import Predictor
+from ..design.syntax import parse
 from ..errors import Cells, InputError, about, counted, rows_named, suggestion
 from ..io.tables import PLACE_REMEDY
-from ..model.latent import Latent
-from ..model.syntax import parse
-from ..model.terms import Effects, Input, Nodes, plain_cut
-from ..space.basis import Located
 from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling, likely_other_unit, likely_sentinel
 from ..space.divisions import Division
-from ..space.quadrature import WHOLE, cut
-from ..space.region import Region
+from ..space.quadrature import WHOLE, Cut, cut
+from ..space.region import StudyRegion
 from ..space.supports import Supports
 from .base import Source
 from .reader import Reader
 from .rows import Rows
+from .terms import Input, Nodes, plain_cut
 
 _SEARCHED = "the searched area"
+_Group = TypeVar("_Group", bound=ParameterGroup)
 
 
 @dataclass(frozen=True)
@@ -32,98 +34,134 @@ class Setting:
     """What the sources of one model have in common."""
 
     sources: Mapping[str, Source]
-    region: Region
-    intensity: Effects
-    field: Latent | None
-    effects: dict[str, Effects]
-    """Those that several sources may share, by name."""
-    correlated: Collection[str]
-    """The sources that have an intensity of their own."""
+    region: StudyRegion
+    main: Submodel
+    """This is the submodel of intensity, or of occupancy."""
+    latent: LatentModel
+    correlated: Collection[str] = ()
+    """These sources have an intensity of their own."""
     is_legacy: bool = False
-    """As in `Reader`."""
+    """`Reader.is_legacy` says what this means."""
+    shared_groups: dict[str, ParameterGroup] = field(default_factory=dict)
+    """The parameters that several sources may share are entered here by name, as the sources ask for them."""
+
+
+def own_field_of(source: str) -> str:
+    """Return the target, as in `Effect.targets`, of the field that `spatial` gives a source."""
+    return f"{source}.field"
+
+
+def own_intensity_of(source: str) -> str:
+    """Return the name of the submodel of intensity that a source has under fusion by correlation."""
+    return f"{source}.intensity"
 
 
 class Context(Reader):
     """One source's view of the model. `Reader` has the methods that read its table."""
 
     def __init__(self, name: str, setting: Setting) -> None:
-        source, field = setting.sources[name], setting.field
+        source = setting.sources[name]
         with about(name):
-            formulas = [setting.intensity.syntax, *source._formulas]
+            formulas = [setting.main.syntax, *source.formulas]
         super().__init__(name, source, setting.region, formulas, setting.is_legacy)
-        self.sources, self.intensity, self.field = setting.sources, setting.intensity, field
-        self._effects, self._correlated = setting.effects, setting.correlated
+        self.sources, self._latent, self._shared_groups = setting.sources, setting.latent, setting.shared_groups
         self.owner = name
-        """The source whose name its parameters bear."""
-        self.shared: tuple[str, ...] = field.components[:1] if field else ()
-        self.own: tuple[str, ...] = (name,) if source.spatial else ()
-        """The components of the field that are part of intensity, and the source's own."""
+        """Its parameters bear the name of this source."""
+        self.intensity = setting.main
         if name in setting.correlated:
-            self.intensity, self.shared, self.own = Effects(f"{name}.intensity", setting.intensity.syntax), (name,), ()
-        names = {*self.intensity.syntax.variables, *source._variables} - set(source.measured)
-        self.needs_place = field is not None or bool(names & set(self.region.covariates))
-        self.divisions = [field.basis.division] if field else []
-        self.measured_in: dict[Effects, Values] = {}
-        """For each formula that is integrated, the covariates that it took from the table."""
+            own = own_intensity_of(name)
+            self.intensity = Submodel(
+                own, setting.main.syntax, role="intensity", source=name, latent=setting.latent.added_to(own)
+            )
+        names = {*self.intensity.variables, *source.variables} - set(source.measured)
+        self.needs_place = bool(setting.latent.fields) or bool(names & set(self.region.covariates))
+        self.measured_in: dict[ParameterGroup, Values] = {}
+        """Each submodel that is integrated took these covariates from the table."""
 
-    def effects(self, role: str, formula: str, start: float = 0.0, **traits: Any) -> Effects:
-        """The coefficients of a formula of the source's own. `traits` are further fields of `Effects`."""
+    @property
+    def own_field(self) -> tuple[Component, ...]:
+        """Give the field that `spatial` adds. Each source decides which of its inputs holds that."""
+        return self._latent.added_to(own_field_of(self.owner))
+
+    def submodel(
+        self, role: str, formula: str, start: float = 0.0, *, max_se: float = np.inf, is_probability: bool = False
+    ) -> Submodel:
+        """Return a submodel of the source's own, with any latent effects that the model adds to it."""
+        name = f"{self.owner}.{role}"
         with about(role):
-            return Effects(f"{self.owner}.{role}", parse(formula), start, **traits)
+            syntax = parse(formula)
+        return Submodel(
+            name,
+            syntax,
+            role=role,
+            source=self.owner,
+            start=start,
+            max_se=max_se,
+            is_probability=is_probability,
+            latent=self._latent.added_to(name),
+        )
 
     def share_parameters_of(self, name: str) -> None:
-        has_field = self.field is not None and name in self.field.components and name not in self._correlated
-        self.owner, self.own = name, (name,) if has_field else ()
+        """Give its parameters the names of another source's, and take that source's own field."""
+        self.owner = name
 
-    def once(self, effects: Effects) -> Effects:
-        """The model's one set of effects of that name."""
-        return self._effects.setdefault(effects.name, effects)
+    def once(self, group: _Group) -> _Group:
+        """Return the model's one group of parameters of that name."""
+        return cast(_Group, self._shared_groups.setdefault(group.name, group))
 
-    def lone(self, role: str, start: float, terms: int, **traits: Any) -> tuple[Effects, Input]:
-        """A positive parameter, and its log as an input to every term."""
-        effects = Effects(f"{self.name}.{role}", start=float(np.log(start)), lone=True, link="log", **traits)
-        return effects, self.constant(effects, terms)
-
-    def constant(self, effects: Effects, terms: int) -> Input:
-        """A predictor with no covariates, which is the same for every term."""
-        return self.plain(effects, {}, np.zeros(1))[np.zeros(terms, dtype=int)]
-
-    def plain(
+    def positive_scalar(
         self,
-        effects: Effects,
-        values: Values,
-        labels: Array,
-        at: Supports | None = None,
-        components: tuple[str, ...] | None = None,
-    ) -> Input:
-        """A predictor with one term for each row of `values`, plus the field at the middle of `at`.
+        role: str,
+        start: float,
+        terms: int,
+        *,
+        max_se: float = np.inf,
+        limit: str | None = None,
+        limit_is_upper: bool = False,
+    ) -> tuple[ScalarParameter, Input]:
+        """Return a positive parameter, and its log as an input to every term."""
+        parameter = ScalarParameter(
+            f"{self.name}.{role}",
+            role=role,
+            source=self.name,
+            start=float(np.log(start)),
+            link="log",
+            max_se=max_se,
+            limit=limit,
+            limit_is_upper=limit_is_upper,
+        )
+        return parameter, self.constant(parameter, terms)
 
-        By default that is the source's own component, if it has one.
+    def constant(self, group: ParameterGroup, terms: int) -> Input:
+        """Return a predictor with no covariates, which is the same for every term."""
+        return Input.whole(Nodes(Predictor.of(group), {}, plain_cut(1), np.zeros(1)))[np.zeros(terms, dtype=int)]
+
+    def plain(self, submodel: Submodel, values: Values, labels: Array, at: Supports, spatial: bool = False) -> Input:
+        """Return a predictor with one term for each row of `values`. Any field is taken at the middle of `at`.
+
+        With `spatial` it holds any field of the source's own.
         """
-        components = self.own if components is None else components
-        if at is None or not components:
-            return Input.whole(Nodes([(effects, values)], plain_cut(len(labels)), labels))
-        middles = cut(Supports.of(at.middles()), self.divisions)
-        return Input.whole(Nodes([(effects, values)], middles, labels, components=components))
+        predictor = Predictor.of(submodel, plus=self.own_field if spatial else ())
+        return Input.whole(Nodes(predictor, values, middle_nodes(at, predictor), labels))
 
-    def predictor(self, effects: Effects, rows: Rows, supports: Supports, spatial: bool = False) -> Input:
-        """A predictor with one term for each row. With `spatial` it holds any field of the source's own."""
-        values = self.row_values(effects.syntax.variables, effects, rows, supports)
-        return self.plain(effects, values, rows.labels, supports if spatial else None)
+    def predictor(self, submodel: Submodel, rows: Rows, supports: Supports, spatial: bool = False) -> Input:
+        """Return `plain` with one term for each row, and with the covariates of `row_values`."""
+        values = self.row_values(submodel.variables, submodel, rows, supports)
+        return self.plain(submodel, values, rows.labels, supports, spatial)
 
-    def row_values(self, names: Sequence[str], effects: Effects, rows: Rows, supports: Supports) -> Values:
-        """Covariates with one value for each row: a layer's mean over the support, or its commonest class."""
-        values, layers = self._split(names, effects, rows, supports)
+    def row_values(self, names: Sequence[str], group: ParameterGroup, rows: Rows, supports: Supports) -> Values:
+        """Return covariates with one value for each row: a layer's mean over the support, or its commonest class."""
+        values, layers = self._split(names, group, rows, supports)
         if layers:
             covered = self._cover(rows, supports, layers, WHOLE, reports=True)
             nodes, row = covered.cut, owners(covered.cut.node_offsets)
             total = sum_by(row, nodes.weight, len(rows))
             if (bad := total == 0).any():
                 raise InputError(
-                    f"{rows.named(bad)} lies wholly in gaps of the layers that '{effects.name}' needs. Remove it."
+                    f"{rows.named(bad)} lies wholly in gaps of the layers that '{group.name}' needs. Remove it."
                 )
             for name, column in covered.values.items():
-                if column.dtype == object or self.is_class(name, effects):
+                if column.dtype == object or self.is_class(name, group):
                     shares = pd.Series(nodes.weight).groupby([row, column[nodes.patch]]).sum()
                     values[name] = np.array(
                         [level for _, level in shares.groupby(level=0).idxmax()], dtype=column.dtype
@@ -138,59 +176,62 @@ class Context(Reader):
         supports: Supports,
         *,
         edges: Floats = WHOLE,
-        bias: Effects | None = None,
+        bias: Submodel | None = None,
         surveyed: bool = True,
         spatial: bool = False,
     ) -> Input:
-        """Log ∫λ over each support, or log ∫ exp(bias) λ where the bias is a surface too.
+        """Return log ∫λ over each support, or log ∫ exp(bias) λ where the bias is a surface too.
 
         With `spatial`, any field of the source's own is under the integral. `edges` and `surveyed` are as in `cut`
         and `Nodes`.
         """
-        parts = [self.intensity] + ([bias] if bias else [])
-        own: Values = {}
+        predictor = self.surface(bias, spatial)
+        from_table: Values = {}
         layers: list[str] = []
-        for effects in parts:
-            measured, mapped = self._split(effects.syntax.variables, effects, rows, supports)
-            own, layers = own | measured, layers + mapped
+        for group in predictor.groups:
+            measured, mapped = self._split(group.variables, group, rows, supports)
+            from_table, layers = from_table | measured, layers + mapped
             if surveyed:
-                self.measured_in[effects] = measured
+                self.measured_in[group] = measured
                 for name in measured:
                     if name in self.region.covariates and supports.place is not None:
                         self.note(likely_other_unit(self.region, name, measured[name], supports.place))
-        covered = self._cover(rows, supports, list(dict.fromkeys(layers)), edges, surveyed, self.divisions)
-        values = covered.values | {name: column[owners(covered.cut.patches)] for name, column in own.items()}
-        components = self.shared + self.own if spatial else self.shared
-        predictors = [(effects, values) for effects in parts]
-        return Input.whole(Nodes(predictors, covered.cut, rows.labels, surveyed, components))
+        covered = self._cover(rows, supports, list(dict.fromkeys(layers)), edges, surveyed, predictor.divisions)
+        values = covered.values | {name: column[owners(covered.cut.patches)] for name, column in from_table.items()}
+        return Input.whole(Nodes(predictor, values, covered.cut, rows.labels, surveyed))
 
-    def integral_over_area(self, parts: Array, bias: Effects, in_region: bool) -> Input:
-        """As `integral`, over the tiles of an area that is no row of a table."""
-        names = list(dict.fromkeys(self.intensity.syntax.variables + bias.syntax.variables))
-        supports = Supports.of(parts).on_ground(self.region._frame)
-        covered = cover(self.region, supports, names, divisions=self.divisions, of_region=True)
+    def surface(self, bias: Submodel | None = None, spatial: bool = False) -> Predictor:
+        """Return the predictor that `integral` integrates."""
+        return Predictor.of(self.intensity, *([bias] if bias else []), plus=self.own_field if spatial else ())
+
+    def integral_over_area(self, parts: Array, predictor: Predictor, in_region: bool) -> Input:
+        """Return the log integral of exp(predictor) over the tiles of an area that is no row of a table."""
+        supports = Supports.of(parts).on_ground(self.region.frame)
+        covered = cover(self.region, supports, predictor.variables, divisions=predictor.divisions, of_region=True)
         for name in covered.unfilled:
             raise InputError(f"covariate '{name}' has gaps more than two cells wide in the searched area. {GAP_REMEDY}")
         # The default boundary follows the layers' own edges, so any gap in it is rounding.
-        self._report(replace(covered, filled={}) if in_region and self.region._drawn is None else covered, None)
-        self.measured_in |= {self.intensity: {}, bias: {}}
-        predictors, labels = [(self.intensity, covered.values), (bias, covered.values)], np.full(len(parts), _SEARCHED)
-        return Input.whole(Nodes(predictors, covered.cut, labels, components=self.shared + self.own))
+        self._report(replace(covered, filled={}) if in_region and self.region.drawn is None else covered, None)
+        self.measured_in |= {group: {} for group in predictor.groups}
+        return Input.whole(Nodes(predictor, covered.values, covered.cut, np.full(len(parts), _SEARCHED)))
 
-    def at_points(self, parts: Sequence[Effects], rows: Rows | None, xy: Floats) -> tuple[Values, Bools]:
-        """Covariates at points, each of which belongs to one of `rows`, and whether there is habitat there."""
-        names = list(dict.fromkeys(name for effects in parts for name in effects.syntax.variables))
-        own = {name for effects in parts for name in self.measured_in[effects]}
-        covered = cover(self.region, Supports.of(shapely.points(xy)), [name for name in names if name not in own])
-        measured = {name: rows.covariate(name, self.is_class(name, *parts)) for name in own} if rows is not None else {}
-        return covered.values | measured, np.diff(covered.cut.bins) > 0
+    def at_points(self, predictor: Predictor, rows: Rows | None, xy: Floats) -> Cover:
+        """Return nodes at points, with the predictor's covariates. Each point belongs to one of `rows`."""
+        from_table = {name for group in predictor.groups for name in self.measured_in[group]}
+        layers = [name for name in predictor.variables if name not in from_table]
+        covered = cover(self.region, Supports.of(shapely.points(xy)), layers, divisions=predictor.divisions)
+        if rows is not None:
+            covered.values.update(
+                {name: rows.covariate(name, self.is_class(name, *predictor.groups)) for name in from_table}
+            )
+        return covered
 
-    def is_class(self, name: str, *formulas: Effects) -> bool:
-        """Whether a covariate's numbers are classes, in the region or in one of these formulas."""
-        return name in self.region.categorical or any(name in each.syntax.classes for each in formulas)
+    def is_class(self, name: str, *groups: ParameterGroup) -> bool:
+        """Say whether a covariate's numbers are classes, in the region or in one of these submodels."""
+        return name in self.region.categorical or any(name in (*each.syntax.classes, *each.grouping) for each in groups)
 
     def is_in_table(self, name: str) -> bool:
-        """Whether a covariate comes from the source's table rather than from a layer."""
+        """Say whether a covariate comes from the source's table rather than from a layer."""
         return name in self.source.table and (name in self.source.measured or name not in self.region.covariates)
 
     def require_area(self, rows: Rows, supports: Supports, remedy: str) -> None:
@@ -204,12 +245,13 @@ class Context(Reader):
                 'missing="empty" leaves no habitat. Check the coordinates, or use missing="nearest".'
             )
 
-    def require_within_field(self, nodes: Nodes, located: Located) -> None:
-        if not nodes.surveyed or not (beyond := located.beyond).any():
+    def require_within_field(self, nodes: Nodes, design: LatentDesign) -> None:
+        """Refuse rows that lie wholly beyond a field's cells or mesh, and note those that lie partly beyond."""
+        if not nodes.surveyed or not (beyond := design.beyond).any():
             return
         row, labels = pd.factorize(nodes.rows)
         row, weight = row[owners(nodes.cut.node_offsets)], nodes.cut.weight
-        total, outside, near = (sum_by(row, weight * which, len(labels)) for which in (1, beyond, located.gap < 1))
+        total, outside, near = (sum_by(row, weight * which, len(labels)) for which in (1, beyond, design.gap < 1))
         is_area = str(labels[0]) == _SEARCHED
         if (lost := (near == 0) & (total > 0)).any():
             raise InputError(
@@ -221,9 +263,9 @@ class Context(Reader):
             self.note(f"the field's cells or mesh do not cover all of {where}. The rest takes the nearest value.")
 
     def _split(
-        self, names: Sequence[str], effects: Effects, rows: Rows, supports: Supports
+        self, names: Sequence[str], group: ParameterGroup, rows: Rows, supports: Supports
     ) -> tuple[Values, list[str]]:
-        """The covariates that come from the table, and the names of those that come from layers."""
+        """Return the covariates that come from the table, and the names of those that come from layers."""
         values, layers = {}, []
         for name in names:
             if name in self.region.covariates and name not in self.source.measured:
@@ -234,10 +276,10 @@ class Context(Reader):
                     )
                 layers.append(name)
             elif name in rows.table:
-                values[name] = rows.covariate(name, self.is_class(name, effects))
+                values[name] = rows.covariate(name, self.is_class(name, group))
             else:
                 raise InputError(
-                    f"the formula {effects.syntax.text!r} uses '{name}', which is neither a covariate of the region "
+                    f"the formula {group.syntax.text!r} uses '{name}', which is neither a covariate of the region "
                     f"nor a column{rows.of}. {suggestion(name, [*self.region.covariates, *rows.table.columns])}",
                     Cells([name], of="formula"),
                 )
@@ -269,6 +311,13 @@ class Context(Reader):
             where = counted(len(which), noun) if noun else _SEARCHED
             self.note(describe_filling(self.region, name, where), warns=self.region.missing is None)
         for name, column in covered.values.items():
-            if name in self.region._kriged:
+            if name in self.region.kriged:
                 self.note(f"covariate '{name}' is kriged from points, and is then taken as known.", warns=False)
             self.note(likely_sentinel(name, column))
+
+
+def middle_nodes(supports: Supports, predictor: Predictor) -> Cut:
+    """Return one node of weight 1 for each support. It lies at the middle, if the predictor depends on place."""
+    if not predictor.divisions:
+        return plain_cut(len(supports))
+    return cut(Supports.of(supports.middles()), predictor.divisions)

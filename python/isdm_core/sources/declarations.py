@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ..arrays import Floats, Ints, offsets, owners, sum_by
+from ..arrays import Floats, Ints, Values, offsets, owners, sum_by
+from ..design.groups import Submodel
 from ..errors import InputError, counted, quoted, require_choice, suggestion
 from ..io.tables import TableLike, as_table
-from ..model.simulation import Draw
-from ..model.terms import Block, Effects, Input
 from ..space.supports import Supports
 from .base import Column, Source, Survey, Tally
 from .biomass import FAMILIES, Biomass, Gear, biomass_in, too_few
 from .context import Context
 from .coverage import Coverage
+from .draw import Draw
 from .outcomes import Forecast, Outcomes
 from .rows import Rows
+from .terms import Block
 
 _MOST_POSITIONS = 2000
 _CATCHES_DRAWN = 5_000_000
@@ -74,7 +75,7 @@ class Declarations(Source):
         return as_table(self.positions)
 
     @property
-    def _tables(self) -> dict[str, Any]:
+    def tables(self) -> dict[str, Any]:
         return {"declarations": self.table, "positions": self.places}
 
     def survey(self, context: Context) -> Survey:
@@ -90,7 +91,14 @@ class Declarations(Source):
         context.require_habitat(rows, sum_by(owner, biomass.weights(), len(rows)), catch)
 
         ends, total = offsets(np.bincount(owner)), sum_by(owner, effort, len(rows))
-        bias = _catchability(context, gear.bias, positions, supports, ends)
+        middles = _central(supports, ends)
+        bias = context.plain(
+            gear.bias,
+            _catchability_covariates(context, gear.bias, positions, supports, ends),
+            positions.labels[ends[:-1]],
+            middles,
+            spatial=True,
+        )
         shares = (catch / total)[owner] * effort
         hauls = block = gear.block("catch", bias[owner], biomass, shares)
         if self.reallocate:
@@ -104,7 +112,7 @@ class Declarations(Source):
             table = rows.written(self.table, {self.catch: drawn / in_kg})
             return replace(self, declarations=table, positions=self.places, like=self.like and context.owner)
 
-        forecast, middles = partial(_forecast, gear, hauls, owner, catch), _central(supports, ends)
+        forecast = partial(_forecast, gear, hauls, owner, catch)
         recorded = ("shares", shares) if self.reallocate else ("catches", None)
         size = f"{counted(len(rows), 'declaration')} over {counted(len(owner), 'position')}"
         return Survey(
@@ -122,7 +130,7 @@ class Declarations(Source):
             doubt=None if self.like else too_few(catch, "declaration"),
         )
 
-    def _read(self, context: Context, bias: Effects) -> tuple[Rows, Rows, Ints, Floats]:
+    def _read(self, context: Context, bias: Submodel) -> tuple[Rows, Rows, Ints, Floats]:
         """The declarations, their positions in order, and each position's declaration and effort."""
         assert self.on is not None
         rows = replace(context.rows(self.places), of=" of the declarations")
@@ -146,7 +154,7 @@ class Declarations(Source):
         order = np.flatnonzero(effort > 0)[np.argsort(owner[effort > 0], kind="stable")]
         positions, owner = positions[order], owner[order]
         # A covariate of a declaration holds at each of its positions.
-        names = {*context.intensity.syntax.variables, *bias.syntax.variables}
+        names = {*context.intensity.variables, *bias.variables}
         inherited = {
             name: rows.table[name].array[owner] for name in names if name in rows.table and name not in self.places
         }
@@ -169,10 +177,12 @@ class Declarations(Source):
         return Gear.of(context, other.bias, other.family)
 
 
-def _catchability(context: Context, bias: Effects, positions: Rows, supports: Supports, ends: Ints) -> Input:
-    """A predictor for each declaration. A layer is averaged over its positions."""
+def _catchability_covariates(
+    context: Context, bias: Submodel, positions: Rows, supports: Supports, ends: Ints
+) -> Values:
+    """Return one value of each covariate for each declaration. A layer is averaged over its positions."""
     values, owner = {}, owners(ends)
-    for name, column in context.row_values(bias.syntax.variables, bias, positions, supports).items():
+    for name, column in context.row_values(bias.variables, bias, positions, supports).items():
         values[name] = column[ends[:-1]]
         if not (differs := column != values[name][owner]).any():
             continue
@@ -182,7 +192,7 @@ def _catchability(context: Context, bias: Effects, positions: Rows, supports: Su
                 "one value for each. Make it the same throughout."
             )
         values[name] = np.add.reduceat(column, ends[:-1]) / np.diff(ends)
-    return context.plain(bias, values, positions.labels[ends[:-1]], _central(supports, ends) if context.own else None)
+    return values
 
 
 def _central(positions: Supports, ends: Ints) -> Supports:

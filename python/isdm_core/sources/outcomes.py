@@ -2,19 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from ..arrays import Floats, Ints, offsets, sum_by
 from ..errors import InputError
-from ..model.terms import Block
 from ..space.supports import Supports
-
-if TYPE_CHECKING:
-    from ..model.simulation import Draw
+from .draw import Draw
+from .terms import Block
 
 
 @dataclass(frozen=True)
@@ -23,13 +21,13 @@ class Forecast:
 
     expected: Floats
     absent: Floats
-    """P(Y = 0)."""
+    """This is P(Y = 0)."""
     limits: Callable[[], tuple[Floats, Floats]]
-    """P(Y < y) and P(Y ≤ y), for the y that was observed."""
+    """This returns P(Y < y) and P(Y ≤ y), for the y that was observed."""
 
     @classmethod
     def of_counts(cls, count: Floats, log_mean: Floats | float, dispersion: float = np.inf) -> "Forecast":
-        """Poisson, or negative binomial."""
+        """Forecast Poisson counts, or with a finite dispersion negative binomial ones."""
         mean = np.exp(np.broadcast_to(log_mean, len(count)).clip(max=300))
 
         def up_to(k: Floats) -> Floats:
@@ -47,7 +45,7 @@ class Forecast:
 
     @classmethod
     def of_detections(cls, row: Ints, found: Floats, trials: Floats, chance: Floats) -> "Forecast":
-        """The sum of each row's binomial groups, which are in the order of their rows."""
+        """Forecast the sum of each row's binomial groups, which are in the order of their rows."""
         rows = int(row[-1]) + 1
         total, rank = sum_by(row, found, rows).astype(int), np.arange(len(row)) - offsets(np.bincount(row))[row]
 
@@ -70,9 +68,9 @@ class Forecast:
         )
 
     def mixed(self, chance: Floats, otherwise: "Forecast") -> "Forecast":
-        """This with probability `chance`, as at a site that may be empty."""
+        """Return the mixture that is this forecast with probability `chance`, as at a site that may be empty."""
 
-        def mean(ours: Any, theirs: Any) -> Any:
+        def mean(ours: ArrayLike, theirs: ArrayLike) -> Floats:
             return chance * np.asarray(ours) + (1 - chance) * np.asarray(theirs)
 
         return Forecast(
@@ -90,14 +88,14 @@ class Outcomes:
     supports: Supports
     observed: Floats
     noun: str
-    """What `observed` is, as in "Sightings on the transect"."""
-    forecast: Callable[["Draw"], Forecast]
-    recorded: tuple[Any, ...]
-    """All else that the likelihood is a density of. Likelihoods can be compared only where this is the same."""
+    """These words say what `observed` is, as in "Sightings on the transect"."""
+    forecast: Callable[[Draw], Forecast]
+    recorded: tuple[object, ...]
+    """The likelihood is a density of these things too. Likelihoods can be compared only where they are the same."""
     rows: Mapping[Block, Ints] = field(default_factory=dict)
-    """Each term's row, for any block that does not have one term for each."""
+    """This gives each term's row, for any block that does not have one term for each row."""
     alone: Block | None = None
-    """For a source that shares its terms with others: a term for each of its own rows."""
+    """A source that shares its terms with others has here a term for each of its own rows."""
 
     def rows_of(self, block: Block) -> Ints:
         return self.rows[block] if block in self.rows else np.arange(len(block))

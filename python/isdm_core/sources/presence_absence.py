@@ -5,15 +5,15 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from ..arrays import Bools, Floats
-from ..errors import InputError, counted
+from ..arrays import Floats
+from ..errors import counted
 from ..io.tables import TableLike
-from ..model.simulation import Draw
-from ..model.terms import Block, Scale
-from .base import Column, Observations, Sites, Source, Survey, Tally, chance_of_presence, log_rate_of_presence
+from .base import Column, Sites, Source, Survey, Tally, log_rate_of_presence
 from .context import Context
 from .coverage import Coverage
+from .draw import Draw
 from .outcomes import Forecast, Outcomes
+from .terms import Block, Scale
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +27,8 @@ class PresenceAbsence(Source):
         radius, area: The support around each point or line.
     """
 
+    can_share_states = True
+
     data: TableLike
     present: str = "present"
     _: KW_ONLY
@@ -37,16 +39,16 @@ class PresenceAbsence(Source):
     def survey(self, context: Context) -> Survey:
         rows = context.rows()
         present, supports = rows.flags(self.present), context.supports(rows, self.radius, self.area)
-        total, bias = context.integral(rows, supports, spatial=True), context.effects("bias", self.bias)
+        total, bias = context.integral(rows, supports, spatial=True), context.submodel("bias", self.bias)
         context.require_habitat(rows, total.weights(), present)
         block = Block("presence", [total, context.predictor(bias, rows, supports)], {"present": present})
 
         def simulate(draw: Draw) -> Source:
-            found = np.log(draw.rng.exponential(size=len(rows))) < draw.columns(block).sum(axis=0)
+            found = draw.presence(draw.columns(block).sum(axis=0))
             return replace(self, data=rows.written(self.table, {self.present: found}))
 
         def forecast(draw: Draw) -> Forecast:
-            return Forecast.of_presence(present, chance_of_presence(draw.columns(block).sum(axis=0)))
+            return Forecast.of_presence(present, draw.chance_of_presence(draw.columns(block).sum(axis=0)))
 
         # Occupancy is of Λ alone, without the source's own field.
         number = Block.poisson([context.integral(rows, supports) if self.spatial else total], 0, 1)
@@ -61,46 +63,12 @@ class PresenceAbsence(Source):
             context,
             [block],
             scale=Scale("absolute" if has_area else "nominal", start, bias),
-            description=_described(present),
+            description=f"{counted(len(present), 'site')}, present at {present.sum():,.0f}",
             observed=present.sum(),
             simulate=simulate,
             outcomes=Outcomes(rows.table.index, supports, present, "Present", forecast, ("presence", rows.geometry)),
             coverage=Coverage(len(rows), supports, has_area=self.area is not None),
             probes=[number],
-            sites=Sites(rows, supports, rows.table.index, given_data),
+            sites=Sites(rows, supports, rows.table.index, given_data=given_data),
             tally=Tally(rows.labels, supports, present, np.ones(len(rows))),
         )
-
-    def observe(self, context: Context) -> Observations:
-        if self.bias.replace(" ", "") not in ("~0", "0") or self.spatial:
-            raise InputError(
-                "in an occupancy model PresenceAbsence sees the state itself, so it has no bias or field. "
-                "If it can miss the species, give it as RepeatVisits with visits=1."
-            )
-        rows = context.rows()
-        present, supports = rows.flags(self.present), context.supports(rows, self.radius, self.area)
-
-        def simulate(draw: Draw, occupied: Bools, predictor: Floats) -> Source:
-            return replace(self, data=rows.written(self.table, {self.present: occupied}))
-
-        def forecast(draw: Draw, chance: Floats, predictor: Floats) -> Forecast:
-            return Forecast.of_presence(present, chance)
-
-        return Observations(
-            rows=rows,
-            supports=supports,
-            labels=rows.table.index,
-            proves=present > 0,
-            description=_described(present),
-            observed=present.sum(),
-            coverage=Coverage(len(rows), supports, has_area=self.area is not None),
-            simulate=simulate,
-            forecast=forecast,
-            outcome=present,
-            noun="Present",
-            recorded=("presence",),
-        )
-
-
-def _described(present: Floats) -> str:
-    return f"{counted(len(present), 'site')}, present at {present.sum():,.0f}"

@@ -13,18 +13,18 @@ from ..arrays import Array, Floats, Ints, sum_by
 from ..errors import InputError, about, counted, require_choice, suggestion
 from ..io.conventions import column_called
 from ..io.tables import PLACE_REMEDY, TableLike
-from ..model.simulation import Draw
-from ..model.terms import Block, Scale
 from ..space.polygon_tables import loaded, project_polygons, read_polygons
 from ..space.polygons import common_part, polygons_only, tiles
 from ..space.quadrature import MOST_NODES, require_few_cells
-from ..space.region import Region
+from ..space.region import StudyRegion
 from ..space.supports import Shape, Supports
 from .base import Column, Source, Survey, Tally, log_rate
 from .context import Context
 from .coverage import Coverage
+from .draw import Draw
 from .outcomes import Forecast, Outcomes
 from .rows import Rows
+from .terms import Block, Scale
 
 _CELLS_IN_A_TILE = 10_000
 _PLOTS = 200
@@ -64,20 +64,21 @@ class PresenceOnly(Source):
         return loaded(self.within)
 
     @property
-    def _tables(self) -> dict[str, Any]:
+    def tables(self) -> dict[str, Any]:
         return {"data": self.table, "within": self._within}
 
-    def _surveyed_places(self, region: Region) -> pd.DataFrame:
+    def surveyed_places(self, region: StudyRegion) -> pd.DataFrame:
         """The searched area, where it may reach beyond the region. No record that is used lies elsewhere."""
-        if self.within is None or region._drawn is not None:
-            return self.table[:0] if region._has_extent else self.table
+        if self.within is None or region.drawn is not None:
+            return self.table[:0] if region.has_extent else self.table
         with about("within"):
             polygons, crs, _ = read_polygons(self._within)
         return gpd.GeoDataFrame(geometry=polygons, crs=crs)
 
     def survey(self, context: Context) -> Survey:
-        region, bias = context.region, context.effects("bias", self.bias)
-        names = {*context.intensity.syntax.variables, *bias.syntax.variables}
+        region, bias = context.region, context.submodel("bias", self.bias)
+        reported = context.surface(bias, spatial=True)
+        names = set(reported.variables)
         for name in names - set(region.covariates):
             raise InputError(
                 f"'{name}' is not a covariate of the region. Presence-only records need each covariate over the whole "
@@ -87,33 +88,31 @@ class PresenceOnly(Source):
         rows, radius, records = self._records(context, searched)
 
         # The integral is linear, so it can be split into tiles for threads to share.
-        divisions = [region._layers[name].division for name in names] + context.divisions
+        divisions = [region.layers[name].division for name in names] + reported.divisions
         cell_area = min([each.cell_area for each in divisions], default=np.inf)
         require_few_cells("the searched area covers", searched.area / cell_area, MOST_NODES)
         plots, _ = tiles(np.array([searched]), searched.area / _PLOTS)
         parts, plot_of_part = tiles(plots, _CELLS_IN_A_TILE * cell_area)
-        area = context.integral_over_area(parts, bias, in_region=self.within is None)
+        area = context.integral_over_area(parts, reported, in_region=self.within is None)
         seen = context.integral(rows, records, bias=bias, surveyed=False, spatial=True)
         context.require_habitat(rows, seen.weights(), np.ones(len(rows)))
         blocks = [Block.poisson([area], 0, 1), Block.poisson([seen], 1, 0)]
 
         def simulate(draw: Draw) -> Source:
-            boxes, peaks, found = shapely.bounds(parts), draw.peaks(blocks[0]) + np.log(region._greatest_share), []
+            boxes, peaks, found = shapely.bounds(parts), draw.peaks(blocks[0]) + np.log(region.greatest_share), []
             for tile in draw.candidates(peaks + np.log((boxes[:, 2:] - boxes[:, :2]).prod(axis=1))):
                 xy = draw.rng.uniform(boxes[tile, :2], boxes[tile, 2:])
                 inside = shapely.contains_xy(parts[tile], *xy.T)
                 xy, tile = xy[inside], tile[inside]
-                values, habitat = context.at_points([context.intensity, bias], None, xy)
-                level = sum(draw.predictor(effects, values, len(xy)) for effects in (context.intensity, bias))
-                level += draw.field_at(xy, context.shared + context.own)
-                level += np.log(region._shares_at(xy).clip(1e-300))
-                found.append(xy[habitat & (draw.rng.exponential(size=len(xy)) > peaks[tile] - level)])
+                level = draw.at_points(reported, context.at_points(reported, None, xy))
+                level += np.log(region.shares_at(xy).clip(1e-300))
+                found.append(xy[draw.rng.exponential(size=len(xy)) > peaks[tile] - level])
             xy = np.concatenate(found)
             one_radius = 0.0 if isinstance(self.radius, str | None) else float(self.radius)
             blur = draw.rng.choice(radius, len(xy)) if len(radius) else np.full(len(xy), one_radius)
             offset = blur * np.sqrt(draw.rng.random(len(xy))) * np.exp(2j * np.pi * draw.rng.random(len(xy)))
             moved = xy + records.steps_in_plane(xy, np.column_stack([offset.real, offset.imag]))
-            points = shapely.points(moved / region._frame.scale)
+            points = shapely.points(moved / region.frame.scale)
             columns = {self.radius: blur / context.unit(self.radius)} if isinstance(self.radius, str) else {}
             units = {name: unit for name, unit in (self.units or {}).items() if name in columns}
             return replace(
@@ -137,21 +136,21 @@ class PresenceOnly(Source):
             observed=len(rows),
             simulate=simulate,
             outcomes=outcomes,
-            coverage=Coverage(len(rows), records, searched=float(region._areas_of(np.array([searched]))[0])),
+            coverage=Coverage(len(rows), records, searched=float(region.areas_of(np.array([searched]))[0])),
             counts="records",
             tally=Tally(rows.labels, records, np.ones(len(rows)), None),
         )
 
     def _searched(self, context: Context) -> shapely.Geometry:
         if self.within is None:
-            return context.region._outline
+            return context.region.outline
         with about("within"):
             polygons, crs, _ = read_polygons(self._within)
             searched = shapely.union_all(
-                project_polygons(polygons, crs, context.region._frame, context.region._drawn is not None)
+                project_polygons(polygons, crs, context.region.frame, context.region.drawn is not None)
             )
-        if context.region._drawn is not None:
-            searched = common_part(searched, context.region._drawn)
+        if context.region.drawn is not None:
+            searched = common_part(searched, context.region.drawn)
         if searched.is_empty:
             raise InputError("within has no area inside the region's boundary. Check its coordinates and CRS.")
         shapely.prepare(searched)
@@ -159,14 +158,14 @@ class PresenceOnly(Source):
 
     def _records(self, context: Context, searched: shapely.Geometry) -> tuple[Rows, Floats, Supports]:
         """The records within the searched area, their radii, and supports that give the mean over each."""
-        rows, unprojected = _presences(context), 0
+        rows, unprojected, projected = _presences(context), 0, None
         if self.outside == "drop" and rows.geometry is not None:
-            bounds = shapely.bounds(context.region._frame.project(rows.geometry, rows.crs))
-            is_far = np.isinf(bounds).any(axis=1)
+            projected = context.region.frame.project(rows.geometry, rows.crs)
+            is_far = np.isinf(shapely.bounds(projected)).any(axis=1)
             is_far[is_far] = context.are_places(rows[is_far])
             if not is_far.all():
-                rows, unprojected = rows[~is_far], int(is_far.sum())
-        points = context.geometry(rows, may_stray=True)
+                rows, unprojected, projected = rows[~is_far], int(is_far.sum()), projected[~is_far]
+        points = context.geometry(rows, may_stray=True, projected=projected)
         if points is None:
             raise InputError(f"the table has no coordinates. {PLACE_REMEDY}")
         if (bad := shapely.get_type_id(points) != 0).any():
@@ -179,7 +178,7 @@ class PresenceOnly(Source):
         radius[unknown := np.isnan(radius)] = 0
 
         supports = Supports.of(points.copy(), np.where(radius > 0, Shape.DISCS, Shape.POINTS), radius)
-        supports = supports.on_ground(context.region._frame)
+        supports = supports.on_ground(context.region.frame)
         edge = searched.boundary
         shapely.prepare(edge)
         clipped = np.flatnonzero(radius > 0)

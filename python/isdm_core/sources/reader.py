@@ -9,16 +9,16 @@ import pandas as pd
 import shapely
 
 from ..arrays import Array, Bools, Floats, Ints
+from ..design.syntax import Syntax
 from ..errors import Cells, InputError, counted, suggestion
 from ..io.columns import dates_in, holds_durations
 from ..io.conventions import doubts_about, unused_column
 from ..io.names import folded, match
-from ..model.syntax import Syntax
 from ..space.covariates import is_numeric
 from ..space.earth import is_on_earth
 from ..space.frame import FARTHEST, NO_CAUSE, likely_cause
 from ..space.polygons import repaired
-from ..space.region import Region
+from ..space.region import StudyRegion
 from ..space.supports import Shape, Supports
 from .base import Column, Source
 from .rows import Rows
@@ -35,17 +35,19 @@ class Note:
 
 
 class Reader:
-    def __init__(self, name: str, source: Source, region: Region, formulas: Sequence[Syntax], is_legacy: bool) -> None:
+    def __init__(
+        self, name: str, source: Source, region: StudyRegion, formulas: Sequence[Syntax], is_legacy: bool
+    ) -> None:
         """`formulas` are all those that are evaluated on the source's rows."""
         self.name, self.source, self.region = name, source, region
         self.is_legacy = is_legacy
-        """Whether the model was saved in format 1 or 2, and so must read its tables as it did when it was fitted."""
+        """A model that was saved in format 1 or 2 is legacy, and must read its tables as it did when it was fitted."""
         self.converted: dict[str, float] = {}
         """The covariates whose declared unit was changed, and the factors that did so."""
         lists = getattr(source, "visit_covariates", None) or {}
         self._covariates = [own for each in formulas for name in each.variables for own in lists.get(name, [name])]
         self._quantities = {own for each in formulas for name in each.quantities for own in lists.get(name, [name])}
-        self.used = {*source._named(), *self._covariates}
+        self.used = {*source.columns_named(), *self._covariates}
         """The columns that the model names."""
         self.notes: list[Note] = []
         self.needs_place = True
@@ -83,9 +85,9 @@ class Reader:
             elif name in self._quantities and not is_numeric(table[name]) and dates_in(table[name]) is not None:
                 self.note(f"the dates in '{name}' are taken as days since 1970.", warns=False)
             elif name in (self.source.units or ()):
-                if name in self.source._recorded_columns:
+                if name in self.source.recorded_columns:
                     raise InputError(f"units names '{name}', which holds counts or detections. Leave it out.")
-                factors[name], unit = conversion(self.declared(name), self.region._frame)
+                factors[name], unit = conversion(self.declared(name), self.region.frame)
                 if name == getattr(self.source, "catch", None) and unit != "kg":
                     raise InputError(f"'{self.declared(name)}' is not a unit of weight, as that of '{name}' must be.")
                 if name in self.source.measured and name in self.region.covariates:
@@ -112,7 +114,7 @@ class Reader:
         unit = self.declared(effort)
         if unit is None or holds_durations(rows.table[effort]) or (self.is_legacy and not was_converted):
             return amount
-        return amount * conversion(unit, self.region._frame)[0]
+        return amount * conversion(unit, self.region.frame)[0]
 
     def unit_of_effort(self, rows: Rows, effort: Column) -> str:
         """In words, for the summary."""
@@ -121,7 +123,7 @@ class Reader:
         ):
             return "h"
         if (unit := self.declared(effort)) is not None and not self.is_legacy:
-            return conversion(unit, self.region._frame)[1]
+            return conversion(unit, self.region.frame)[1]
         return (
             f"in the unit of '{effort}'" if isinstance(effort, str) else f"({1 if effort is None else effort:g} a row)"
         )
@@ -150,23 +152,23 @@ class Reader:
 
     def unit(self, column: Column, power: int = 1) -> float:
         """What turns a column of lengths, or of areas, into the region's unit."""
-        return 1.0 if (unit := self.declared(column)) is None else self.region._frame.factor(unit, power)
+        return 1.0 if (unit := self.declared(column)) is None else self.region.frame.factor(unit, power)
 
-    def geometry(self, rows: Rows, may_stray: bool = False) -> Array | None:
-        """The rows' geometry in working coordinates, or `None` if the table has none."""
+    def geometry(self, rows: Rows, may_stray: bool = False, projected: Array | None = None) -> Array | None:
+        """Return the rows' geometry in working coordinates, if they have any. `projected` is that, if it is known."""
         if (given := rows.geometry) is None:
             return None
         if (bad := shapely.is_missing(given) | shapely.is_empty(given)).any():
             raise InputError(
                 f"there are no coordinates in {rows.named(bad)}. Fill them in or remove the rows.", rows.cells(bad)
             )
-        geometry = self.region._frame.project(given, rows.crs)
+        geometry = self.region.frame.project(given, rows.crs) if projected is None else projected
         xy, owner = shapely.get_coordinates(geometry, return_index=True)
         if not (is_place := np.abs(xy) < FARTHEST).all():
             which = np.unique(owner[~is_place.all(axis=1)])
             fault = "are not valid in their CRS"
             if self.are_places(rows[which]).all():
-                fault = f"lie so far from the region that {self.region._frame.description} cannot hold them"
+                fault = f"lie so far from the region that {self.region.frame.description} cannot hold them"
             raise InputError(
                 f"the coordinates in {rows.named(which)} {fault}. {self.cause(rows[which])}", rows.cells(which)
             )
@@ -184,14 +186,14 @@ class Reader:
     def are_places(self, rows: Rows) -> Bools:
         """Whether each row's coordinates are somewhere on the earth, however far away."""
         xy, owner = shapely.get_coordinates(rows.geometry, return_index=True)
-        crs = rows.crs or self.region._frame.given
+        crs = rows.crs or self.region.frame.given
         is_wrong = np.ones(len(xy), dtype=bool) if crs is None else ~is_on_earth(xy, crs)
         return np.bincount(owner[is_wrong], minlength=len(rows)) == 0
 
     def _require_near(self, rows: Rows, xy: Floats, owner: Ints, may_stray: bool) -> None:
         """Rows far from the region, or with no region far from the other rows, have most likely been mistyped."""
-        has_extent = self.region._has_extent
-        low, high = np.reshape(self.region._reach, (2, 2)) if has_extent else np.quantile(xy, [0.1, 0.9], axis=0)
+        has_extent = self.region.has_extent
+        low, high = np.reshape(self.region.reach, (2, 2)) if has_extent else np.quantile(xy, [0.1, 0.9], axis=0)
         if all(low[k] <= xy[:, k].min() and xy[:, k].max() <= high[k] for k in (0, 1)):
             return
         apart, width = np.hypot(*np.maximum(low - xy, xy - high).clip(0).T), float(np.hypot(*(high - low)))
@@ -212,18 +214,18 @@ class Reader:
 
     def cause(self, rows: Rows) -> str:
         """Why rows might miss the region."""
-        if not self.region._has_extent or rows.geometry is None:
+        if not self.region.has_extent or rows.geometry is None:
             return NO_CAUSE
-        return likely_cause(shapely.get_coordinates(rows.geometry), rows.crs, self.region._frame, self.region._reach)
+        return likely_cause(shapely.get_coordinates(rows.geometry), rows.crs, self.region.frame, self.region.reach)
 
     def doubt_size(self, what: str, area: float) -> None:
         """One row that is larger than the region shows a length, or the coordinates, to be in another unit."""
-        if not self.region._has_extent:
+        if not self.region.has_extent:
             return
-        if self.region._drawn is not None:
+        if self.region.drawn is not None:
             most = self.region.area
         else:  # The layers' boxes serve, since tracing their outline would read them whole.
-            most = min(shapely.box(*layer.bounds).area for layer in self.region._layers.values())
+            most = min(shapely.box(*layer.bounds).area for layer in self.region.layers.values())
         if area > most * (1 + 1e-6):
             self.note(
                 f"{what} is larger than the region ({most:.4g} {self.region.units}2). Check its unit, and that of the "
@@ -236,7 +238,7 @@ class Reader:
             raise InputError("give radius or area, not both.")
         geometry = self.geometry(rows)
         supports = Supports.of(geometry if geometry is not None else np.full(len(rows), shapely.Point(0, 0)))
-        supports = replace(supports, drawn=geometry is None).on_ground(self.region._frame)
+        supports = replace(supports, drawn=geometry is None).on_ground(self.region.frame)
         if radius is not None:
             if (bad := supports.shape == Shape.POLYGON).any():
                 raise InputError(f"radius is given, but {rows.named(bad)} already has a polygon. Leave radius out.")

@@ -16,7 +16,7 @@ from ..io.tables import has_geometry
 from ..space.cover import sample
 from ..space.frame import FARTHEST, METRES, SQUARE_METRES, Frame
 from ..space.layers import values_at
-from ..space.region import Region
+from ..space.region import StudyRegion
 from .rows import Rows
 
 _HOURS = {"s": 1 / 3600, "min": 1 / 60, "h": 1.0, "d": 24.0}
@@ -40,7 +40,7 @@ def conversion(unit: object, frame: Frame) -> tuple[float, str]:
     raise InputError(f"'{unit}' is not a unit of area, length, time or weight. {suggestion(unit, known)}")
 
 
-def unit_of_layer(region: Region, name: str, rows: Rows, declared: str) -> tuple[float, str]:
+def unit_of_layer(region: StudyRegion, name: str, rows: Rows, declared: str) -> tuple[float, str]:
     """The factor that takes a measured covariate to its layer's unit, and the words for that unit.
 
     A layer does not state one. It is taken to be the declared unit, unless another of its kind makes the table's
@@ -49,9 +49,9 @@ def unit_of_layer(region: Region, name: str, rows: Rows, declared: str) -> tuple
     sizes = next(sizes for sizes in (METRES, SQUARE_METRES, _HOURS, _KILOGRAMS) if declared in sizes)
     ours, theirs = numbers_in(rows.table, name), np.full(len(rows), np.nan)
     if (geometry := rows.geometry) is not None:
-        places = region._frame.project(shapely.point_on_surface(geometry), rows.crs)
+        places = region.frame.project(shapely.point_on_surface(geometry), rows.crs)
         is_placed = (np.abs(shapely.bounds(places)) < FARTHEST).all(axis=1)
-        theirs[is_placed] = values_at(region._layers[name], places[is_placed])
+        theirs[is_placed] = values_at(region.layers[name], places[is_placed])
     if (known := np.isfinite(ours + theirs) & (ours != 0) & (theirs != 0)).any():
         ratio = np.median(np.abs(theirs[known] / ours[known]))
     else:  # The survey lies off the layer, whose typical value must serve.
@@ -96,3 +96,12 @@ def with_coordinates_converted(
     )
     moved = gpd.array.from_shapely(shapely.transform(points, lambda xy: xy * factors), table.crs)
     return table.assign(**{table.active_geometry_name: moved})
+
+
+def durations_as_ticks(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with each duration as a count of its ticks, such as nanoseconds, as formats 1 and 2 took it."""
+    durations = [name for name, column in table.items() if column.dtype.kind == "m"]
+    if durations:
+        table = table.copy()
+        table[durations] = table[durations].apply(pd.to_numeric)
+    return table

@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Bools, Floats, Ints, Values, offsets, sum_by
+from ..arrays import Floats, Ints, Values, offsets, sum_by
+from ..design.groups import Submodel
+from ..design.links import INVERSE_LINKS
 from ..errors import InputError, counted, require_choice
 from ..io.tables import TableLike
-from ..model.simulation import Draw
-from ..model.terms import INVERSE_LINKS, Block, Effects, Scale
-from ..space.region import Region
-from .base import Column, Observations, Sites, Source, Survey, Tally, chance_of_presence, log_rate_of_presence
+from ..space.region import StudyRegion
+from .base import Column, Sites, Source, Survey, Tally, log_rate_of_presence
 from .context import Context
 from .coverage import Coverage
-from .outcomes import Forecast
+from .draw import Draw
+from .outcomes import Forecast, Outcomes
 from .rows import Rows
+from .terms import Block, Scale
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,16 @@ class _Visits:
     detections: Floats
     trials: Floats
     values: Values
-    """The detection covariates that vary within a site."""
+    """These are the detection covariates that vary within a site."""
     position: Ints
     column: Ints
-    """Each group's cell: its row of the table, and which of the detected columns."""
+    """Each group's cell is in this row of the table, and in this one of the detected columns."""
+
+    @property
+    def log_binomial_coefficients(self) -> Floats:
+        """Give each site's part of the log-likelihood that no parameter touches."""
+        ways = special.gammaln([self.trials + 1, self.detections + 1, self.trials - self.detections + 1])
+        return sum_by(self.site, ways[0] - ways[1] - ways[2], len(self.sites))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +58,8 @@ class RepeatVisits(Source):
         link: `"logit"` or `"probit"`.
         radius, area: The support around each point or line.
     """
+
+    can_share_states = True
 
     data: TableLike
     detected: str | Sequence[str] = "detected"
@@ -92,45 +102,76 @@ class RepeatVisits(Source):
     def _columns(self) -> list[str]:
         return [self.detected] if isinstance(self.detected, str) else list(self.detected)
 
-    def _surveyed_places(self, region: Region) -> pd.DataFrame:
-        table = super()._surveyed_places(region)
+    def surveyed_places(self, region: StudyRegion) -> pd.DataFrame:
+        table = super().surveyed_places(region)
         return table.dropna(how="all", subset=self._columns) if set(self._columns) <= set(table) else table
 
-    def observe(self, context: Context) -> Observations:
-        rows, detection = context.rows(), context.effects("detection", self.detection, bounded=True)
+    def survey(self, context: Context) -> Survey:
+        rows, detection = context.rows(), context.submodel("detection", self.detection, is_probability=True)
         visits = self._read(context, rows, detection)
         sites, supports = visits.sites, context.supports(visits.sites, self.radius, self.area)
         found, trials = (sum_by(visits.site, each, len(sites)) for each in (visits.detections, visits.trials))
         rate = np.clip(found.sum() / max(1, trials[found > 0].sum()), 0.1, 0.8)
         detection = replace(detection, start=float((special.logit if self.link == "logit" else special.ndtri)(rate)))
-        site_names = [name for name in detection.syntax.variables if name not in visits.values]
+        site_names = [name for name in detection.variables if name not in visits.values]
         values = context.row_values(site_names, detection, sites, supports)
         # With nothing to tell a site's visits apart, they are one group.
         group = np.arange(len(visits.site)) if visits.values else visits.site
-        group_site = visits.site if visits.values else np.arange(len(sites))
-        ways = special.gammaln([visits.trials + 1, visits.detections + 1, visits.trials - visits.detections + 1])
-        detections, tries = (sum_by(group, each, len(group_site)) for each in (visits.detections, visits.trials))
+        site = visits.site if visits.values else np.arange(len(sites))
+        detections, tries = (sum_by(group, each, len(site)) for each in (visits.detections, visits.trials))
 
-        def forecast(draw: Draw, occupied: Floats, predictor: Floats) -> Forecast:
-            if_occupied = Forecast.of_detections(group_site, detections, tries, INVERSE_LINKS[self.link](predictor))
-            return if_occupied.mixed(occupied, Forecast.of_counts(found, -np.inf))
+        total, ends = context.integral(sites, supports), offsets(np.bincount(site))
+        context.require_habitat(sites, total.weights(), found)
+        values = {name: column[site] for name, column in values.items()} | visits.values
+        predictor = context.plain(detection, values, sites.labels[site], supports[site], spatial=True)
+        data = {"groups": np.diff(ends).astype(float), "detections": detections, "misses": tries - detections}
+        block = Block("visits", [total, predictor.grouped(ends)], data, [self.link], visits.log_binomial_coefficients)
+        labels = sites.keys(self.site) if self.site else sites.table.index
 
-        def simulate(draw: Draw, occupied: Bools, predictor: Floats) -> Source:
-            chance = INVERSE_LINKS[self.link](predictor)[group] * occupied[visits.site]
-            drawn = draw.rng.binomial(visits.trials.astype(np.int64), chance)
-            table = self.table
+        def inputs(draw: Draw) -> tuple[Floats, Floats]:
+            """Return each site's log Λ, and each group's predictor of detection."""
+            flat, firsts = draw.inputs(block), ends[:-1] + np.arange(len(sites))
+            return flat[firsts], np.delete(flat, firsts)
+
+        def given_data(draw: Draw) -> Callable[[Floats], Floats]:
+            log_miss = (special.log_expit if self.link == "logit" else special.log_ndtr)(-inputs(draw)[1])
+            log_missed = sum_by(site, data["misses"] * log_miss, len(sites))
+
+            def occupied(number: Floats) -> Floats:
+                with np.errstate(divide="ignore"):
+                    return np.where(found > 0, 1.0, special.expit(number + np.log(-np.expm1(-number)) + log_missed))
+
+            return occupied
+
+        def simulate(draw: Draw) -> Source:
+            log_number, linear = inputs(draw)
+            occupied = draw.presence(log_number)
+            draw.drawn_states = pd.Series(occupied, labels, name="occupied")
+            chance = INVERSE_LINKS[self.link](linear)[group] * occupied[visits.site]
+            drawn, table = draw.rng.binomial(visits.trials.astype(np.int64), chance), self.table
             for k, name in enumerate(self._columns):
                 table = rows[visits.position[visits.column == k]].written(table, {name: drawn[visits.column == k]})
             return replace(self, data=table)
 
-        description = f"{counted(len(sites), 'site')}, {counted(trials.sum(), 'visit')}, found at {(found > 0).sum():,}"
-        return Observations(
-            rows=sites,
-            supports=supports,
-            labels=sites.keys(self.site) if self.site else sites.table.index,
-            proves=found > 0,
-            description=description,
+        def forecast(draw: Draw) -> Forecast:
+            log_number, linear = inputs(draw)
+            if_occupied = Forecast.of_detections(site, detections, tries, INVERSE_LINKS[self.link](linear))
+            return if_occupied.mixed(draw.chance_of_presence(log_number), Forecast.of_counts(found, -np.inf))
+
+        share = float(np.mean(found > 0) / np.mean(1 - (1 - rate) ** trials))
+        has_area = self.area is not None or supports.is_areal.all()
+        recorded = ("visits", visits.detections, visits.trials, sites.geometry)
+        keys = [self.site] if isinstance(self.site, str) else self.site or ()
+        return Survey(
+            context,
+            [block],
+            scale=Scale("absolute" if has_area else "nominal", log_rate_of_presence(share, total.weights().mean())),
+            description=(
+                f"{counted(len(sites), 'site')}, {counted(trials.sum(), 'visit')}, found at {(found > 0).sum():,}"
+            ),
             observed=found.sum(),
+            simulate=simulate,
+            outcomes=Outcomes(labels, supports, found, "Visits that found the species", forecast, recorded),
             coverage=Coverage(
                 len(np.unique(visits.position)),
                 supports,
@@ -139,72 +180,11 @@ class RepeatVisits(Source):
                 self.area is not None,
                 len(sites) if self.site else None,
             ),
-            simulate=simulate,
-            forecast=forecast,
-            outcome=found,
-            noun="Visits that found the species",
-            recorded=("visits", visits.detections, visits.trials),
-            effects=detection,
-            row=group_site,
-            values={name: column[group_site] for name, column in values.items()} | visits.values,
-            words=f"visits {self.link}",
-            data=[detections, tries - detections],
-            constant=sum_by(visits.site, ways[0] - ways[1] - ways[2], len(sites)),
-            keys=[self.site] if isinstance(self.site, str) else self.site or (),
-        )
-
-    def survey(self, context: Context) -> Survey:
-        seen = self.observe(context)
-        assert seen.effects is not None
-        sites, supports, (detections, misses) = seen.rows, seen.supports, seen.data
-        total, ends = context.integral(sites, supports), offsets(np.bincount(seen.row))
-        context.require_habitat(sites, total.weights(), seen.proves)
-        predictor = context.plain(seen.effects, seen.values, sites.labels[seen.row], supports[seen.row])
-        data = {"groups": np.diff(ends).astype(float), "detections": detections, "misses": misses}
-        block = Block("visits", [total, predictor.grouped(ends)], data, [self.link], seen.constant)
-        # A site's inputs are its log Λ, which stands at `firsts`, and then each group's predictor.
-        firsts = ends[:-1] + np.arange(len(sites))
-
-        def given_data(at: Draw) -> Callable[[Floats], Floats]:
-            miss = (special.log_expit if self.link == "logit" else special.log_ndtr)(
-                -np.delete(at.inputs(block), firsts)
-            )
-            log_missed = sum_by(seen.row, misses * miss, len(sites))
-
-            def occupied(number: Floats) -> Floats:
-                with np.errstate(divide="ignore"):
-                    return np.where(seen.proves, 1.0, special.expit(number + np.log(-np.expm1(-number)) + log_missed))
-
-            return occupied
-
-        def simulate(draw: Draw) -> Source:
-            inputs = draw.inputs(block)
-            occupied = np.log(draw.rng.exponential(size=len(sites))) < inputs[firsts]
-            draw.occupancy = pd.Series(occupied, seen.labels, name="occupied")
-            return seen.simulate(draw, occupied, np.delete(inputs, firsts))
-
-        def forecast(draw: Draw) -> Forecast:
-            inputs = draw.inputs(block)
-            return seen.forecast(draw, chance_of_presence(inputs[firsts]), np.delete(inputs, firsts))
-
-        found, trials = (sum_by(seen.row, each, len(sites)) for each in (detections, detections + misses))
-        rate = INVERSE_LINKS[self.link](seen.effects.start)
-        share = float(np.mean(seen.proves) / np.mean(1 - (1 - rate) ** trials))
-        has_area = self.area is not None or supports.is_areal.all()
-        return Survey(
-            context,
-            [block],
-            scale=Scale("absolute" if has_area else "nominal", log_rate_of_presence(share, total.weights().mean())),
-            description=seen.description,
-            observed=seen.observed,
-            simulate=simulate,
-            outcomes=seen.outcomes(forecast),
-            coverage=seen.coverage,
-            sites=Sites(sites, supports, seen.labels, given_data),
+            sites=Sites(sites, supports, labels, given_data=given_data, keys=keys),
             tally=Tally(sites.labels, supports, found, trials),
         )
 
-    def _read(self, context: Context, rows: Rows, detection: Effects) -> _Visits:
+    def _read(self, context: Context, rows: Rows, detection: Submodel) -> _Visits:
         if self.visits is None:
             detections = np.column_stack([rows.flags(name, empty=True) for name in self._columns])
             trials = np.ones_like(detections)
@@ -225,15 +205,15 @@ class RepeatVisits(Source):
             used, site = np.unique(position, return_inverse=True)
             sites, unvisited = rows[used], len(rows) - len(used)
         else:
-            own = [name for name in context.intensity.syntax.variables if context.is_in_table(name)]
-            sites, site = rows[position].groups(self.site, [self.radius, self.area, *own], "site")
+            in_table = [name for name in context.intensity.variables if context.is_in_table(name)]
+            sites, site = rows[position].groups(self.site, [self.radius, self.area, *in_table], "site")
             unvisited = rows.keys(self.site).nunique() - len(sites)
             order = np.argsort(site, kind="stable")
             position, column, site = position[order], column[order], site[order]
-            for name in filter(context.is_in_table, detection.syntax.variables):
+            for name in filter(context.is_in_table, detection.variables):
                 values[name] = rows[position].covariate(name, context.is_class(name, detection))
         for name, columns in (self.visit_covariates or {}).items():
-            if name in detection.syntax.variables:
+            if name in detection.variables:
                 is_class, by_site = context.is_class(name, detection), np.argsort(np.argsort(column, kind="stable"))
                 parts = [rows[position[column == k]].covariate(each, is_class) for k, each in enumerate(columns)]
                 values[name] = np.concatenate([part for part in parts if len(part)])[by_site]

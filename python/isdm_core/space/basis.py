@@ -6,13 +6,14 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from .. import _native
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Floats, Ints
 from ..errors import InputError
 from .divisions import Division
 from .quadrature import Cut
 
 MOST_VERTICES = 5_000_000
+ROUNDING_GAP = 1e-6
+"""A node that lies less than this many spacings beyond a field is there only by rounding."""
 
 
 @dataclass(frozen=True)
@@ -22,45 +23,35 @@ class Located:
     index: Ints
     share: Floats
     gap: Floats
-    """How far the node lies beyond the field, in spacings. It then has the nearest vertex's value."""
-
-    @property
-    def beyond(self) -> Bools:
-        return self.gap > 1e-6
-
-    def of(self, values: Floats) -> Floats:
-        return (values[self.index] * self.share).sum(axis=1)
+    """A node lies this many spacings beyond the field. It then has the nearest vertex's value."""
 
 
 class Basis(Protocol):
     """A lattice's cells or a mesh's vertices. Both are called vertices here."""
 
     corners: ClassVar[int]
-    """How many vertices a node mixes."""
+    """A node mixes the values of this many vertices."""
 
     @property
     def division(self) -> Division: ...
 
     @property
     def areas(self) -> Floats:
-        """The area that each vertex stands for."""
+        """Give the area that each vertex stands for."""
 
     @property
     def spacing(self) -> float:
-        """The typical distance between vertices."""
-
-    @property
-    def structure(self) -> _native.Precision: ...
+        """Give the typical distance between vertices."""
 
     def describe(self, units: str) -> str: ...
 
     def covering(self, cuts: Iterable[Cut]) -> "Basis":
-        """The basis, with more vertices if it can grow to reach these nodes."""
+        """Return the basis, with more vertices if it can grow to reach these nodes."""
 
     def locate(self, nodes: Cut) -> Located: ...
 
     def ceiling(self, values: Floats) -> Floats:
-        """Values whose mix at any node is at least the field's greatest within that node."""
+        """Return values whose mix at any node is at least the field's greatest within that node."""
 
 
 def require_few_vertices(estimate: float, argument: str, value: float, units: str) -> None:
@@ -72,5 +63,5 @@ def require_few_vertices(estimate: float, argument: str, value: float, units: st
 
 
 def constant_within(cell: Ints, gap: Floats, nodes: Cut) -> Located:
-    """From each patch's cell and gap."""
+    """Locate nodes on a field that is constant within cells, given each patch's cell and gap."""
     return Located(cell[nodes.patch, None], np.ones((len(nodes.patch), 1)), gap[nodes.patch])

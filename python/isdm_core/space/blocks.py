@@ -30,39 +30,23 @@ from .graticule import unwrapped
 from .lattice import Lattice
 from .polygon_tables import read_polygons
 from .polygons import clipped, repaired
-from .region import Region
+from .region import StudyRegion
 
 _RECORDS = "records"
 _MOST_CELLS = 5_000_000
 
 
-def sum_into_blocks(
+def summed_into_blocks(
     records: TableLike,
     blocks: Any,
-    columns: str | Sequence[str] = (),
-    *,
-    region: Region | None = None,
-    missing: str | Mapping[str, float] | None = None,
+    columns: str | Sequence[str],
+    region: StudyRegion | None,
+    missing: str | Mapping[str, float] | None,
 ) -> gpd.GeoDataFrame:
-    """Sum point records into blocks, for `Counts`.
-
-    The result has a row for every block, with its own columns, the number of `records` in it and each sum. A
-    record on a shared edge counts once, and a warning counts those outside every block.
-
-    Args:
-        records: A table with a point for each record.
-        blocks: A polygon layer, or the size of square cells over `region`. The cells are those of `CAR(size)`,
-            cut to the region's boundary.
-        columns: The columns to sum, such as a count and an effort.
-        region: It gives the cells their extent and unit, and bare `x` and `y` their CRS.
-        missing: What to do about an empty cell or an `X` in those columns, which by default is an error.
-            `"drop"` leaves out the whole record, effort included. `{"count": 1}` gives the value to use.
-    """
+    """Do the work of `isdm.sum_into_blocks`, which describes the arguments."""
     names = list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
     if _RECORDS in names:
         raise InputError(f"the result counts the rows in a column '{_RECORDS}'. Rename the column of that name.")
-    if not isinstance(region, Region | None):
-        raise InputError("region must be an isdm.Region.")
     fills = _fills(missing, names)
     with about("blocks"):
         layer = _cells(blocks, region) if is_number(blocks) else _layer(blocks)
@@ -70,7 +54,7 @@ def sum_into_blocks(
         table = matching(as_table(records, names), names)
         for doubt in doubts_about(table, names):
             warn(doubt)
-        block = _blocks_of(table, layer, None if region is None else region._frame.given)
+        block = _blocks_of(table, layer, None if region is None else region.frame.given)
         table, block = table[block >= 0], block[block >= 0]
         values = {name: _amounts(table, name, fills.get(name), missing == "drop") for name in names}
 
@@ -100,15 +84,15 @@ def _fills(missing: Any, names: Sequence[str]) -> Mapping[str, float]:
     return missing
 
 
-def _cells(size: float, region: Region | None) -> gpd.GeoDataFrame:
+def _cells(size: float, region: StudyRegion | None) -> gpd.GeoDataFrame:
     size = require_positive("a cell size", size)
     if region is None:
         raise InputError("cells of a size need a region to cover. Pass region=isdm.Region(...).")
-    outline = region._outline
+    outline = region.outline
     if outline.area / size**2 > _MOST_CELLS:
         raise InputError(f"cells of {size:g} {region.units} would number over {_MOST_CELLS:,}. Check the unit.")
     cells = clipped(Lattice.over(outline, size, diagonals=False).polygons, outline)
-    return gpd.GeoDataFrame(geometry=shapely.transform(cells, lambda xy: xy / region._frame.scale), crs=region.crs)
+    return gpd.GeoDataFrame(geometry=shapely.transform(cells, lambda xy: xy / region.frame.scale), crs=region.crs)
 
 
 def _layer(blocks: Any) -> gpd.GeoDataFrame:

@@ -27,6 +27,10 @@ from .frame import METRES, Frame
 from .layers import Layer, RasterLayer, extent_of
 from .planes import points_over
 
+Window = Callable[[slice, slice], Floats]
+Kriging = Callable[["ScatteredValues"], Window]
+"""Kriging needs the engines, which lie above this package. So it is handed down, as a function of this type."""
+
 SCATTERED_CLASSES = "the points are not a regular grid, and classes cannot be kriged. Give a raster or polygons."
 
 
@@ -58,6 +62,20 @@ class Given:
         if isinstance(self.data, rasters.Raster):
             return extent_of(self.data, given, of_values)
         return points_over(self.data.geometry.to_numpy(), self.crs or given)
+
+
+@dataclass(frozen=True, eq=False)
+class ScatteredValues:
+    """A covariate at scattered points, and the raster over `area` that it is to be kriged onto."""
+
+    name: str
+    xy: Floats
+    values: Floats
+    area: shapely.Geometry
+    grid: Grid
+    shape: tuple[int, int]
+    transform: Callable[[Floats], Floats] | None
+    """If this is given, the raster holds this function of a mere smoothing of the values."""
 
 
 @dataclass
@@ -103,7 +121,7 @@ def read_covariates(covariates: Any) -> dict[str, Given]:
 
 
 def build_layers(
-    given: Mapping[str, Given], frame: Frame, boundary: shapely.Geometry | None, cell_area: CellArea
+    given: Mapping[str, Given], frame: Frame, boundary: shapely.Geometry | None, cell_area: CellArea, kriging: Kriging
 ) -> Layers:
     built, tables = Layers(), dict[int, CellTable | None]()
     for name, covariate in given.items():
@@ -119,7 +137,7 @@ def build_layers(
                 if (cells := tables[id(table)]) is None or not cells.is_grid:
                     raise InputError("the table has no columns of covariates, and is not a grid of points.")
             elif (cells := tables[id(table)]) is None:
-                built.layers[name] = RasterLayer(_kriged(name, table, frame, boundary), frame)
+                built.layers[name] = RasterLayer(_kriged(name, table, frame, boundary, kriging), frame)
             elif (layer := _layer_of(name, cells, covariate.is_named, built.notes)) is not None:
                 built.layers[name] = layer
     return built
@@ -152,13 +170,15 @@ def _layer_of(name: str, cells: CellTable, is_named: bool, notes: list[str]) -> 
     return None
 
 
-def _kriged(name: str, table: pd.DataFrame, frame: Frame, boundary: shapely.Geometry | None) -> rasters.Raster:
+def _kriged(
+    name: str, table: pd.DataFrame, frame: Frame, boundary: shapely.Geometry | None, kriging: Kriging
+) -> rasters.Raster:
     if not is_numeric(table[name]):
         raise InputError(SCATTERED_CLASSES)
     values, xy = numbers_in(table, name), frame.points(shapely.get_coordinates(table.geometry.to_numpy()), table.crs)
     if (bad := np.isinf(values) | ~np.isfinite(xy).all(axis=1)).any():
         raise InputError(f"the value or the coordinates in {rows_named(table.index[bad])} are not valid. Correct them.")
-    return kriged_raster(name, xy[~np.isnan(values)], values[~np.isnan(values)], frame, boundary)
+    return kriged_raster(name, xy[~np.isnan(values)], values[~np.isnan(values)], frame, boundary, kriging)
 
 
 def kriged_raster(
@@ -167,11 +187,10 @@ def kriged_raster(
     values: Floats,
     frame: Frame,
     boundary: shapely.Geometry | None,
+    kriging: Kriging,
     finish: Callable[[Floats], Floats] | None = None,
 ) -> rasters.Raster:
-    """Over the points' hull and the boundary. With `finish`, it is that function of a mere smoothing of the values."""
-    from ..model.kriging import Kriged
-
+    """Return a raster over the points' hull and the boundary. `finish` is the `transform` of `ScatteredValues`."""
     hull = shapely.multipoints(xy).convex_hull
     if len(xy) < 10 or not hull.area > 1e-6 * hull.length**2:
         raise InputError("points that are not a regular grid are kriged, which needs at least 10, not all in a line.")
@@ -182,7 +201,11 @@ def kriged_raster(
     grid, shape = Grid.square(west, south, size), (int((north - south) / size) + 1, int((east - west) / size) + 1)
     transform = Affine(*(entry / frame.scale for entry in grid.transform[:6]))
     return rasters.Raster(
-        shape, transform, frame.crs, Kriged(name, xy, values, area, grid, shape, finish), interpolated=finish is None
+        shape,
+        transform,
+        frame.crs,
+        kriging(ScatteredValues(name, xy, values, area, grid, shape, finish)),
+        interpolated=finish is None,
     )
 
 

@@ -11,7 +11,7 @@ from ..errors import InputError
 from .divisions import Division, Grid
 from .layers import Layer, values_at
 from .quadrature import WHOLE, Cut, cut
-from .region import Region
+from .region import StudyRegion
 from .supports import Supports
 
 GAP_REMEDY = (
@@ -45,7 +45,7 @@ class Cover:
         return sum_by(self.whole.patch, self.whole.weight, self.whole.patches[-1])
 
 
-def describe_filling(region: Region, name: str, where: str) -> str:
+def describe_filling(region: StudyRegion, name: str, where: str) -> str:
     how = {
         None: "filled from cells at most two cells away",
         "nearest": "filled from the nearest cells",
@@ -55,7 +55,7 @@ def describe_filling(region: Region, name: str, where: str) -> str:
 
 
 def cover(
-    region: Region,
+    region: StudyRegion,
     supports: Supports,
     names: Sequence[str],
     edges: Floats = WHOLE,
@@ -64,11 +64,11 @@ def cover(
     of_region: bool = False,
 ) -> Cover:
     """With `of_region` the supports are parts of the region, in which a grid's cells count by their stated areas."""
-    layers, shares = {name: region._layers[name] for name in names}, region._shares if of_region else None
+    layers, shares = {name: region.layers[name] for name in names}, region.shares if of_region else None
     divisions = [*(layer.division for layer in layers.values()), *divisions, *([shares.division] if shares else [])]
     nodes = cut(supports, divisions, edges, centroids)
     if shares is not None:
-        nodes = replace(nodes, weight=nodes.weight * region._share_of(nodes.cells[shares.division])[nodes.patch])
+        nodes = replace(nodes, weight=nodes.weight * region.share_of(nodes.cells[shares.division])[nodes.patch])
     values, filled, unfilled = {}, {}, {}
     lost = np.zeros(nodes.patches[-1], dtype=bool)
     for name, layer in layers.items():
@@ -124,9 +124,9 @@ def _stands_apart(value: float, others: Array) -> bool:
     return bool(is_only_negative or (value != -1 and gap > spread))
 
 
-def likely_other_unit(region: Region, name: str, measured: Array, places: Array) -> str | None:
+def likely_other_unit(region: StudyRegion, name: str, measured: Array, places: Array) -> str | None:
     """A doubt about a table's values that differ grossly from the layer's at the same places."""
-    layer = region._layers[name]
+    layer = region.layers[name]
     if measured.dtype == object or layer.labels is not None or name in region.categorical:
         return None
     mapped = values_at(layer, shapely.point_on_surface(places))
@@ -142,9 +142,9 @@ def likely_other_unit(region: Region, name: str, measured: Array, places: Array)
     )
 
 
-def sample(region: Region, names: Sequence[str], most: int = 250_000) -> Values:
+def sample(region: StudyRegion, names: Sequence[str], most: int = 250_000) -> Values:
     """Covariates on a regular lattice over the region: the finest raster's cells, thinned if they are many."""
-    layers, outline = {name: region._layers[name] for name in names}, region._outline
+    layers, outline = {name: region.layers[name] for name in names}, region.outline
     west, south, east, north = outline.bounds
     boxed = max((east - west) * (north - south), max(east - west, north - south) ** 2 / 1e4)
     grid = min((layer.division for layer in layers.values()), key=lambda division: division.cell_area)

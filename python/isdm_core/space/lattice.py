@@ -9,8 +9,7 @@ import numpy as np
 import shapely
 from scipy import spatial
 
-from .. import _native
-from ..arrays import Array, Floats, Ints, floats, sum_by
+from ..arrays import Array, Floats, Ints, sum_by
 from ..digests import shared
 from ..errors import counted
 from .basis import Located, constant_within
@@ -22,10 +21,6 @@ from .supports import Supports
 _ROW = 1 << 32
 _SLIVER = 1e-6
 """A cell that holds less than this share of a support is touched only by rounding."""
-
-
-def _car(places: Floats, pairs: Ints) -> _native.Precision:
-    return _native.Precision("car", {"places": floats(places), "neighbours": floats(pairs)})
 
 
 def _with_islands(text: str, pairs: Ints, cells: int) -> str:
@@ -69,9 +64,10 @@ class Lattice:
         others = np.concatenate([self._find(self.keys + step) for step in steps])
         return np.column_stack([np.tile(np.arange(len(self.keys)), len(steps)), others])[others >= 0]
 
-    @cached_property
-    def structure(self) -> _native.Precision:
-        return _car(_places(self.keys), self.neighbours)
+    @property
+    def places(self) -> Floats:
+        """Give each cell's column and row, by which a sparse factorisation orders the cells."""
+        return _places(self.keys)
 
     def describe(self, units: str) -> str:
         text = f"CAR on {counted(len(self.keys), 'cell')} of {self.spacing:g} {units}"
@@ -137,9 +133,10 @@ class Districts:
     def spacing(self) -> float:
         return float(np.sqrt(np.median(self.areas)))
 
-    @cached_property
-    def structure(self) -> _native.Precision:
-        return _car(shapely.get_coordinates(shapely.centroid(self.polygons)), self.neighbours)
+    @property
+    def places(self) -> Floats:
+        """Give each polygon's centroid, by which a sparse factorisation orders the polygons."""
+        return shapely.get_coordinates(shapely.centroid(self.polygons))
 
     def describe(self, units: str) -> str:
         return _with_islands(f"CAR on {counted(len(self.polygons), 'polygon')}", self.neighbours, len(self.polygons))

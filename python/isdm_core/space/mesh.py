@@ -11,8 +11,7 @@ import pyproj
 import shapely
 from scipy import spatial
 
-from .. import _native
-from ..arrays import Floats, Ints, floats, sum_by
+from ..arrays import Floats, Ints, sum_by
 from ..digests import shared
 from ..errors import InputError, about, counted, listing
 from ..io.tables import as_table, has_geometry
@@ -39,13 +38,15 @@ class Mesh:
     def __repr__(self) -> str:
         return f"Mesh({len(self.vertices):,} vertices, {counted(len(self.triangles), 'triangle')})"
 
-    def _placed(self, frame: Frame) -> "Elements":
-        vertices = frame.points(self.vertices, self.crs)
-        if not np.isfinite(vertices).all():
-            raise InputError("the mesh's vertices are not valid coordinates in the CRS in which the region was given.")
-        if len(flat := np.flatnonzero(_quality(vertices[self.triangles]) < 1e-10)):
-            raise InputError(f"the mesh's triangle {listing(flat)} has no area. Remove it, or merge its vertices.")
-        return Elements.of(vertices, self.triangles)
+
+def placed_mesh(mesh: Mesh, frame: Frame) -> "Elements":
+    """Return a user's mesh in working coordinates."""
+    vertices = frame.points(mesh.vertices, mesh.crs)
+    if not np.isfinite(vertices).all():
+        raise InputError("the mesh's vertices are not valid coordinates in the CRS in which the region was given.")
+    if len(flat := np.flatnonzero(_quality(vertices[mesh.triangles]) < 1e-10)):
+        raise InputError(f"the mesh's triangle {listing(flat)} has no area. Remove it, or merge its vertices.")
+    return Elements.of(vertices, mesh.triangles)
 
 
 def _as_numbers(given: Any) -> Floats:
@@ -139,10 +140,6 @@ class Elements:
     @property
     def _pieces(self) -> int:
         return 16 if len(self.triangles) <= 50_000 else 4
-
-    @cached_property
-    def structure(self) -> _native.Precision:
-        return _native.Precision("spde", {"places": floats(self.vertices), "triangles": floats(self.triangles)})
 
     def describe(self, units: str) -> str:
         return f"Matérn on {len(self.vertices):,} vertices, typically {self.spacing:.3g} {units} apart"

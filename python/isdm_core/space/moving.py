@@ -8,21 +8,32 @@ import numpy as np
 import shapely
 
 from ..errors import InputError, about, quoted, warn
-from .covariates import Given
+from .covariates import Given, Kriging
 from .layers import RasterLayer
 from .planes import degrees_of, points_over
 from .polygon_tables import loaded, read_polygons
 from .polygons import common_part
-from .region import Region
+from .region import StudyRegion
+from .region_building import empty_region, filled_region
 
 
-def moved(fitted: Region, given: dict[str, Given], boundary: Any, needed: Iterable[str], has_field: bool) -> Region:
-    """If the new region lies elsewhere and needs nothing that is tied to the fit's plane, it has a plane of its own."""
+def moved(
+    fitted: StudyRegion,
+    given: dict[str, Given],
+    boundary: Any,
+    needed: Iterable[str],
+    has_field: bool,
+    kriging: Kriging,
+) -> StudyRegion:
+    """Return the fit's region with the `given` layers and any new boundary, and with its other `needed` layers.
+
+    If the new region lies elsewhere and needs nothing that is tied to the fit's plane, it has a plane of its own.
+    """
     frame, kept = (
-        fitted._frame,
-        {name: fitted._layers[name] for name in needed if name in fitted._layers and name not in given},
+        fitted.frame,
+        {name: fitted.layers[name] for name in needed if name in fitted.layers and name not in given},
     )
-    is_near = fitted._has_extent and all(_meets(fitted, covariate) for covariate in given.values())
+    is_near = fitted.has_extent and all(_meets(fitted, covariate) for covariate in given.values())
     keeps_frame = has_field or is_near or bool(kept)
     has_crs = any(covariate.crs is not None for covariate in given.values())
     crs = None if has_crs and not keeps_frame else frame.given
@@ -34,56 +45,54 @@ def moved(fitted: Region, given: dict[str, Given], boundary: Any, needed: Iterab
             raise InputError(f"the boundary goes far beyond the fit's region, and so beyond {what}. {remedy}.")
         keeps_frame = False
 
-    region = Region(units=fitted.units, missing=fitted.missing)
-    region.categorical, region._crs = fitted.categorical, crs
-    region._place(
+    region = filled_region(
+        replace(empty_region(fitted.units, crs, fitted.missing), categorical=fitted.categorical),
         given,
         boundary,
-        fitted.units,
-        frame if keeps_frame else None,
-        False if boundary is not None or is_near else None,
+        kriging,
+        frame=frame if keeps_frame else None,
+        cell_area=False if boundary is not None or is_near else None,
     )
     for name, covariate in given.items():
         if covariate.is_bare_raster and not has_crs and fitted.crs is not None:
             warn(f"covariate '{name}' has no CRS, so it is taken to be in the fit's.")
     if boundary is None and is_near:
-        region._shares, region._origin = fitted._shares, fitted._origin
-        _keep_within(region, fitted._outline)
-    elif boundary is None and fitted._has_extent:
+        region = _within(replace(region, shares=fitted.shares, origin=fitted.origin), fitted.outline)
+    elif boundary is None and fitted.has_extent:
         warn(
             f"the new layers lie elsewhere than the fit's region, so results are for all their "
             f"{region.area:.4g} {fitted.units}2."
         )
         if kept:  # The boundary does not follow their edges, so a gap in them is real.
-            region._drawn = region._outline
+            region = replace(region, drawn=region.outline)
     if not keeps_frame:
-        kept = {name: replace(own, frame=region._frame) for name, own in kept.items() if isinstance(own, RasterLayer)}
-    region._layers = kept | region._layers
-    return region
+        kept = {
+            name: replace(layer, frame=region.frame) for name, layer in kept.items() if isinstance(layer, RasterLayer)
+        }
+    return replace(region, layers={**kept, **region.layers}) if kept else region
 
 
-def _meets(region: Region, covariate: Given) -> bool:
-    covariate = covariate.taken_to_be_in(region._frame.given, region.units)
-    xy = region._frame.points(covariate.outline(region._frame.given), covariate.crs)
-    return shapely.multipoints(xy[np.isfinite(xy).all(axis=1)]).envelope.intersection(region._outline).area > 0
+def _meets(region: StudyRegion, covariate: Given) -> bool:
+    covariate = covariate.taken_to_be_in(region.frame.given, region.units)
+    xy = region.frame.points(covariate.outline(region.frame.given), covariate.crs)
+    return shapely.multipoints(xy[np.isfinite(xy).all(axis=1)]).envelope.intersection(region.outline).area > 0
 
 
-def _goes_far(region: Region, boundary: Any) -> bool:
+def _goes_far(region: StudyRegion, boundary: Any) -> bool:
     with about("boundary"):
-        polygons, own, _ = read_polygons(boundary)
-    crs = own or region._frame.given
-    return not region._frame.holds(degrees_of(points_over(polygons, crs), crs)).all()
+        polygons, stated, _ = read_polygons(boundary)
+    crs = stated or region.frame.given
+    return not region.frame.holds(degrees_of(points_over(polygons, crs), crs)).all()
 
 
-def _keep_within(region: Region, fitted: shapely.Geometry) -> None:
+def _within(region: StudyRegion, fitted: shapely.Geometry) -> StudyRegion:
     """Take as the boundary a fit's own, or as much of it as the layers cover."""
-    boxes = (shapely.box(*layer.bounds) for layer in region._layers.values())
+    boxes = (shapely.box(*layer.bounds) for layer in region.layers.values())
     if all(box.intersection(fitted).area > 0.99 * fitted.area for box in boxes):
-        region._drawn = fitted
-        return
-    region._drawn = common_part(region._outline, fitted)
-    del region._outline
+        return replace(region, drawn=fitted)
+    region = replace(region, drawn=common_part(region.outline, fitted))
     warn(
         f"the new layers cover only {region.area:.4g} of the fit's {fitted.area:.4g} {region.units}2, and "
         "results are for that part. For other ground, give a boundary."
     )
+    return region

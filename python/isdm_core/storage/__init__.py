@@ -1,1 +1,1 @@
-"""Saved fits. `docs/saved-fits.md` describes the format."""
+"""The functions that pickles from earlier releases name, kept so that those pickles still open."""

@@ -22,7 +22,7 @@ pub use data::Data;
 pub use effect::KroneckerFactor;
 pub use latent_prior::{Gmrf, LatentPrior, Scale};
 
-use crate::control::{Error, Result, Stop};
+use crate::control::{Error, Result, Stop, require};
 use crate::quadrature::Point;
 use crate::sparse::Pattern;
 use std::ops::Range;
@@ -41,6 +41,9 @@ pub fn build(kind: &str, mut data: Data, stop: &Stop) -> Result<Arc<dyn Precisio
         "unstructured" => Arc::new(unstructured::build(&mut data)?),
         _ => return Err(Error::Invalid(format!("no precision is called '{kind}'"))),
     };
+    // Python passes every kind its size, also where the other data already give it.
+    let is_as_stated = data.optional("size")?.is_none_or(|size| size == [precision.size() as f64]);
+    require(is_as_stated, "'size' is not the number of levels that the other data give")?;
     data.require_all_read()?;
     Ok(precision)
 }

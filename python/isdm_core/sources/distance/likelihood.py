@@ -10,16 +10,16 @@ from scipy import optimize
 
 from ...arrays import Array, Floats, Ints
 from ...errors import counted
-from ...model.simulation import Draw
-from ...model.terms import Block, Detection, Input, Scale
 from ...space.supports import Shape, Supports
 from ..base import Survey, Tally, log_rate, poisson_constant
 from ..context import Context
 from ..coverage import Coverage
+from ..draw import Draw
 from ..outcomes import Forecast, Outcomes
+from ..terms import Block, Detection, Input, Scale
+from .distribution import DistanceDistribution
 from .records import Records
-from .simulation import Design, detection_probability, simulate
-from .spread import Spread
+from .simulation import DistanceModel, detection_probability, simulate
 
 if TYPE_CHECKING:
     from .source import DistanceSampling
@@ -29,7 +29,7 @@ _SLICES = 32
 The hazard rate's shoulder and the density of an error are sharper, and get more."""
 
 
-def build(source: "DistanceSampling", context: Context, records: Records) -> Survey:
+def distance_survey(source: "DistanceSampling", context: Context, records: Records) -> Survey:
     transects, effort, breaks = records.transects, records.effort, source.band_edges
     edges = slice_edges(breaks, _SLICES * (3 if source.error else 2 if source.key == "hazard-rate" else 1))
     strips = context.integral(transects, records.strips, edges=edges / edges[-1])
@@ -39,12 +39,12 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
     arguments, shape, error, moved = [], None, None, None
     if source.key != "uniform":
         # Without distances, only the habitat within the strips speaks to the scale, and barely.
-        doubt = 0.1 if source.location == "transect" else 0.7
-        scale_effects = context.effects("detection", source.detection, np.log(start), doubt=doubt)
+        max_se = 0.1 if source.location == "transect" else 0.7
+        scale_effects = context.submodel("detection", source.detection, np.log(start), max_se=max_se)
         arguments.append(context.predictor(scale_effects, transects, records.strips))
         moved = context.predictor(scale_effects, transects, records.strips, spatial=True) if source.spatial else None
     if source.key == "hazard-rate":
-        shape, extra = context.lone("shape", 2.5, len(transects), doubt=0.7)
+        shape, extra = context.positive_scalar("shape", 2.5, len(transects), max_se=0.7)
         arguments.append(extra)
 
     def thinned(transect: Ints, first: Array | int = 0, end: Array | int = slices) -> Input:
@@ -84,7 +84,9 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
         transect, constant = records.transect, np.log(effort[records.transect])
         blocks = [poisson(everywhere, 0, 0.0)]
         if source.error:
-            error, extra = context.lone("error", start / 50, len(transect), limit="the distances show no sign of error")
+            error, extra = context.positive_scalar(
+                "error", start / 50, len(transect), limit="the distances show no sign of error"
+            )
             whole = thinned(transect)
             assert whole.detection is not None
             with_error = [*whole.detection.arguments, extra]
@@ -110,7 +112,7 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
     scale = Scale("absolute", log_rate(seen.sum(), mean_detection * effort @ strips.weights()))
     description = f"{counted(len(transects), 'point' if records.radial else 'line')}, {counted(seen.sum(), 'sighting')}"
     probe = Block.poisson([strips, *actual[:1]], 0, 1)
-    design = Design(source, context, records, probe, shape, error)
+    design = DistanceModel(source, context, records, probe, shape, error)
     missed, areas = poisson(everywhere, 0, 0.0), records.strips.measure()
 
     def forecast(draw: Draw) -> Forecast:
@@ -124,7 +126,9 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
     exact = records.distance is not None and source.breaks is None and source.location != "transect"
     detail += [records.distance, context.region.units] if exact else [records.bands]
     recorded = (source.location, breaks, *detail, transects.geometry)
-    labels = transects.table.index if source.counts is not None or source.on is None else transects.keys(source._keys)
+    labels = (
+        transects.table.index if source.counts is not None or source.on is None else transects.keys(source.key_columns)
+    )
     outcomes = Outcomes(labels, records.strips, seen, "Sightings", forecast, recorded, terms)
     return Survey(
         context,
@@ -137,7 +141,7 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
         coverage=_coverage(source, context, records),
         counts="groups" if records.are_groups else "individuals",
         probes=[probe],
-        spread=None if source.location == "transect" else Spread(design, edges, in_slices),
+        distances=None if source.location == "transect" else DistanceDistribution(design, edges, in_slices),
         tally=Tally(transects.labels, records.strips, seen, effort * areas / areas.mean()),
     )
 

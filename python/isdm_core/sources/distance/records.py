@@ -8,8 +8,8 @@ import pandas as pd
 import shapely
 
 from ...arrays import Array, Floats, Ints, floats
+from ...design.syntax import parse
 from ...errors import InputError, counted, rows_named
-from ...model.syntax import parse
 from ...space.supports import Shape, Supports
 from ..context import Context
 from ..rows import ROUNDING, Rows
@@ -62,12 +62,12 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
     assert source.on is not None
     names = [*context.intensity.syntax.variables, *parse(source.detection).variables]
     if table is None:
-        group = pd.factorize(transects.keys(source._keys))[0]
+        group = pd.factorize(transects.keys(source.key_columns))[0]
         is_sighting = flat_sightings(context, transects, recorded_distances(source, context, transects, True), group)
         transects = without_sighting_positions(context, transects, group, is_sighting)
         sightings = transects[is_sighting]
         own = [name for name in names if context.is_in_table(name)]
-        transects, group = transects.groups(source._keys, [source.effort, source.length, *own], "transect")
+        transects, group = transects.groups(source.key_columns, [source.effort, source.length, *own], "transect")
         transect = group[sightings.positions]
     else:
         for name in names:
@@ -158,11 +158,11 @@ def _strips(source: "DistanceSampling", context: Context, transects: Rows, lengt
         if 1 in dimensions:
             raise InputError('shape is "point", but the transects are lines. Leave shape out.')
         if geometry is not None:
-            return Supports.of(geometry, Shape.DISCS, truncation).on_ground(context.region._frame)
+            return Supports.of(geometry, Shape.DISCS, truncation).on_ground(context.region.frame)
         return replace(Supports.of(np.full(len(transects), shapely.Point(0, 0)), Shape.DISCS, truncation), drawn=True)
 
     if geometry is not None and 1 in dimensions:
-        strips = Supports.of(geometry, Shape.STRIP, truncation).on_ground(context.region._frame)
+        strips = Supports.of(geometry, Shape.STRIP, truncation).on_ground(context.region.frame)
         if source.length is not None:
             strips = strips.times(length / strips.lengths())
             if not 0.5 < np.median(strips.factor) < 2:

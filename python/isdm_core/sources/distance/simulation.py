@@ -10,9 +10,10 @@ import shapely
 from scipy import stats
 
 from ...arrays import Floats, Ints, sum_by
-from ...model.simulation import Draw
-from ...model.terms import Block, Effects
+from ...design.groups import ScalarParameter
 from ..context import Context
+from ..draw import Draw
+from ..terms import Block
 from .records import Records
 
 if TYPE_CHECKING:
@@ -20,14 +21,16 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Design:
+class DistanceModel:
+    """What is needed to simulate a distance survey, or to find the distribution of its distances."""
+
     source: "DistanceSampling"
     context: Context
     records: Records
     whole: Block
     """For each transect, log ∫λ over its strip, and the log of the key's scale if it has one."""
-    shape: Effects | None
-    error: Effects | None
+    shape: ScalarParameter | None
+    error: ScalarParameter | None
 
 
 def detection_probability(key: str, distance: Floats, scale: Floats | float, shape: float) -> Floats:
@@ -38,7 +41,7 @@ def detection_probability(key: str, distance: Floats, scale: Floats | float, sha
     return {"half-normal": np.exp(-0.5 * ratio**2), "exponential": np.exp(-ratio), "uniform": np.ones_like(ratio)}[key]
 
 
-def simulate(design: Design, draw: Draw) -> "DistanceSampling":
+def simulate(design: DistanceModel, draw: Draw) -> "DistanceSampling":
     source, context, records = design.source, design.context, design.records
     strips, breaks = records.strips, source.band_edges
     peaks, scale = draw.peaks(design.whole), np.exp(draw.columns(design.whole)[-1])
@@ -51,9 +54,8 @@ def simulate(design: Design, draw: Draw) -> "DistanceSampling":
         transect, xy, distance = transect[seen], xy[seen], distance[seen]
         if strips.anchor is not None:
             xy = shapely.get_coordinates(strips.anchor[transect])
-        values, habitat = context.at_points([context.intensity], records.transects[transect], xy)
-        level = draw.predictor(context.intensity, values, len(xy)) + draw.field_at(xy, context.shared)
-        there = habitat & (draw.rng.exponential(size=len(xy)) > peaks[transect] - level)
+        level = draw.at_points(context.surface(), context.at_points(context.surface(), records.transects[transect], xy))
+        there = draw.rng.exponential(size=len(xy)) > peaks[transect] - level
         batches.append((transect[there], xy[there], distance[there]))
     transect, xy, distance = (np.concatenate(parts) for parts in zip(*batches, strict=True))
     if design.error and len(distance):
@@ -66,12 +68,12 @@ def simulate(design: Design, draw: Draw) -> "DistanceSampling":
             for k, name in enumerate(source.counts[: len(breaks) - 1])
         }
         return replace(source, transects=records.transects.written(source.table, counts))
-    keys = source._keys
+    keys = source.key_columns
     sightings = pd.DataFrame(records.transects.table[keys]).iloc[transect].reset_index(drop=True)
     sightings[source.distance] = distance / context.unit(source.distance)
     if source.location == "exact":
         sightings = gpd.GeoDataFrame(
-            sightings, geometry=shapely.points(xy / context.region._frame.scale), crs=context.region.crs
+            sightings, geometry=shapely.points(xy / context.region.frame.scale), crs=context.region.crs
         )
     flat = records.transects.table.drop(columns=source.distance, errors="ignore")
     transects = source.table if source.sightings is not None else flat

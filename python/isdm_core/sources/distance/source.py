@@ -15,7 +15,7 @@ from ...io.tables import TableLike, as_table
 from ..base import Column, Source, Survey
 from ..context import Context
 from ..rows import ROUNDING
-from .likelihood import build
+from .likelihood import distance_survey
 from .records import read_records
 
 _MOST_BANDS = 200
@@ -119,28 +119,28 @@ class DistanceSampling(Source):
         return None if self.sightings is None else as_table(self.sightings, [self.distance])
 
     @property
-    def _tables(self) -> dict[str, Any]:
+    def tables(self) -> dict[str, Any]:
         return {"transects": self.table, "sightings": self.sightings_table}
 
     @property
-    def _keys(self) -> list[str]:
+    def key_columns(self) -> list[str]:
         """`on`, within its stratum in a flat file of the Distance package, where labels may recur."""
         keys = [self.on] if isinstance(self.on, str) else list(self.on or ())
         is_flat = self.sightings is None and list(map(folded, keys)) == ["samplelabel"]
         stratum = match("Region.Label", self.table.columns) if is_flat else None
         return keys if stratum is None else [stratum, *keys]
 
-    def _matched(self, covariates: Sequence[str], layers: Collection[str]) -> Self:
+    def with_headers_matched(self, covariates: Sequence[str], layers: Collection[str]) -> Self:
         """Also with `on` taken within its stratum, wherever the tables have one and a label recurs in several."""
-        source = super()._matched(covariates, layers)
-        tables = [table for table in source._tables.values() if table is not None]
-        keys, stratum = source._keys, match("Region.Label", source.table.columns)
+        source = super().with_headers_matched(covariates, layers)
+        tables = [table for table in source.tables.values() if table is not None]
+        keys, stratum = source.key_columns, match("Region.Label", source.table.columns)
         if not keys or stratum in (None, *keys) or not set(keys) <= set(source.table):
             return source
         pairs = pd.DataFrame(source.table)[[stratum, *keys]].dropna().drop_duplicates()
         if not pairs.duplicated(keys).any() or any(match(stratum, table.columns) is None for table in tables):
             return source
-        return replace(source, **source._tables, on=[stratum, *keys])._matched(covariates, layers)
+        return replace(source, **source.tables, on=[stratum, *keys]).with_headers_matched(covariates, layers)
 
     def survey(self, context: Context) -> Survey:
-        return build(self, context, read_records(self, context))
+        return distance_survey(self, context, read_records(self, context))

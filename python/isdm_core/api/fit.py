@@ -1,0 +1,181 @@
+"""`Fit`."""
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..assessment.checked import CheckedFit
+from ..assessment.residuals import distance_bands, goodness_of_fit
+from ..assessment.review import extrapolation
+from ..display.summary import summarise
+from ..display.tables import compact
+from ..errors import FitWarning, warn
+from ..prediction.occupancy import occupancy
+from ..prediction.parameter_tables import covariance_table, parameter_draws, parameter_table
+from ..prediction.response import response
+from ..prediction.surface import with_covariates
+from ..progress import ProgressOption
+from ..saving.fit import pack_fit, write_fit
+from .projection import Projection
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from .models import Model
+    from .plots import Plots
+
+
+class Fit(Projection):
+    """What `model.fit()` returns. Print it for a summary.
+
+    Attributes:
+        model: The model that was fitted.
+        method: The engine that was used.
+        loglik: The log-likelihood, as a density of what was recorded, in the region's units. With a field
+            it is Laplace's approximation, or the variational one, which is usually lower. It leaves out the priors.
+            After MCMC it is that of the approximate fit from which the chains started.
+        converged: True only where the optimum was reached and the data identify the parameters, or where the
+            chains pass their checks.
+        relative: True where no source tells how many animals there are, so that intensities and totals
+            can be compared with each other but are not numbers of animals.
+    """
+
+    def __init__(self, model: "Model", fit: CheckedFit) -> None:
+        super().__init__(fit.surface)
+        self._fit, self.model, self.converged = fit, model, fit.converged
+        self.method, self.loglik = fit.optimum.method, float(fit.optimum.loglik)
+
+    @property
+    def aic(self) -> float:
+        """Comparable only between models of the same records."""
+        return self._fit.aic
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """Each parameter's `estimate`, `se`, and the `lower` and `upper` ends of its 95% interval."""
+        return self.intervals()
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """`params` at any level.
+
+        Intervals are Wald's, taken on the log scale for a positive parameter. A fixed parameter has an SE
+        of 0, and one that is not identified an infinite SE. A factor held at 1 has no row.
+
+        After a variational fit that leaves ρ or the range vague, SEs and intervals have that parameter integrated
+        out, and need not be symmetric.
+
+        After MCMC they are the posterior's mean, SD and quantiles, with `r_hat` and `ess`.
+        """
+        return parameter_table(self._fit, level)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of the estimates in `params`, by the delta method. It is NaN for those that are not identified."""
+        return covariance_table(self._fit)
+
+    @property
+    def posterior(self) -> "xr.Dataset":
+        """After MCMC, each parameter's draws by `chain` and `draw`, as ArviZ reads them.
+
+        A variable's name cannot hold `/`, so it has the division slash `∕` in its place.
+        """
+        draws = parameter_draws(self._fit)
+        return draws.rename({name: str(name).replace("/", "∕") for name in draws if "/" in str(name)})
+
+    def check(self) -> pd.DataFrame:
+        """A row for each check: whether it `passed`, and if not the `problem` and a `remedy`."""
+        rows = {check.name: (check.passed, check.problem, check.remedy) for check in self._fit.all_checks}
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["passed", "problem", "remedy"])
+        return table.rename_axis("check")
+
+    def residuals(self, source: str | None = None, *, seed: int | None = 0) -> pd.DataFrame:
+        """Each row's `observed` and `expected` value, and its randomised quantile residual.
+
+        If the model is right, `quantile` is uniform and `residual` standard normal. A row is a transect, trap,
+        site, haul or declaration, or for presence-only records a plot of the searched area. `x` and `y` are its middle.
+        """
+        name = self._fit.survey(source).context.name
+        return self._fit.residuals(seed)[name].copy()
+
+    def distances(self, source: str | None = None, breaks: Sequence[float] | None = None) -> pd.DataFrame:
+        """The sightings `observed` and `expected` in bands of distance, from `near` to `far`."""
+        return distance_bands(self._fit, self._fit.survey(source), breaks)
+
+    def goodness_of_fit(self, source: str | None = None, *, seed: int | None = 0) -> pd.DataFrame:
+        """Tests of each source's residuals and distances: `statistic`, `df` and `p_value`. A small one means misfit."""
+        names = self._fit.model.surveys if source is None else [self._fit.survey(source).context.name]
+        return goodness_of_fit(
+            self._fit, {name: each for name, each in self._fit.residuals(seed).items() if name in names}
+        )
+
+    def response(self, covariate: str, per: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Intensity or occupancy along one covariate: `mean`, `lower` and `upper`, and whether it was `surveyed`.
+
+        The other covariates are at their medians, or commonest classes, under the surveys, and any field is at 0.
+        """
+        return response(self._surface, covariate, per, level)
+
+    def with_covariates(self, covariates: Any, boundary: Any = None) -> Projection:
+        """The fit applied to other layers, such as a future climate. It has `map`, `abundance` and `predict`.
+
+        Args:
+            covariates: As in `Region`, in the same units as those that were fitted. Any that are not given are kept.
+            boundary: By default the part of the fit's own that the layers cover, or all of them if they lie elsewhere.
+        """
+        surface = with_covariates(self._surface, covariates, boundary)
+        if not (check := extrapolation(surface)).passed:
+            doubt = "Results there rest on the formula alone. Are the units those that were fitted?"
+            warn(f"{check.problem} {doubt}", FitWarning)
+        return Projection(surface)
+
+    def occupancy(self, source_or_areas: Any = None, *, progress: ProgressOption = None) -> pd.DataFrame:
+        """The `probability` that each of a source's sites, or each of some polygons, holds at least one animal.
+
+        It is the mean of 1 − exp(−Λ) over the uncertainty in Λ. Repeat visits and presence-absence sites also
+        get `given_data`, the probability that the site was occupied when it gave its own records.
+
+        An occupancy model gives both for any source, and by default for all its sites.
+        """
+        return occupancy(self._fit, source_or_areas, progress)
+
+    def simulate(self, seed: int | np.random.Generator | None = None) -> "Model":
+        """A model with the same design, and new data, and a new field, drawn at the estimates."""
+        return self.model.simulate(self.params, seed)
+
+    @property
+    def plot(self) -> "Plots":
+        """`plot.map()`, `.effects()`, `.detection()`, `.residuals()` and `.traces()` each give a Matplotlib figure."""
+        from .plots import Plots  # Matplotlib is slow to import, so it waits until it is needed.
+
+        return Plots(self._fit)
+
+    def report(self, path: str | os.PathLike[str], *, title: str | None = None, per: str | None = None) -> None:
+        """Write one HTML page that needs no other file: results, figures and checks."""
+        from ..display.report import write_report
+
+        write_report(self._fit, path, title, per)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit for `isdm.load`. The file holds the surveys' tables, with their coordinates, and the layers."""
+        write_fit(self._fit, path)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        from .loading import unpickled_fit  # It needs the models, which need this module.
+
+        return unpickled_fit, (pack_fit(self._fit),)
+
+    def _repr_html_(self) -> str:
+        return compact(self._fit)
+
+    def __str__(self) -> str:
+        return summarise(self._fit)
+
+    __repr__ = __str__
+
+
+def unwrap_fit(fit: Fit) -> CheckedFit:
+    """Return the value that the lower layers work with."""
+    return fit._fit  # noqa: SLF001

@@ -1,0 +1,243 @@
+"""`IntensityModel` and `OccupancyModel`."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from ..assessment.checked import CheckedFit
+from ..compiler.arguments import require_sources
+from ..compiler.fitting import FitOptions, optimum_of
+from ..compiler.folds import folds_of
+from ..compiler.model import CompiledModel, build
+from ..compiler.specification import Arguments
+from ..compiler.specifying import specify
+from ..design.fields import Field
+from ..design.links import INVERSE_LINKS
+from ..errors import FitWarning, InputError, about, require_choice, suggestion, warn
+from ..prediction.simulation import simulated
+from ..progress import ProgressOption
+from ..saving.model import pack_model, unpack_model
+from ..sources.base import Source
+from ..space.polygon_tables import loaded
+from .fit import Fit
+from .region import Region, unwrap_region, wrap_region
+from .truth import Truth
+
+
+class Model:
+    """What the two kinds of model share.
+
+    Attributes:
+        sources, formula, region, field, fusion, priors: The arguments. The region has any layers that fusion made.
+        truth: What a simulated model's data were drawn from, and otherwise `None`.
+    """
+
+    def __init__(
+        self, arguments: Arguments, sources: Mapping[str, Source], region: Region | None, progress: ProgressOption
+    ) -> None:
+        require_sources(sources)
+        if not isinstance(region, Region | None):
+            raise InputError("region must be an isdm.Region, as in region=isdm.Region('boundary.gpkg').")
+        if not isinstance(arguments.field, Field | None):
+            raise InputError("field must be isdm.CAR(cells) or isdm.Matern(), with its brackets.")
+        self._hold(build(specify(arguments, sources, unwrap_region(region or Region())), progress), region)
+        for note in self._model.notes:
+            if note.warns:
+                warn(note.text)
+
+    def _hold(self, model: CompiledModel, region: Region | None) -> None:
+        """Take a compiled model as this one's own. `region` is kept if it is that model's."""
+        self._model, arguments = model, model.arguments
+        self.sources, self.formula, self.field = dict(model.sources), arguments.formula, arguments.field
+        self.fusion, self.priors = arguments.fusion, arguments.priors
+        self.region = region if region and unwrap_region(region) is model.region else wrap_region(model.region)
+        self.truth = None if model.specification.truth is None else Truth(model)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the parameters, for `fixed`, `priors` and `simulate`."""
+        return self._model.parameters.names
+
+    def __repr__(self) -> str:
+        sources = ", ".join(f"{name}: {type(source).__name__}" for name, source in self.sources.items())
+        options = "".join(f", {name}={value}" for name in ("field", "fusion") if (value := getattr(self, name)))
+        return f"{type(self).__name__}({{{sources}}}, {self.formula!r}{options})"
+
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        fixed: Mapping[str, float] | None = None,
+        seed: int | None = None,
+        progress: ProgressOption = None,
+        threads: int | None = None,
+        max_iterations: int = 200,
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int = 200,
+    ) -> Fit:
+        """Estimate the parameters. Doubts about the result are raised as `FitWarning`s.
+
+        Args:
+            method: `"ml"` (maximum likelihood) for a model without a field, `"variational"` or `"laplace"`
+                for one with, and `"mcmc"` for either. `"auto"` means `"ml"` or `"variational"`, and turns to
+                `"laplace"` if that does not settle on data at points.
+            fixed: Parameters to hold, by name, on the scale of `Fit.params`.
+            seed: For methods that draw random numbers.
+            progress: `None` shows long work on a terminal, `True` always, and `False` never. A function
+                is called with each step's description.
+            threads: By default one for each core. The result does not depend on it.
+            max_iterations: The most steps that the optimiser may take.
+            chains, draws, warmup: For `"mcmc"`: how many chains, and each one's kept and discarded iterations.
+                Ctrl-C keeps the draws so far.
+        """
+        options = FitOptions.checked(
+            self._model,
+            method,
+            fixed=fixed,
+            seed=seed,
+            threads=threads,
+            max_iterations=max_iterations,
+            chains=chains,
+            draws=draws,
+            warmup=warmup,
+        )
+        fit = CheckedFit(self._model, optimum_of(self._model, options, progress), options.fixed)
+        for check in (check for check in fit.checks if not check.passed):
+            warn(f"{check.problem} {check.remedy}", FitWarning)
+        return Fit(self, fit)
+
+    def folds(self, count: int = 5, *, block: float | None = None, seed: int | None = 0) -> dict[str, Self]:
+        """Models by name that each hold one fold of the rows out. `cross_validate` scores their fits.
+
+        Args:
+            count: How many folds.
+            block: The side of the squares that are dealt to the folds. By default there are about eight for each
+                fold. A row goes with its middle, and rows that have no coordinates are dealt one by one.
+            seed: For the dealing.
+        """
+        return {
+            name: _wrapped(type(self), each, self.region)
+            for name, each in folds_of(self._model, count, block, seed).items()
+        }
+
+    def simulate(self, params: Any, seed: int | np.random.Generator | None = None) -> Self:
+        """A model with the same design and newly drawn data, from a newly drawn field if it has one.
+
+        Args:
+            params: A value for each of `parameters`: a mapping, or a table like `Fit.params`. A factor that
+                a fit holds at 1 may be left out.
+            seed: For the random numbers.
+        """
+        return _wrapped(type(self), simulated(self._model, params, seed), self.region)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return unpickled_model, (pack_model(self._model),)
+
+
+class IntensityModel(Model):
+    """Surveys of one species, tied to one surface: log intensity = the formula's terms + a field.
+
+    The data are read, checked and cut into nodes here, so faults in them are raised at once.
+
+    Args:
+        sources: The surveys by name. A source's name starts the names of its parameters.
+        formula: The habitat effects, such as `"~ scale(elevation) + C(cover)"`.
+        region: The study area and its covariates.
+        field: `CAR(...)` or `Matern(...)`, for spatial pattern that the covariates do not explain.
+        fusion: How far to trust each source, by name. `"shared"`, the default, sees the surface itself.
+            `"correlation"` has a surface of its own, tied only through the fields' correlation. `"covariate"`
+            becomes a covariate: `"covariate-count"` or `"covariate-smooth"` says which construction.
+        priors: SciPy distributions by parameter name, on the scale of `Fit.params`, as in
+            `{"field.sigma": scipy.stats.expon(scale=0.5)}`. `None` takes a default prior away.
+        progress: As in `fit`.
+    """
+
+    def __init__(
+        self,
+        sources: Mapping[str, Source],
+        formula: str = "~ 1",
+        *,
+        region: Region | None = None,
+        field: Field | None = None,
+        fusion: Mapping[str, str] | None = None,
+        priors: Mapping[str, Any] | None = None,
+        progress: ProgressOption = None,
+    ) -> None:
+        super().__init__(Arguments("intensity", formula, field, fusion, priors), sources, region, progress)
+
+
+class OccupancyModel(Model):
+    """Each site is occupied with probability link⁻¹(the formula's terms + a field).
+
+    `RepeatVisits` find the species only at occupied sites. `Counts` have the mean
+    effort · (occupied · exp(bias) + false_positive). `PresenceAbsence` sees the state itself. Give a source
+    `spatial="correlated"` for its detection or abundance to have its own component of the field.
+
+    Args:
+        sites: A cell size or polygons. By default the cells of a `CAR` field, or else the surveys' own rows,
+            where rows at the same place are one site. A layer is averaged over a site.
+        link: `"logit"` or `"probit"`.
+        sources, formula, region, field, fusion, priors, progress: As in `IntensityModel`. Under
+            `"correlation"` a source of any kind has an intensity of its own.
+    """
+
+    def __init__(
+        self,
+        sources: Mapping[str, Source],
+        formula: str = "~ 1",
+        *,
+        region: Region | None = None,
+        field: Field | None = None,
+        sites: Any = None,
+        link: str = "logit",
+        fusion: Mapping[str, str] | None = None,
+        priors: Mapping[str, Any] | None = None,
+        progress: ProgressOption = None,
+    ) -> None:
+        require_choice("link", link, INVERSE_LINKS)
+        with about("sites"):
+            sites = loaded(sites)
+        super().__init__(Arguments("occupancy", formula, field, fusion, priors, sites, link), sources, region, progress)
+
+    @property
+    def sites(self) -> Any:
+        return self._model.arguments.sites
+
+    @property
+    def link(self) -> str:
+        return str(self._model.arguments.link)
+
+
+MODELS: dict[str, type[IntensityModel | OccupancyModel]] = {"intensity": IntensityModel, "occupancy": OccupancyModel}
+_Model = TypeVar("_Model", bound=Model)
+
+
+def _wrapped(kind: type[_Model], compiled: CompiledModel, region: Region | None) -> _Model:
+    model = object.__new__(kind)
+    model._hold(compiled, region)
+    return model
+
+
+def wrap_model(compiled: CompiledModel) -> Model:
+    """Return the public model that holds a compiled one."""
+    return _wrapped(MODELS[compiled.arguments.kind], compiled, None)
+
+
+def unwrap_model(model: Model) -> CompiledModel:
+    """Return the value that the lower layers work with."""
+    return model._model  # noqa: SLF001
+
+
+def unpickled_model(packed: bytes) -> Model:
+    return wrap_model(unpack_model(packed))
+
+
+def require_options(options: Collection[str], function: Callable[..., object]) -> None:
+    """Check the names of the arguments that a function passes on to `fit`."""
+    known = [name for each in (Model.fit, function) for name in inspect.signature(each).parameters if name != "self"]
+    for name in options:
+        if name not in known:
+            raise InputError(f"there is no argument '{name}'. {suggestion(name, known)}")

@@ -1,0 +1,64 @@
+"""`model.truth`."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..compiler.model import CompiledModel
+from ..prediction.surface import Surface
+from ..prediction.totals import abundance
+from ..saving.model import pack_model, unpack_model
+
+
+class Truth(Mapping[str, Any]):
+    """What simulated data were drawn from. Its entries can be read as attributes or by key.
+
+    Attributes:
+        params: The parameters, by name.
+        field: The drawn field at each cell or vertex, with a column for each component if there are several.
+        occupancy: For each source that has states, whether each site is occupied. An occupancy model's sites are all
+            under `"occupancy"`.
+    """
+
+    _KEYS = ("params", "field", "occupancy", "total")
+
+    def __init__(self, model: CompiledModel) -> None:
+        values = model.specification.truth
+        assert values is not None
+        self.params, self.occupancy = values.params, values.occupancy
+        self.field: Floats | None = None
+        for effect in model.latent.fields[:1]:
+            columns = [values.latent[model.latent.indices(effect.component(k))] for k in range(len(effect.labels))]
+            self.field = np.column_stack(columns) if len(columns) > 1 else columns[0]
+        self._surface = Surface.exactly(model, values.parameters, values.latent)
+
+    @cached_property
+    def total(self) -> float | None:
+        """The expected number in the region, or `None` where the model has no region to sum over."""
+        if self._surface.link or not self._surface.is_mappable:
+            return None
+        return float(abundance(self._surface)["estimate"].iloc[0])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._KEYS)
+
+    def __len__(self) -> int:
+        return len(self._KEYS)
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in self._KEYS:
+            raise KeyError(key)
+        return getattr(self, key)
+
+    def __repr__(self) -> str:
+        return f"Truth(params={self.params!r}, field={self.field!r}, occupancy={self.occupancy!r})"
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _unpickled, (pack_model(self._surface.model),)
+
+
+def _unpickled(packed: bytes) -> Truth:
+    return Truth(unpack_model(packed))

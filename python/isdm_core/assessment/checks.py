@@ -1,0 +1,119 @@
+"""The checks that every fit gets. Each failure says what is wrong and what to do."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ..compiler.scale import Scaling
+from ..design.groups import ScalarParameter
+from ..design.parameters import Parameters
+from ..errors import listing
+from ..inference.task import Optimum
+from ..prediction.fitted import FittedModel
+from ..sources.base import Survey
+from .chain_checks import chain_checks
+from .check import Check
+from .latent_checks import latent_checks
+
+_WEAK = 3.0
+"""An SE above this, for a typical value of the covariate, spans a factor of 100,000 in its interval."""
+
+
+def run_checks(fit: FittedModel) -> list[Check]:
+    """Return the checks that need no further pass over the data."""
+    optimum, parameters, surveys = fit.optimum, fit.model.parameters, fit.model.surveys
+    fitting = (
+        chain_checks(optimum.sample, parameters)
+        if optimum.sample is not None
+        else [_convergence(optimum), *_identifiability(fit)]
+    )
+    return [
+        *fitting,
+        _precision(optimum, parameters),
+        _scale(fit.scaling, surveys),
+        _amount(surveys),
+        *latent_checks(fit),
+    ]
+
+
+def _amount(surveys: Mapping[str, Survey]) -> Check:
+    problem = " ".join(f"{name} has {survey.doubt}." for name, survey in surveys.items() if survey.doubt)
+    return Check("data", problem, "Add data, or hold those parameters with fixed." if problem else "")
+
+
+def _scale(scaling: Scaling, surveys: Mapping[str, Survey]) -> Check:
+    if not scaling.clashing:
+        return Check("scale")
+    problem = (
+        f"The rows of {listing(scaling.clashing)} have no area, so each is taken to cover one square unit. "
+        "If that is not so, it distorts the scale that the other sources give."
+    )
+    sources = [surveys[name].context.source for name in scaling.clashing]
+    remedy = (
+        'Use aggregate="sum"'
+        if any(getattr(each, "aggregate", "") == "mean" for each in sources)
+        else "Give radius or area"
+    )
+    own_factor = ', or let the source have its own factor with bias="~ 1"' * all(
+        hasattr(each, "bias") for each in sources
+    )
+    return Check("scale", problem, f"{remedy}{own_factor}.")
+
+
+def _convergence(optimum: Optimum) -> Check:
+    if optimum.failure is None:
+        return Check("convergence")
+    remedy = "Raise max_iterations, simplify the model, or hold a doubtful parameter with fixed."
+    return Check("convergence", f"The fit did not converge: {optimum.failure}.", remedy, fatal=True)
+
+
+def _identifiability(fit: FittedModel) -> Iterator[Check]:
+    optimum, parameters, surveys = fit.optimum, fit.model.parameters, fit.model.surveys
+    lost, owners = np.flatnonzero(optimum.estimates.unidentified), parameters.owners
+    if optimum.failure and optimum.latent and all(survey.observed for survey in surveys.values()):
+        lost = lost[:0]  # away from the optimum, the curvature says nothing of what the data identify
+    # A parameter that only trades a little with a runaway one has not reached its own limit.
+    leading, values = optimum.estimates.in_flat(0.1), optimum.estimates.values
+    at_limit = {
+        index: owner.limit
+        for index in lost
+        if leading[index] and isinstance(owner := owners[index], ScalarParameter) and owner.is_at_limit(values[index])
+    }
+    field_sds = [parameters.index(field.covariance.sds[0]) for field in fit.model.latent.fields]
+    if names := [parameters.names[index] for index in lost if index not in at_limit]:
+        empty = [name for name, survey in surveys.items() if survey.observed == 0]
+        cause = (
+            f"The species was never recorded in {listing(empty)}."
+            if empty
+            else "The field has collapsed to nothing, so fit the model without it."
+            if any(index in at_limit for index in field_sds)
+            else f"They trade with {listing(parameters.names[index] for index in at_limit)}, which the data leave open."
+            if at_limit and leading.sum() == len(at_limit)
+            else "Either their covariates are constant or collinear where the surveys were, or an estimate runs to "
+            "infinity, as it does for a level with only zeros, very few records, or a detection function "
+            "that does not fall."
+        )
+        problem = f"The data do not identify {listing(names, 20)}. {cause}"
+        yield Check("identifiability", problem, "Remove or merge terms, or hold one of these with fixed.", fatal=True)
+    else:
+        yield Check("identifiability")
+    problem = " ".join(
+        f"{parameters.names[index]} is at the end of its range: {limit}." for index, limit in at_limit.items()
+    )
+    yield Check("limits", problem, "The other estimates hold." if problem else "")
+
+
+def _precision(optimum: Optimum, parameters: Parameters) -> Check:
+    """Find directions that are identified, but so weakly that a Wald interval cannot be trusted."""
+    estimates = optimum.estimates
+    internal = parameters.internal(estimates.root)
+    weak = np.linalg.norm(internal, axis=0) > _WEAK
+    share = np.abs(estimates.root[:, weak]) * estimates.sizes[:, None]
+    involved = (share > 0.2 * share.max(axis=0, initial=0)).any(axis=1)
+    spread = np.linalg.norm(internal, axis=1)
+    involved |= np.array([group.max_se < sd for group, sd in zip(parameters.owners, spread, strict=True)], dtype=bool)
+    if not (involved := involved & ~estimates.unidentified).any():
+        return Check("precision")
+    names = listing((name for name, is_involved in zip(parameters.names, involved, strict=True) if is_involved), 20)
+    problem = f"The likelihood is nearly flat in {names}, so their estimates and intervals are unreliable."
+    return Check("precision", problem, "Simplify the model, add data, or hold one of them with fixed.")

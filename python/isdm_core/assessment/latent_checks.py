@@ -1,0 +1,107 @@
+"""The checks of a fit with latent effects."""
+
+import numpy as np
+
+from ..errors import listing
+from ..inference.task import MAX_BROAD_SHARE
+from ..prediction.fitted import FittedModel
+from .check import Check
+
+_MAX_WITHIN_SUM_VARIANCE = 0.4
+"""In simulations with this variance within blocks, σ is about a tenth too small."""
+_LOOSE_SE = 0.5
+"""Where an SE of θ on its link's scale exceeds this, `benches/agreement.py` finds SEs down to half of MCMC's."""
+_LOOSE_SD_BESIDE_VAGUE_RANGE = 0.25
+"""An SD trades with a vague ρ or range, so beside one it counts as loose from this smaller SE."""
+_SE_OF_ABSENT_EFFECT = 0.65
+"""The SE of log σ where the data allow σ = 0 and only the prior holds it up is 0.7 to 1."""
+
+
+def latent_checks(fit: FittedModel) -> list[Check]:
+    if fit.optimum.latent is None:
+        return []
+    return [_approximation(fit), _hyperparameters(fit), _collapse(fit), _range(fit)]
+
+
+def _approximation(fit: FittedModel) -> Check:
+    """Doubt an engine's approximation where rows sum the latent effects over many cells."""
+    optimum, surveys, fields = fit.optimum, fit.model.surveys, fit.model.latent.fields
+    shares = zip(fit.scaling.blocks, optimum.broad_sum_shares, strict=True)
+    broad = [block for block, share in shares if share > MAX_BROAD_SHARE]
+    names = [name for name, survey in surveys.items() if any(block in broad for block in survey.all_blocks)]
+    caution = (
+        "The field's posterior is far from normal, so a steadier and rougher variational fit was used. "
+        "The field's SD and the widths of intervals may be too small."
+    )
+    if optimum.method == "variational" and names and optimum.within_sum_variance > _MAX_WITHIN_SUM_VARIANCE:
+        problem = (
+            f"The field varies greatly within single rows of {listing(names)}. The variational fit then tends to "
+            "make field.sigma too small, and its interval too narrow."
+        )
+        coarser = "larger cells" if all(field.elements_per_node == 1 for field in fields) else "a coarser mesh"
+        is_poisson = any(getattr(surveys[name].context.source, "family", None) == "poisson" for name in names)
+        finest = ', or family="negative-binomial" for the finest variation' * is_poisson
+        remedy = f'Use method="mcmc", or {coarser}{finest}.'
+        return Check("approximation", f"{problem} {caution}" if optimum.dropped_negative_curvature else problem, remedy)
+    if optimum.method == "variational" and optimum.dropped_negative_curvature:
+        return Check("approximation", caution, 'Confirm it with method="mcmc".')
+    if optimum.method != "laplace" or not names:
+        return Check("approximation")
+    problem = (
+        f"The rows of {listing(names)} each sum the field over several cells or triangles. Laplace's approximation "
+        "is known to mislead there: it can make the field far too rough, or fail to converge."
+    )
+    return Check("approximation", problem, 'Use the default, method="variational".')
+
+
+def _hyperparameters(fit: FittedModel) -> Check:
+    """Doubt the intercepts' intervals where θ is vague, most of all with several components or with binary states."""
+    optimum, parameters, latent = fit.optimum, fit.model.parameters, fit.model.latent
+    errors = {each: optimum.estimates.se[parameters.index(each)] for each in latent.hyperparameters}
+    is_hard = len(latent.components) > 1 or optimum.states is not None
+    limits = dict.fromkeys(errors, _LOOSE_SE * (1 if is_hard else 3))
+    for each in (each for each in errors if each.sets_reach):
+        if optimum.marginals is not None and optimum.marginals.integrated == parameters.index(each):
+            # Integrating out a vague ρ or range is enough, unless σ is loose as well and trades with it.
+            if errors[each] > limits.pop(each):
+                sds = (effect.covariance.sds[0] for effect in latent.effects if each in effect.hyperparameters)
+                limits |= dict.fromkeys(sds, _LOOSE_SD_BESIDE_VAGUE_RANGE)
+        elif optimum.method == "variational":
+            limits[each] = _LOOSE_SE
+    names = [each.name for each, most in limits.items() if most < errors[each] < np.inf]
+    problem = (
+        f"The data say little about {listing(names)}. This fit takes that as nearly known, so "
+        "the intercepts' intervals may be too narrow."
+    )
+    return Check.of("certainty", bool(names) and optimum.sample is None, problem, 'For those, use method="mcmc".')
+
+
+def _collapse(fit: FittedModel) -> Check:
+    """Find the SDs that the data cannot tell from 0."""
+    errors, sds = fit.optimum.estimates.se, (each for each in fit.model.latent.hyperparameters if each.role == "sd")
+    names = [each.name for each in sds if _SE_OF_ABSENT_EFFECT < errors[fit.model.parameters.index(each)] < np.inf]
+    problem = f"The data cannot tell {listing(names)} from 0, so they say little about that field."
+    return Check.of(
+        "field", bool(names), problem, "The other estimates allow for it. A model without it may do as well."
+    )
+
+
+def _range(fit: FittedModel) -> Check:
+    """Find the ranges that are too short for their meshes, or too long for the study."""
+    problems, remedies = [], []
+    for field in fit.model.latent.fields:
+        for each in (each for each in field.hyperparameters if each.role == "range"):
+            found, spacing = np.exp(fit.optimum.estimates.values[fit.model.parameters.index(each)]), field.basis.spacing
+            if found < 2 * spacing:
+                problems.append(
+                    f"The {field.name}'s range ({found:.3g}) is under twice the mesh's spacing ({spacing:.3g}), "
+                    "so its range and SD are distorted."
+                )
+                remedies.append(f"Use a finer mesh, such as Matern(spacing={spacing / 2:.2g}).")
+            elif found > 2 * field.study_width:
+                problems.append(
+                    f"The {field.name}'s range ({found:.3g}) is over twice the width of the study "
+                    f"({field.study_width:.3g}), so the field is hard to tell from the intercept and a trend."
+                )
+                remedies.append(f"Add the coordinates as covariates, or give {each.name} a prior.")
+    return Check("range", " ".join(problems), " ".join(remedies))

@@ -1,0 +1,1 @@
+"""From a model's arguments to the terms and the native problem that the engines fit."""

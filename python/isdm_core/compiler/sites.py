@@ -1,0 +1,237 @@
+"""The sites of an occupancy model, and which of them each survey's rows belong to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from ..arrays import Array, Ints, Values, sum_by
+from ..design.fields import CAR
+from ..errors import InputError, about, counted, quoted, suggestion
+from ..io.names import match
+from ..io.tables import matching
+from ..sources.base import Sites, Survey
+from ..sources.context import Context, middle_nodes
+from ..sources.rows import Rows
+from ..space.basis import Basis
+from ..space.lattice import Districts, Lattice
+from ..space.polygon_tables import read_polygons
+from ..space.polygons import clipped
+from ..space.quadrature import Cut, cut
+from ..space.supports import Supports
+from .placing import study_of
+
+
+@dataclass(frozen=True)
+class SiteLayout:
+    """The sites of an occupancy model, with the context through which their covariates are read."""
+
+    context: Context
+    labels: pd.Index
+    """These label all the sites, surveyed or not."""
+    polygons: Array | None
+    """Where the sites are cells, these are all their polygons."""
+    surveyed: Ints
+    supports: Supports
+    values: Values
+    """These are the surveyed sites' supports and covariates."""
+    of_rows: dict[str, Ints]
+    """This gives, for each source's rows, the position of the site among those surveyed."""
+
+    @property
+    def unsurveyed(self) -> Ints:
+        return np.setdiff1d(np.arange(len(self.labels)), self.surveyed)
+
+    def nodes(self, unsurveyed: Ints | None = None) -> tuple[Cut, Values]:
+        """Return one node for each surveyed site, or for each of some others, with their covariates."""
+        supports, values, context = self.supports, self.values, self.context
+        if unsurveyed is not None and self.polygons is not None:
+            supports = Supports.of(self.polygons[unsurveyed])
+            rows = Rows.all(pd.DataFrame(index=self.labels[unsurveyed]))
+            with about("sites"):
+                values = context.row_values(list(self.values), context.intensity, rows, supports)
+        return middle_nodes(supports, context.surface()), values
+
+
+def sites_of(survey: Survey) -> Sites:
+    """Return the sites of a survey that can share states."""
+    assert survey.sites is not None
+    return survey.sites
+
+
+def lay_out(surveys: Mapping[str, Survey], cells: Any, basis: Basis | None) -> SiteLayout:
+    """Find each row's site. `cells` is a size or polygons, or `None` for the rows' own places.
+
+    Where the cells are those of a field, `basis` is that field's.
+    """
+    seen = {name: sites_of(survey) for name, survey in surveys.items()}
+    contexts = {name: survey.context for name, survey in surveys.items()}
+    context = contexts[next(iter(seen))]
+    if cells is None:
+        site, supports = _own_sites(seen, contexts)
+        polygons, labels = None, seen[context.name].labels
+        if len(seen) > 1 or len(labels) != len(supports):
+            labels = pd.RangeIndex(len(supports))
+    else:
+        site, polygons, labels = _cell_sites(seen, contexts, cells, basis)
+    for name, survey in surveys.items():
+        _note_shared_states(survey, site[name], is_cells=cells is not None)
+    surveyed = np.unique(np.concatenate(list(site.values())))
+    of_rows = {name: np.searchsorted(surveyed, each).astype(np.int64) for name, each in site.items()}
+    supports = supports if polygons is None else Supports.of(polygons[surveyed])
+
+    names = context.intensity.variables
+    tabled = [name for name in names if any(contexts[source].is_in_table(name) for source in seen)]
+    values = {name: _from_tables(name, seen, of_rows, context, len(surveyed)) for name in tabled}
+    layers = [name for name in names if name not in tabled]
+    known = [*context.region.covariates, *(column for given in seen.values() for column in given.rows.table.columns)]
+    for name in layers:
+        if name not in context.region.covariates:
+            raise InputError(
+                f"the formula uses '{name}', which is neither a covariate of the region nor a column. "
+                f"{suggestion(name, known)}"
+            )
+    with about(context.name if polygons is None else "sites"):
+        rows = Rows.all(pd.DataFrame(index=labels[surveyed]))
+        values |= context.row_values(layers, context.intensity, rows, supports)
+    return SiteLayout(context, labels, polygons, surveyed, supports, values, of_rows)
+
+
+def _own_sites(seen: Mapping[str, Sites], contexts: Mapping[str, Context]) -> tuple[dict[str, Ints], Supports]:
+    """Rows at one place are one site, unless a declared key tells them apart."""
+    supports = Supports.joined([given.supports for given in seen.values()])
+    places = [
+        np.full(len(given.rows), None) if given.supports.drawn else shapely.to_wkb(given.supports.geometry)
+        for given in seen.values()
+    ]
+    site, distinct = pd.factorize(np.concatenate(places))
+    site[site < 0] = len(distinct) + np.arange(np.sum(site < 0))
+    ends = np.cumsum([len(each) for each in places])[:-1]
+    if not contexts[next(iter(seen))].is_legacy:
+        _note_unjoined_keys(seen, contexts)
+        site = _parted_by_keys(seen, contexts, dict(zip(seen, np.split(site, ends), strict=True)))
+    each = np.split(site.astype(np.int64), ends)
+    return dict(zip(seen, each, strict=True)), supports[np.unique(site, return_index=True)[1]]
+
+
+def _parted_by_keys(seen: Mapping[str, Sites], contexts: Mapping[str, Context], place: Mapping[str, Ints]) -> Ints:
+    """Return the rows' sites. A place is parted by any key that varies at one place, or that composite keys share."""
+    declared = [name for name, given in seen.items() if given.keys]
+    composite = [set(seen[name].keys) for name in declared if len(seen[name].keys) > 1]
+    columns = set.intersection(*composite) if len(composite) > 1 else set()
+    for name in declared:
+        for column in seen[name].keys:
+            if pd.Series(seen[name].rows.keys(column)).groupby(place[name]).nunique().max() > 1:
+                columns.add(column)
+    if not columns:
+        return np.concatenate(list(place.values()))
+    parts = {}
+    for name, given in seen.items():
+        with about(name):
+            has_key = all(match(column, given.rows.table.columns) for column in columns)
+            rows = replace(given.rows, table=matching(given.rows.table, columns))
+            parts[name] = pd.DataFrame(
+                {"place": place[name], "key": rows.loose_keys(sorted(columns)) if has_key else None}
+            )
+    keyed = pd.concat(parts.values()).dropna().drop_duplicates()
+    only = keyed.drop_duplicates("place", keep=False).set_index("place")["key"]
+    for name, part in parts.items():
+        if part["key"].isna().all():
+            part["key"] = part["place"].map(only).astype(object)
+            if unsure := int(np.sum(part["key"].isna() & part["place"].isin(keyed["place"]))):
+                contexts[name].note(
+                    f"{counted(unsure, 'row')} lie where another source has several sites, and share no state with "
+                    f"those. Add the column {quoted(sorted(columns))}, which tells them apart."
+                )
+    return pd.concat(parts.values()).fillna("").groupby(["place", "key"], sort=False).ngroup().to_numpy()
+
+
+def _note_unjoined_keys(seen: Mapping[str, Sites], contexts: Mapping[str, Context]) -> None:
+    """Sources may number their sites alike by chance, so a key alone does not join them."""
+    for (first, ours), (second, theirs) in combinations(seen.items(), 2):
+        is_unplaced = ours.supports.drawn or theirs.supports.drawn
+        if is_unplaced and ours.keys and ours.keys == theirs.keys and (common := ours.labels.isin(theirs.labels).sum()):
+            contexts[second].note(
+                f"{counted(common, 'site')} have the same {quoted(ours.keys)} in '{first}', but with no coordinates "
+                "they are taken as other sites. If they are the same, give both tables coordinates."
+            )
+
+
+def _note_shared_states(survey: Survey, site: Ints, is_cells: bool) -> None:
+    """Announce rows of one source that share a site. Repeated counts, and points within a cell, are meant to."""
+    if (sites := len(np.unique(site))) == len(site):
+        return
+    context, places, given = survey.context, len(survey.coverage.distinct()), sites_of(survey)
+    text = f"its {len(site):,} {'sites' if given.keys else 'rows'} share the states of {counted(sites, 'site')}"
+    if places == len(site) or given.may_repeat:
+        context.note(f"{text}.", warns=False)
+        return
+    remedy = "fit them apart, or leave out sites and the CAR field" if is_cells else "give RepeatVisits a key in site"
+    context.note(f"{text}, since some lie at the same place. If those are of different seasons, {remedy}.")
+
+
+def _cell_sites(
+    seen: Mapping[str, Sites], contexts: Mapping[str, Context], cells: Any, basis: Basis | None
+) -> tuple[dict[str, Ints], Array, pd.Index]:
+    context = contexts[next(iter(seen))]
+    study = study_of(
+        context.region, {name: contexts[name].source for name in seen}, "a model with sites", context.is_legacy
+    )
+    with about("sites"):
+        basis = basis or CAR(cells).basis(study)
+    middles = {
+        name: cut(Supports.of(given.supports.middles()), [basis.division], centroids=True)
+        for name, given in seen.items()
+    }
+    basis, site = basis.covering(middles.values()), {}
+    assert isinstance(basis, Lattice | Districts)
+    for name, given in seen.items():
+        located = basis.locate(middles[name])
+        site[name] = located.index[:, 0]
+        if (bad := located.gap > 0.5).any():
+            raise InputError(
+                f"{name}: there is no site at {given.rows.named(bad)}. Extend the sites, or remove the rows."
+            )
+        if (bad := given.supports.is_areal & (given.supports.sizes() > 1.5 * basis.areas[site[name]])).any():
+            raise InputError(
+                f"{name}: the support in {given.rows.named(bad)} covers several sites, and so has no one state to "
+                f'share. Use larger sites, or fusion={{"{name}": "correlation"}} or "covariate", or an IntensityModel.'
+            )
+    polygons = basis.polygons
+    if isinstance(basis, Districts):
+        return site, polygons, pd.Index(read_polygons(cells)[2])
+    if context.region.has_extent:  # a cell on the edge takes its covariates from its part of the region
+        inside = clipped(polygons, context.region.outline)
+        polygons = np.where(shapely.area(inside) > 1e-6 * basis.spacing**2, inside, polygons)
+    return site, polygons, pd.RangeIndex(len(polygons))
+
+
+def _from_tables(
+    name: str, seen: Mapping[str, Sites], of_rows: Mapping[str, Ints], context: Context, sites: int
+) -> Array:
+    """Return a covariate's mean over the rows at each site. A class must be the same in all of them."""
+    is_class, columns, places = context.is_class(name, context.intensity), [], []
+    for source, given in seen.items():
+        if name in given.rows.table:
+            with about(source):
+                columns.append(given.rows.covariate(name, is_class))
+            places.append(of_rows[source])
+    column, site = np.concatenate(columns), np.concatenate(places)
+    for source, given in seen.items():
+        if (bad := ~np.isin(of_rows[source], site)).any():
+            raise InputError(
+                f"{source}: the site of {given.rows.named(bad)} has no value of '{name}'. Add that column, or give "
+                "it as a layer."
+            )
+    if column.dtype != object and not is_class:
+        return sum_by(site, column, sites) / np.bincount(site)
+    first = column[np.unique(site, return_index=True)[1]]
+    if (first[site] != column).any():
+        raise InputError(
+            f"the class '{name}' differs between rows of one site. Make it the same, or give it as a layer."
+        )
+    return first

@@ -1,0 +1,52 @@
+"""From a user's arguments to a specification: the region's frame, the latent effects and fusion's covariates."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from ..design.fields import FieldComponent
+from ..design.latent import LatentModel
+from ..design.priors import Priors
+from ..design.syntax import parse
+from ..errors import about
+from ..progress import using_threads
+from ..sources.base import Source
+from ..space.region import StudyRegion
+from .arguments import matched, require_sources
+from .made_covariates import with_made_covariates
+from .model import CompiledModel, build
+from .placing import framed, study_of
+from .specification import Arguments, Specification, fusion_of
+
+
+def specify(arguments: Arguments, sources: Mapping[str, Source], region: StudyRegion) -> Specification:
+    """Work out all that is not worked out again when the model is loaded or simulated."""
+    sources = matched(sources, parse(arguments.formula).variables, region)
+    region, fusion, latent = framed(region, sources), fusion_of(arguments, sources), LatentModel()
+    with using_threads():
+        if arguments.field is not None:
+            study = study_of(region, fusion.fitted(sources), "a model with a field")
+            components = [FieldComponent(arguments.kind, arguments.kind), *fusion.components(sources)]
+            with about("field"):
+                latent = LatentModel((arguments.field.effect("field", study, components),))
+        region, made = with_made_covariates(fusion, sources, region, latent)
+    terms = (name if name.isidentifier() else f"`{name}`" for name in made.names)
+    return Specification(arguments, sources, region, latent, parse(" + ".join([arguments.formula, *terms])), made)
+
+
+def without_source(model: CompiledModel, name: str) -> CompiledModel:
+    """Build the model of the other sources, with the priors that still apply."""
+    whole = model.specification
+    region, arguments = whole.region, whole.arguments
+    if whole.made.names:
+        layers = {key: layer for key, layer in region.layers.items() if key not in whole.made.names}
+        region = replace(region, layers=layers, known_outline=region.outline)
+    sources = {key: source for key, source in whole.sources.items() if key != name}
+    require_sources(sources)
+    fusion = {key: strategy for key, strategy in (arguments.fusion or {}).items() if key != name}
+    reduced = build(specify(replace(arguments, fusion=fusion, priors=None), sources, region), progress=False)
+    priors = model.priors.carried_to(arguments.priors or {}, reduced.parameters, reduced.latent)
+    return replace(
+        reduced,
+        specification=replace(reduced.specification, arguments=replace(arguments, fusion=fusion, priors=priors)),
+        priors=Priors.read(priors, reduced.parameters, reduced.latent),
+    )

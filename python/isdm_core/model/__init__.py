@@ -1,1 +1,0 @@
-"""Models: formulas and parameters, compiled to a native problem."""

@@ -1,0 +1,1 @@
+"""Model files: reading them, trying their arguments, and writing the results that they ask for."""

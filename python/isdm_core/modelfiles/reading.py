@@ -1,0 +1,171 @@
+"""Model files: TOML that mirrors the Python names, with paths relative to the file."""
+
+import inspect
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..api.fit import Fit
+from ..api.models import MODELS, IntensityModel, Model
+from ..api.region import Region
+from ..design.densities import named_distribution
+from ..errors import Faults, InputError, about, nearest, suggestion
+from ..io.tables import counted_from_one, read
+from ..io.toml import dotted, read_toml, section
+from ..progress import ProgressOption
+from ..saving.kinds import FIELDS, SOURCES, class_of
+from ..space.mesh import Mesh
+from .batch_section import for_species, lists_species
+from .trial import option_faults
+
+_SECTIONS = ("model", "region", "sources", "field", "priors", "fit", "map", "abundance", "report", "batch")
+_TABLES = ("data", "transects", "sightings", "declarations", "positions", "within", "boundary", "areas")
+"""The arguments, of any section, that are paths of tables."""
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    model: Model
+    fit: dict[str, Any]
+    outputs: dict[str, dict[str, Any]]
+    """The arguments of the fit's `map`, `abundance` and `report`."""
+
+
+def read_model_file(path: Path, progress: ProgressOption = None, species: str | None = None) -> ModelFile:
+    draft = Draft(path, species)
+    if draft.faults:
+        raise InputError("\n".join(draft.faults))
+    with about("[region]"):
+        region = Region(**draft.region) if draft.region else None
+    model = draft.kind(draft.sources, region=region, progress=progress, **draft.options)
+    if faults := option_faults(model, draft.fit, draft.outputs):
+        raise InputError("\n".join(faults))
+    return ModelFile(model, draft.fit, draft.outputs)
+
+
+class Draft:
+    """As much of a model file as can be made out, and the `faults` that stood in the way of the rest.
+
+    Attributes:
+        kind, sources, options: The model's class, its sources, and its other arguments but for the region.
+        region: The arguments of `Region`, or `None` if a fault hid them.
+        fit, outputs: As in `ModelFile`.
+        is_partial: Whether a fault hid a source or the field.
+    """
+
+    def __init__(self, path: Path, species: str | None = None) -> None:
+        self.faults, self._folder = Faults(), path.parent
+        document = self._known(read_toml(path), _SECTIONS, f"'{path}' has an unknown section or key")
+        if species is not None:
+            document = for_species(document, species)
+        elif lists_species(document):
+            raise InputError(f"'{path}' is for several species. Run it with: isdm batch")
+        sources = section(document, "sources", "[sources]")
+        self.kind: Any = IntensityModel
+        self.sources: dict[str, Any] = {}
+        self.options: dict[str, Any] = {}
+        self.region: dict[str, Any] | None = None
+        self.fit: dict[str, Any] = {}
+        self.outputs: dict[str, dict[str, Any]] = {}
+        for name in _SECTIONS:
+            if name == "sources":
+                self._read_sources(sources)
+            elif name != "field" or name in document:
+                with self.faults.about(f"[{name}]"):
+                    self._read(name, section(document, name, "it"))
+        self.is_partial = len(self.sources) < len(sources) or ("field" in document and "field" not in self.options)
+        if not sources:
+            self.faults.append(f"'{path}' has no survey. Add a section such as [sources.transects].")
+
+    def _read_sources(self, sources: Mapping[str, Any]) -> None:
+        for name in sources:
+            with self.faults.about(f"[sources.{name}]"):
+                entries = section(sources, name, "it")
+                kind = class_of(entries.pop("type", None), SOURCES)
+                self.sources[name] = kind(**self._arguments(kind, entries))
+
+    def _read(self, name: str, entries: dict[str, Any]) -> None:
+        match name:
+            case "model":
+                self.kind = class_of(entries.pop("type", "intensity"), MODELS)
+                self.options |= self._arguments(self.kind, entries, (*_SECTIONS, "progress"))
+                if isinstance(self.options.get("sites"), str | dict):
+                    self.options["sites"] = self._table(self.options["sites"])
+            case "region":
+                region = self._arguments(Region, entries)
+                if isinstance(covariates := region.get("covariates"), dict):
+                    region["covariates"] = {key: self._table(value) for key, value in covariates.items()}
+                elif covariates is not None:
+                    region["covariates"] = self._table(covariates)
+                self.region = region
+            case "field":
+                self.options["field"] = self._field(entries)
+            case "priors":
+                self.options["priors"] = _priors(entries)
+            case "fit":
+                self.fit = self._arguments(Model.fit, entries)
+                if "fixed" in self.fit:
+                    self.fit["fixed"] = dotted(section(self.fit, "fixed"))
+            case "map" | "abundance" | "report":
+                self.outputs[name] = self._arguments(getattr(Fit, name), entries, ("path", "progress"))
+
+    def _known(self, entries: Mapping[str, Any], known: Collection[str], complaint: str) -> dict[str, Any]:
+        """A misspelt key is a fault, but is taken for the right one, so that it hides no others."""
+        kept = {name: value for name, value in entries.items() if name in known}
+        for name in (name for name in entries if name not in known):
+            self.faults.append(f"{complaint} '{name}'. {suggestion(name, known)}")
+            if (meant := nearest(name, known)) is not None:
+                kept.setdefault(meant, entries[name])
+        return kept
+
+    def _arguments(
+        self, function: Callable[..., Any], entries: Mapping[str, Any], supplied: tuple[str, ...] = ()
+    ) -> dict[str, Any]:
+        """The entries as keyword arguments, checked against the function's own but for those `supplied` elsewhere."""
+        signature = inspect.signature(function).parameters
+        known = {name: each for name, each in signature.items() if name not in ("self", *supplied)}
+        entries = self._known(entries, known, "there is no key")
+        for name, each in known.items():
+            if each.default is each.empty and name not in entries:
+                raise InputError(f"the key '{name}' is needed.")
+        return {name: self._table(value) if name in _TABLES else value for name, value in entries.items()}
+
+    def _table(self, value: Any) -> Any:
+        """A path, or `{ path = "sites.csv", x = "east", ... }` with the arguments of `read`."""
+        if isinstance(value, dict):
+            arguments = self._arguments(read, value)
+            return counted_from_one(read(**arguments | {"path": self._table(arguments["path"])}))
+        if not isinstance(value, str):
+            raise InputError(f"expected a path in quotes, not {value!r}.")
+        if re.search(r"[\x00-\x1f]", value):
+            raise InputError(f"the path {value!r} has a backslash that TOML reads as an escape. Use forward slashes.")
+        return self._folder / Path(value.replace("\\", "/")).expanduser()
+
+    def _field(self, entries: dict[str, Any]) -> Any:
+        field = class_of(entries.pop("type", None), FIELDS)
+        arguments = self._arguments(field, entries)
+        for name, value in arguments.items():
+            if name == "mesh":
+                mesh = self._arguments(Mesh, section(arguments, name))
+                arguments[name] = Mesh(**{key: self._table(table) for key, table in mesh.items()})
+            elif isinstance(value, str | dict) and (name == "cells" or (name == "neighbours" and "." in str(value))):
+                arguments[name] = self._table(value)  # a path has a dot, which "rook" and "queen" do not
+        return field(**arguments)
+
+
+def _priors(entries: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Each is a table of SciPy's name for a distribution and its arguments."""
+    priors: dict[str, Any] = {}
+    for name, value in entries.items():
+        if not isinstance(value, dict):
+            raise InputError(
+                f"'{prefix}{name}' must be a table such as {{ distribution = \"norm\", loc = 0, scale = 2 }}."
+            )
+        if "distribution" in value:
+            with about(prefix + name):
+                priors[prefix + name] = named_distribution(**value)
+        else:
+            priors |= _priors(value, f"{prefix}{name}.")
+    return priors

@@ -1,0 +1,1 @@
+"""What follows from a posterior and a predictor: totals, maps, curves, occupancy and simulated data."""

@@ -1,0 +1,159 @@
+"""A fitted predictor over a region: what maps, totals and predictions at points are made from."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints, Values, owners
+from ..compiler.kriging import Kriged
+from ..compiler.model import CompiledModel
+from ..design.parameters import Coefficients
+from ..design.predictor import Predictor
+from ..errors import InputError, quoted, suggestion, warn
+from ..space.covariates import read_covariates
+from ..space.cover import GAP_REMEDY, describe_filling, likely_sentinel
+from ..space.moving import moved
+from ..space.quadrature import Cut
+from ..space.region import StudyRegion
+from .posterior import Posterior, Sums
+
+_MAX_NODES, _MAX_DESIGN_VALUES, _MAX_DRAWN_VALUES = 1_000_000, 30_000_000, 20_000_000
+"""A tile holds at most this many nodes, entries of X, and nodes times draws, which keeps it to a few hundred MB."""
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The model's main predictor and its posterior, over the model's region or over another."""
+
+    model: CompiledModel
+    region: StudyRegion
+    posterior: Posterior
+    relative: str | None = None
+    """These words say why intensity is only relative, if it is."""
+    counts: str = "individuals"
+    """Its totals are of these things."""
+
+    @classmethod
+    def exactly(cls, model: CompiledModel, parameters: Floats, latent: Floats) -> Self:
+        """Make a surface with no uncertainty, at these values of the parameters and of the latent effects."""
+        return cls(model, model.region, Posterior.exactly(parameters, model.latent, latent))
+
+    @classmethod
+    def blank(cls, model: CompiledModel) -> Self:
+        """Make a surface on which to try the arguments of a map or a total before there is a fit."""
+        return cls.exactly(model, np.zeros(len(model.parameters)), np.zeros(model.latent.size))
+
+    @property
+    def predictor(self) -> Predictor:
+        return Predictor.of(self.model.main)
+
+    @property
+    def coefficients(self) -> Coefficients:
+        return self.model.parameters.groups[self.model.main]
+
+    @property
+    def link(self) -> str | None:
+        """Give the link, where the surface is a probability of occupancy and not an intensity."""
+        return self.model.arguments.link
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.predictor.variables
+
+    @property
+    def has_field(self) -> bool:
+        return bool(self.predictor.divisions)
+
+    @property
+    def nodes_at_once(self) -> int:
+        if (sample := self.posterior.sample) is not None:
+            return _MAX_DRAWN_VALUES // len(sample.kept)
+        return min(_MAX_NODES, _MAX_DESIGN_VALUES // max(1, len(self.coefficients.formula.terms)))
+
+    @property
+    def is_mappable(self) -> bool:
+        return self.why_unmapped is None
+
+    @property
+    def why_unmapped(self) -> str | None:
+        """Say why there is no map, and no total of the region, and give the remedy."""
+        if absent := [name for name in self.variables if name not in self.region.covariates]:
+            return (
+                f"the region has no layer of {quoted(absent)}, so {'occupancy' if self.link else 'intensity'} is known "
+                "only where the surveys were. Add it to the region's covariates, or use predict() with a table that "
+                "has the column."
+            )
+        return None if self.region.has_extent else "there is no region. Give one, with a boundary or covariates."
+
+    @property
+    def cell_area(self) -> float:
+        """Give the size of the smallest cells over which the surface is constant."""
+        divisions = [self.region.layers[name].division for name in self.variables] + self.predictor.divisions
+        return min((division.cell_area for division in divisions), default=np.inf)
+
+    def require_layers(self) -> None:
+        if not set(self.variables) <= set(self.region.covariates):
+            raise InputError(str(self.why_unmapped))
+
+    def unit(self, per: str | None) -> tuple[float, str]:
+        """Return the area that intensity is reported per, and its name."""
+        if self.link:
+            if per is not None:
+                raise InputError("an occupancy model gives probabilities, which are not per any area. Leave per out.")
+            return 1.0, "probability"
+        name = per or f"{self.region.units}2"
+        return self.region.frame.factor(name, 2), f"{'relative, ' if self.relative else ''}per {name}"
+
+    def sums(self, nodes: Cut, values: Values, group: Ints, groups: int) -> Sums:
+        """Sum over the nodes, each of which belongs to a `group`."""
+        for doubt in filter(None, (likely_sentinel(name, values[name]) for name in self.variables)):
+            warn(doubt)
+        design = self.predictor.design(self.model.parameters, self.model.latent, nodes, values)
+        return self.posterior.sums(self.predictor, design, group, groups, self.link)
+
+    def each(self, nodes: Cut, values: Values) -> Sums:
+        """Sum over each support."""
+        return self.sums(nodes, values, owners(nodes.node_offsets), nodes.supports)
+
+    def summary(self, sums: Sums, level: float) -> Floats:
+        """Return rows of the estimate, SD and limits of each group's total. A probability's is times the weight."""
+        rows = self.posterior.distribution(sums, self.link).summary(level)
+        return rows * sums.weight if self.link else rows
+
+    def occupancy(self, sums: Sums) -> Floats:
+        """Return the probability that each group is occupied."""
+        return self.posterior.distribution(sums, self.link).occupancy()
+
+    def report_gaps(self, filled: set[str], unfilled: set[str], where: str) -> None:
+        """Warn of the covariates whose gaps were filled, and refuse those whose gaps are too wide."""
+        if self.region.drawn is None:  # The default boundary follows the layers' edges, so a gap is rounding.
+            return
+        for name in unfilled:
+            raise InputError(f"covariate '{name}' has gaps more than two cells wide in {where}. {GAP_REMEDY}")
+        if self.region.missing is None:
+            for name in filled:
+                warn(describe_filling(self.region, name, where))
+
+    def marked(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Mark a relative result as such in a column, which survives printing and saving."""
+        table = table.assign(relative=True) if self.relative else table
+        table.attrs["relative"] = bool(self.relative)
+        return table
+
+
+def with_covariates(surface: Surface, covariates: object, boundary: object) -> Surface:
+    """Return the surface over other layers, or within another boundary."""
+    given = read_covariates(covariates)
+    if not any(name in given for name in surface.variables) and (given or boundary is None):
+        raise InputError(
+            f"the model uses none of these covariates. {suggestion(next(iter(given), ''), surface.variables)}"
+        )
+    for name in given:
+        if name not in surface.variables:
+            hint = suggestion(name, surface.variables)
+            warn(f"the surface does not depend on '{name}', so that layer is not used. {hint}")
+    given = {name: covariate for name, covariate in given.items() if name in surface.variables}
+    region = moved(surface.region, given, boundary, surface.variables, surface.has_field, Kriged)
+    return replace(surface, region=region)

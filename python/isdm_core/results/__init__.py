@@ -1,1 +1,0 @@
-"""What a fit gives: tables, totals, maps and checks."""

@@ -1,0 +1,74 @@
+"""A latent model as a list of hyperparameters, and a list of the effects that name them."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+
+from ..design.densities import Prior
+from ..design.effects import Effect, GroupEffect, SpatialField, structure_on
+from ..design.groups import Hyperparameter
+from ..design.latent import LatentModel
+from ..design.precisions import Precision
+from ..space.region import StudyRegion
+from .archive import Tree
+from .space import pack_basis, unpack_basis
+
+_HYPERPARAMETER = ("name", "role", "start", "link", "limit", "limit_is_upper", "max_se")
+_Known = Mapping[str, Hyperparameter]
+
+
+def pack_latent(latent: LatentModel) -> Tree:
+    hyperparameters = [
+        {name: getattr(each, name) for name in _HYPERPARAMETER} | {"prior": asdict(each.prior)}
+        for each in latent.hyperparameters
+    ]
+    return {"hyperparameters": hyperparameters, "effects": list(map(_pack_effect, latent.effects))}
+
+
+def unpack_latent(tree: Tree, region: StudyRegion) -> LatentModel:
+    known = {
+        each["name"]: Hyperparameter(**each | {"prior": Prior(**each["prior"])}) for each in tree["hyperparameters"]
+    }
+    return LatentModel(tuple(_unpack_effect(each, known, region) for each in tree["effects"]))
+
+
+def _pack_effect(effect: Effect) -> Tree:
+    tree: Tree = {"name": effect.name, "labels": effect.labels, "targets": effect.targets}
+    tree["covariance"] = _pack_precision(effect.covariance)
+    if isinstance(effect, SpatialField):  # Its structure follows from its basis.
+        dependence, basis = effect.structure.hyperparameters[0].name, pack_basis(effect.basis)
+        return tree | {"type": "field", "basis": basis, "dependence": dependence, "study_width": effect.study_width}
+    assert isinstance(effect, GroupEffect)
+    structure = _pack_precision(effect.structure)
+    return tree | {"type": "groups", "covariate": effect.covariate, "levels": effect.levels, "structure": structure}
+
+
+def _unpack_effect(tree: Tree, known: _Known, region: StudyRegion) -> Effect:
+    common: Tree = {"name": tree["name"], "labels": tuple(tree["labels"]), "targets": tuple(tree["targets"])}
+    common["covariance"] = _unpack_precision(tree["covariance"], known)
+    if tree["type"] == "field":
+        basis = unpack_basis(tree["basis"], region)
+        structure = structure_on(basis, known[tree["dependence"]])
+        return SpatialField(structure=structure, basis=basis, study_width=tree["study_width"], **common)
+    structure = _unpack_precision(tree["structure"], known)
+    return GroupEffect(structure=structure, covariate=tree["covariate"], levels=tree["levels"], **common)
+
+
+def _pack_precision(precision: Precision) -> Tree:
+    """Return a precision of any kind as its data, and the names of its hyperparameters."""
+    data, names = {}, dict[str, str | list[str]]()
+    for name, value in precision.arguments.items():
+        if isinstance(value, Hyperparameter):
+            names[name] = value.name
+        elif isinstance(value, tuple):
+            names[name] = [each.name for each in value]
+        else:
+            data[name] = value
+    return {"kind": precision.kind, "data": data, "hyperparameters": names}
+
+
+def _unpack_precision(tree: Tree, known: _Known) -> Precision:
+    hyperparameters: Tree = {
+        name: known[value] if isinstance(value, str) else tuple(known[each] for each in value)
+        for name, value in tree["hyperparameters"].items()
+    }
+    return Precision.KINDS[tree["kind"]](**tree["data"], **hyperparameters)
