@@ -20,6 +20,9 @@ NO_TEXT = frozenset({"", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NUL
 NO_NUMBER = NO_TEXT | {"NA", "na", "Na", "N/a", "NAN", "-nan", "-NaN", "None", "."}
 """What means an empty cell among numbers. Among words, `NA` may be Namibia and `None` a treatment."""
 
+YES_WORDS, NO_WORDS = frozenset({"yes", "y", "true", "t"}), frozenset({"no", "n", "false", "f"})
+"""The words, in lower case, that mean yes and no in any table. Each reader adds those that its own columns use."""
+
 LONG_KEY = 10**15
 """The least whole number of 16 digits, which is more than a float is sure to hold."""
 

@@ -13,18 +13,18 @@ import shapely
 
 from ..arrays import Array, Bools, Floats, Ints
 from ..errors import Cells, InputError, is_number, listing, quoted, rows_named
-from ..io.cells import tidied
+from ..io.cells import NO_WORDS, YES_WORDS, tidied
 from ..io.columns import column_in, dates_in, holds_durations, numbers_in
 from ..io.tables import has_geometry
 from ..space.covariates import doubt_na, is_numeric
-from .base import Column
 
-_YES = ["yes", "y", "true", "t", "present", "presence", "detected", "ja", "oui", "si", "sí", "sim", "wahr", "vrai"]
-_NO = ["no", "n", "false", "f", "absent", "absence", "not detected", "nein", "nee", "non", "não", "falsch", "faux"]
 ROUNDING = 2e-7
 """Numbers that differ by less than this share are the same, since single precision cannot tell them apart."""
 _SEPARATOR = re.compile(r"(^| )/( |$)")
+_YES = YES_WORDS | {"present", "presence", "detected", "ja", "oui", "si", "sí", "sim", "wahr", "vrai"}
+_NO = NO_WORDS | {"absent", "absence", "not detected", "nein", "nee", "non", "não", "falsch", "faux"}
 _WORDS = dict.fromkeys(_YES, 1) | dict.fromkeys(_NO, 0)
+"""People type a column of detections themselves, so it may also use words for presence, or another language."""
 
 
 def _words_as_flags(cells: pd.Series) -> pd.Series:
@@ -98,7 +98,7 @@ class Rows:
             self.refuse(column, "is not a whole number", bad, f"{what} must be whole numbers.")
         return np.rint(values) if whole else values
 
-    def amount(self, argument: str, given: Column, *, zero: bool = False, **checks: bool) -> Floats:
+    def amount(self, argument: str, given: str | float | None, *, zero: bool = False, **checks: bool) -> Floats:
         """An argument that is a column's name or one number. `None` means 1."""
         if isinstance(given, str):
             return self.numbers(given, f"Values of {argument}", zero=zero, **checks)
@@ -185,6 +185,10 @@ class Rows:
     def groups(self, on: str | Sequence[str], constant: Sequence[Any], noun: str) -> tuple["Rows", Ints]:
         """One row for each key, and each row's key. The geometry and the `constant` columns must not vary."""
         group, _ = pd.factorize(self.keys(on))
+        return self.first_of_each(group, constant, noun), group
+
+    def first_of_each(self, group: Ints, constant: Sequence[Any], noun: str) -> "Rows":
+        """Returns the first row of each group, and refuses geometry or `constant` columns that vary within one."""
         first = np.unique(group, return_index=True)[1]
         for column in dict.fromkeys(name for name in constant if isinstance(name, str) and name in self.table):
             cells = self.table[column]
@@ -205,7 +209,7 @@ class Rows:
                 raise InputError(
                     f"the coordinates change within a {noun} in {self.named(bad)}. Give each place its own key."
                 )
-        return self[first], group
+        return self[first]
 
     def join(self, parents: "Rows", on: str | Sequence[str], noun: str) -> Ints:
         """Each row's position among `parents`. `007`, `7` and `7.0` match where that is unambiguous."""

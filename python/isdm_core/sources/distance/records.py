@@ -61,13 +61,15 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
 
     assert source.on is not None
     names = [*context.intensity.syntax.variables, *parse(source.detection).variables]
+    flat_distance = None
     if table is None:
         group = pd.factorize(transects.keys(source._keys))[0]
-        is_sighting = flat_sightings(context, transects, recorded_distances(source, context, transects, True), group)
+        recorded = recorded_distances(source, context, transects, empty=True)
+        is_sighting = flat_sightings(context, transects, recorded, group)
         transects = without_sighting_positions(context, transects, group, is_sighting)
-        sightings = transects[is_sighting]
-        own = [name for name in names if context.is_in_table(name)]
-        transects, group = transects.groups(source._keys, [source.effort, source.length, *own], "transect")
+        sightings, flat_distance = transects[is_sighting], recorded[is_sighting]
+        covariates = [name for name in names if context.is_in_table(name)]
+        transects = transects.first_of_each(group, [source.effort, source.length, *covariates], "transect")
         transect = group[sightings.positions]
     else:
         for name in names:
@@ -87,7 +89,12 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
         points = context.geometry(sightings)
         if points is None or (shapely.get_type_id(points) != 0).any():
             raise InputError('location="exact" needs a point for each sighting: geometry, x and y, or lon and lat.')
-    distance = _distances(source, context, sightings, strips[transect], points)
+    distance = (
+        _distances(source, context, sightings, strips[transect], points) if flat_distance is None else flat_distance
+    )
+    if source.location == "transect":
+        # Distances then serve only to truncate, so a sighting that has none is put at the truncation and kept.
+        distance = np.nan_to_num(distance, nan=edges[-1])
     is_counted = distinct_detections(context, sightings, transect, distance)
     unmeasured, kept = sightings[is_counted & np.isnan(distance)], is_counted & ~np.isnan(distance)
     unmeasured_on = np.bincount(transect[is_counted & ~kept], minlength=len(transects))
@@ -130,14 +137,14 @@ def _surveyed(
     length = transects.amount("length", source.length, zero=True) * context.unit(source.length)
     kept = context.surveyed(transects, effort * length, seen, "effort" if source.length is None else "effort or length")
     transects, effort, length = transects[kept], effort[kept], length[kept]
-    strips = _strips(source, context, transects, length)
-    if isinstance(source.effort, str) and source.length is None and (strips.shape == Shape.STRIP).all():
-        ratio = effort / strips.lengths()
+    strips, line_lengths = _strips(source, context, transects, length)
+    if isinstance(source.effort, str) and source.length is None and line_lengths is not None:
+        ratio = effort / line_lengths
         if np.ptp(effort) > 0 and ratio.std() < 0.1 * effort.std() / effort.mean() * ratio.mean():
             context.note(
                 "effort follows the lines' lengths. It should be the times surveyed; length is already counted."
             )
-    doubt_effort(source, context, transects, strips.lengths() if strips.shape[0] == Shape.STRIP else None)
+    doubt_effort(source, context, transects, line_lengths)
     context.doubt_size(
         f"a disc of the truncation's radius, {strips.radius[0]:g} {context.region.units},",
         np.pi * strips.radius[0] ** 2,
@@ -145,7 +152,10 @@ def _surveyed(
     return transects, strips, effort, kept
 
 
-def _strips(source: "DistanceSampling", context: Context, transects: Rows, length: Floats) -> Supports:
+def _strips(
+    source: "DistanceSampling", context: Context, transects: Rows, length: Floats
+) -> tuple[Supports, Floats | None]:
+    """Returns the strip or disc that each transect covers, and for lines the length of each one's geometry."""
     truncation, geometry = source.band_edges[-1], context.geometry(transects)
     dimensions = set() if geometry is None else set(shapely.get_dimensions(geometry))
     if len(dimensions) > 1 or 2 in dimensions:
@@ -158,13 +168,15 @@ def _strips(source: "DistanceSampling", context: Context, transects: Rows, lengt
         if 1 in dimensions:
             raise InputError('shape is "point", but the transects are lines. Leave shape out.')
         if geometry is not None:
-            return Supports.of(geometry, Shape.DISCS, truncation).on_ground(context.region._frame)
-        return replace(Supports.of(np.full(len(transects), shapely.Point(0, 0)), Shape.DISCS, truncation), drawn=True)
+            return Supports.of(geometry, Shape.DISCS, truncation).on_ground(context.region._frame), None
+        origins = np.full(len(transects), shapely.Point(0, 0))
+        return replace(Supports.of(origins, Shape.DISCS, truncation), drawn=True), None
 
     if geometry is not None and 1 in dimensions:
         strips = Supports.of(geometry, Shape.STRIP, truncation).on_ground(context.region._frame)
+        line_lengths = strips.lengths()
         if source.length is not None:
-            strips = strips.times(length / strips.lengths())
+            strips = strips.times(length / line_lengths)
             if not 0.5 < np.median(strips.factor) < 2:
                 context.note(
                     f"length is {np.median(strips.factor):.3g} times that of the lines. Declare its unit in units."
@@ -174,26 +186,26 @@ def _strips(source: "DistanceSampling", context: Context, transects: Rows, lengt
         ends[:, 1, 0] = length
         anchor = None if geometry is None else shapely.centroid(geometry)
         strips = replace(Supports.of(shapely.linestrings(ends), Shape.STRIP, truncation), drawn=True, anchor=anchor)
-    if (typical := np.median(strips.measure()) / (2 * truncation)) < truncation / 10:
+        line_lengths = strips.lengths()
+    if (typical := np.median(line_lengths * strips.factor)) < truncation / 10:
         context.note(
             f"the lines are typically {typical:.3g} {context.region.units} long, which is implausible beside a "
             f"truncation of {truncation:g}. If they are in another unit, declare it, as in units={{'length': 'km'}}."
         )
-    return strips
+    return strips, line_lengths
 
 
 def _distances(
     source: "DistanceSampling", context: Context, sightings: Rows, strips: Supports, points: Array | None
 ) -> Floats:
-    """NaN for a sighting of a flat file that has none."""
+    """Returns the distance of each row in a table of sightings. Only `location="transect"` allows one to be NaN."""
     recorded = source.distance in sightings.table or bin_columns(source, context, sightings) is not None
     if source.location == "transect":
-        # Distances then serve only to truncate.
-        if not recorded:
-            return np.full(len(sightings), source.band_edges[-1])
-        return np.nan_to_num(recorded_distances(source, context, sightings, empty=True), nan=source.band_edges[-1])
+        return (
+            recorded_distances(source, context, sightings, empty=True) if recorded else np.full(len(sightings), np.nan)
+        )
     if points is None or strips.drawn:
-        return recorded_distances(source, context, sightings, empty=source.sightings is None)
+        return recorded_distances(source, context, sightings, empty=False)
     measured = strips.distances_to(points)
     if not recorded:
         return measured
