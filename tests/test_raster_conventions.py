@@ -355,6 +355,16 @@ def test_a_placeholder_is_no_crs_and_a_local_one_yields_to_the_regions(tmp_path)
     assert read("Undefined Cartesian SRS").crs is None
     assert read("Plot grid").taken_to_be_in(None, 1).crs.name == "Plot grid"
     assert read("Plot grid").taken_to_be_in(UTM, 1).crs is None
+    assert read("Nonearth").taken_to_be_in(pyproj.CRS(2263), 1).transform.a == approx(
+        read("Nonearth").transform.a * 3937 / 1200
+    )
+
+
+@pytest.mark.parametrize("name", ["Undefined geographic SRS", "GCS_Undefined_geographic_SRS"])
+def test_a_geographic_placeholder_is_no_crs_in_either_spelling(name):
+    crs = f'GEOGCS["{name}",DATUM["unknown",SPHEROID["unknown",6378137,298.257223563]],UNIT["degree",0.01745329252]]'
+    array = xr.DataArray(np.ones((2, 2)), {"y": [1.5, 0.5], "x": [0.5, 1.5]}, attrs={"crs_wkt": crs})
+    assert read_gridded(array, "z").crs is None
 
 
 def test_control_points_alone_do_not_place_a_raster(tmp_path):

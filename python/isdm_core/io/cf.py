@@ -70,7 +70,7 @@ def decode(variable: Variable, group: Group, name: str) -> Raster | gpd.GeoDataF
     if crs is None or axes is None:
         if geographic := next((pair for pair in pairs if pair.kind == "geographic"), None):
             if fault is None or geographic is not axes or _are_degrees(geographic):
-                return _on_axes(variable, group, geographic, pyproj.CRS(WGS84))
+                return _on_axes(variable, group, geographic, WGS84)
         elif axes is None and fault is None and (transformed := _on_transform(variable, group, crs)) is not None:
             return transformed
         elif (axes is None or fault or not _stand_alone(variable, group, axes)) and (
@@ -177,7 +177,7 @@ def _crs_of(variable: Variable, group: Group, axes: Pair | None) -> pyproj.CRS |
     if axes.kind == "geographic" and _are_degrees(axes):
         is_rotated = crs.is_geographic and crs.is_derived
         if crs.is_projected or (is_rotated and axes.x.text("standard_name") == "longitude"):
-            return pyproj.CRS(WGS84)
+            return WGS84
     return crs
 
 
@@ -345,7 +345,7 @@ def _on_positions(variable: Variable, positions: Pair, name: str) -> Raster | gp
             rows, centres_y, _ = arranged(lats[:, 0], None, is_longitude=False)
             transform, edges = grid_of(centres_x, centres_y, degrees=True)
             window = _window(variable, across, down, rows, columns)
-            return replace(_raster(variable, window, transform, pyproj.CRS(WGS84)), edges=edges)
+            return replace(_raster(variable, window, transform, WGS84), edges=edges)
 
     values = _window(variable, x, y)(slice(None), slice(None))
     is_placed = (np.abs(lon) <= 720) & (np.abs(lat) <= 90)

@@ -10,7 +10,7 @@ import pandas as pd
 import pyproj
 
 from ..arrays import Array, Bools, Floats
-from .cells import NO_NUMBER
+from .cells import NO_NUMBER, NO_WORDS, YES_WORDS
 from .download_columns import by_value, numbers_among
 
 NAMES = ("species", "scientificName")
@@ -24,11 +24,13 @@ _NOT_EPITHETS = frozenset(
 """Words in lower case that mark doubt, or belong to the authors."""
 _PRESENT = frozenset(
     {"present", "presence", "presente", "presencia", "detected", "observed", "found", "aanwezig", "anwesend"}
-    | {"common", "rare", "irregular", "abundant", "1", "10", "true", "t", "yes", "y", "p"}
+    | {"common", "rare", "irregular", "abundant", "1", "10", "p"}
+    | YES_WORDS
 )
 _ABSENT = frozenset(
     {"absent", "absence", "absente", "ausente", "ausencia", "notdetected", "undetected", "nondetection", "notobserved"}
-    | {"notfound", "notpresent", "afwezig", "abwesend", "excluded", "0", "00", "false", "f", "no", "n", "a"}
+    | {"notfound", "notpresent", "afwezig", "abwesend", "excluded", "0", "00", "a"}
+    | NO_WORDS
 )
 _NO_DATUM = frozenset({"", "na", "unknown", "notrecorded", "notspecified", "none", "null"})
 _DATUM_CODES = {"worldgeodeticsystem1984": 4326, "wgs1984": 4326, "northamericandatum1927": 4267, "nad1927": 4267}

@@ -7,11 +7,10 @@ import pandas as pd
 
 from ..arrays import Array, Bools, Bounds, Floats
 from ..errors import InputError
-from .cells import NO_NUMBER, are_codes
+from .cells import NO_NUMBER, NO_WORDS, YES_WORDS, are_codes
 
-_FLAGS = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), 1.0) | dict.fromkeys(
-    ("0", "0.0", "false", "f", "no", "n"), 0.0
-)
+_FLAGS = dict.fromkeys(YES_WORDS | {"1", "1.0"}, 1.0) | dict.fromkeys(NO_WORDS | {"0", "0.0"}, 0.0)
+"""A download's cells are text, so digits are listed too. Its flags, such as "approved", take no words for presence."""
 
 
 def by_value(cells: pd.Series, function: Callable[[str], object], empty: object) -> Array:

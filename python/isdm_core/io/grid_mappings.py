@@ -16,7 +16,7 @@ from ..errors import InputError
 from .names import folded
 from .variables import Attributes, numbers_of
 
-WGS84 = "EPSG:4326"
+WGS84 = pyproj.CRS("EPSG:4326")
 
 _WKT_KEYS = ("crs_wkt", "spatial_ref", "esri_pe_string")
 _CODE_KEYS = ("epsg_code", "epsg", "EPSG_code", "EPSG", "crs")
@@ -62,10 +62,11 @@ def conversion(metres: float, into: float) -> float:
 
 
 def defined(crs: pyproj.CRS) -> pyproj.CRS | None:
-    """`None` in place of the placeholders that GDAL and GeoPackage write for a layer that has no CRS."""
-    name = crs.name.lower()
-    is_placeholder = crs.is_engineering and (not name or name.startswith(("undefined", "unknown", "unnamed")))
-    return None if is_placeholder or name == "undefined geographic srs" else crs
+    """Returns the CRS, or `None` if it is a placeholder for no CRS, as a GeoPackage's systems -1, 0 and 99999 are."""
+    name = folded(crs.name)
+    if crs.is_engineering:
+        return None if not name or name.startswith(("undefined", "unknown", "unnamed")) else crs
+    return None if "undefinedgeographic" in name else crs
 
 
 def describes_crs(attrs: Attributes) -> bool:
@@ -174,5 +175,5 @@ def _from_parameters(parameters: str) -> pyproj.CRS:
     given = json.loads(parameters)
     names_earth = any(re.search("radius|semi_m|datum|ellipsoid|crs_name|prime_meridian", key) for key in given)
     if given["grid_mapping_name"] == "latitude_longitude" and not names_earth:
-        return pyproj.CRS(WGS84)
+        return WGS84
     return pyproj.CRS(pyproj.CRS.from_cf(given).to_wkt())

@@ -21,6 +21,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         hint = ""
         if re.search(r"=\s*[\[{]?\s*[“”‘’„]", text):
             hint = ' Use plain quotes, ", in place of curly ones.'
+        # tomllib has one type of error and no field for its cause, so only its text shows a stray backslash.
         elif re.search("escape|hex", str(error), re.I):
             hint = " Write paths with forward slashes."
         raise InputError(f"'{path}' is not valid TOML: {error}.{hint}") from error

@@ -7,10 +7,10 @@ from pathlib import Path, PurePosixPath
 import geopandas as gpd
 import pandas as pd
 import pyogrio
-import pyproj
 
 from ..errors import InputError, quoted, suggestion
 from .cells import LONG_KEY
+from .grid_mappings import defined
 from .layout import UNNAMED
 from .names import folded, match
 from .text import as_utf8
@@ -61,17 +61,16 @@ def feature_ids(path: Path) -> list[int]:
     return pyogrio.read_dataframe(path, layer=layer, columns=[], read_geometry=False, fid_as_index=True).index.tolist()
 
 
-def is_undefined(crs: pyproj.CRS) -> bool:
-    """Whether a CRS is a placeholder for none, as a GeoPackage's systems -1, 0 and 99999 are."""
-    name = folded(crs.name)
-    if crs.is_engineering:
-        return name in ("", "none", "nonearth") or name.startswith(("undefined", "unknown", "unnamed"))
-    return "undefinedgeographic" in name
-
-
 def without_undefined_crs(table: pd.DataFrame) -> pd.DataFrame:
+    """Returns the table with no CRS if its CRS is a placeholder, or a local system named None or Nonearth.
+
+    A raster keeps a local system of those names, because its unit converts the raster's axes to the region's unit.
+    """
     crs = table.crs if isinstance(table, gpd.GeoDataFrame) and table.active_geometry_name in table else None
-    return table.set_crs(None, allow_override=True) if crs is not None and is_undefined(crs) else table
+    if crs is None:
+        return table
+    is_off_earth = crs.is_engineering and folded(crs.name) in ("none", "nonearth")
+    return table.set_crs(None, allow_override=True) if is_off_earth or defined(crs) is None else table
 
 
 def _large_floats(table: pd.DataFrame) -> list[str]:

@@ -13,7 +13,8 @@ from .. import _native
 from ..arrays import Array, Floats, Ints, floats
 from ..digests import shared
 from ..errors import InputError, listing
-from .earth import WGS84, wrapped
+from ..io.grid_mappings import WGS84
+from .earth import wrapped
 from .frame import Frame
 from .polygons import polygons_only
 from .sides import shared_sides

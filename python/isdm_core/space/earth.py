@@ -8,9 +8,8 @@ import shapely
 
 from ..arrays import Array, Bools, Floats
 from ..errors import InputError
-from ..io.grid_mappings import metres_in_unit
+from ..io.grid_mappings import WGS84, metres_in_unit
 
-WGS84 = pyproj.CRS("EPSG:4326")
 GEOD = pyproj.Geod(ellps="WGS84")
 
 _STEP = 10.0

@@ -8,16 +8,14 @@ import shapely
 
 from ..arrays import Array, Bools, Bounds, Floats
 from ..errors import InputError, suggestion
-from ..io.grid_mappings import metres_in_unit
-from .earth import WGS84, area_scales, convert, geodesic_areas, indicatrices, length_errors
+from ..io.grid_mappings import WGS84, metres_in_unit
+from .earth import area_scales, convert, geodesic_areas, indicatrices, length_errors
 from .graticule import along_geodesics, in_degrees, unwrapped, within_window
+from .planes import FARTHEST as FARTHEST
 from .planes import TRUE_TO_SCALE, Plane, degrees_of, lattice_over, limits_of, name_of, plane_for, spanning
 
 METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "yd": 0.9144, "mi": 1609.344, "nmi": 1852.0}
 SQUARE_METRES = {f"{unit}2": size**2 for unit, size in METRES.items()} | {"ha": 1e4, "acre": 4046.8564224}
-
-FARTHEST = 1e12
-"""A working coordinate beyond this is not a place."""
 
 NO_CAUSE = "Check the coordinates, their order, their unit and their CRS."
 

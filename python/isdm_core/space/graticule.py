@@ -8,7 +8,8 @@ import shapely
 
 from ..arrays import Array, Bounds, Floats, offsets, owners
 from ..errors import warn
-from .earth import GEOD, WGS84, convert, is_on_earth, wrapped
+from ..io.grid_mappings import WGS84
+from .earth import GEOD, convert, is_on_earth, wrapped
 from .polygons import polygons_only, repaired
 
 _AT_POLE = 89.99
@@ -42,7 +43,8 @@ def in_degrees(polygons: Array, crs: pyproj.CRS, step: float) -> Array:
         degrees = convert(xy, crs, WGS84)
         # A chord cuts outside a concave edge of the map, such as Goode's has, by less than its own length.
         for shift in np.outer([0.01, 0.1, 1], [step, -step]).ravel():
-            lost = ~np.isfinite(degrees[:, 0])
+            if not (lost := ~np.isfinite(degrees[:, 0])).any():
+                break
             degrees[lost] = convert(xy[lost] + [shift, 0], crs, WGS84)
         longitude, latitude = degrees.T
         with np.errstate(invalid="ignore"):

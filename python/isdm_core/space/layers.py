@@ -15,9 +15,10 @@ from scipy import ndimage, spatial
 from ..arrays import Array, Bools, Bounds, Floats, Ints
 from ..digests import shared
 from ..errors import InputError
+from ..io.grid_mappings import WGS84
 from ..io.rasters import Raster
 from .divisions import Division, Grid, Triangles, WarpedGrid, apply, columns_and_rows
-from .earth import WGS84, is_on_earth
+from .earth import is_on_earth
 from .frame import Frame, corners
 from .graticule import clipped_to_earth
 from .planes import lattice_over
@@ -100,8 +101,7 @@ class RasterLayer:
 
     def window_over(self, bounds: Bounds) -> tuple[slice, slice]:
         """The rows and columns that hold some ground with room to spare, or all of a small raster."""
-        (west, south, east, north), size = bounds, np.array(self.raster.shape[::-1])
-        xy = np.stack(np.meshgrid(np.linspace(west, east, 21), np.linspace(south, north, 21)), axis=-1).reshape(-1, 2)
+        xy, size = lattice_over(bounds, 21), np.array(self.raster.shape[::-1])
         low, high = np.zeros(2), size
         if not self._is_small and np.isfinite(cells := self.division.cells_at(xy)).all():
             cells = self._along_edges(cells, inverse=True)
@@ -111,6 +111,20 @@ class RasterLayer:
                 low[0], high[0] = 0, size[0]
         (left, top), (right, bottom) = (np.clip(end, 0, size).astype(int).tolist() for end in (low, high))
         return slice(top, bottom), slice(left, right)
+
+    def corners_of_filled_blocks(self) -> Floats | None:
+        """Returns the corners of the coarse blocks of cells that have values, as input to the raster's transform.
+
+        Returns `None` if all blocks or none have values, or if the raster is too large to search.
+        """
+        if self.raster.shape[0] * self.raster.shape[1] > _MOST_SEARCHED:
+            return None
+        down, across = (np.unique(np.linspace(0, size, _BLOCKS).astype(int)) for size in self.raster.shape)
+        filled = np.logical_or.reduceat(np.logical_or.reduceat(self._valid(), down[:-1], axis=0), across[:-1], axis=1)
+        if filled.all() or not filled.any():
+            return None
+        row, column = np.nonzero(ndimage.binary_dilation(np.pad(filled, (0, 1)), np.ones((2, 2)), origin=-1))
+        return self._along_edges(np.column_stack([across[column], down[row]]).astype(float))
 
     @property
     def _is_small(self) -> bool:
@@ -213,17 +227,9 @@ class RasterLayer:
 
 def extent_of(raster: Raster, given: pyproj.CRS | None, of_values: bool = False) -> Floats:
     """Points over a raster, or over the part that has values, in its own CRS. That is `given` if it has none."""
-    cells = lattice_over((0, 0, raster.shape[1], raster.shape[0]))
-    if of_values and raster.shape[0] * raster.shape[1] <= _MOST_SEARCHED:
-        layer = RasterLayer(raster, Frame())
-        valid, (down, across) = (
-            layer._valid(),
-            (np.unique(np.linspace(0, size, _BLOCKS).astype(int)) for size in raster.shape),
-        )
-        filled = np.logical_or.reduceat(np.logical_or.reduceat(valid, down[:-1], axis=0), across[:-1], axis=1)
-        if filled.any() and not filled.all():
-            row, column = np.nonzero(ndimage.binary_dilation(np.pad(filled, (0, 1)), np.ones((2, 2)), origin=-1))
-            cells = layer._along_edges(np.column_stack([across[column], down[row]]).astype(float))
+    cells = RasterLayer(raster, Frame()).corners_of_filled_blocks() if of_values else None
+    if cells is None:
+        cells = lattice_over((0, 0, raster.shape[1], raster.shape[0]))
     xy, crs = apply(raster.transform, cells), raster.crs or given
     # The cells of a grid whose centres lie on a pole reach beyond it.
     if crs is not None and crs.is_geographic and np.abs(xy[:, 1]).max() <= 90 + abs(raster.transform.e):

@@ -9,20 +9,13 @@ import shapely
 
 from ..arrays import Array, Bounds, Floats
 from ..errors import warn
-from ..io.grid_mappings import metres_in_unit
-from .earth import (
-    GEOD,
-    WGS84,
-    area_scales,
-    convert,
-    geocentric,
-    indicatrices,
-    is_on_earth,
-    length_errors,
-    wrapped,
-)
+from ..io.grid_mappings import WGS84, metres_in_unit
+from .earth import GEOD, area_scales, convert, geocentric, indicatrices, is_on_earth, length_errors, wrapped
 from .graticule import unwrapped
 from .polygons import repaired
+
+FARTHEST = 1e12
+"""A coordinate beyond this is not a place."""
 
 TRUE_TO_SCALE = 0.0075
 """A projection that errs by less than this in every length and area is taken as true. That keeps densities and totals
@@ -54,9 +47,10 @@ class Plane:
     """What was wrong with the projection that was given, if it is not this one."""
 
 
-def lattice_over(bounds: Bounds) -> Floats:
+def lattice_over(bounds: Bounds, side: int = _SIDE) -> Floats:
+    """Returns `side` by `side` evenly spaced points that span a box, as rows of x and y."""
     west, south, east, north = bounds
-    return np.stack(np.meshgrid(np.linspace(west, east, _SIDE), np.linspace(south, north, _SIDE)), -1).reshape(-1, 2)
+    return np.stack(np.meshgrid(np.linspace(west, east, side), np.linspace(south, north, side)), -1).reshape(-1, 2)
 
 
 def spanning(xy: Floats, most: int = _MOST_POINTS) -> Floats:
@@ -73,7 +67,7 @@ def points_over(geometry: Array, crs: pyproj.CRS | None) -> Floats:
     """Points that span some geometries. In a CRS, they lie along the sides of large polygons and within them too."""
     points = spanning(shapely.get_coordinates(geometry))
     polygons = geometry[shapely.get_dimensions(geometry) == 2]
-    if crs is None or not len(polygons) or not (np.abs(shapely.get_coordinates(polygons)) < 1e12).all():
+    if crs is None or not len(polygons) or not (np.abs(shapely.get_coordinates(polygons)) < FARTHEST).all():
         return points
     polygons = unwrapped(polygons, warns=False) if crs.is_geographic else polygons
     bounds, boxes = shapely.total_bounds(polygons), shapely.bounds(polygons)

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 import shapely
 
-from ..arrays import Array, Ints, offsets
+from ..arrays import Array, Floats, Ints, offsets
 from ..digests import shared
 
 _TINY = 1e-30
@@ -52,15 +52,20 @@ def clipped(polygons: Array, outline: shapely.Geometry) -> Array:
     return polygons
 
 
+def halved_boxes(boxes: Floats, axis: Ints) -> tuple[Floats, Floats]:
+    """Returns the lower and the upper half of each box, split along its entry in `axis`: 0 for x and 1 for y."""
+    rows, lower, upper = np.arange(len(boxes)), boxes.copy(), boxes.copy()
+    lower[rows, axis + 2] = upper[rows, axis] = (boxes[rows, axis] + boxes[rows, axis + 2]) / 2
+    return lower, upper
+
+
 @shared
 def tiles(polygons: Array, most_area: float) -> tuple[Array, Ints]:
     """The polygons, halved until no part is larger than `most_area`, and each part's polygon."""
     parts, owner = np.array(polygons, dtype=object), np.arange(len(polygons))
     while (large := shapely.area(parts) > most_area).any():
         boxes = shapely.bounds(parts[large])
-        rows, axis = np.arange(len(boxes)), np.argmax(boxes[:, 2:] - boxes[:, :2], axis=1)
-        lower, upper = boxes.copy(), boxes.copy()
-        lower[rows, axis + 2] = upper[rows, axis] = (boxes[rows, axis] + boxes[rows, axis + 2]) / 2
+        lower, upper = halved_boxes(boxes, np.argmax(boxes[:, 2:] - boxes[:, :2], axis=1))
         halves = [polygons_only(shapely.intersection(parts[large], shapely.box(*half.T))) for half in (lower, upper)]
         copies = np.where(large, 2, 1)
         first = offsets(copies)[:-1][large]

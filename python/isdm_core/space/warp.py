@@ -6,6 +6,7 @@ import numpy as np
 import shapely
 
 from ..arrays import Bools, Floats, Ints
+from .polygons import halved_boxes
 
 _ACCURATE = 1e-5
 """The error, in cells, to which tiles are refined."""
@@ -52,7 +53,7 @@ def tiles_over(
         halves.append(np.where(halved, 2 * (count + 2 * (np.cumsum(halved) - 1)) + axis, -1))
         if not halved.any():
             break
-        level = _halves(level[halved], axis[halved])
+        level = np.stack(halved_boxes(level[halved], axis[halved]), axis=1).reshape(-1, 4)
     return np.concatenate(tiles), np.concatenate(knots), np.concatenate(halves).astype(np.int64)
 
 
@@ -95,9 +96,3 @@ def _central(samples: Floats) -> Floats:
 
 def _meeting(tiles: Floats, index: shapely.STRtree) -> Bools:
     return np.bincount(index.query(shapely.box(*tiles.T))[0], minlength=len(tiles)) > 0
-
-
-def _halves(tiles: Floats, axis: Ints) -> Floats:
-    each, lower, upper = np.arange(len(tiles)), tiles.copy(), tiles.copy()
-    lower[each, axis + 2] = upper[each, axis] = (tiles[each, axis] + tiles[each, axis + 2]) / 2
-    return np.stack([lower, upper], axis=1).reshape(-1, 4)
