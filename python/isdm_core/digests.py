@@ -25,7 +25,7 @@ _store: OrderedDict[str, tuple[Any, int]] = OrderedDict()
 _is_sharing = ContextVar("is_sharing", default=False)
 
 
-def digest(*values: Any) -> str:
+def digest(*values: object) -> str:
     """The same for equal contents, in any process."""
     hasher = hashlib.sha256()
     for part in _parts(values):
@@ -34,7 +34,7 @@ def digest(*values: Any) -> str:
     return hasher.hexdigest()
 
 
-def _parts(value: Any) -> Iterator[bytes]:
+def _parts(value: object) -> Iterator[bytes]:
     if isinstance(value, shapely.Geometry):
         yield value.wkb
     elif isinstance(value, np.ndarray) and value.dtype != object:
@@ -99,7 +99,7 @@ def shared(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return remembering
 
 
-def _size(value: Any) -> int:
+def _size(value: object) -> int:
     """The bytes of the arrays within a result."""
     if dataclasses.is_dataclass(value):
         value = tuple(vars(value).values())

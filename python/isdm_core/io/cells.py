@@ -53,7 +53,7 @@ def tidied(cell: str) -> str:
     return cell.replace("\0", "").strip()
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     """Whether a cell is a number under either decimal mark."""
     if not isinstance(cell, str):
         return isinstance(cell, int | float) and not isinstance(cell, bool)
@@ -95,14 +95,14 @@ class Spelling:
     """The decimal mark, if the user gave it."""
     usual: str | None = "."
     """The mark to assume where no number in the file shows it."""
-    no_number: frozenset[str] = NO_NUMBER
-    no_text: frozenset[str] = NO_TEXT
+    no_number: frozenset[str | float] = NO_NUMBER
+    no_text: frozenset[str | float] = NO_TEXT
 
 
 class Column:
     """A column by its distinct cells, which are text or a workbook's own values."""
 
-    def __init__(self, name: str, cells: Sequence[Any] | Array, spelling: Spelling) -> None:
+    def __init__(self, name: str, cells: Sequence[object] | Array, spelling: Spelling) -> None:
         self.name, self._spelling = name, spelling
         self._codes, distinct = pd.factorize(np.array(cells, dtype=object))
         self._cells: list[Any] = [tidied(cell) if isinstance(cell, str) else cell for cell in distinct]

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import TypeAlias, cast
 
 import pandas as pd
 
@@ -21,6 +21,8 @@ from .delimited import read_delimited
 from .layout import Options
 from .names import folded
 from .vectors import members_of
+
+_Stream: TypeAlias = io.BufferedReader | zipfile.ZipExtFile | gzip.GzipFile
 
 _BLOCK = 1 << 20
 _BATCH = 30_000
@@ -277,9 +279,9 @@ def _faults(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def opened(path: Path, member: str | None) -> Iterator[Any]:
+def opened(path: Path, member: str | None) -> Iterator[_Stream]:
     with _faults(path), ExitStack() as stack:
-        file: Any = stack.enter_context(path.open("rb"))
+        file: _Stream = stack.enter_context(path.open("rb"))
         if member is not None:
-            file = stack.enter_context(zipfile.ZipFile(file).open(member))
+            file = cast(zipfile.ZipExtFile, stack.enter_context(zipfile.ZipFile(file).open(member)))
         yield stack.enter_context(gzip.open(file)) if file.peek(2).startswith(b"\x1f\x8b") else file

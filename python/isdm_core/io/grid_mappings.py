@@ -105,7 +105,7 @@ def transform_in(attrs: Attributes) -> Affine | None:
     return None
 
 
-def grid_mapping_of(crs: pyproj.CRS) -> dict[str, Any]:
+def grid_mapping_of(crs: pyproj.CRS) -> dict[str, object]:
     """The attributes that describe a CRS, with angles in degrees and the false origin in the unit of the axes."""
     flat = crs.sub_crs_list[0] if crs.is_compound else crs
     flat = flat.source_crs if flat.is_bound and flat.source_crs else flat

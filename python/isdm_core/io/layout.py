@@ -1,13 +1,14 @@
 """Finding the table among the rows of a text file or a sheet: its header, its width and its end."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..arrays import Bools
 from ..errors import InputError, counted, quoted, require_choice, require_whole, warn
 from .arguments import as_list
 from .cells import NO_NUMBER, Column, Spelling, Where, is_number
@@ -68,7 +69,7 @@ class Options:
         given = {"", *map(str, self.missing)}
         numbers = {float(each) for each in given if re.fullmatch(r"-?[0-9]+(\.[0-9]*)?", each)}
         whole = {str(int(each)) for each in numbers if each.is_integer()}
-        spelt: frozenset[Any] = frozenset(given | numbers | whole | set(map(str, numbers)))
+        spelt: frozenset[str | float] = frozenset(given | numbers | whole | set(map(str, numbers)))
         return replace(spelling, no_number=NO_NUMBER | spelt, no_text=spelt)
 
 
@@ -85,7 +86,7 @@ def table_of(rows: Sequence[Row], options: Options, spelling: Spelling, where: W
             f"read the file with isdm.read(path, skip={sorted({*options.skipped, body[0][0]})})."
         )
 
-    def typed(which: Any) -> pd.DataFrame:
+    def typed(which: slice | Bools) -> pd.DataFrame:
         columns = [Column(names[i], cells[which, i], spelling) for i in kept]
         return pd.DataFrame({column.name: column.values(columns, lines[which], where) for column in columns})
 
@@ -219,7 +220,7 @@ def _is_among_data(rows: Sequence[Row], place: int) -> bool:
     return is_like_data and not is_surely_header(row, below)
 
 
-def _adds_up(table: pd.DataFrame, row: int, of_columns: Any) -> bool:
+def _adds_up(table: pd.DataFrame, row: int, of_columns: Callable[[Bools], np.bool_]) -> bool:
     """Whether a row is the sum of those above, in `np.any` or `np.all` of its columns of numbers."""
     numbers = table.select_dtypes("number").to_numpy(dtype=float)
     numbers = np.where(np.abs(numbers) < 1e100, numbers, np.nan)
@@ -260,11 +261,11 @@ def _named_width(header: Row) -> int:
     return max(i + 1 for i, cell in enumerate(header[1]) if cell != "")
 
 
-def _is_remark(cell: Any) -> bool:
+def _is_remark(cell: object) -> bool:
     return str(cell).startswith(("# ", "##", "//"))
 
 
-def _is_title(cells: Sequence[Any], names: int, has_numbers: bool) -> bool:
+def _is_title(cells: Sequence[object], names: int, has_numbers: bool) -> bool:
     if _is_remark(cells[0]) or (len(cells) <= 2 and str(cells[0]).endswith(":")):
         return True
     if not has_numbers:
@@ -272,7 +273,7 @@ def _is_title(cells: Sequence[Any], names: int, has_numbers: bool) -> bool:
     return len(cells) < names and (len(cells) <= 2 or not any(map(is_number, cells)))
 
 
-def _are_units(cells: Sequence[Any], below: np.ndarray) -> bool:
+def _are_units(cells: Sequence[object], below: np.ndarray) -> bool:
     if any(map(is_number, cells)):
         return False
     numeric = [

@@ -8,12 +8,12 @@ from typing import Any
 from ..errors import InputError, quoted
 
 
-def folded(name: Any) -> str:
+def folded(name: object) -> str:
     """A name without its case, spaces, underscores, dots and hyphens."""
     return re.sub(r"[\s_.\-]", "", unicodedata.normalize("NFKC", str(name)).casefold())
 
 
-def match(name: Any, known: Iterable[Any], noun: str = "columns") -> Any:
+def match(name: object, known: Iterable[object], noun: str = "columns") -> Any:
     """`name` if it is known, or else the one known name that folds to the same, or else `None`."""
     known = list(known)
     if name in known:

@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -54,7 +54,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 def write_csv(table: pd.DataFrame, path: PathLike) -> None:
     """With an apostrophe before any text that a spreadsheet would run as a formula."""
 
-    def inert(cell: Any) -> Any:
+    def inert(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and _RUNS.match(cell) and not _NUMBER.fullmatch(cell) else cell
 
     flat = pd.DataFrame(table).reset_index(allow_duplicates=True)

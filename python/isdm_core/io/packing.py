@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -26,9 +25,9 @@ class Packing:
     offset: float = 0.0
     fills: tuple[float, ...] = ()
     valid: tuple[float, float] = (-np.inf, np.inf)
-    integers: np.dtype[Any] | None = None
+    integers: np.dtype[np.integer] | None = None
     """The type that stored integers are meant as, which may differ in sign from the type that holds them."""
-    precision: type[np.floating[Any]] = np.float64
+    precision: type[np.floating] = np.float64
     is_applied: bool = False
     """Whether the numbers given have been scaled already, so that only their gaps remain to be found."""
 
@@ -140,7 +139,7 @@ def _is_from_gdal(variable: Variable) -> bool:
     return "rasterio_dtype" in variable.encoding
 
 
-def _factor(attrs: Attributes, key: str) -> np.number[Any] | None:
+def _factor(attrs: Attributes, key: str) -> np.number | None:
     if attrs.get(key) is None:
         return None
     if len(found := numbers_of(attrs[key])) != 1 or not np.isfinite(found[0]):
@@ -148,7 +147,7 @@ def _factor(attrs: Attributes, key: str) -> np.number[Any] | None:
     return found[0]
 
 
-def _integer_type(held: np.dtype[Any], attrs: Attributes) -> np.dtype[Any] | None:
+def _integer_type(held: np.dtype[np.generic], attrs: Attributes) -> np.dtype[np.integer] | None:
     """Classic NetCDF has only signed integers. `_Unsigned`, or for bytes a range past 127, marks unsigned ones."""
     if held.kind not in "iu":
         return None
@@ -159,7 +158,7 @@ def _integer_type(held: np.dtype[Any], attrs: Attributes) -> np.dtype[Any] | Non
     return np.dtype(f"{kind or held.kind}{held.itemsize}")
 
 
-def _as_meant(number: np.number[Any], integers: np.dtype[Any] | None) -> float:
+def _as_meant(number: np.number, integers: np.dtype[np.integer] | None) -> float:
     """An attribute of unsigned data is held in the signed type too, so that 255 appears as -1."""
     if integers is None:
         return float(number)
@@ -171,14 +170,14 @@ def _as_meant(number: np.number[Any], integers: np.dtype[Any] | None) -> float:
     return value
 
 
-def _limits(attrs: Attributes) -> dict[str, np.number[Any]]:
+def _limits(attrs: Attributes) -> dict[str, np.number]:
     """The ends of the valid range that are given, as `"min"` and `"max"`."""
     if len(both := numbers_of(attrs.get("valid_range"))) == 2:
         return {"min": both[0], "max": both[1]}
     return {end: found[0] for end in ("min", "max") if len(found := numbers_of(attrs.get(f"valid_{end}"))) == 1}
 
 
-def _stored_range(packing: Packing, limits: dict[str, np.number[Any]]) -> tuple[float, float]:
+def _stored_range(packing: Packing, limits: dict[str, np.number]) -> tuple[float, float]:
     ends = {end: _as_meant(limit, packing.integers) for end, limit in limits.items()}
     if ends.get("min", -np.inf) > ends.get("max", np.inf):
         ends = {end: float(limit) for end, limit in limits.items()}
@@ -186,9 +185,7 @@ def _stored_range(packing: Packing, limits: dict[str, np.number[Any]]) -> tuple[
     return low, high
 
 
-def _packed_range(
-    packing: Packing, limits: dict[str, np.number[Any]], sample: Callable[[], Array]
-) -> tuple[float, float]:
+def _packed_range(packing: Packing, limits: dict[str, np.number], sample: Callable[[], Array]) -> tuple[float, float]:
     """The valid range of packed integers, in stored units.
 
     CF asks for a range in stored units and of the stored type, but many files give it in unpacked units. A range of
@@ -215,7 +212,7 @@ def _packed_range(
     return other if kept < len(distinct) / 2 < kept_otherwise else likely
 
 
-def _doubting_range(packing: Packing, variable: Variable, limits: dict[str, np.number[Any]]) -> Packing:
+def _doubting_range(packing: Packing, variable: Variable, limits: dict[str, np.number]) -> Packing:
     """Arithmetic in xarray keeps a valid range but forgets the packing, so the range may be in other units."""
     stored = packing.stored(variable.read((slice(None),) * len(variable.sizes)))
     stored = stored[~np.isnan(stored) & ~packing.is_fill(stored)]

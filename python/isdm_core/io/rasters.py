@@ -1,12 +1,12 @@
 """Rasters from files that GDAL reads, from arrays and from tables of grid points, read a window at a time."""
 
+import os
 import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyproj
@@ -109,13 +109,13 @@ def from_values(values: Floats, transform: Affine, crs: pyproj.CRS | None) -> Ra
     return Raster((values.shape[0], values.shape[1]), transform, crs, _InMemory(values))
 
 
-def is_ascii_grid(path: Any) -> bool:
+def is_ascii_grid(path: str | os.PathLike[str]) -> bool:
     """ArcGIS writes them as `.txt` too."""
     with existing(path).open("rb") as file:
         return re.match(rb"\s*ncols\s+\d+\s+nrows\s", file.read(100), re.I) is not None
 
 
-def from_file(path: Any, name: str = "") -> Raster:
+def from_file(path: str | os.PathLike[str], name: str = "") -> Raster:
     """The file's only band of values, or the one that is described as `name`."""
     path = existing(path).resolve()
     with _opened(path) as file:
@@ -140,7 +140,7 @@ def from_file(path: Any, name: str = "") -> Raster:
         return Raster(file.shape, file.transform, crs, _Band(Stamp.of(path), band, packing, has_mask, alpha))
 
 
-def described_bands(path: Any) -> list[str]:
+def described_bands(path: str | os.PathLike[str]) -> list[str]:
     """The descriptions of a file's bands of values, if each has one of its own."""
     with _opened(existing(path).resolve()) as file:
         descriptions = list(_bands(file)[0].values())

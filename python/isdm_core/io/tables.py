@@ -5,7 +5,7 @@ import os
 import zipfile
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import geopandas as gpd
 import numpy as np
@@ -50,7 +50,7 @@ def read(
     *,
     x: str | None = None,
     y: str | None = None,
-    crs: Any = None,
+    crs: pyproj.CRS | str | int | None = None,
     layer: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -97,7 +97,7 @@ def _read(path: Path, layer: str | None, sheet: str | int | None, options: Optio
             raise InputError(str(error)) from error
 
 
-def existing(path: Any) -> Path:
+def existing(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected a path or a table, not {type(path).__name__}.")
     path = Path(path).expanduser()
@@ -106,7 +106,7 @@ def existing(path: Any) -> Path:
     return path
 
 
-def as_table(table: TableLike, reserved: Collection[Any] = (), keys: Collection[Any] = ()) -> pd.DataFrame:
+def as_table(table: TableLike, reserved: Collection[object] = (), keys: Collection[object] = ()) -> pd.DataFrame:
     """A table argument, safe from later edits.
 
     The `reserved` columns have other roles, and are not coordinates. A GeoPackage's `fid` is read if it is in `keys`.
@@ -126,7 +126,7 @@ def counted_from_one(table: pd.DataFrame) -> pd.DataFrame:
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
-def matching(table: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
+def matching(table: pd.DataFrame, names: Iterable[object]) -> pd.DataFrame:
     """The table with each of `names` that differs from one header only in case, spacing or `_.-` as that column.
 
     A named level of the index serves as a column. Anything in `names` that is not text, such as `None`, is passed over.
@@ -152,14 +152,14 @@ def has_geometry(table: pd.DataFrame) -> bool:
     return isinstance(table, gpd.GeoDataFrame) and table.active_geometry_name in table.columns
 
 
-def parse_crs(crs: Any) -> pyproj.CRS | None:
+def parse_crs(crs: object) -> pyproj.CRS | None:
     try:
         return None if crs is None else pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError as error:
         raise InputError(f"crs={crs!r} is not a coordinate system. Give a code such as 'EPSG:32614'.") from error
 
 
-def coordinate_columns(table: pd.DataFrame, reserved: Collection[Any] = ()) -> list[tuple[str, str, str | None]]:
+def coordinate_columns(table: pd.DataFrame, reserved: Collection[object] = ()) -> list[tuple[str, str, str | None]]:
     """The pairs of columns that hold coordinates by their names, with the CRS that each implies."""
     headers = {folded(column) for column in table.columns}
     pairs = []
@@ -174,7 +174,7 @@ def coordinate_columns(table: pd.DataFrame, reserved: Collection[Any] = ()) -> l
     return pairs
 
 
-def without_false_points(table: pd.DataFrame, reserved: Collection[Any]) -> pd.DataFrame:
+def without_false_points(table: pd.DataFrame, reserved: Collection[object]) -> pd.DataFrame:
     """The table without points that `read` made of columns `x` and `y`, if one of those has another role."""
     if (
         not has_geometry(table)
@@ -200,7 +200,11 @@ def _with_single_parts(table: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
 
 
 def with_geometry(
-    table: pd.DataFrame, x: str | None = None, y: str | None = None, crs: Any = None, reserved: Collection[Any] = ()
+    table: pd.DataFrame,
+    x: str | None = None,
+    y: str | None = None,
+    crs: pyproj.CRS | str | int | None = None,
+    reserved: Collection[object] = (),
 ) -> pd.DataFrame:
     crs = parse_crs(crs)
     if table.columns.has_duplicates:

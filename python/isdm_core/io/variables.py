@@ -19,7 +19,7 @@ class Variable:
 
     name: str
     sizes: dict[str, int]
-    dtype: np.dtype[Any]
+    dtype: np.dtype[np.generic]
     attrs: Attributes
     read: Callable[[Index], Array]
     """Takes an entry for each dimension, and returns the numbers without applying any of `attrs`."""

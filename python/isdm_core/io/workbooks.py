@@ -10,7 +10,7 @@ from contextlib import closing
 from functools import partial
 from io import BytesIO
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
@@ -18,6 +18,9 @@ from ..errors import InputError, quoted, suggestion
 from .cells import tidied
 from .layout import Options, Row, is_total, table_of
 from .names import match
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)|calcOnSave=["'](?:0|false)""")
 """How a program that cannot calculate marks its workbooks. A spreadsheet program removes the mark when it saves."""
@@ -28,7 +31,7 @@ _ELAPSED = re.compile(r"\[(?:h+|m+|s+)\]", re.I)
 
 
 class _Sheet(NamedTuple):
-    values: Callable[[], Iterable[Iterable[Any]]]
+    values: Callable[[], Iterable[Iterable[object]]]
     is_visible: bool
 
     def rows(self) -> Iterator[Row]:
@@ -75,7 +78,7 @@ def _is_notes(rows: Iterable[Row]) -> bool:
     return all(len(cells) - cells.count("") == 1 and isinstance(cells[-1], str) for _, cells in rows)
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if isinstance(value, str | bool):
         return tidied(str(value))
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
@@ -92,7 +95,7 @@ def _modern(data: bytes, options: Options) -> dict[str, _Sheet]:
         has_formulas = any(_FORMULA.search(archive.read(name)) for name in parts if "sheet" in name.lower())
         is_marked = any(_AWAITS_CALCULATION.search(archive.read(name)) for name in parts if "workbook" in name.lower())
 
-    def values(sheet: Any) -> Iterator[list[Any]]:
+    def values(sheet: "ReadOnlyWorksheet") -> Iterator[list[object]]:
         sheet.reset_dimensions()  # some programs record too small an extent
         blanks, zeros, unused, skipped = set(), set(), set(), options.skipped
         for line, row in enumerate(sheet.iter_rows(), 1):
@@ -139,7 +142,7 @@ def _legacy(data: bytes) -> dict[str, _Sheet]:
 
     book = xlrd.open_workbook(file_contents=data, formatting_info=True)
 
-    def moment(cell: Any) -> datetime.datetime | datetime.time | datetime.timedelta:
+    def moment(cell: xlrd.sheet.Cell) -> datetime.datetime | datetime.time | datetime.timedelta:
         """A duration, a time of day and a date are all stored as days, and only their formats tell them apart."""
         key = book.xf_list[cell.xf_index].format_key
         if _ELAPSED.search(book.format_map[key].format_str or ""):
@@ -147,13 +150,13 @@ def _legacy(data: bytes) -> dict[str, _Sheet]:
         when = xlrd.xldate_as_datetime(cell.value, book.datemode)
         return when.time() if 0 <= cell.value < 1 else when
 
-    readers: dict[int, Callable[[Any], object]] = {
+    readers: dict[int, Callable[[xlrd.sheet.Cell], object]] = {
         xlrd.XL_CELL_DATE: moment,
         xlrd.XL_CELL_BOOLEAN: lambda cell: bool(cell.value),
         xlrd.XL_CELL_ERROR: lambda cell: xlrd.error_text_from_code.get(cell.value),
     }
 
-    def values(sheet: Any) -> Iterator[list[Any]]:
+    def values(sheet: xlrd.sheet.Sheet) -> Iterator[list[object]]:
         for row in sheet.get_rows():
             yield [readers[cell.ctype](cell) if cell.ctype in readers else cell.value for cell in row]
 

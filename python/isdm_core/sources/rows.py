@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -71,7 +71,7 @@ class Rows:
     def named(self, which: Array) -> str:
         return rows_named(self.labels[which]) + self.of
 
-    def cells(self, which: Array, *columns: Any) -> Cells:
+    def cells(self, which: Array, *columns: object) -> Cells:
         return Cells([column for column in columns if isinstance(column, str)], self.labels[which], self.of)
 
     def refuse(self, column: str, fault: str, which: Bools, remedy: str) -> NoReturn:
@@ -182,12 +182,12 @@ class Rows:
         keys = self.keys(on)
         return loose if (loose := keys.map(_loosely)).nunique() == keys.nunique() else keys
 
-    def groups(self, on: str | Sequence[str], constant: Sequence[Any], noun: str) -> tuple["Rows", Ints]:
+    def groups(self, on: str | Sequence[str], constant: Sequence[object], noun: str) -> tuple["Rows", Ints]:
         """One row for each key, and each row's key. The geometry and the `constant` columns must not vary."""
         group, _ = pd.factorize(self.keys(on))
         return self.first_of_each(group, constant, noun), group
 
-    def first_of_each(self, group: Ints, constant: Sequence[Any], noun: str) -> "Rows":
+    def first_of_each(self, group: Ints, constant: Sequence[object], noun: str) -> "Rows":
         """Returns the first row of each group, and refuses geometry or `constant` columns that vary within one."""
         first = np.unique(group, return_index=True)[1]
         for column in dict.fromkeys(name for name in constant if isinstance(name, str) and name in self.table):
@@ -243,7 +243,7 @@ class Rows:
         return table
 
 
-def _spelt(key: Any) -> str:
+def _spelt(key: object) -> str:
     if isinstance(key, datetime.datetime):
         return str(key).removesuffix(" 00:00:00")
     return str(int(key)) if isinstance(key, float | np.floating) and float(key).is_integer() else tidied(str(key))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pyproj
@@ -145,7 +145,7 @@ class Triangles:
     def partition(self, boxes: Floats) -> _native.Partition:
         return self._partition
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "_partition"}
 
 

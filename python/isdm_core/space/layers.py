@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pyproj
@@ -275,12 +275,12 @@ class PolygonLayer:
         return shapely.union_all(dissolved(self.polygons[np.isfinite(self.column)]))
 
 
-def division_of(polygons: Array, names: Array, known: Iterable[Any]) -> Triangles:
+def division_of(polygons: Array, names: Array, known: Iterable[object]) -> Triangles:
     """That of a `known` layer or field with the same polygons if there is one, so that supports are cut only once."""
     for other in known:
         theirs = vars(other).get("polygons")
         if theirs is not None and len(theirs) == len(polygons) and shapely.equals_identical(theirs, polygons).all():
-            return other.division
+            return vars(other)["division"]
     return Triangles.of_polygons(polygons, names)
 
 

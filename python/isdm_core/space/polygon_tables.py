@@ -1,7 +1,8 @@
 """Arguments that are polygons: a boundary, a field's cells, a searched area, or the areas of totals."""
 
 import os
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeVar
 
 import geopandas as gpd
 import numpy as np
@@ -11,17 +12,21 @@ import shapely
 
 from ..arrays import Array
 from ..errors import InputError
-from ..io.tables import as_table, has_geometry
+from ..io.tables import TableLike, as_table, has_geometry
 from .frame import FARTHEST, Frame
 from .polygons import repaired
 
+_Given = TypeVar("_Given")
 
-def loaded(argument: Any) -> Any:
+
+def loaded(argument: _Given) -> _Given | pd.DataFrame:
     """An argument that may be a table, read once and for all if it is."""
     return as_table(argument) if isinstance(argument, str | os.PathLike | pd.DataFrame | gpd.GeoSeries) else argument
 
 
-def read_polygons(polygons: Any) -> tuple[Array, pyproj.CRS | None, Any]:
+def read_polygons(
+    polygons: TableLike | shapely.Geometry | Sequence[shapely.Geometry] | Array,
+) -> tuple[Array, pyproj.CRS | None, pd.Index | range]:
     """Geometries, their CRS and their row labels, from a table argument or from shapely geometries."""
     if isinstance(polygons, shapely.Geometry):
         polygons = [polygons]
