@@ -21,7 +21,8 @@ _T = TypeVar("_T")
 
 _MOST_BYTES = 1 << 30
 _MOST_ENTRIES = 256
-_store: OrderedDict[str, tuple[Any, int]] = OrderedDict()
+"""The cache drops its least recently used results once it exceeds either limit."""
+_cache: OrderedDict[str, tuple[Any, int]] = OrderedDict()
 _is_sharing = ContextVar("is_sharing", default=False)
 
 
@@ -76,27 +77,27 @@ def sharing_geometry() -> Iterator[None]:
 
 
 def forget_geometry() -> None:
-    _store.clear()
+    _cache.clear()
 
 
 def shared(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """For a function of its arguments' contents alone, whose result nobody changes."""
 
     @wraps(function)
-    def remembering(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+    def cached(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         if not _is_sharing.get():
             return function(*args, **kwargs)
         key = digest(function.__qualname__, args, sorted(kwargs.items()))
-        if key not in _store:
+        if key not in _cache:
             result = function(*args, **kwargs)
-            _store[key] = result, _size(result)
-        _store.move_to_end(key)
-        result = _store[key][0]
-        while len(_store) > _MOST_ENTRIES or sum(size for _, size in _store.values()) > _MOST_BYTES:
-            _store.popitem(last=False)
+            _cache[key] = result, _size(result)
+        _cache.move_to_end(key)
+        result = _cache[key][0]
+        while len(_cache) > _MOST_ENTRIES or sum(size for _, size in _cache.values()) > _MOST_BYTES:
+            _cache.popitem(last=False)
         return result
 
-    return remembering
+    return cached
 
 
 def _size(value: object) -> int:

@@ -42,8 +42,8 @@ def _pattern(mark: str, grouped: bool) -> re.Pattern[str]:
     return re.compile(rf"[+-]?(?:(?:{digits})(?:[eE][+-]?[0-9]{{1,3}})?|(?i:inf|infinity))", re.ASCII)
 
 
-_UNGROUPED = {mark: _pattern(mark, grouped=False) for mark in ".,"}
-_WRITTEN = {mark: _pattern(mark, grouped=True) for mark in ".,"}
+_PLAIN_NUMBER = {mark: _pattern(mark, grouped=False) for mark in ".,"}
+_GROUPED_NUMBER = {mark: _pattern(mark, grouped=True) for mark in ".,"}
 
 
 def tidied(cell: str) -> str:
@@ -58,7 +58,7 @@ def is_number(cell: object) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, int | float) and not isinstance(cell, bool)
     cell = cell if cell.isascii() else cell.translate(_PLAIN_SIGNS)
-    return bool(_WRITTEN["."].fullmatch(cell) or _WRITTEN[","].fullmatch(cell))
+    return bool(_GROUPED_NUMBER["."].fullmatch(cell) or _GROUPED_NUMBER[","].fullmatch(cell))
 
 
 def shapes_of(cells: Collection[str]) -> set[str]:
@@ -68,7 +68,7 @@ def shapes_of(cells: Collection[str]) -> set[str]:
 
 def are_plain(cells: Collection[str]) -> bool:
     """Whether cells are all numbers that any parser reads rightly."""
-    return all(map(_UNGROUPED["."].fullmatch, shapes_of(cells))) and not are_codes(cells)
+    return all(map(_PLAIN_NUMBER["."].fullmatch, shapes_of(cells))) and not are_codes(cells)
 
 
 def are_codes(cells: Collection[str]) -> bool:
@@ -117,16 +117,16 @@ class Column:
         """The decimal marks that some cell can only be read with."""
         self.groups = False
         """Whether such a cell also has the other mark, between thousands."""
-        self._doubtful: list[str] = []
+        self._ambiguous: list[str] = []
         if self.is_numeric:
             self._find_marks()
 
     def _find_marks(self) -> None:
         for shape in (shape for shape in self._shapes if "." in shape or "," in shape):
             if _AMBIGUOUS.fullmatch(shape):
-                self._doubtful.append(shape)
+                self._ambiguous.append(shape)
             else:
-                mark = "." if _WRITTEN["."].fullmatch(shape) else ","
+                mark = "." if _GROUPED_NUMBER["."].fullmatch(shape) else ","
                 self.marks.add(mark)
                 self.groups |= _GROUPING[mark][0] in shape
 
@@ -134,9 +134,9 @@ class Column:
         """`lines` are the rows' numbers in the file."""
         spelling, cells = self._spelling, self._cells
         if self.is_numeric:
-            mark = spelling.decimal or self._mark(beside, lines, where)
+            mark = spelling.decimal or self._decimal_mark(beside, lines, where)
             cells = [np.nan if cell in spelling.no_number else cell for cell in cells]
-            if all(map(_UNGROUPED[mark].fullmatch, self._shapes)) and all(map(str.isascii, self._texts)):
+            if all(map(_PLAIN_NUMBER[mark].fullmatch, self._shapes)) and all(map(str.isascii, self._texts)):
                 plain = [cell.replace(",", ".") if isinstance(cell, str) else cell for cell in cells]
             else:
                 plain = [self._plain(cell, mark, lines, where) if isinstance(cell, str) else cell for cell in cells]
@@ -153,31 +153,31 @@ class Column:
             cells = [np.nan if isinstance(cell, str) else cell for cell in cells]
         return pd.Series(cells).take(self._codes).reset_index(drop=True)
 
-    def _mark(self, beside: Sequence["Column"], lines: Ints, where: Where) -> str:
+    def _decimal_mark(self, beside: Sequence["Column"], lines: Ints, where: Where) -> str:
         """The decimal mark under which to read cells such as `1,234`."""
-        if not self._doubtful:
+        if not self._ambiguous:
             return max(self.marks, default=".")
         marks = self.marks or {mark for column in beside for mark in column.marks} or {self._spelling.usual or ""}
         if len(marks) == 1 and (mark := min(marks)):
             # Thousands are believed only where some number is plainly written with them.
             if any(column.groups and column.marks == marks for column in beside):
                 return mark
-            doubtful = [cell for cell in self._doubtful if mark not in cell]
+            ambiguous = [cell for cell in self._ambiguous if mark not in cell]
         else:
-            doubtful = self._doubtful
-        if not doubtful:
+            ambiguous = self._ambiguous
+        if not ambiguous:
             return mark
-        cell = next(cell for cell in self._texts if cell.translate(_SHAPE) in doubtful).translate(_PLAIN_SIGNS)
-        own, other = (".", ",") if "." in cell else (",", ".")
+        cell = next(cell for cell in self._texts if cell.translate(_SHAPE) in ambiguous).translate(_PLAIN_SIGNS)
+        written, alternative = (".", ",") if "." in cell else (",", ".")
         raise InputError(
             f"'{cell}' in column '{self.name}', {self._place(cell, lines, where)}, could mean "
-            f"{cell.replace(',', '.')} or {cell.replace(own, '')}. Read the file with isdm.read(path, "
-            f"decimal='{own}') for the first, or decimal='{other}' for the second."
+            f"{cell.replace(',', '.')} or {cell.replace(written, '')}. Read the file with isdm.read(path, "
+            f"decimal='{written}') for the first, or decimal='{alternative}' for the second."
         )
 
     def _plain(self, cell: str, mark: str, lines: Ints, where: Where) -> str:
         cell = cell if cell.isascii() else cell.translate(_PLAIN_SIGNS)
-        if not _WRITTEN[mark].fullmatch(cell):
+        if not _GROUPED_NUMBER[mark].fullmatch(cell):
             if self._spelling.decimal:
                 raise InputError(
                     f"'{cell}' in column '{self.name}', {self._place(cell, lines, where)}, is not a number with "

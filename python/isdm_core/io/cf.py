@@ -73,7 +73,7 @@ def decode(variable: Variable, group: Group, name: str) -> Raster | gpd.GeoDataF
                 return _on_axes(variable, group, geographic, WGS84)
         elif axes is None and fault is None and (transformed := _on_transform(variable, group, crs)) is not None:
             return transformed
-        elif (axes is None or fault or not _stand_alone(variable, group, axes)) and (
+        elif (axes is None or fault or not _are_usable_without_crs(variable, group, axes)) and (
             positions := positions_of(variable, group, "geographic")
         ):
             return _on_positions(variable, positions, name)
@@ -87,7 +87,7 @@ def decode(variable: Variable, group: Group, name: str) -> Raster | gpd.GeoDataF
     if axes.kind == "rotated" and not (crs is not None and crs.is_derived):
         raise InputError(f"its axes are about a rotated pole, but no grid mapping says where that is. {_KEEP_MAPPING}")
     if crs is None:
-        _doubt_lost_mapping(variable, group, axes)
+        _warn_of_lost_mapping(variable, group, axes)
     return _on_axes(variable, group, axes, crs)
 
 
@@ -141,7 +141,7 @@ def _raster(variable: Variable, window: _Window, transform: Affine, crs: pyproj.
     return from_values(window(slice(None), slice(None)), transform, crs)
 
 
-def _descriptions(variable: Variable, group: Group, axes: Pair | None) -> list[Attributes]:
+def _georeferencing_attributes(variable: Variable, group: Group, axes: Pair | None) -> list[Attributes]:
     """The sets of attributes that may hold its CRS and its transform, with the most specific first."""
     named = [found for name in mappings_of(variable, axes) if (found := group.find(name))]
     usual = [found for name in ("spatial_ref", "crs") if (found := group.find(name)) and len(found.sizes) < 2]
@@ -149,14 +149,14 @@ def _descriptions(variable: Variable, group: Group, axes: Pair | None) -> list[A
     if named or len(others) > 1:
         others = []
     # Some files copy the mapping's name to their variables, without the parameters.
-    own = {key: value for key, value in variable.attrs.items() if key != "grid_mapping_name"}
-    return [*(each.attrs for each in named), own, *(each.attrs for each in usual + others), group.attrs]
+    of_variable = {key: value for key, value in variable.attrs.items() if key != "grid_mapping_name"}
+    return [*(each.attrs for each in named), of_variable, *(each.attrs for each in usual + others), group.attrs]
 
 
 def _crs_of(variable: Variable, group: Group, axes: Pair | None) -> pyproj.CRS | None:
     metres = None if axes is None else metres_in(axes.x.text("units"))
     crs, faults = None, []
-    for attrs in _descriptions(variable, group, axes):
+    for attrs in _georeferencing_attributes(variable, group, axes):
         try:
             crs = crs_in(attrs, metres)
         except InputError as error:
@@ -181,7 +181,7 @@ def _crs_of(variable: Variable, group: Group, axes: Pair | None) -> pyproj.CRS |
     return crs
 
 
-def _stand_alone(variable: Variable, group: Group, axes: Pair) -> bool:
+def _are_usable_without_crs(variable: Variable, group: Group, axes: Pair) -> bool:
     """Whether axes with no CRS are coordinates: they neither number the cells nor depend on a mapping that is lost."""
     if axes.kind == "rotated" or any(group.find(name) is None for name in mappings_of(variable, axes)):
         return False
@@ -195,10 +195,10 @@ def _are_degrees(axes: Pair) -> bool:
 
 
 def _stated_transform(variable: Variable, group: Group, axes: Pair | None) -> Affine | None:
-    return next(filter(None, map(transform_in, _descriptions(variable, group, axes))), None)
+    return next(filter(None, map(transform_in, _georeferencing_attributes(variable, group, axes))), None)
 
 
-def _doubt_lost_mapping(variable: Variable, group: Group, axes: Pair | None) -> None:
+def _warn_of_lost_mapping(variable: Variable, group: Group, axes: Pair | None) -> None:
     for name in mappings_of(variable, axes):
         if group.find(name) is None:
             warn(
@@ -260,7 +260,9 @@ def _units(variable: Variable, group: Group, axes: Pair, crs: pyproj.CRS | None)
         metres = metres_in(units)
         if _is_in_radians(axis):
             # A geostationary satellite's scanning angles become its projection's coordinates through its height.
-            heights = (attrs.get("perspective_point_height") for attrs in _descriptions(variable, group, axes))
+            heights = (
+                attrs.get("perspective_point_height") for attrs in _georeferencing_attributes(variable, group, axes)
+            )
             metres = next((float(height) for each in heights for height in numbers_of(each)), None)
         if metres is None and crs is not None and units.lower() not in _NO_UNIT and not units.startswith("degree"):
             warn(f"the axis '{axis.name}' is in '{units}', which is not a known length. It is taken in its CRS's unit.")
@@ -300,7 +302,7 @@ def _on_transform(variable: Variable, group: Group, crs: pyproj.CRS | None) -> R
         return None
     rows = np.arange(variable.sizes[dimensions[1]])
     if crs is None:
-        _doubt_lost_mapping(variable, group, None)
+        _warn_of_lost_mapping(variable, group, None)
     # GDAL writes its last row first, and signs its files with a global attribute.
     return _raster(variable, _window(variable, *dimensions, rows[::-1] if "GDAL" in group.attrs else rows), stated, crs)
 

@@ -57,17 +57,19 @@ def archive_at(path: Path) -> Archive:
         metafiles = [member for member in members if posixpath.basename(member).lower() == "meta.xml"]
         if len(metafiles) > 1:
             raise InputError(f"'{path}' holds several archives ({quoted(metafiles)}). Unzip it, and give one of them.")
-        return _Metafile(path, metafiles[0], members).archive() if metafiles else _undescribed(path, members)
+        return (
+            _Metafile(path, metafiles[0], members).archive() if metafiles else _archive_without_metafile(path, members)
+        )
     if path.name.lower() == "meta.xml":
         return _Metafile(path, None, []).archive()
     if (beside := path.with_name("meta.xml")).is_file() and (metafile := _Metafile(beside, None, [])).describes(path):
         return metafile.archive(path.name)
-    return _undescribed(path, None)
+    return _archive_without_metafile(path, None)
 
 
-def _undescribed(path: Path, members: list[str] | None) -> Archive:
+def _archive_without_metafile(path: Path, members: list[str] | None) -> Archive:
     """The one table of occurrences, with the `event.txt` beside it if there is one."""
-    named = {stem: _called(stem, path, members) for stem in ("occurrence", "event")}
+    named = {stem: _files_called(stem, path, members) for stem in ("occurrence", "event")}
     is_given = members is not None or (path, None) in named["occurrence"] + named["event"]
     if is_given and len(named["occurrence"]) == len(named["event"]) == 1:
         occurrences, events = (Download.headed(*named[stem][0]) for stem in named)
@@ -96,20 +98,20 @@ def _is_of_events(file: Download) -> bool:
     return (file.has("eventID") or file.name.lower().startswith("event.")) and not any(map(file.has, _OF_ORGANISMS))
 
 
-def _called(stem: str, path: Path, members: list[str] | None) -> list[tuple[Path, str | None]]:
+def _files_called(stem: str, path: Path, members: list[str] | None) -> list[tuple[Path, str | None]]:
     names = (f"{stem}.txt", f"{stem}.csv", f"{stem}.tsv")
     if members is None:
         return [(path.with_name(name), None) for name in names if path.with_name(name).is_file()]
     return [(path, member) for member in members if posixpath.basename(member).lower() in names]
 
 
-def _local(name: str) -> str:
+def _without_namespace(name: str) -> str:
     """A term or a tag without its namespace."""
     return re.split("[/#}:]", name.strip().rstrip("/"))[-1]
 
 
 def _children(element: ElementTree.Element, *tags: str) -> list[ElementTree.Element]:
-    return [each for each in element.iter() if _local(each.tag).lower() in tags]
+    return [each for each in element.iter() if _without_namespace(each.tag).lower() in tags]
 
 
 def _locations(table: ElementTree.Element) -> list[str]:
@@ -117,7 +119,7 @@ def _locations(table: ElementTree.Element) -> list[str]:
 
 
 def _is_of_occurrences(table: ElementTree.Element) -> bool:
-    return _local(table.get("rowType", "")).lower() in _OCCURRENCE
+    return _without_namespace(table.get("rowType", "")).lower() in _OCCURRENCE
 
 
 class _Metafile:
@@ -143,14 +145,14 @@ class _Metafile:
 
     def archive(self, given: str | None = None) -> Archive:
         """`given` is the file that was asked for, which decides between several tables of occurrences."""
-        cores = [table for table in self._tables if _local(table.tag).lower() == "core"]
+        cores = [table for table in self._tables if _without_namespace(table.tag).lower() == "core"]
         if len(cores) != 1:
             raise InputError(f"{self._name} has {len(cores)} core tables, not one. Download the archive again.")
         core, tables = cores[0], list(filter(_is_of_occurrences, self._tables))
         if not tables:
             raise InputError(
                 f"{self._name} lists no table of occurrences: its core holds rows of the type "
-                f"{_local(core.get('rowType', 'unknown'))}. Download the data set's occurrences."
+                f"{_without_namespace(core.get('rowType', 'unknown'))}. Download the data set's occurrences."
             )
         if _is_of_occurrences(core):
             return Archive(self._parts(next((each for each in tables if given in _locations(each)), core)), [])
@@ -165,11 +167,15 @@ class _Metafile:
     def _parts(self, table: ElementTree.Element) -> list[Part]:
         if not (locations := _locations(table)):
             raise InputError(f"{self._name} lists a table with no location. Download the archive again.")
-        return [self._part(table, Download(*self._found(each), (), dialect=self._dialect(table))) for each in locations]
+        return [
+            self._part(table, Download(*self._located(each), (), dialect=self._dialect(table))) for each in locations
+        ]
 
     def _part(self, table: ElementTree.Element, file: Download) -> Part:
         terms, first = self._terms(table), self._first_row(file)
-        links = [self._whole(each, "index") for each in _children(table, "id", "coreid") if "index" in each.attrib]
+        links = [
+            self._whole_number(each, "index") for each in _children(table, "id", "coreid") if "index" in each.attrib
+        ]
         needed = 1 + max([*terms, *links], default=0)
         if first and len(first) < needed:
             raise InputError(
@@ -191,7 +197,7 @@ class _Metafile:
         if len(first) > needed and not first[-1]:
             header = (*header[:-1], "")
         fields = [each for each in _children(table, "field") if each.get("default")]
-        defaults = {folded(_local(each.get("term", ""))): each.attrib["default"] for each in fields}
+        defaults = {folded(_without_namespace(each.get("term", ""))): each.attrib["default"] for each in fields}
         return Part(replace(file, header=header, defaults=defaults), header[links[0]] if links else None)
 
     @staticmethod
@@ -205,9 +211,9 @@ class _Metafile:
 
     def _terms(self, table: ElementTree.Element) -> dict[int, str]:
         fields = [each for each in _children(table, "field") if each.get("index", "").strip()]
-        return {self._whole(each, "index"): _local(each.get("term", "")) for each in fields}
+        return {self._whole_number(each, "index"): _without_namespace(each.get("term", "")) for each in fields}
 
-    def _found(self, location: str) -> tuple[Path, str | None]:
+    def _located(self, location: str) -> tuple[Path, str | None]:
         """Only files within the archive are read, though the standard also allows a web address."""
         if self._member is None:
             path = self._path.parent / location
@@ -228,7 +234,7 @@ class _Metafile:
             separator=character("fieldsTerminatedBy", ",").replace(" ", "\t"),
             quote=character("fieldsEnclosedBy", '"'),
             encoding=table.get("encoding") or "utf-8",
-            header_lines=self._whole(table, "ignoreHeaderLines"),
+            header_lines=self._whole_number(table, "ignoreHeaderLines"),
             line_end=character("linesTerminatedBy", "\n").replace(" ", "\n") or "\n",
         )
         try:
@@ -243,7 +249,7 @@ class _Metafile:
             )
         return dialect
 
-    def _whole(self, element: ElementTree.Element, attribute: str) -> int:
+    def _whole_number(self, element: ElementTree.Element, attribute: str) -> int:
         value = element.get(attribute, "").strip().replace("true", "1").replace("false", "0") or "0"
         if not re.fullmatch("[0-9]{1,6}", value):
             raise InputError(f"{self._name} has {attribute}='{value}', which is not a whole number. Correct it.")

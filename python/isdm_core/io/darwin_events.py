@@ -32,12 +32,12 @@ class Core:
         parents = self._parents(table)
         self.is_sampled = ~np.isin(np.arange(len(table)), parents)
         """Whether each event has no child events, and so is one at which the species could be recorded."""
-        self._table = own = table[[name for name in table if name in columns]]
+        self._table = stated = table[[name for name in table if name in columns]]
         ancestors = parents
         for _ in range(len(table) + 1):
             if (ancestors < 0).all():
                 return
-            self._table = _inherited(self._table, own.drop(columns="eventID", errors="ignore"), ancestors)
+            self._table = _inherited(self._table, stated.drop(columns="eventID", errors="ignore"), ancestors)
             ancestors = np.where(ancestors < 0, -1, parents[ancestors])
             if (is_circular := ancestors == np.arange(len(table))).any():
                 raise InputError(
@@ -74,23 +74,23 @@ def _keys(cells: pd.Series) -> pd.Series:
     return pd.Series(by_value(cells, lambda cell: cell.removesuffix(suffix), None), cells.index, dtype=object)
 
 
-def _inherited(own: pd.DataFrame, parents: pd.DataFrame, rows: Ints) -> pd.DataFrame:
+def _inherited(children: pd.DataFrame, parents: pd.DataFrame, rows: Ints) -> pd.DataFrame:
     """`own` with its empty cells filled from those `rows` of `parents`. A place or a date is inherited only whole."""
-    parent = parents.reindex(rows).set_axis(own.index)
-    mine, theirs = (table.reindex(columns=[*PLACE, *_DATE]) for table in (own, parent))
-    moves = mine[list(PLACE)].isna().any(axis=1) & theirs[list(PLACE)].notna().all(axis=1)
-    is_same_place = np.all([numbers_among(mine[name]) == numbers_among(theirs[name]) for name in PLACE], axis=0)
-    is_same_date = mine[list(_DATE)].isna().all(axis=1) | (mine["eventDate"] == theirs["eventDate"])
+    parent = parents.reindex(rows).set_axis(children.index)
+    of_child, of_parent = (table.reindex(columns=[*PLACE, *_DATE]) for table in (children, parent))
+    takes_place = of_child[list(PLACE)].isna().any(axis=1) & of_parent[list(PLACE)].notna().all(axis=1)
+    is_same_place = np.all([numbers_among(of_child[name]) == numbers_among(of_parent[name]) for name in PLACE], axis=0)
+    is_same_date = of_child[list(_DATE)].isna().all(axis=1) | (of_child["eventDate"] == of_parent["eventDate"])
     filled = {}
     for name in parent:
-        cells = own[name] if name in own else parent[name].where(np.zeros(len(own), dtype=bool))
+        cells = children[name] if name in children else parent[name].where(np.zeros(len(children), dtype=bool))
         if name in PLACE:
-            takes = moves
+            takes = takes_place
         elif name == _DATUM:
-            takes = cells.isna() | (moves & parent[name].notna())
+            takes = cells.isna() | (takes_place & parent[name].notna())
         elif name == _UNCERTAINTY:
-            takes = cells.isna() & (moves | is_same_place)
+            takes = cells.isna() & (takes_place | is_same_place)
         else:
             takes = cells.isna() & is_same_date if name in _DATE else cells.isna()
         filled[name] = cells.astype(object).where(~takes, parent[name].astype(object)).infer_objects()
-    return own.assign(**filled)
+    return children.assign(**filled)

@@ -90,7 +90,7 @@ def stated_presence(records: pd.DataFrame) -> Floats:
     def meaning(status: str) -> float:
         if status in NO_NUMBER:
             return np.nan
-        word = _squeezed(re.split("[/#]", status)[-1] if "://" in status else status)
+        word = _alphanumeric(re.split("[/#]", status)[-1] if "://" in status else status)
         return 1.0 if word in _PRESENT else 0.0 if word in _ABSENT else -1.0
 
     return by_value(records.reindex(columns=["occurrenceStatus"]).iloc[:, 0], meaning, np.nan)
@@ -111,7 +111,7 @@ def presence_of(records: pd.DataFrame) -> Floats:
 @cache
 def crs_of_datum(datum: str) -> pyproj.CRS | None:
     """The geographic CRS that a `geodeticDatum` names, or `None` if it is not known. No datum means WGS 84."""
-    name = _squeezed(datum)
+    name = _alphanumeric(datum)
     if coded := re.search(r"(?:^|epsg\D*(?:0/)?)(\d{4,5})\b", datum.lower()):
         code = int(coded[1])
     elif name in _NO_DATUM or "wgs84" in name:
@@ -127,9 +127,9 @@ def crs_of_datum(datum: str) -> pyproj.CRS | None:
 @cache
 def _geographic_codes() -> dict[str, int]:
     systems = pyproj.database.query_crs_info("EPSG", pyproj.enums.PJType.GEOGRAPHIC_2D_CRS)
-    return {_squeezed(system.name): int(system.code) for system in systems}
+    return {_alphanumeric(system.name): int(system.code) for system in systems}
 
 
-def _squeezed(text: str) -> str:
+def _alphanumeric(text: str) -> str:
     """Only the letters and digits, in lower case and without accents."""
     return re.sub("[^a-z0-9]", "", unicodedata.normalize("NFKD", text).lower())

@@ -35,7 +35,7 @@ def array_contents(array: "xr.DataArray", name: str, dataset: "xr.Dataset | None
     beside |= {key: each.variable for key, each in array.coords.items()}
     variables = {str(key): _variable(str(key), each) for key, each in beside.items()}
     group = Group(variables, {} if dataset is None else dataset.attrs)
-    return variable, _with_what_was_left_behind(variable, group)
+    return variable, _with_file_metadata(variable, group)
 
 
 def _variable(name: str, held: "xr.Variable") -> Variable:
@@ -81,7 +81,7 @@ def _as_numbers(array: "xr.DataArray") -> "xr.DataArray":
     return array
 
 
-def _with_what_was_left_behind(variable: Variable, group: Group) -> Group:
+def _with_file_metadata(variable: Variable, group: Group) -> Group:
     """Add the grid mapping, the cells' bounds and the global attributes of the file that an array was taken from.
 
     xarray leaves them behind when one array is taken from a `Dataset`. They are used only if the array's coordinates
@@ -101,14 +101,14 @@ def _with_what_was_left_behind(variable: Variable, group: Group) -> Group:
         return group
     original, restored = contents[variable.name][1], {}
     for axis in axes:
-        theirs = original.find(axis.name)
-        if theirs is None or len(theirs.sizes) != 1 or theirs.text("units") != axis.text("units"):
+        in_file = original.find(axis.name)
+        if in_file is None or len(in_file.sizes) != 1 or in_file.text("units") != axis.text("units"):
             return group
-        known = pd.Index(coordinates_in(theirs))
+        known = pd.Index(coordinates_in(in_file))
         if not known.is_unique or ((positions := known.get_indexer(coordinates_in(axis))) < 0).any():
             return group
         bounds = original.find(axis.reference("bounds"))
-        if bounds is not None and list(bounds.sizes.items()) == [*theirs.sizes.items(), (list(bounds.sizes)[-1], 2)]:
+        if bounds is not None and list(bounds.sizes.items()) == [*in_file.sizes.items(), (list(bounds.sizes)[-1], 2)]:
             ends = coordinates_in(bounds)[positions]
             sizes = dict(zip([*axis.sizes, "ends"], ends.shape, strict=True))
             restored[bounds.name] = Variable(bounds.name, sizes, ends.dtype, {}, ends.__getitem__)

@@ -20,11 +20,11 @@ from .cells import LONG_KEY, Column, Spelling, Where, are_plain, is_number, tidi
 from .layout import UNNAMED, Options, Row, header_in, names_in, role_of_first, table_of, totals_in, without_row_numbers
 from .text import as_utf8
 
-_SAMPLE = 100
+_SAMPLE_ROWS = 100
 """How many rows the separator, the header and the columns' kinds are told from."""
 _MARKUP = re.compile(rb"(?:```[a-z]*|\x1a)\s*")
 """A Markdown fence, or the end-of-file mark of DOS."""
-_BLOCK = 1 << 18
+_BLOCK_BYTES = 1 << 18
 _NEWLINE, _QUOTE, _ZERO, _SPACE = b'\n"0 '
 
 
@@ -70,9 +70,9 @@ class _Text:
 def _separated(text: _Text, name: str) -> _Text:
     """The text with the separator that gives most rows one width, under a header of that width."""
 
-    def merit(separator: str) -> float:
+    def regularity(separator: str) -> float:
         """The share of rows that have the usual width, or 0 if this cannot be the separator."""
-        lines = csv.reader(islice(text.lines(), _SAMPLE), delimiter=separator, skipinitialspace=True)
+        lines = csv.reader(islice(text.lines(), _SAMPLE_ROWS), delimiter=separator, skipinitialspace=True)
         rows = [cells for cells in lines if any(map(str.strip, cells))]
         if not (split := [cells for cells in rows if len(cells) > 1]):
             return 0
@@ -83,29 +83,29 @@ def _separated(text: _Text, name: str) -> _Text:
             return 0
         return max(Counter(map(len, split)).values()) / len(rows)
 
-    merits = {separator: merit(separator) for separator in "\t;,|"}
+    regularities = {separator: regularity(separator) for separator in "\t;,|"}
     # Commas also stand in numbers and remarks, so a tab or a semicolon that does as well is the separator.
-    best = max(merits, key=lambda separator: merits[separator])
-    if merits[best]:
+    best = max(regularities, key=lambda separator: regularities[separator])
+    if regularities[best]:
         return replace(text, separator=best)
-    spaced = not name.lower().endswith(".csv") and merit(" ") == 1
+    spaced = not name.lower().endswith(".csv") and regularity(" ") == 1
     return replace(text, separator=" " if spaced else "\t")
 
 
 def _read(text: _Text, where: Where) -> pd.DataFrame:
-    options, sample = text.options, list(islice(text.rows(), _SAMPLE + 1))
+    options, sample = text.options, list(islice(text.rows(), _SAMPLE_ROWS + 1))
     top = header_in(sample, options)
     header = next(islice(io.BytesIO(text.data), sample[top][0] - 1, None))
     quotes_text = header.startswith(b'"') and b'"NA"' not in text.data
     spelling = options.spelling(None if text.separator == ";" else ".", quotes_text)
-    if len(sample) > _SAMPLE and (table := _quickly(text, sample[top:], spelling, where)) is not None:
+    if len(sample) > _SAMPLE_ROWS and (table := _quickly(text, sample[top:], spelling, where)) is not None:
         return table
 
     rows = list(text.rows())
-    if (runaway := _runaway(text, rows, len(sample[top][1]))) is not None:
+    if (unclosed := _unclosed_quote_line(text, rows, len(sample[top][1]))) is not None:
         if text.separator != "\t":
             raise InputError(
-                f"a quote in {where(runaway)} is not closed, so the lines below run into that cell. "
+                f"a quote in {where(unclosed)} is not closed, so the lines below run into that cell. "
                 "Close it or remove it."
             )
         rows = list(replace(text, quoting=False).rows())  # eBird and GBIF write quotes as plain characters
@@ -118,7 +118,7 @@ def _read(text: _Text, where: Where) -> pd.DataFrame:
     return table_of(rows, options, spelling, where)
 
 
-def _runaway(text: _Text, rows: Sequence[Row], width: int) -> int | None:
+def _unclosed_quote_line(text: _Text, rows: Sequence[Row], width: int) -> int | None:
     """The line of a quote that swallows whole rows, unlike one around a remark of several lines."""
     if b'"' not in text.data:
         return None
@@ -147,17 +147,17 @@ def _quickly(text: _Text, sample: Sequence[Row], spelling: Spelling, where: Wher
         return None
     if (scan := _scanned(text, start, width)) is None:
         return None
-    names, (zeroed, is_padded) = names_in(header, width, options, where), scan
+    names, (has_leading_zero, is_padded) = names_in(header, width, options, where), scan
     samples = [set(column) - spelling.no_number for column in zip(*(cells for _, cells in body), strict=True)]
-    numbers = {i for i in range(width) if i not in zeroed and are_plain(samples[i])}
+    numbers = {i for i in range(width) if i not in has_leading_zero and are_plain(samples[i])}
     words = {i for i in range(width) if i not in numbers and any(map(_is_word, samples[i]))}
 
     try:
         table = _parsed(text, start, width, numbers, words, spelling)
-        late = {i for i in numbers if table[i].dtype.kind not in "if" or table[i].abs().max() >= LONG_KEY}
-        late |= {i for i in words if pd.api.types.infer_dtype(table[i]) != "string"}
-        if late:
-            table = _parsed(text, start, width, numbers := numbers - late, words - late, spelling)
+        mistyped = {i for i in numbers if table[i].dtype.kind not in "if" or table[i].abs().max() >= LONG_KEY}
+        mistyped |= {i for i in words if pd.api.types.infer_dtype(table[i]) != "string"}
+        if mistyped:
+            table = _parsed(text, start, width, numbers := numbers - mistyped, words - mistyped, spelling)
     except (pd.errors.ParserError, OverflowError):
         return None
     is_ascii = text.data.isascii()
@@ -195,11 +195,11 @@ def _parsed(
 
 def _scanned(text: _Text, start: int, width: int) -> tuple[list[int], bool] | None:
     """The columns in which a cell starts like `007`, and whether any is padded. `None` if the lines are ragged."""
-    data, zeroed, is_padded, end = text.data, np.zeros(width, dtype=bool), False, len(text.data)
+    data, has_leading_zero, is_padded, end = text.data, np.zeros(width, dtype=bool), False, len(text.data)
     while end > start and data[end - 1] == _NEWLINE:
         end -= 1
     while start < end:
-        stop = found if (found := data.find(b"\n", start + _BLOCK, end)) >= 0 else end
+        stop = found if (found := data.find(b"\n", start + _BLOCK_BYTES, end)) >= 0 else end
         # From the line end before the block, so that every cell follows a break.
         block = np.frombuffer(data[start - 1 : stop] + b"\n\n", np.uint8)
         is_newline, is_quote = block[:-2] == _NEWLINE, block[:-2] == _QUOTE
@@ -215,11 +215,11 @@ def _scanned(text: _Text, start: int, width: int) -> tuple[list[int], bool] | No
             return None
         is_edge, is_blank = is_break | is_quote, (block[:-2] <= _SPACE) & ~is_break
         zeros = np.flatnonzero(is_edge & (block[1:-1] == _ZERO) & (block[2:] - np.uint8(_ZERO) < 10))
-        zeroed[(np.searchsorted(breaks, zeros, side="right") - 1) % width] = True
+        has_leading_zero[(np.searchsorted(breaks, zeros, side="right") - 1) % width] = True
         if not is_padded and is_blank.any():
             is_padded = bool(is_blank[-1] or (is_blank[1:] & is_edge[:-1] | is_blank[:-1] & is_edge[1:]).any())
         start = stop + 1
-    return np.flatnonzero(zeroed).tolist(), is_padded
+    return np.flatnonzero(has_leading_zero).tolist(), is_padded
 
 
 def _is_word(cell: str) -> bool:

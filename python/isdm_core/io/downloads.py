@@ -224,7 +224,7 @@ def members_at(path: Path) -> list[str] | None:
     """The files in the zip at `path`, or `None` if it is not a zip."""
     if not zipfile.is_zipfile(path):
         return None
-    with _faults(path), zipfile.ZipFile(path) as archive:
+    with _reporting_unreadable(path), zipfile.ZipFile(path) as archive:
         return members_of(archive)
 
 
@@ -271,7 +271,7 @@ def _parsed(lines: Sequence[bytes], places: dict[str, int]) -> pd.DataFrame:
 
 
 @contextmanager
-def _faults(path: Path) -> Iterator[None]:
+def _reporting_unreadable(path: Path) -> Iterator[None]:
     try:
         yield
     except _UNREADABLE as error:
@@ -280,7 +280,7 @@ def _faults(path: Path) -> Iterator[None]:
 
 @contextmanager
 def opened(path: Path, member: str | None) -> Iterator[_Stream]:
-    with _faults(path), ExitStack() as stack:
+    with _reporting_unreadable(path), ExitStack() as stack:
         file: _Stream = stack.enter_context(path.open("rb"))
         if member is not None:
             file = cast(zipfile.ZipExtFile, stack.enter_context(zipfile.ZipFile(file).open(member)))

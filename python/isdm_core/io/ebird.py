@@ -103,7 +103,7 @@ def _records(
 
     `coverage` is given for zero-filling, and is filled in. Each observer's copy of a checklist then keeps its rows.
     """
-    wanted, parts, taxa, left = {name.casefold() for name in names}, [], [], Counter[str]()
+    wanted, parts, taxa, left_out = {name.casefold() for name in names}, [], [], Counter[str]()
     described = (*PLACE, GROUP, COMPLETE) if coverage else (*_OF_CHECKLISTS, *extra)
     identity = next(filter(files[0].has, _IDENTITIES), None)
     columns = (*described, *_OF_RECORDS, *filter(None, [identity]))
@@ -124,7 +124,7 @@ def _records(
             (not escapees, is_escapee, "of escaped or domestic birds. To count them, pass escapees=True"),
         ):
             if applies and (out := rule(chunk)).any():
-                chunk, left[why] = chunk[~out], left[why] + out.sum()
+                chunk, left_out[why] = chunk[~out], left_out[why] + out.sum()
         if not wanted:
             taxa.append(chunk[[COMMON, SCIENTIFIC]].drop_duplicates())
         part = _identified(chunk) if coverage else _described(chunk, extra)
@@ -135,12 +135,12 @@ def _records(
     recorded = {str(name).casefold() for name in found.to_numpy().ravel()}
     if absent := [name for name in names if name.casefold() not in recorded]:
         raise no_record_of(absent[0], files, [COMMON, SCIENTIFIC])
-    for why, number in left.items():
+    for why, number in left_out.items():
         warn(f"left out {counted(number, 'record')} {why}.")
     if not len(found):
         raise InputError(f"there are no records{' within the bounds' if bounds else ''} in '{files[0].path}'.")
 
-    table = _by_age(pd.concat(parts, ignore_index=True))
+    table = _in_submission_order(pd.concat(parts, ignore_index=True))
     parts.clear()
     key = table.groupby(["event", "scientific_name"], sort=False, dropna=False).ngroup().to_numpy()
     is_repeat = _repeats(table, np.bincount(key)[key] > 1, has_identity=identity is not None)
@@ -153,19 +153,19 @@ def _records(
 
 def _repeats(records: pd.DataFrame, is_shared: Bools, has_identity: bool) -> Bools:
     """Which records repeat an earlier one. `is_shared` marks those with another of their species and checklist."""
-    own = records.loc[is_shared, ["event", "scientific_name", "_category", "_identity", "count"]]
-    is_again, is_same = own.drop(columns="count").duplicated(), own.duplicated()
+    shared = records.loc[is_shared, ["event", "scientific_name", "_category", "_identity", "count"]]
+    is_again, is_same = shared.drop(columns="count").duplicated(), shared.duplicated()
     if not has_identity:
         # Nothing tells two subspecies apart, but a checklist has the species itself only once.
-        is_again &= own["_category"].isin(["species"])
-        is_same &= own["_category"].isin(["species"]) | own["_category"].isna()
-    if len(clashes := own[is_again & ~is_same]):
+        is_again &= shared["_category"].isin(["species"])
+        is_same &= shared["_category"].isin(["species"]) | shared["_category"].isna()
+    if len(clashes := shared[is_again & ~is_same]):
         raise InputError(
             f"the record of {clashes['scientific_name'].iloc[0]} on the checklist {clashes['event'].iloc[0]} is in the "
             "file twice, with different counts. If downloads were joined, use those of one release."
         )
     if is_same.any():
-        warn(f"left out {counted(is_same.sum(), 'repeated record')}, as on {own['event'][is_same].iloc[0]}.")
+        warn(f"left out {counted(is_same.sum(), 'repeated record')}, as on {shared['event'][is_same].iloc[0]}.")
     found = np.zeros(len(records), dtype=bool)
     found[is_shared] = is_same
     return found
@@ -188,7 +188,7 @@ def _checklists(file: Download, bounds: Bounds | None, extra: Sequence[str]) -> 
         example = complete["event"][is_repeat].iloc[0]
         warn(f"left out {counted(is_repeat.sum(), 'repeated checklist')}, such as {example}. The first line is used.")
         complete = complete[~is_repeat]
-    return _by_age(complete), incomplete
+    return _in_submission_order(complete), incomplete
 
 
 def _zero_filled(
@@ -240,7 +240,7 @@ def _inside(chunk: pd.DataFrame, bounds: Bounds | None) -> pd.DataFrame:
     return chunk[within(bounds, *(numbers_of(chunk[name], chunk[EVENT]) for name in ("LONGITUDE", "LATITUDE")))]
 
 
-def _by_age(table: pd.DataFrame) -> pd.DataFrame:
+def _in_submission_order(table: pd.DataFrame) -> pd.DataFrame:
     """In the order of submission, so that the copy that stands for a shared checklist is the first one made."""
     serial = pd.to_numeric(table["event"].str[1:], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     return table.take(np.argsort(serial, kind="stable"))
@@ -259,21 +259,21 @@ def _identified(chunk: pd.DataFrame) -> pd.DataFrame:
 
 def _described(chunk: pd.DataFrame, extra: Sequence[str]) -> pd.DataFrame:
     """What a row says of its checklist."""
-    own, table = chunk.reindex(columns=_OF_CHECKLISTS), _identified(chunk)
+    cells, table = chunk.reindex(columns=_OF_CHECKLISTS), _identified(chunk)
     for name in ("LONGITUDE", "LATITUDE", *_EFFORT):
-        table[name.lower().replace(" ", "_")] = numbers_of(own[name], own[EVENT])
-    table["protocol"] = own[next((name for name in PROTOCOLS if name in chunk), PROTOCOLS[0])]
+        table[name.lower().replace(" ", "_")] = numbers_of(cells[name], cells[EVENT])
+    table["protocol"] = cells[next((name for name in PROTOCOLS if name in chunk), PROTOCOLS[0])]
     # eBird leaves the distance of a stationary count empty, though it is known.
     table.loc[is_stationary(chunk) & table["effort_distance_km"].isna(), "effort_distance_km"] = 0.0
 
-    table["date"] = date = dates_among(own[DATE])
+    table["date"] = date = dates_among(cells[DATE])
     table["year"], table["day_of_year"] = date.dt.year, date.dt.day_of_year
-    table["start_hour"] = by_value(own[TIME], hour_of, np.nan)
+    table["start_hour"] = by_value(cells[TIME], hour_of, np.nan)
     for name, read, form in ((DATE, "date", "2012-02-10"), (TIME, "start_hour", "09:30:00")):
-        if (unread := table[read].isna() & own[name].notna()).any():
-            key, value = own.loc[unread, [EVENT, name]].iloc[0]
+        if (unread := table[read].isna() & cells[name].notna()).any():
+            key, value = cells.loc[unread, [EVENT, name]].iloc[0]
             raise InputError(
                 f"{name} is '{value}' on the checklist {key}, not like {form}. Use the file as downloaded."
             )
     more = {name: chunk.get(name) for name in extra}
-    return table.assign(locality_id=own["LOCALITY ID"], observer_id=own["OBSERVER ID"], **more)
+    return table.assign(locality_id=cells["LOCALITY ID"], observer_id=cells["OBSERVER ID"], **more)

@@ -24,7 +24,7 @@ _AREAS = {
 }
 """The columns that name each level of area, in current and in old releases."""
 
-_CHANCE = 1e-3
+_SIGNIFICANCE_LEVEL = 1e-3
 """A gap is not put down to chance if records placed at random would leave it less often than this."""
 _MANY_SPECIES = 50
 """A file with this many species is taken to hold them all."""
@@ -117,9 +117,9 @@ def coverage_doubt(
 
 def _are_among(checklists: pd.DataFrame, events: list[pd.Series]) -> Bools:
     """Whether each checklist, or another copy of it, is one of `events`."""
-    is_own = pd.Index(pd.concat(events).unique()).get_indexer(checklists["event"]) >= 0
+    is_listed = pd.Index(pd.concat(events).unique()).get_indexer(checklists["event"]) >= 0
     codes, _ = pd.factorize(checklists["checklist"], use_na_sentinel=False)
-    return np.bincount(codes, is_own)[codes] > 0
+    return np.bincount(codes, is_listed)[codes] > 0
 
 
 def _counted(checklists: pd.DataFrame, which: Bools) -> str:
@@ -178,7 +178,7 @@ def _empty_strata(checklists: pd.DataFrame, seen: Bools, least: float = 0) -> It
 
 def _is_unlikely(independent: float, found: float, expected: float) -> bool:
     """Whether chance would hardly put all `independent` records where `found` are, and none where `expected` are."""
-    return bool(found and independent * np.log1p(expected / found) > -np.log(_CHANCE))
+    return bool(found and independent * np.log1p(expected / found) > -np.log(_SIGNIFICANCE_LEVEL))
 
 
 def _is_local(checklists: pd.DataFrame, seen: Bools) -> bool:
@@ -222,8 +222,13 @@ def _unexplained_areas(checklists: pd.DataFrame, seen: Bools) -> Iterator[_Gap]:
     levels = [checklists[f"_{level}"] for level in _AREAS if f"_{level}" in checklists]
     gaps = [] if levels else [_outside_extent(checklists, seen, 0.25)]
     for areas in levels:
-        if len(own := areas[seen].dropna().unique()) == 1:
-            gaps.append(((areas.notna() & (areas != own[0])).to_numpy(), f"outside {own[0]}, which has every record"))
+        if len(recorded_in := areas[seen].dropna().unique()) == 1:
+            gaps.append(
+                (
+                    (areas.notna() & (areas != recorded_in[0])).to_numpy(),
+                    f"outside {recorded_in[0]}, which has every record",
+                )
+            )
     for beyond, where in gaps:
         rate = seen[~beyond].mean()
         is_widespread = rate >= _WIDESPREAD and not _is_local(checklists[~beyond], seen[~beyond])

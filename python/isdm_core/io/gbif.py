@@ -66,18 +66,18 @@ def read_gbif(
     needed = list(dict.fromkeys((*kept, *_CONSULTED)))
     core = Core(archive.core, needed) if archive.core else None
 
-    parts, left, recorded = [], Counter[str](), set[int]()
+    parts, left_out, recorded = [], Counter[str](), set[int]()
     for chunk in _occurrences(archive, core, needed, names):
         if core is not None:
             recorded.update(rows := core.rows_of(chunk))
             is_orphan = (rows < 0) & chunk.reindex(columns=PLACE).isna().any(axis=1).to_numpy()
-            left["whose event is not in the archive"] += int(is_orphan.sum())
+            left_out["whose event is not in the archive"] += int(is_orphan.sum())
             chunk = chunk[~is_orphan]
-        parts.append(_placed(chunk, box, left))
+        parts.append(_placed(chunk, box, left_out))
     if not sum(map(len, parts)):
-        reasons = "".join(f" It has {counted(number, 'record')} {why}." for why, number in (+left).items())
+        reasons = "".join(f" It has {counted(number, 'record')} {why}." for why, number in (+left_out).items())
         raise InputError(f"no record in '{path}' has coordinates{' within the bounds' if box else ''}.{reasons}")
-    for why, number in (+left).items():
+    for why, number in (+left_out).items():
         warn(f"left out {counted(number, 'record')} {why}.")
     if absences and core is not None and (silent := len(set(np.flatnonzero(core.is_sampled)) - recorded)):
         warn(
@@ -115,7 +115,7 @@ def _occurrences(
         raise no_record_of(unknown[0], archive.files, NAMES)
 
 
-def _placed(chunk: pd.DataFrame, bounds: Bounds | None, left: Counter[str]) -> pd.DataFrame:
+def _placed(chunk: pd.DataFrame, bounds: Bounds | None, left_out: Counter[str]) -> pd.DataFrame:
     """The records with a position within `bounds`, in WGS 84. `left` counts those that have no usable one."""
     keys = next((chunk[name] for name in ("gbifID", "occurrenceID") if name in chunk), chunk.iloc[:, 0])
     chunk = chunk.assign(**{name: numbers_of(chunk[name], keys) for name in _NUMBERS if name in chunk})
@@ -124,9 +124,11 @@ def _placed(chunk: pd.DataFrame, bounds: Bounds | None, left: Counter[str]) -> p
     is_impossible = ~is_empty & ((np.abs(longitude) > 360) | (np.abs(latitude) > 90))
     is_zero = (longitude == 0) & (latitude == 0)
     is_placed = ~(is_empty | is_impossible | is_zero)
-    left["with no coordinates"] += int(is_empty.sum())
-    left["whose coordinates are not degrees of longitude and latitude"] += int(is_impossible.sum())
-    left["at 0, 0, which stands for an unknown position"] += int((is_zero & within(bounds, longitude, latitude)).sum())
+    left_out["with no coordinates"] += int(is_empty.sum())
+    left_out["whose coordinates are not degrees of longitude and latitude"] += int(is_impossible.sum())
+    left_out["at 0, 0, which stands for an unknown position"] += int(
+        (is_zero & within(bounds, longitude, latitude)).sum()
+    )
     for datum in chunk["geodeticDatum"].dropna().unique() if "geodeticDatum" in chunk else ():
         if (crs := crs_of_datum(str(datum).strip())) is not None and crs.to_epsg() != 4326:
             rows = is_placed & (chunk["geodeticDatum"] == datum).to_numpy()

@@ -151,6 +151,7 @@ def _parameters(attrs: Attributes, metres: float) -> dict[str, Any]:
     origin: dict[str, float] = {key: given[key] * metres for key in ("false_easting", "false_northing") if key in given}
     if all(abs(value) < _FARTHEST_ORIGIN for value in origin.values()):
         given |= origin
+    # A radius of the earth between 6000 and 7000 was written in km.
     for key in ("earth_radius", "semi_major_axis", "semi_minor_axis"):
         if 6000 < given.get(key, 0) < 7000:
             given[key] *= 1000

@@ -19,7 +19,7 @@ _LABEL = re.compile(
     "|habitat|species|taxon|observer|year|date)?(?:id|name|code|label)?"
 )
 """The usual names of a column of labels, which show a header whose other names are numbers."""
-_MARK = re.compile(r"[X?+*–-]+|[<>~≥≤].*|\d.*|n\.?d\.?|none|missing|unknown|not .*|no data", re.I)
+_NOT_A_NUMBER_MARK = re.compile(r"[X?+*–-]+|[<>~≥≤].*|\d.*|n\.?d\.?|none|missing|unknown|not .*|no data", re.I)
 """What people write among numbers where they have none to give."""
 
 
@@ -80,7 +80,9 @@ def is_surely_header(row: Cells, below: Sequence[Cells]) -> bool:
     if any(_is_serial(cell, column) for cell, column in columns if _kind(cell) == "word"):
         return False
     return (
-        any(not _MARK.fullmatch(top) for top in tops) if tops else not any(cell in column for cell, column in columns)
+        any(not _NOT_A_NUMBER_MARK.fullmatch(top) for top in tops)
+        if tops
+        else not any(cell in column for cell, column in columns)
     )
 
 

@@ -20,7 +20,7 @@ Row = tuple[int, list[Any]]
 
 UNNAMED = "Unnamed: "
 _MOST_TITLES = 50
-_COMPARED = 50
+_COMPARED_ROWS = 50
 """How many rows a possible header is compared with."""
 _TOTAL = re.compile(
     r"(?:.+ )?(?:sub-?)?totals?:?|totals?[ :].*|(?:sum|summe|gesamt|totaal|totale|somme|suma|mean|average):?", re.I
@@ -80,7 +80,7 @@ def table_of(rows: Sequence[Row], options: Options, spelling: Spelling, where: W
     names = names_in(header, cells.shape[1], options, where)
     kept = [i for i, name in enumerate(names) if not name.startswith(UNNAMED) or (cells[:, i] != "").any()]
     lines = np.array([line for line, _ in body], dtype=np.int64)
-    if len(body) > 1 and _are_units(body[0][1], cells[1:50]):
+    if len(body) > 1 and _are_units(body[0][1], cells[1:_COMPARED_ROWS]):
         raise InputError(
             f"{where(body[0][0])} holds units ({quoted(filter(None, body[0][1]), 3)}), not data. Delete it, or "
             f"read the file with isdm.read(path, skip={sorted({*options.skipped, body[0][0]})})."
@@ -122,7 +122,7 @@ def header_in(rows: Sequence[Row], options: Options) -> int:
 
 def role_of_first(rows: Sequence[Row], options: Options) -> Role:
     """Whether the first of `rows` is a header."""
-    first, *below = (cells for _, cells in rows[: _COMPARED + 1])
+    first, *below = (cells for _, cells in rows[: _COMPARED_ROWS + 1])
     repeated = sum(folded(cell) == folded(name) != "" for cell, name in zip(first, options.names or (), strict=False))
     role = role_of(first, below)
     return "names" if 2 * repeated > len(first) or (repeated and role == "unclear") else role
@@ -180,7 +180,7 @@ def _header_and_body(rows: Sequence[Row], options: Options, where: Where) -> tup
             )
         return (line, [name or f"{UNNAMED}{i}" for i, name in enumerate(map(str, options.names))]), rows
     if role == "data" and not isinstance(options.skip, int):
-        if may_be_limits(first, [cells for _, cells in rows[1 : _COMPARED + 1]]):
+        if may_be_limits(first, [cells for _, cells in rows[1 : _COMPARED_ROWS + 1]]):
             warn(
                 f"{where(line)} ({shown}) was taken for the header. If it is data, name the columns with "
                 f"isdm.read(path, names=[...]). If it is the header, say so with skip={line - 1}."
@@ -202,7 +202,7 @@ def _header_and_body(rows: Sequence[Row], options: Options, where: Where) -> tup
 def _titles_above_data(rows: Sequence[Row], options: Options) -> int:
     """How many rows are titles even if no header follows them: remarks, and lines of text with no separator."""
     for place, (_, cells) in enumerate(rows[: min(len(rows) - 1, _MOST_TITLES)]):
-        below = [others for _, others in rows[place + 1 : place + _COMPARED]]
+        below = [others for _, others in rows[place + 1 : place + _COMPARED_ROWS]]
         is_text = len(cells) == 1 < len(options.names or ()) and not options.ragged and not is_like(cells, below)
         if not (is_text or _is_remark(cells[0])):
             return place
@@ -211,7 +211,7 @@ def _titles_above_data(rows: Sequence[Row], options: Options) -> int:
 
 def _is_among_data(rows: Sequence[Row], place: int) -> bool:
     """Whether a row of words, or a short row above it, is data, so that they are not a header and its titles."""
-    row, *below = (cells for _, cells in rows[place : place + _COMPARED + 1])
+    row, *below = (cells for _, cells in rows[place : place + _COMPARED_ROWS + 1])
     role = role_of(row, below)
     if role == "data" or (role == "unclear" and any(cell in NO_NUMBER - {""} for cell in row)):
         return True
@@ -224,9 +224,9 @@ def _adds_up(table: pd.DataFrame, row: int, of_columns: Callable[[Bools], np.boo
     """Whether a row is the sum of those above, in `np.any` or `np.all` of its columns of numbers."""
     numbers = table.select_dtypes("number").to_numpy(dtype=float)
     numbers = np.where(np.abs(numbers) < 1e100, numbers, np.nan)
-    above, own = np.nan_to_num(numbers[:row, ~np.isnan(numbers[row])]), numbers[row][~np.isnan(numbers[row])]
-    equal, telling = np.isclose(above.sum(axis=0), own, rtol=1e-6), np.count_nonzero(above, axis=0) > 2
-    return bool((equal & telling).any() and of_columns(equal))
+    above, candidate = np.nan_to_num(numbers[:row, ~np.isnan(numbers[row])]), numbers[row][~np.isnan(numbers[row])]
+    equal, has_enough_terms = np.isclose(above.sum(axis=0), candidate, rtol=1e-6), np.count_nonzero(above, axis=0) > 2
+    return bool((equal & has_enough_terms).any() and of_columns(equal))
 
 
 def _rectangle(header: Row, body: Sequence[Row], options: Options, where: Where) -> np.ndarray:
@@ -235,11 +235,11 @@ def _rectangle(header: Row, body: Sequence[Row], options: Options, where: Where)
     lengths = {len(cells) for _, cells in body}
     if lengths - {width}:
         # A stray separator moves cells to the right, which a last column with gaps in it would hide.
-        hides = len(lengths) > 1 and any(len(cells) == width and cells[named - 1] == "" for _, cells in body)
+        could_hide_shift = len(lengths) > 1 and any(len(cells) == width and cells[named - 1] == "" for _, cells in body)
         for row in body:
             size = len(cells := row[1])
             spills = any(cell != "" for cell in cells[width:])
-            may_be_shifted = size > width and hides and cells[named - 1] != ""
+            may_be_shifted = size > width and could_hide_shift and cells[named - 1] != ""
             if spills or (not options.ragged and (size < named or may_be_shifted)):
                 remedy = (
                     "Put quotes around a value that holds the separator, such as a number with a decimal comma"

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import netCDF4
 
 NETCDF_SUFFIXES = frozenset({".nc", ".nc4", ".cdf", ".netcdf"})
-_LIBRARY = threading.Lock()
+_LIBRARY_LOCK = threading.Lock()
 """The NetCDF library is not safe to call from two threads."""
 
 
@@ -31,7 +31,7 @@ def _opened(path: Path) -> Iterator["netCDF4.Dataset"]:
     import netCDF4
 
     try:
-        with _LIBRARY, netCDF4.Dataset(path) as file:
+        with _LIBRARY_LOCK, netCDF4.Dataset(path) as file:
             yield file
     except (OSError, RuntimeError) as error:
         raise InputError(f"cannot read '{path}' as NetCDF: {error}") from error
@@ -54,7 +54,7 @@ def netcdf_contents(path: str | os.PathLike[str]) -> Contents:
     stamp = Stamp.of(existing(path).resolve())
     variables: dict[PurePosixPath, Variable] = {}
     attrs: dict[PurePosixPath, Attributes] = {}
-    homes: dict[PurePosixPath, set[PurePosixPath]] = {}
+    dimension_groups: dict[PurePosixPath, set[PurePosixPath]] = {}
     with _opened(stamp.path) as file:
         for group in _groups(file):
             attrs[PurePosixPath(group.path)] = _attributes(group)
@@ -67,12 +67,12 @@ def netcdf_contents(path: str | os.PathLike[str]) -> Contents:
                     each.set_auto_maskandscale(False)
                     read = np.asarray(each[:]).__getitem__
                 variables[place] = Variable(name, sizes, dtype, _attributes(each), read, is_in_file=True)
-                homes[place] = {PurePosixPath(dimension.group().path) for dimension in each.get_dims()}
+                dimension_groups[place] = {PurePosixPath(dimension.group().path) for dimension in each.get_dims()}
 
     def seen_from(group: PurePosixPath) -> Group:
         """A name means the nearest variable towards the root, or else one elsewhere that shares dimensions (CF 2.7)."""
         lineage = [*reversed(group.parents), group]
-        visible = [place for place in variables if homes[place] and homes[place] <= set(lineage)]
+        visible = [place for place in variables if dimension_groups[place] and dimension_groups[place] <= set(lineage)]
         visible += [place for ancestor in lineage for place in variables if place.parent == ancestor]
         named = {place.name: variables[place] for place in visible}
         # Only scalars, such as grid mappings, can be borrowed by their path from a group with dimensions of its own.

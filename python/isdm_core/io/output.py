@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-_RUNS = re.compile(r"\s*[=+\-@]|[\t\r]")
+_FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?")
 
 
@@ -54,16 +54,18 @@ def replacing(path: PathLike) -> Iterator[Path]:
 def write_csv(table: pd.DataFrame, path: PathLike) -> None:
     """With an apostrophe before any text that a spreadsheet would run as a formula."""
 
-    def inert(cell: object) -> object:
-        return f"'{cell}" if isinstance(cell, str) and _RUNS.match(cell) and not _NUMBER.fullmatch(cell) else cell
+    def escaped(cell: object) -> object:
+        return (
+            f"'{cell}" if isinstance(cell, str) and _FORMULA_START.match(cell) and not _NUMBER.fullmatch(cell) else cell
+        )
 
     flat = pd.DataFrame(table).reset_index(allow_duplicates=True)
     columns = [
-        column if pd.api.types.is_numeric_dtype(column) else column.astype(object).map(inert)
+        column if pd.api.types.is_numeric_dtype(column) else column.astype(object).map(escaped)
         for _, column in flat.items()
     ]
     with replacing(path) as partial:
-        pd.concat(columns, axis=1).rename(columns=inert).to_csv(partial, index=False, lineterminator="\r\n")
+        pd.concat(columns, axis=1).rename(columns=escaped).to_csv(partial, index=False, lineterminator="\r\n")
 
 
 def map_writer(path: PathLike) -> Callable[["xr.Dataset", PathLike], None]:

@@ -13,6 +13,9 @@ _FLOAT_FILL = 9.969209968386869e36
 _INTEGER_FILLS = {"i2": -32767, "u2": 65535, "i4": -(2**31) + 1, "u4": 2**32 - 1, "i8": -(2**63) + 2, "u8": 2**64 - 2}
 """What NetCDF leaves in cells that were never written. Every byte is a value, so bytes have no such default."""
 
+_SINGLE_EPSILON = 1.2e-7
+"""The relative spacing of single-precision numbers, 2⁻²³, rounded up."""
+
 _MOST_FLAGS = 20
 """More distinct numbers than this outside a valid range look like data, and not like codes for missing data."""
 
@@ -65,7 +68,7 @@ class Packing:
             else:
                 # The fill value or the data may have passed through single precision, and the largest float is often
                 # written with only six digits.
-                slack = abs(fill) * (1e-5 if 1e30 < abs(fill) < 1e39 else 1.2e-7 if abs(fill) < 1e39 else 0)
+                slack = abs(fill) * (1e-5 if 1e30 < abs(fill) < 1e39 else _SINGLE_EPSILON if abs(fill) < 1e39 else 0)
                 found |= (stored >= fill - slack) & (stored <= fill + slack)
         return found
 
@@ -73,7 +76,7 @@ class Packing:
         if self.valid == (-np.inf, np.inf):
             return np.zeros(stored.shape, bool)
         low, high = map(np.float64, self.valid)
-        slack = 1.2e-7 if self.integers is None else 1e-12
+        slack = _SINGLE_EPSILON if self.integers is None else 1e-12
         return (stored < low - slack * abs(low)) | (stored > high + slack * abs(high))
 
     def _unscaled(self, numbers: Array) -> Floats:
@@ -95,7 +98,7 @@ def packing_of(variable: Variable, sample: Callable[[], Array]) -> Packing:
         valid = _packed_range(packing, limits, sample)
     packing = replace(packing, valid=valid)
     is_computed = not variable.is_in_file and "dtype" not in variable.encoding and variable.dtype.kind == "f"
-    return _doubting_range(packing, variable, limits) if is_computed else packing
+    return _with_checked_range(packing, variable, limits) if is_computed else packing
 
 
 def _without_range(variable: Variable) -> Packing:
@@ -108,22 +111,22 @@ def _without_range(variable: Variable) -> Packing:
     if scale == 0:
         raise InputError("its scale_factor is 0, which would make every value the same. Correct the attribute.")
 
-    held = np.dtype(encoding.get("dtype", variable.dtype)) if variable.dtype.kind == "f" else variable.dtype
-    integers = _integer_type(held, {**encoding, **attrs})
+    stored_type = np.dtype(encoding.get("dtype", variable.dtype)) if variable.dtype.kind == "f" else variable.dtype
+    integers = _integer_type(stored_type, {**encoding, **attrs})
     stated = [numbers_of(attrs.get(key)) for key in ("_FillValue", "missing_value", "nodata", "nodatavals")]
     # xarray looks for exact matches, so it misses a missing_value of another precision or sign than the data's.
-    if (missing := numbers_of(encoding.get("missing_value"))).dtype != (held if integers is None else integers):
+    if (missing := numbers_of(encoding.get("missing_value"))).dtype != (stored_type if integers is None else integers):
         stated.append(missing)
-    fills = [_as_meant(fill, integers) for numbers in stated for fill in numbers if not np.isnan(fill)]
+    fills = [_with_intended_sign(fill, integers) for numbers in stated for fill in numbers if not np.isnan(fill)]
     has_fill = attrs.get("_FillValue") is not None or encoding.get("_FillValue") is not None
-    if held.kind == "f" and not _is_from_gdal(variable):
+    if stored_type.kind == "f" and not _is_from_gdal(variable):
         fills.append(_FLOAT_FILL)
-    elif (code := held.str[1:]) in _INTEGER_FILLS and not has_fill and not _is_from_gdal(variable):
-        fills += [_INTEGER_FILLS[code]] if integers is not None and integers.kind == held.kind else []
+    elif (code := stored_type.str[1:]) in _INTEGER_FILLS and not has_fill and not _is_from_gdal(variable):
+        fills += [_INTEGER_FILLS[code]] if integers is not None and integers.kind == stored_type.kind else []
 
     # CF gives unpacked values the type of the scale and offset, provided that it can hold the stored numbers.
     types = [factor.dtype for factor in factors.values() if factor is not None]
-    is_single = all(each == np.float32 for each in types) and np.can_cast(held, np.float32)
+    is_single = all(each == np.float32 for each in types) and np.can_cast(stored_type, np.float32)
     return Packing(
         scale=1.0 if scale is None else float(scale),
         offset=0.0 if offset is None else float(offset),
@@ -147,18 +150,18 @@ def _factor(attrs: Attributes, key: str) -> np.number | None:
     return found[0]
 
 
-def _integer_type(held: np.dtype[np.generic], attrs: Attributes) -> np.dtype[np.integer] | None:
+def _integer_type(stored_type: np.dtype[np.generic], attrs: Attributes) -> np.dtype[np.integer] | None:
     """Classic NetCDF has only signed integers. `_Unsigned`, or for bytes a range past 127, marks unsigned ones."""
-    if held.kind not in "iu":
+    if stored_type.kind not in "iu":
         return None
     kind = {"true": "u", "false": "i"}.get(str(attrs.get("_Unsigned")).lower())
-    if kind is None and held == np.int8 and len(limits := _limits(attrs)) == 2:
+    if kind is None and stored_type == np.int8 and len(limits := _limits(attrs)) == 2:
         low, high = limits.values()
         kind = "u" if high.dtype.kind in "iu" and low >= 0 and 127 < int(high) <= 255 else None
-    return np.dtype(f"{kind or held.kind}{held.itemsize}")
+    return np.dtype(f"{kind or stored_type.kind}{stored_type.itemsize}")
 
 
-def _as_meant(number: np.number, integers: np.dtype[np.integer] | None) -> float:
+def _with_intended_sign(number: np.number, integers: np.dtype[np.integer] | None) -> float:
     """An attribute of unsigned data is held in the signed type too, so that 255 appears as -1."""
     if integers is None:
         return float(number)
@@ -178,7 +181,7 @@ def _limits(attrs: Attributes) -> dict[str, np.number]:
 
 
 def _stored_range(packing: Packing, limits: dict[str, np.number]) -> tuple[float, float]:
-    ends = {end: _as_meant(limit, packing.integers) for end, limit in limits.items()}
+    ends = {end: _with_intended_sign(limit, packing.integers) for end, limit in limits.items()}
     if ends.get("min", -np.inf) > ends.get("max", np.inf):
         ends = {end: float(limit) for end, limit in limits.items()}
     low, high = sorted((ends.get("min", -np.inf), ends.get("max", np.inf)))
@@ -212,7 +215,7 @@ def _packed_range(packing: Packing, limits: dict[str, np.number], sample: Callab
     return other if kept < len(distinct) / 2 < kept_otherwise else likely
 
 
-def _doubting_range(packing: Packing, variable: Variable, limits: dict[str, np.number]) -> Packing:
+def _with_checked_range(packing: Packing, variable: Variable, limits: dict[str, np.number]) -> Packing:
     """Arithmetic in xarray keeps a valid range but forgets the packing, so the range may be in other units."""
     stored = packing.stored(variable.read((slice(None),) * len(variable.sizes)))
     stored = stored[~np.isnan(stored) & ~packing.is_fill(stored)]

@@ -22,7 +22,7 @@ from .names import match
 from .packing import Packing
 from .tables import existing
 
-_EXACT = {"AAIGRID_DATATYPE": "Float64"}
+_DOUBLE_PRECISION = {"AAIGRID_DATATYPE": "Float64"}
 """GDAL would round an ASCII grid to single precision."""
 
 
@@ -84,7 +84,7 @@ class _Band:
         path = self.stamp.unchanged_path()
         try:
             # Each block is read once, so GDAL's cache would only hold memory.
-            with rasterio.Env(GDAL_CACHEMAX=16, **_EXACT), rasterio.open(path) as file:
+            with rasterio.Env(GDAL_CACHEMAX=16, **_DOUBLE_PRECISION), rasterio.open(path) as file:
                 window = Window.from_slices(rows, columns)
                 values = self.packing(file.read(self.band, window=window))
                 # GDAL's own mask follows only one of a stored mask, nodata and an alpha band, but a file may have all.
@@ -152,7 +152,7 @@ def _opened(path: Path) -> Iterator[rasterio.DatasetReader]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", rasterio.errors.NotGeoreferencedWarning)
-            with rasterio.Env(**_EXACT), rasterio.open(path) as file:
+            with rasterio.Env(**_DOUBLE_PRECISION), rasterio.open(path) as file:
                 if file.transform.is_identity and (file.gcps[0] or file.rpcs):
                     raise InputError(f"'{path}' is placed only by control points. Warp it to a grid, as gdalwarp does.")
                 yield file

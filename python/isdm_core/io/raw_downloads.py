@@ -40,12 +40,14 @@ def raw_download_doubt(table: pd.DataFrame) -> str | None:
     """
     if "present" in table.columns and ("checklist" in table.columns or set(PLACE) <= set(table.columns)):
         return None
-    ebird, darwin = _under(_OF_EBIRD, table), _under(_OF_DARWIN_CORE, table)
+    ebird, darwin = _columns_called(_OF_EBIRD, table), _columns_called(_OF_DARWIN_CORE, table)
     if EVENT in ebird and len(ebird.columns) > 1:
         kind, reader, faults = "eBird", "read_ebird(records, checklists, species=...)", _ebird_faults(ebird)
     elif set(PLACE) <= set(darwin) or "gbifID" in darwin or {"occurrenceID", "scientificName"} <= set(darwin):
         kind, reader, faults = "GBIF or Darwin Core", "read_gbif(path, species=...)", _darwin_core_faults(darwin)
-    elif (COUNT in ebird or len(_under(["Submission ID"], table).columns)) and (pooled := _pooled_birds(ebird)):
+    elif (COUNT in ebird or len(_columns_called(["Submission ID"], table).columns)) and (
+        pooled := _pooled_birds(ebird)
+    ):
         return (
             f"the table looks like an extract of eBird's records: {pooled[0]}. Keep the rows of one species, or read "
             "the eBird Basic Dataset with isdm.read_ebird(records, checklists, species=...)."
@@ -76,7 +78,7 @@ def refuse_download_zip(archive: zipfile.ZipFile) -> None:
         )
 
 
-def _under(names: Sequence[str], table: pd.DataFrame) -> pd.DataFrame:
+def _columns_called(names: Sequence[str], table: pd.DataFrame) -> pd.DataFrame:
     """Those of the columns `names` that the table has in any spelling."""
     places = {folded(column): place for place, column in enumerate(table.columns)}
     found = {name: places[folded(name)] for name in names if folded(name) in places}

@@ -167,9 +167,9 @@ def coordinate_columns(table: pd.DataFrame, reserved: Collection[object] = ()) -
         x, y = (next((name for name in usual if name in headers), None) for usual in (across, up))
         if x is not None and y is not None:
             taken = [match(name, table.columns) for name in reserved if folded(name) in (x, y)]
-            if all(
-                spare := [[own for own in table.columns if folded(own) == name and own not in taken] for name in (x, y)]
-            ):
+            free = [header for header in table.columns if header not in taken]
+            spare = [[header for header in free if folded(header) == name] for name in (x, y)]
+            if all(spare):
                 pairs.append((match(x, spare[0]), match(y, spare[1]), crs))
     return pairs
 
@@ -192,7 +192,8 @@ def without_false_points(table: pd.DataFrame, reserved: Collection[object]) -> p
 def _with_single_parts(table: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
     """With a plain point in place of a multi-point that holds only one, as GIS programs often write."""
     geometry = table.geometry.to_numpy()
-    is_wrapped = np.isin(shapely.get_type_id(geometry), (4, 7)) & (shapely.get_num_geometries(geometry) == 1)
+    wrappers = (shapely.GeometryType.MULTIPOINT, shapely.GeometryType.GEOMETRYCOLLECTION)
+    is_wrapped = np.isin(shapely.get_type_id(geometry), wrappers) & (shapely.get_num_geometries(geometry) == 1)
     if not is_wrapped.any():
         return table
     single = gpd.array.from_shapely(np.where(is_wrapped, shapely.get_geometry(geometry, 0), geometry), table.crs)

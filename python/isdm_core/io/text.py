@@ -9,13 +9,13 @@ from pathlib import Path
 from ..errors import InputError, warn
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_EVERYDAY = {
+_COMMON_WORDS = {
     "cp1251": rb"(?<![\x41-\xff])[\xc0-\xff\xa8][\xe0-\xff\xb8]*(?![\x41-\xff])",
     "cp949": rb"(?:[\xa1-\xa3\xb0-\xc8][\xa1-\xfe])+",
     "gbk": rb"(?:[\xa1-\xa3\xa8\xb0-\xd7][\xa1-\xfe])+",
@@ -23,7 +23,7 @@ _EVERYDAY = {
     "cp950": rb"(?:[\xa1-\xc6][\x40-\xfe])+",
 }
 """The bytes of ordinary words in the Russian, Korean, Chinese and Japanese code pages. The first wins a tie."""
-_STRAY = re.compile("[\udc80-\udcff]")
+_UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
 """What `surrogateescape` makes of a byte that is not UTF-8."""
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 
@@ -39,21 +39,21 @@ def decoded(path: str | os.PathLike[str]) -> str:
 
 def as_utf8(data: bytes, name: str, encoding: str | None = None, remedy: str = "save it as UTF-8") -> bytes:
     """`data` as UTF-8, with no byte-order mark and with `\\n` for line ends."""
-    encoding = encoding or _evident(data)
+    encoding = encoding or _evident_encoding(data)
     if encoding is not None:
-        data = _strictly(data, name, encoding, remedy).encode()
+        data = _decoded_strictly(data, name, encoding, remedy).encode()
     elif not data.isascii():
         try:
             data.decode()
         except UnicodeDecodeError:
-            data = _guessed(data, name, remedy).encode()
+            data = _decoded_by_guess(data, name, remedy).encode()
     data = data.removeprefix(codecs.BOM_UTF8)
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
 
-def _evident(data: bytes) -> str | None:
+def _evident_encoding(data: bytes) -> str | None:
     """The encoding that a mark declares, or UTF-16 where every other byte is zero."""
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     even, odd = data[:400:2], data[1:400:2]
@@ -63,7 +63,7 @@ def _evident(data: bytes) -> str | None:
     return None
 
 
-def _strictly(data: bytes, name: str, encoding: str, remedy: str) -> str:
+def _decoded_strictly(data: bytes, name: str, encoding: str, remedy: str) -> str:
     try:
         return data.decode(encoding)
     except (LookupError, TypeError):
@@ -76,18 +76,18 @@ def _strictly(data: bytes, name: str, encoding: str, remedy: str) -> str:
         ) from None
 
 
-def _guessed(data: bytes, name: str, remedy: str) -> str:
+def _decoded_by_guess(data: bytes, name: str, remedy: str) -> str:
     """Code pages agree on digits and separators, so a wrong guess can garble a label but not a number."""
     escaped = data.decode(errors="surrogateescape")
     encoding, text = "cp1252", escaped.translate(_WESTERN)
     # Western languages set accents singly among plain letters. Other scripts fill whole words.
-    mostly_utf8 = len(_STRAY.findall(escaped)) <= len(re.findall("[\x80-\ud7ff]", escaped))
+    mostly_utf8 = len(_UNDECODED_BYTE.findall(escaped)) <= len(re.findall("[\x80-\ud7ff]", escaped))
     if not mostly_utf8 and re.search(rb"[\x80-\xff]{3}", data):
         for candidate in _likely_code_pages(data):
             with suppress(UnicodeDecodeError):
                 encoding, text = candidate, data.decode(candidate)
                 break
-    line = next(number for number, each in enumerate(re.split("\r\n|\r|\n", escaped)) if _STRAY.search(each))
+    line = next(number for number, each in enumerate(re.split("\r\n|\r|\n", escaped)) if _UNDECODED_BYTE.search(each))
     example = re.search(r"[^\t,;\"]*[^\x00-\x7f][^\t,;\"]*", re.split("\r\n|\r|\n", text)[line])
     warn(
         f"'{name}' is not UTF-8, so its encoding was taken to be {encoding}, which gives "
@@ -103,5 +103,5 @@ def _likely_code_pages(data: bytes) -> list[str]:
     def beyond_ascii(part: bytes) -> int:
         return sum(byte > 127 for byte in part)
 
-    left = {name: beyond_ascii(re.sub(words, b"", sample)) for name, words in _EVERYDAY.items()}
+    left = {name: beyond_ascii(re.sub(words, b"", sample)) for name, words in _COMMON_WORDS.items()}
     return sorted((name for name in left if left[name] < 0.3 * beyond_ascii(sample)), key=left.__getitem__)

@@ -49,7 +49,7 @@ def read_workbook(path: Path, sheet: str | int | None, options: Options) -> pd.D
         raise InputError("it is not a workbook. If it is text, name it .csv; if it is empty, save it again.")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and validation, which hold no data
-        sheets = _modern(data, options) if data.startswith(b"PK") else _legacy(data)
+        sheets = _xlsx_sheets(data, options) if data.startswith(b"PK") else _xls_sheets(data)
         name, skipped = _chosen(sheets, sheet), options.skipped
         rows = [row for row in sheets[name].rows() if row[0] not in skipped]
     width = max((len(cells) for _, cells in rows), default=0)
@@ -65,7 +65,7 @@ def _chosen(sheets: dict[str, _Sheet], sheet: str | int | None) -> str:
         if (name := match(sheet, sheets, "sheets")) is None:
             raise InputError(f"it has no sheet {sheet!r}. {suggestion(sheet, sheets)}")
         return name
-    filled = [name for name, own in sheets.items() if own.is_visible and next(own.rows(), None)]
+    filled = [name for name, candidate in sheets.items() if candidate.is_visible and next(candidate.rows(), None)]
     if len(filled) > 1:
         filled = [name for name in filled if not _is_notes(sheets[name].rows())] or filled
     if len(filled) > 1:
@@ -86,7 +86,7 @@ def _cell(value: object) -> object:
     return "" if value is None else value
 
 
-def _modern(data: bytes, options: Options) -> dict[str, _Sheet]:
+def _xlsx_sheets(data: bytes, options: Options) -> dict[str, _Sheet]:
     import openpyxl
     from openpyxl.cell.read_only import EMPTY_CELL
 
@@ -137,7 +137,7 @@ def _require_calculated(
             )
 
 
-def _legacy(data: bytes) -> dict[str, _Sheet]:
+def _xls_sheets(data: bytes) -> dict[str, _Sheet]:
     import xlrd
 
     book = xlrd.open_workbook(file_contents=data, formatting_info=True)

@@ -20,6 +20,8 @@ from ..space.covariates import doubt_na, is_numeric
 
 ROUNDING = 2e-7
 """Numbers that differ by less than this share are the same, since single precision cannot tell them apart."""
+_NEARLY_ZERO = 1e-12
+"""A value this close to 0 may be taken as 0, since a difference of equal floats can fall just beside it."""
 _SEPARATOR = re.compile(r"(^| )/( |$)")
 _YES = YES_WORDS | {"present", "presence", "detected", "ja", "oui", "si", "sí", "sim", "wahr", "vrai"}
 _NO = NO_WORDS | {"absent", "absence", "not detected", "nein", "nee", "non", "não", "falsch", "faux"}
@@ -85,7 +87,7 @@ class Rows:
     def numbers(self, column: str, what: str, *, empty: bool = False, whole: bool = False, zero: bool = True) -> Floats:
         """A column of amounts, which cannot be negative. `what` names them in the plural, as in "Counts"."""
         values = numbers_in(self.table, column)
-        values[(values < 0) & (values > -1e-12)] = 0  # A difference of equal floats may fall just below 0.
+        values[(values < 0) & (values > -_NEARLY_ZERO)] = 0
         if not empty and (bad := np.isnan(values)).any():
             self.refuse(column, "is empty", bad, "Fill it in, or remove a row that was not surveyed.")
         if (bad := values < 0).any():
@@ -120,7 +122,7 @@ class Rows:
         if not pd.api.types.is_numeric_dtype(cells):
             cells = _words_as_flags(cells)
         values = Rows(cells.to_frame(column), self.positions, self.of).numbers(column, "Detections", empty=empty)
-        values = np.where(np.abs(values - 1) < 5 * ROUNDING, 1, np.where(values < 1e-12, 0, values))
+        values = np.where(np.abs(values - 1) < 5 * ROUNDING, 1, np.where(values < _NEARLY_ZERO, 0, values))
         if (bad := ~np.isin(values, (0, 1)) & ~np.isnan(values)).any():
             self.refuse(
                 column, "is neither 0 nor 1", bad, "Write 1 where the species was found and 0 where it was not."
@@ -147,7 +149,7 @@ class Rows:
                 "class each, or convert them to numbers such as the day of the year."
             )
         elif is_date:
-            values, bad = np.array(list(map(_spelt, cells)), dtype=object), cells.isna().to_numpy()
+            values, bad = np.array(list(map(_as_text, cells)), dtype=object), cells.isna().to_numpy()
         elif holds_numbers or (is_numeric(cells) and not categorical):
             values = numbers_in(self.table, column) * (1 if categorical else self.factors.get(column, 1))
             bad = ~np.isfinite(values)
@@ -167,7 +169,7 @@ class Rows:
             if (bad := (cells.isna() | cells.isin([""])).to_numpy()).any():
                 self.refuse(column, "is empty", bad, "Every row needs a key.")
             codes, distinct = pd.factorize(cells)
-            parts.append(np.array([_spelt(key) for key in distinct], dtype=object)[codes])
+            parts.append(np.array([_as_text(key) for key in distinct], dtype=object)[codes])
         if len(parts) == 1:
             return pd.Index(parts[0], dtype=object)
         # A part that holds the separator is quoted, so that no two keys run together into the same text.
@@ -180,7 +182,7 @@ class Rows:
     def loose_keys(self, on: Sequence[str]) -> pd.Index:
         """`keys` in a spelling that is the same for `7` and `7.0` in another table, unless that would merge some."""
         keys = self.keys(on)
-        return loose if (loose := keys.map(_loosely)).nunique() == keys.nunique() else keys
+        return loose if (loose := keys.map(_loose_key)).nunique() == keys.nunique() else keys
 
     def groups(self, on: str | Sequence[str], constant: Sequence[object], noun: str) -> tuple["Rows", Ints]:
         """One row for each key, and each row's key. The geometry and the `constant` columns must not vary."""
@@ -213,20 +215,20 @@ class Rows:
 
     def join(self, parents: "Rows", on: str | Sequence[str], noun: str) -> Ints:
         """Each row's position among `parents`. `007`, `7` and `7.0` match where that is unambiguous."""
-        own, theirs = self.keys(on), parents.keys(on)
-        if (twice := theirs.duplicated(keep=False)).any():
+        keys, parent_keys = self.keys(on), parents.keys(on)
+        if (twice := parent_keys.duplicated(keep=False)).any():
             raise InputError(
-                f"the {noun} {quoted(theirs[twice].unique())} appears more than once, in {parents.named(twice)}. "
+                f"the {noun} {quoted(parent_keys[twice].unique())} appears more than once, in {parents.named(twice)}. "
                 f"Give each {noun} one row and its own key."
             )
-        found = theirs.get_indexer(own)
+        found = parent_keys.get_indexer(keys)
         if (left := found < 0).any():
-            loose = theirs.map(_loosely)
+            loose = parent_keys.map(_loose_key)
             clear = ~loose.duplicated(keep=False)
-            found[left] = np.append(np.flatnonzero(clear), -1)[loose[clear].get_indexer(own[left].map(_loosely))]
+            found[left] = np.append(np.flatnonzero(clear), -1)[loose[clear].get_indexer(keys[left].map(_loose_key))]
         if (left := found < 0).any():
             raise InputError(
-                f"the {noun} {quoted(own[left].unique())} in {self.named(left)} matches no one {noun} by {on!r}. "
+                f"the {noun} {quoted(keys[left].unique())} in {self.named(left)} matches no one {noun} by {on!r}. "
                 f"Correct the key, or add the {noun}.",
                 self.cells(left, *([on] if isinstance(on, str) else on)),
             )
@@ -243,13 +245,13 @@ class Rows:
         return table
 
 
-def _spelt(key: object) -> str:
+def _as_text(key: object) -> str:
     if isinstance(key, datetime.datetime):
         return str(key).removesuffix(" 00:00:00")
     return str(int(key)) if isinstance(key, float | np.floating) and float(key).is_integer() else tidied(str(key))
 
 
-def _loosely(key: str) -> str:
+def _loose_key(key: str) -> str:
     def plain(part: str) -> str:
         whole, _, fraction = part.strip().partition(".")
         if not whole.isdecimal() or not (fraction.isdecimal() or not fraction):

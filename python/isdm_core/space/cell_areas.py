@@ -71,9 +71,9 @@ class AreaColumn:
         if self.unit is not None and self.is_declared:
             return self.unit
         least, most = (0.05 if self.is_declared or not is_regular else 0.2), (1.5 if is_regular else 5)
-        fullness = _fullness(stated, sizes, 0.9 if is_regular else 0.5)
+        ratio = _area_ratio(stated, sizes, 0.9 if is_regular else 0.5)
         units = ("km2", "ha", "m2") if self.unit is None else (self.unit,)
-        return next((unit for unit in units if least < fullness * frame.factor(unit, 2) <= most), None)
+        return next((unit for unit in units if least < ratio * frame.factor(unit, 2) <= most), None)
 
     def checked_unit(self, stated: Floats, sizes: Floats, frame: Frame, is_regular: bool) -> str | None:
         """`unit_for`, with a warning if there is none or if the column may be something else."""
@@ -89,7 +89,7 @@ class AreaColumn:
         elif is_regular and not (self.is_declared and self.unit):
             taken = f"the grid's column '{self.name}' is taken for its cells' areas in {unit}"
             is_coded = np.isin(stated, range(_MOST_CODES)).all() and np.mean(stated == stated.max()) < 0.45
-            if _fullness(stated, sizes, 0.9) * frame.factor(unit, 2) < 0.7:
+            if _area_ratio(stated, sizes, 0.9) * frame.factor(unit, 2) < 0.7:
                 warn(f"{taken}, though few cells are then nearly full. {remedy}")
             elif is_coded and not self.is_declared and self.unit is None:
                 warn(f"{taken}, though its values could be codes. {remedy}")
@@ -97,7 +97,7 @@ class AreaColumn:
 
     def doubt_passing_over(self, stated: Floats, sizes: Floats, frame: Frame) -> None:
         """Warn if the fullest cells have just their own size in the column, and others less."""
-        fullest = _fullness(stated, sizes, 0.9)
+        fullest = _area_ratio(stated, sizes, 0.9)
         is_full = any(abs(fullest * frame.factor(unit, 2) - 1) < 0.1 for unit in ("km2", "ha", "m2"))
         if is_full and stated.sum() < 0.98 * fullest * sizes.sum():
             warn(
@@ -106,5 +106,5 @@ class AreaColumn:
             )
 
 
-def _fullness(stated: Floats, sizes: Floats, quantile: float) -> float:
+def _area_ratio(stated: Floats, sizes: Floats, quantile: float) -> float:
     return float(np.quantile(stated[sizes > 0] / sizes[sizes > 0], quantile))

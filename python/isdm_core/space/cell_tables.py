@@ -25,7 +25,7 @@ from .polygons import repaired
 from .quadrature import cut
 from .supports import Supports
 
-_TIMES = {"year", "yr", "season", "period", "time", "date", "month", "quarter", "week", "day"}
+_TIME_COLUMNS = {"year", "yr", "season", "period", "time", "date", "month", "quarter", "week", "day"}
 
 
 @dataclass(frozen=True)
@@ -68,14 +68,14 @@ class CellTable:
 
     def tells_repeats_apart(self, name: str, values: Floats) -> bool:
         """Whether a column that differs within cells is a year or the like, and so describes no ground."""
-        return folded(name) in _TIMES or len(np.unique(values)) <= np.bincount(self.cell).max()
+        return folded(name) in _TIME_COLUMNS or len(np.unique(values)) <= np.bincount(self.cell).max()
 
-    def stated_areas(self, values: Floats, room: Floats) -> Floats:
+    def stated_areas(self, values: Floats, sizes: Floats) -> Floats:
         """Each cell's area. Its rows are its parts, as in two strata, if their sum fits its `room`; else repeats."""
-        times = [self.table[name].to_numpy() for name in self.table if folded(name) in _TIMES]
+        times = [self.table[name].to_numpy() for name in self.table if folded(name) in _TIME_COLUMNS]
         sums = pd.Series(values).groupby([self.cell, *times], dropna=False).sum().groupby(level=0).mean().to_numpy()
         means = self.means(values)[0]
-        return sums if (sums <= 1.25 * np.maximum(room, means)).all() else means
+        return sums if (sums <= 1.25 * np.maximum(sizes, means)).all() else means
 
     def areas_in_plane(self) -> Floats:
         numbered = self.layer(np.arange(self.count, dtype=float))

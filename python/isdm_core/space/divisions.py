@@ -20,6 +20,9 @@ from .polygons import polygons_only
 from .sides import shared_sides
 from .warp import tiles_over
 
+_LARGEST_SLIVER = 0.02
+"""Two polygons may overlap by this share of the smaller one's area. A larger overlap is an error."""
+
 
 class Division(Protocol):
     """Equal divisions are cut only once."""
@@ -109,13 +112,13 @@ class WarpedGrid:
         return _native.Partition.warp(floats(tiles), floats(knots), halves, [floats(each) for each in self.edges])
 
     def cells_at(self, xy: Floats) -> Floats:
-        theirs = self.frame.back(xy, self.crs)
+        in_raster_crs = self.frame.back(xy, self.crs)
         with np.errstate(invalid="ignore"):
             if self.crs is not None and self.crs.is_geographic:
                 # A longitude is taken in the turn of the globe that is nearest the raster's own.
                 middle = apply(self.transform, np.array([self.middle]))[0, 0]
-                theirs[:, 0] = middle + wrapped(theirs[:, 0] - middle)
-            return apply(~self.transform, theirs)
+                in_raster_crs[:, 0] = middle + wrapped(in_raster_crs[:, 0] - middle)
+            return apply(~self.transform, in_raster_crs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,13 +156,13 @@ def _disjoint(polygons: Array, names: Array) -> Array:
     """The polygons, with slivers of overlap given to the earlier one. A real overlap is an error."""
     # Where two sheets of matching polygons overlap, so does a polygon at the edge of one.
     outer = np.flatnonzero(~shared_sides(polygons)[2])
-    own, other = shapely.STRtree(polygons).query(polygons[outer], predicate="intersects")
-    first, second = np.unique(np.sort([outer[own], other], axis=0)[:, outer[own] != other], axis=1)
+    queried, other = shapely.STRtree(polygons).query(polygons[outer], predicate="intersects")
+    first, second = np.unique(np.sort([outer[queried], other], axis=0)[:, outer[queried] != other], axis=1)
     overlapping = ~shapely.touches(polygons[first], polygons[second])
     first, second = first[overlapping], second[overlapping]
-    shared = shapely.area(shapely.intersection(polygons[first], polygons[second]))
-    share = shared / np.minimum(shapely.area(polygons[first]), shapely.area(polygons[second]))
-    if (real := share > 0.02).any():
+    overlap = shapely.area(shapely.intersection(polygons[first], polygons[second]))
+    share = overlap / np.minimum(shapely.area(polygons[first]), shapely.area(polygons[second]))
+    if (real := share > _LARGEST_SLIVER).any():
         found = listing((f"{a} with {b}" for a, b in zip(names[first[real]], names[second[real]], strict=True)), 4)
         raise InputError(f"polygons overlap (row {found}), so some places would have two values. Remove the overlaps.")
     polygons = polygons.copy()

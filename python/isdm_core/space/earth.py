@@ -12,8 +12,10 @@ from ..io.grid_mappings import WGS84, metres_in_unit
 
 GEOD = pyproj.Geod(ellps="WGS84")
 
-_STEP = 10.0
+_DERIVATIVE_STEP = 10.0
 """The step of numerical derivatives, in metres. It is far above a projection's rounding and far below its curvature."""
+_ROUND_TRIP_ERROR = 1000.0
+"""A projected point is off the map if converting it to degrees and back moves it by this many metres or more."""
 
 
 @lru_cache(maxsize=64)
@@ -46,7 +48,7 @@ def is_on_earth(xy: Floats, crs: pyproj.CRS) -> Bools:
         return np.isfinite(xy.sum(axis=1))
     with np.errstate(invalid="ignore"):
         error = np.abs(convert(convert(xy, crs, WGS84), WGS84, crs) - xy).max(axis=1, initial=0)
-    return error * metres_in_unit(crs) < 1000
+    return error * metres_in_unit(crs) < _ROUND_TRIP_ERROR
 
 
 def geocentric(degrees: Floats) -> Floats:
@@ -65,11 +67,11 @@ def indicatrices(xy: Floats, crs: pyproj.CRS) -> Floats:
     Each row is the xx, xy and yy of the symmetric matrix that takes a short step on the ground to its image.
     """
     # Steps go towards the origin, so that they stay on the map at its edges.
-    step = np.where(xy > 0, -_STEP, _STEP) / metres_in_unit(crs)
+    step = np.where(xy > 0, -_DERIVATIVE_STEP, _DERIVATIVE_STEP) / metres_in_unit(crs)
     corners = np.vstack([xy + step, xy + step * [2, 1], xy + step * [1, 2]])
     with np.errstate(all="ignore"):
         start, *ends = np.split(geocentric(convert(corners, crs, WGS84)), 3)
-        along_x, along_y = ((end - start) * np.sign(step[:, [k]]) / _STEP for k, end in enumerate(ends))
+        along_x, along_y = ((end - start) * np.sign(step[:, [k]]) / _DERIVATIVE_STEP for k, end in enumerate(ends))
         # The matrix is the inverse square root of the metric tensor [[e, f], [f, g]].
         e, f, g = ((a * b).sum(axis=1) for a, b in ((along_x, along_x), (along_x, along_y), (along_y, along_y)))
         root = np.sqrt(e * g - f * f)

@@ -19,12 +19,14 @@ SQUARE_METRES = {f"{unit}2": size**2 for unit, size in METRES.items()} | {"ha": 
 
 NO_CAUSE = "Check the coordinates, their order, their unit and their CRS."
 
-_NEGLIGIBLE = 5e-4
+_NEGLIGIBLE_DISTORTION = 5e-4
 """In a projection of our own choosing, lengths are corrected where they err by more than this."""
 _WIDEST_MARGIN, _NARROWEST_MARGIN = 60.0, 15.0
 """How many degrees beyond a small study, and beyond the largest, a local plane is used. Farther out it tears."""
 _SIDE_METRES, _SIDE_DEGREES = 2000.0, 0.02
 """A polygon's sides get a vertex this often before they are reprojected."""
+_CHECKED_POINTS = 64
+"""Distortion is checked at about this many of the points, and at the outermost ones."""
 
 
 def corners(bounds: Bounds) -> Floats:
@@ -164,15 +166,15 @@ class Frame:
 
     def is_true_at(self, xy: Floats) -> bool:
         """Whether lengths and areas around some points can be read off the plane."""
-        if self.plane is None or not len(xy := spanning(xy, 64)):
+        if self.plane is None or not len(xy := spanning(xy, _CHECKED_POINTS)):
             return True
-        matrices, tolerance = self.indicatrices(xy), TRUE_TO_SCALE if self.crs == self.given else _NEGLIGIBLE
+        matrices, tolerance = self.indicatrices(xy), TRUE_TO_SCALE if self.crs == self.given else _NEGLIGIBLE_DISTORTION
         return bool(max(length_errors(matrices).max(), np.abs(area_scales(matrices) - 1).max()) <= tolerance)
 
     def areas(self, polygons: Array) -> Floats:
         """The areas of polygons on the ground. They differ from those in the plane only far beyond the study."""
         if self.plane is not None and self.plane.seam is None and self.crs == self.given:
-            xy = spanning(shapely.get_coordinates(polygons), 64)
+            xy = spanning(shapely.get_coordinates(polygons), _CHECKED_POINTS)
             if len(xy) and np.abs(area_scales(self.indicatrices(xy)) - 1).max() > TRUE_TO_SCALE:
                 unscaled = shapely.transform(polygons, lambda xy: xy / self.scale)
                 return geodesic_areas(unscaled, self.plane.crs) / METRES[self.units] ** 2

@@ -12,8 +12,9 @@ from ..io.grid_mappings import WGS84
 from .earth import GEOD, convert, is_on_earth, wrapped
 from .polygons import polygons_only, repaired
 
-_AT_POLE = 89.99
-_LEG = 2000.0
+_POLAR_LATITUDE = 89.99
+"""A side with both ends at this latitude or beyond runs along a pole, and does not cross the antimeridian."""
+_LEG_METRES = 2000.0
 """Geodesics are followed in legs of at most this many metres. Up to 75° of latitude, those stray under a metre."""
 
 
@@ -38,7 +39,7 @@ def in_degrees(polygons: Array, crs: pyproj.CRS, step: float) -> Array:
         return polygons if crs == WGS84 else shapely.transform(polygons, shifted)
     middle = _central_meridian(crs)
 
-    def about_middle(xy: Floats) -> Floats:
+    def about_central_meridian(xy: Floats) -> Floats:
         """The edges of a map of the world then stay 360° apart, wherever it is centred."""
         degrees = convert(xy, crs, WGS84)
         # A chord cuts outside a concave edge of the map, such as Goode's has, by less than its own length.
@@ -50,7 +51,7 @@ def in_degrees(polygons: Array, crs: pyproj.CRS, step: float) -> Array:
         with np.errstate(invalid="ignore"):
             return np.column_stack([middle + wrapped(longitude - middle), latitude])
 
-    degrees = shapely.transform(shapely.segmentize(polygons, step), about_middle)
+    degrees = shapely.transform(shapely.segmentize(polygons, step), about_central_meridian)
     bounds, poles = shapely.bounds(degrees), convert(np.array([[0.0, 90], [0, -90]]), WGS84, crs)
     with np.errstate(invalid="ignore"):
         is_wide = (bounds[:, 2] - bounds[:, 0] > 180) & np.isfinite(bounds).all(axis=1)
@@ -70,9 +71,9 @@ def _continuous(polygon: shapely.Geometry, is_dense: bool, pole: float = 0) -> s
     parts, has_changed = [], False
     for part in shapely.get_parts(polygon):
         rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(part)]
-        turns = [_turns(ring, is_dense) for ring in rings]
-        if any(each.any() for each in turns):
-            shell, *holes = (_enclosed(ring, each, pole) for ring, each in zip(rings, turns, strict=True))
+        shifts = [_longitude_shifts(ring, is_dense) for ring in rings]
+        if any(each.any() for each in shifts):
+            shell, *holes = (_enclosed(ring, each, pole) for ring, each in zip(rings, shifts, strict=True))
             for hole in (_moved(hole, shift) for hole in holes for shift in (-360, 0, 360)):
                 shell = shapely.difference(shell, hole)
             part, has_changed = shell, True
@@ -80,25 +81,25 @@ def _continuous(polygon: shapely.Geometry, is_dense: bool, pole: float = 0) -> s
     return shapely.multipolygons(shapely.get_parts(polygons_only(np.array(parts)))) if has_changed else polygon
 
 
-def _turns(ring: Floats, is_dense: bool) -> Floats:
+def _longitude_shifts(ring: Floats, is_dense: bool) -> Floats:
     """The multiple of 360 to add to each vertex's longitude, so that every side goes the way that was meant."""
     steps = np.diff(ring[:, 0])
-    crosses = (np.abs(steps) > 180) & (np.minimum(np.abs(ring[1:, 1]), np.abs(ring[:-1, 1])) < _AT_POLE)
-    turns = np.concatenate([[0], np.cumsum(-360 * np.sign(steps) * crosses)])
-    return turns if is_dense or not crosses.any() or _means_to_cross(ring, turns) else 0 * turns
+    crosses = (np.abs(steps) > 180) & (np.minimum(np.abs(ring[1:, 1]), np.abs(ring[:-1, 1])) < _POLAR_LATITUDE)
+    shifts = np.concatenate([[0], np.cumsum(-360 * np.sign(steps) * crosses)])
+    return shifts if is_dense or not crosses.any() or _means_to_cross(ring, shifts) else 0 * shifts
 
 
-def _means_to_cross(ring: Floats, turns: Floats) -> bool:
+def _means_to_cross(ring: Floats, shifts: Floats) -> bool:
     """Whether a ring's sides of more than 180° go the short way round, across the antimeridian."""
-    spans, crosses = np.abs(np.diff(ring[:, 0] + turns)), np.diff(turns) != 0
+    spans, crosses = np.abs(np.diff(ring[:, 0] + shifts)), np.diff(shifts) != 0
     short, others, as_drawn = spans[crosses].max(), spans[~crosses].max(initial=0), shapely.Polygon(ring)
     if not as_drawn.is_valid:
-        return bool(short > 1e-6 or turns[-1] != 0 or others < 180)
+        return bool(short > 1e-6 or shifts[-1] != 0 or others < 180)
     if short < 1e-6:  # The sides run from −180 to 180, as those of a box round the globe do.
-        return bool(turns[-1] != 0 and (np.diff(ring[:, 1])[crosses] == 0).all() and not _has_seam_side(ring))
-    if short <= min(3 * others, 120) and (turns[-1] == 0 or len(ring) > 4):  # They are like the ring's other sides.
+        return bool(shifts[-1] != 0 and (np.diff(ring[:, 1])[crosses] == 0).all() and not _has_seam_side(ring))
+    if short <= min(3 * others, 120) and (shifts[-1] == 0 or len(ring) > 4):  # They are like the ring's other sides.
         return True
-    if turns[-1] != 0:
+    if shifts[-1] != 0:
         return False
     # A box could be either. GeoJSON and shapely.box(west, south, east, north) both draw it anticlockwise.
     by_direction, by_width, height = not as_drawn.exterior.is_ccw, short <= 90, np.ptp(ring[:, 1])
@@ -123,10 +124,10 @@ def _has_seam_side(ring: Floats) -> bool:
     return bool((at_limit[1:] & (np.diff(ring[:, 0]) == 0) & (np.diff(ring[:, 1]) != 0)).any())
 
 
-def _enclosed(ring: Floats, turns: Floats, pole: float) -> shapely.Geometry:
+def _enclosed(ring: Floats, shifts: Floats, pole: float) -> shapely.Geometry:
     """The polygon within a ring. One that winds round the globe holds `pole`, or else the nearer pole."""
-    ring = np.column_stack([ring[:, 0] + turns, ring[:, 1]])
-    if turns[-1] != 0:
+    ring = np.column_stack([ring[:, 0] + shifts, ring[:, 1]])
+    if shifts[-1] != 0:
         pole = pole or np.copysign(90, ring[:, 1].mean())
         ring = np.vstack([ring, [ring[-1, 0], pole], [ring[0, 0], pole]])
     ring[:, 0] += 360 * (ring[:, 0].min() < -180)
@@ -162,7 +163,7 @@ def along_geodesics(lines: Array, crs: pyproj.CRS, west: float | None) -> Array:
     xy, part = shapely.get_coordinates(parts, return_index=True)
     start = convert(xy, crs, WGS84)
     azimuth, _, length = GEOD.inv(*start.T, *np.roll(start, -1, axis=0).T)
-    legs = np.where(np.diff(part, append=-1) == 0, np.maximum(1, np.ceil(length / _LEG)), 1).astype(np.int64)
+    legs = np.where(np.diff(part, append=-1) == 0, np.maximum(1, np.ceil(length / _LEG_METRES)), 1).astype(np.int64)
     vertex = owners(ends := offsets(legs))
     xy, part, share = start[vertex], part[vertex], (np.arange(ends[-1]) - ends[vertex]) / legs[vertex]
     added = share > 0

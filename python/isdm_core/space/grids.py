@@ -15,12 +15,13 @@ _OFF_TICK = 0.02
 """How far, in cells, a coordinate that was not rounded may lie from a cell's centre."""
 _OFF_LATTICE = 0.2
 """How far, in cells, a point may lie from a fitted lattice and still help to fit it."""
-_JOINED = 0.6
+_LEAST_WITH_NEIGHBOUR = 0.6
 """The least share of a grid's cells that have a neighbour. Scattered points with rounded coordinates also lie on a
 grid, but few of them side by side."""
 _MOST_CELLS = 16_000_000
 """A thin grid whose box has more cells than this is held as polygons."""
 _HIGHEST_DEGREE, _MOST_FITTED = 6, 4000
+"""The polynomial that describes a bent lattice has at most this degree, and is fitted to at most this many points."""
 
 _ALL_STEPS = ((1, 0), (0, 1), (1, 1), (1, -1))
 _SQUARE = np.array([[-3, -3], [3, -3], [3, 3], [-3, 3]])
@@ -45,11 +46,13 @@ def aligned_cells(xy: Floats) -> RasterCells | None:
         return None
     nearest = np.median(spatial.KDTree(xy, balanced_tree=False).query(xy[:: 1 + len(xy) // 500], 2)[0][:, 1])
     (x, column), (y, row) = (_distinct(values, _OFF_TICK * nearest) for values in (xy[:, 0], -xy[:, 1]))
-    across, down = _ruler(x), _ruler(y)
+    across, down = _even_axis(x), _even_axis(y)
     if len(x) == 1 or len(y) == 1:  # A single row or column is taken to have square cells.
         if len(xy) < 3 or (known := across or down) is None:
             return None
-        across, down = (ruler or (np.zeros(1, np.int64), own[0], known[2]) for ruler, own in ((across, x), (down, y)))
+        across, down = (
+            axis or (np.zeros(1, np.int64), centres[0], known[2]) for axis, centres in ((across, x), (down, y))
+        )
     if across is not None and down is not None:
         (columns, west, width), (rows, north, height) = across, down
         shape, places = (int(rows[-1]) + 1, int(columns[-1]) + 1), np.column_stack([columns[column], rows[row]])
@@ -72,7 +75,7 @@ def _distinct(values: Floats, noise: float) -> tuple[Floats, Ints]:
     return distinct[is_new], (np.cumsum(is_new) - 1)[position]
 
 
-def _ruler(values: Floats) -> tuple[Ints, float, float] | None:
+def _even_axis(values: Floats) -> tuple[Ints, float, float] | None:
     """Each value's tick, the first tick and the step, if rising values lie on evenly spaced ticks but for rounding."""
     if len(values) < 2:
         return None
@@ -117,7 +120,7 @@ def _has_two_sizes(places: Ints) -> bool:
 def _is_grid(places: Ints, width: float, height: float) -> bool:
     if _has_two_sizes(places):
         return False
-    if (joined := _share_with_neighbour(places)) >= _JOINED:
+    if (joined := _share_with_neighbour(places)) >= _LEAST_WITH_NEIGHBOUR:
         # A slanting row with rounded coordinates looks like very flat cells, none of which lies above another.
         stacked = _share_with_neighbour(places, ((0, 1) if height < width else (1, 0),))
         return stacked > 0.05 or max(width, height) < 2 * min(width, height)
@@ -139,8 +142,8 @@ def lattice_cells(xy: Floats) -> RasterCells | Array | None:
         return None
     tree, thinning = spatial.KDTree(xy, balanced_tree=False), 1 + len(xy) // 2000
     # A neighbourhood of lower-quartile size is a regular one, even if the cells shrink somewhere or points are astray.
-    reach = tree.query(xy[::thinning], min(7, len(xy)))[0][:, -1]
-    start = xy[thinning * np.argsort(reach, kind="stable")[len(reach) // 4]]
+    radius = tree.query(xy[::thinning], min(7, len(xy)))[0][:, -1]
+    start = xy[thinning * np.argsort(radius, kind="stable")[len(radius) // 4]]
     order = np.argsort(np.hypot(*(xy - start).T), kind="stable")
     steps = _steps_from(xy[order[1:40]] - start)
     guessed = np.linalg.solve(steps.T, (xy[order] - start).T).T
@@ -162,12 +165,12 @@ def lattice_cells(xy: Floats) -> RasterCells | Array | None:
         misses = [np.quantile(np.abs((ahead + each(ahead) + 0.5) % 1 - 0.5).max(axis=1), 0.75) for each in corrections]
         predicted = guessed[:count] + corrections[_simplest(misses)](guessed[:count])
 
-    whole = np.empty((len(xy), 2), np.int64)
-    whole[order] = places
+    indices = np.empty((len(xy), 2), np.int64)
+    indices[order] = places
     if (
-        len(np.unique(whole @ [1, 1 << 32])) < len(xy)
-        or _share_with_neighbour(whole) < _JOINED
-        or _has_two_sizes(whole)
+        len(np.unique(indices @ [1, 1 << 32])) < len(xy)
+        or _share_with_neighbour(indices) < _LEAST_WITH_NEIGHBOUR
+        or _has_two_sizes(indices)
     ):
         return None
     if is_one_row := not places[:, 1].any():  # Its cells are taken to be square, and it must be straight.
@@ -184,13 +187,13 @@ def lattice_cells(xy: Floats) -> RasterCells | Array | None:
         return start + (cells + correction(cells)) @ steps
 
     is_hexagonal = steps[0] @ steps[1] > 0.25 * np.prod(np.hypot(*steps.T))
-    low, size = whole.min(axis=0), np.ptp(whole, axis=0) + 1
+    low, size = indices.min(axis=0), np.ptp(indices, axis=0) + 1
     if degree == 1 and not is_hexagonal and size.prod() <= max(_MOST_CELLS, 10 * len(xy)):
         origin, *ends = placed(low - 0.5 + np.array([[0, 0], [1, 0], [0, 1]]))
         transform = Affine(*np.column_stack([*(np.array(ends) - origin), origin]).ravel())
-        return RasterCells((int(size[1]), int(size[0])), transform, (None, None), *(whole - low).T[::-1])
+        return RasterCells((int(size[1]), int(size[0])), transform, (None, None), *(indices - low).T[::-1])
     # Each corner is placed once, so that neighbours share it exactly.
-    sixths = 6 * whole[:, None] + (_HEXAGON if is_hexagonal else _SQUARE)
+    sixths = 6 * indices[:, None] + (_HEXAGON if is_hexagonal else _SQUARE)
     corners, corner = np.unique((sixths @ [1, 1j]).ravel(), return_inverse=True)
     return shapely.polygons(placed(np.column_stack([corners.real, corners.imag]) / 6)[corner].reshape(sixths.shape))
 

@@ -30,6 +30,7 @@ WINDOW = 1 << 23
 """The most cells read at once. A raster no larger is read whole and kept."""
 
 _MOST_SEARCHED = 2_000_000_000
+"""A raster of more cells than this is not searched for its gaps."""
 _BLOCKS = 200
 """The part of a raster that has values is first found in so many blocks along each side."""
 
@@ -91,13 +92,15 @@ class RasterLayer:
             left = np.flatnonzero(np.isnan(found))
             found[left] = self._at(columns[left] + across, rows[left] + down)
         left = np.flatnonzero(np.isnan(found))
-        if anywhere and len(left) and len(self._shore):
-            _, index = spatial.KDTree(self._shore * self._sides).query(np.c_[columns[left], rows[left]] * self._sides)
-            found[left] = self._at(*self._shore[index].T)
+        if anywhere and len(left) and len(self._cells_beside_gaps):
+            _, index = spatial.KDTree(self._cells_beside_gaps * self._sides).query(
+                np.c_[columns[left], rows[left]] * self._sides
+            )
+            found[left] = self._at(*self._cells_beside_gaps[index].T)
         return found[inverse]
 
     def window(self, rows: slice, columns: slice) -> Floats:
-        return self._whole[rows, columns] if self._is_small else self.raster.window(rows, columns)
+        return self._all_values[rows, columns] if self._is_small else self.raster.window(rows, columns)
 
     def window_over(self, bounds: Bounds) -> tuple[slice, slice]:
         """The rows and columns that hold some ground with room to spare, or all of a small raster."""
@@ -177,11 +180,11 @@ class RasterLayer:
         return sides * np.sqrt(self.division.cell_area / sides.prod())
 
     @cached_property
-    def _whole(self) -> Floats:
+    def _all_values(self) -> Floats:
         return np.ascontiguousarray(self.raster.window(*(slice(0, size) for size in self.raster.shape)))
 
     @cached_property
-    def _shore(self) -> Ints:
+    def _cells_beside_gaps(self) -> Ints:
         """The columns and rows of cells that have values and border on a gap."""
         valid = self._valid()
         return np.argwhere(valid & ~ndimage.binary_erosion(valid))[:, ::-1]
@@ -189,7 +192,7 @@ class RasterLayer:
     def _valid(self) -> Bools:
         rows, columns = self.raster.shape
         if self._is_small:
-            return np.isfinite(self._whole)
+            return np.isfinite(self._all_values)
         if rows * columns > _MOST_SEARCHED:
             raise InputError(
                 f"a raster of {rows * columns:.1e} cells would have to be searched for its gaps, and the limit is "
@@ -212,7 +215,7 @@ class RasterLayer:
             values[inside] = self._at(columns[inside], rows[inside])
             return values
         if self._is_small:
-            return self._whole.take(rows * width + columns)
+            return self._all_values.take(rows * width + columns)
         if (right - left) * (bottom - top) <= min(WINDOW, max(1 << 18, 256 * len(rows))):
             window = self.raster.window(slice(top, bottom), slice(left, right))
             return np.ascontiguousarray(window).take((rows - top) * (right - left) + (columns - left))
@@ -261,12 +264,12 @@ class PolygonLayer:
         return np.append(self.column, self.elsewhere)[cells.clip(-1)]
 
     def nearest(self, cells: Ints, xy: Floats | None, anywhere: bool) -> Floats:
-        # Two polygons can be half a state, so the reach is also held to a fiftieth of the layer.
+        # Two polygons can be half a state, so the radius is also held to a fiftieth of the layer's diagonal.
         west, south, east, north = self.bounds
-        reach = min(2 * np.sqrt(self.division.cell_area), np.hypot(east - west, north - south) / 50)
+        search_radius = min(2 * np.sqrt(self.division.cell_area), np.hypot(east - west, north - south) / 50)
         known, found = np.isfinite(self.column), np.full(len(cells), np.nan)
         gap, polygon = shapely.STRtree(self.polygons[known]).query_nearest(
-            shapely.points(xy), max_distance=None if anywhere else reach, all_matches=False
+            shapely.points(xy), max_distance=None if anywhere else search_radius, all_matches=False
         )
         found[gap] = self.column[known][polygon]
         return found
@@ -278,8 +281,12 @@ class PolygonLayer:
 def division_of(polygons: Array, names: Array, known: Iterable[object]) -> Triangles:
     """That of a `known` layer or field with the same polygons if there is one, so that supports are cut only once."""
     for other in known:
-        theirs = vars(other).get("polygons")
-        if theirs is not None and len(theirs) == len(polygons) and shapely.equals_identical(theirs, polygons).all():
+        polygons_of_other = vars(other).get("polygons")
+        if (
+            polygons_of_other is not None
+            and len(polygons_of_other) == len(polygons)
+            and shapely.equals_identical(polygons_of_other, polygons).all()
+        ):
             return vars(other)["division"]
     return Triangles.of_polygons(polygons, names)
 

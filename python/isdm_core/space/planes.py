@@ -21,15 +21,18 @@ TRUE_TO_SCALE = 0.0075
 """A projection that errs by less than this in every length and area is taken as true. That keeps densities and totals
 within 1%, and spares national grids and UTM a zone beyond its own."""
 
-_MILD = 0.02
+_MILD_LENGTH_ERROR = 0.02
 """An equal-area projection that errs by less than this in length is kept, as Albers is for the United States."""
-_GROSS = 1.2
+_GROSS_AREA_FACTOR = 1.2
 """A projection that multiplies areas by more than this is warned of, since lengths read off it are far from true."""
+_ALWAYS_AZIMUTHAL = 60.0
+"""Up to this angular radius of a study, in degrees, the azimuthal projection is preferred to the cylindrical one."""
 _WIDEST_CAP = 135.0
 """The greatest angle from its centre, in degrees, at which the azimuthal projection is used."""
 _STANDARD_PARALLEL = 30.0
 """That of the cylindrical projection, as in EASE-Grid 2.0."""
-_SIDE, _MOST_POINTS = 41, 2000
+_LATTICE_SIDE, _MOST_POINTS = 41, 2000
+"""A study is sampled by a lattice with this many points along a side, and by about this many of its vertices."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Plane:
     """What was wrong with the projection that was given, if it is not this one."""
 
 
-def lattice_over(bounds: Bounds, side: int = _SIDE) -> Floats:
+def lattice_over(bounds: Bounds, side: int = _LATTICE_SIDE) -> Floats:
     """Returns `side` by `side` evenly spaced points that span a box, as rows of x and y."""
     west, south, east, north = bounds
     return np.stack(np.meshgrid(np.linspace(west, east, side), np.linspace(south, north, side)), -1).reshape(-1, 2)
@@ -71,7 +74,7 @@ def points_over(geometry: Array, crs: pyproj.CRS | None) -> Floats:
         return points
     polygons = unwrapped(polygons, warns=False) if crs.is_geographic else polygons
     bounds, boxes = shapely.total_bounds(polygons), shapely.bounds(polygons)
-    large = polygons[(boxes[:, 2:] - boxes[:, :2]).max(axis=1) > (bounds[2:] - bounds[:2]).max() / _SIDE]
+    large = polygons[(boxes[:, 2:] - boxes[:, :2]).max(axis=1) > (bounds[2:] - bounds[:2]).max() / _LATTICE_SIDE]
     if not len(large):
         return points
     rings, lattice = shapely.get_exterior_ring(shapely.get_parts(large)), lattice_over(tuple(bounds))
@@ -94,18 +97,18 @@ def limits_of(degrees: Floats) -> Bounds:
     longitudes = np.unique(wrapped(degrees[:, 0]))
     gaps = np.diff(longitudes, append=longitudes[0] + 360)
     west, width = longitudes[(gaps.argmax() + 1) % len(gaps)], 360 - gaps.max()
-    west, width = (-180, 360) if gaps.max() < 2 * 360 / _SIDE else (west, width)
+    west, width = (-180, 360) if gaps.max() < 2 * 360 / _LATTICE_SIDE else (west, width)
     return float(west), float(degrees[:, 1].min()), float(west + width), float(degrees[:, 1].max())
 
 
 def angular_radius(degrees: Floats) -> float:
     """That of a cap that holds the points, in degrees."""
-    return _cap(degrees)[1]
+    return _spherical_cap(degrees)[1]
 
 
 def plane_for(degrees: Floats, given: pyproj.CRS) -> Plane:
     """`given` if it is true to scale over these points, or nearly so. Otherwise an equal-area projection of them."""
-    study, (centre, radius) = limits_of(degrees), _cap(degrees)
+    study, (centre, radius) = limits_of(degrees), _spherical_cap(degrees)
     local_error = float(1 / np.cos(np.radians(min(radius, 179)) / 2) - 1)
     why = ""
     if given.is_projected:
@@ -117,17 +120,17 @@ def plane_for(degrees: Floats, given: pyproj.CRS) -> Plane:
         is_whole = np.isfinite(length) and np.ptp(xy, axis=0).max() * metres_in_unit(given) < (
             2 * (1 + length) * GEOD.a * np.radians(radius + 0.01) * 1.5
         )
-        if is_whole and area <= TRUE_TO_SCALE and length <= max(_MILD, min(1.5 * local_error, 0.2)):
+        if is_whole and area <= TRUE_TO_SCALE and length <= max(_MILD_LENGTH_ERROR, min(1.5 * local_error, 0.2)):
             return Plane(given, study, length)
         why = f"{name_of(given)} does not hold the study in one piece"
         if is_whole:
             why = f"{name_of(given)} errs here by up to {length:.1%} in length and {area:.1%} in area"
-        if np.isfinite(areas).all() and not 1 / _GROSS < (usual := np.median(areas)) < _GROSS:
+        if np.isfinite(areas).all() and not 1 / _GROSS_AREA_FACTOR < (usual := np.median(areas)) < _GROSS_AREA_FACTOR:
             warn(f"{given.name} multiplies areas here by {usual:.2f}, so an equal-area projection is used instead.")
 
     stretch = np.cos(np.radians(_STANDARD_PARALLEL)) / np.cos(np.radians(degrees[:, 1].clip(-89.9, 89.9)))
     world_error = float(np.maximum(stretch, 1 / stretch).max() - 1)
-    if radius <= 60 or (radius <= _WIDEST_CAP and local_error < world_error):
+    if radius <= _ALWAYS_AZIMUTHAL or (radius <= _WIDEST_CAP and local_error < world_error):
         name = f"Lambert azimuthal equal-area about longitude {centre[0]}, latitude {centre[1]}"
         return Plane(_named(f"+proj=laea +lat_0={centre[1]} +lon_0={centre[0]}", name), study, local_error, None, why)
     middle = round(float(wrapped((study[0] + study[2]) / 2)))
@@ -146,7 +149,7 @@ def _named(projection: str, name: str) -> pyproj.CRS:
     return pyproj.CRS.from_json_dict(pyproj.CRS(f"{projection} +datum=WGS84 +units=m").to_json_dict() | {"name": name})
 
 
-def _cap(degrees: Floats) -> tuple[tuple[float, float], float]:
+def _spherical_cap(degrees: Floats) -> tuple[tuple[float, float], float]:
     """The centre and the angular radius of a small cap that holds the points."""
 
     def directions(points: Floats) -> Floats:

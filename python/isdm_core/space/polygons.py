@@ -25,7 +25,9 @@ def repaired(geometry: Array) -> Array:
     areal = np.flatnonzero((shapely.get_dimensions(geometry) == 2) & ~is_box)
     broken = areal[~shapely.is_valid(geometry[areal])]
     geometry[broken] = shapely.make_valid(geometry[broken], method="structure", keep_collapsed=False)
-    for i in np.flatnonzero((shapely.get_type_id(geometry) == 7) & ~shapely.is_empty(geometry)):
+    for i in np.flatnonzero(
+        (shapely.get_type_id(geometry) == shapely.GeometryType.GEOMETRYCOLLECTION) & ~shapely.is_empty(geometry)
+    ):
         parts, dimension = shapely.get_parts(shapely.get_parts(geometry[i])), shapely.get_dimensions(geometry[i])
         parts = parts[shapely.get_dimensions(parts) == dimension]
         geometry[i] = (shapely.multipoints, shapely.multilinestrings, shapely.union_all)[dimension](parts)
@@ -35,7 +37,7 @@ def repaired(geometry: Array) -> Array:
 def polygons_only(geometry: Array) -> Array:
     """The results of overlaying polygons, less the lines and points where they only touch."""
     geometry = np.array(geometry, dtype=object)
-    mixed = shapely.get_type_id(geometry) == 7
+    mixed = shapely.get_type_id(geometry) == shapely.GeometryType.GEOMETRYCOLLECTION
     geometry[mixed] = repaired(geometry[mixed])
     geometry[~(shapely.area(geometry) > 0)] = shapely.Polygon()
     return geometry

@@ -23,9 +23,9 @@ def shared_sides(polygons: Array) -> tuple[Ints, Floats, Bools]:
     is_same = np.concatenate([[False], (np.diff(low[order]) == 0) & (np.diff(high[order]) == 0), [False]])
     # Just two have the segment, and they run along it in opposite directions.
     twice = np.flatnonzero(is_same[1:-1] & ~is_same[:-2] & ~is_same[2:])
-    ours, theirs = order[twice], order[twice + 1]
-    is_shared = (start[ours] == end[theirs]) & (polygon[ours] != polygon[theirs])
-    ours, theirs = ours[is_shared], theirs[is_shared]
-    pairs = np.column_stack([polygon[ours], polygon[theirs]])
+    one, twin = order[twice], order[twice + 1]
+    is_shared = (start[one] == end[twin]) & (polygon[one] != polygon[twin])
+    one, twin = one[is_shared], twin[is_shared]
+    pairs = np.column_stack([polygon[one], polygon[twin]])
     segments, shared = (np.bincount(each, minlength=len(polygons)) for each in (polygon, pairs.ravel()))
-    return pairs, np.hypot(*(xy[first[ours] + 1] - xy[first[ours]]).T), (segments == shared) & (segments > 0)
+    return pairs, np.hypot(*(xy[first[one] + 1] - xy[first[one]]).T), (segments == shared) & (segments > 0)

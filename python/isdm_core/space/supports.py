@@ -46,8 +46,8 @@ class Supports:
     @classmethod
     def of(cls, geometry: Array, shape: ArrayLike | None = None, radius: ArrayLike = 0.0) -> "Supports":
         shape = shapely.get_dimensions(geometry).clip(0) if shape is None else shape
-        spread = [np.broadcast_to(values, len(geometry)) for values in (shape, radius)]
-        return cls(geometry, spread[0].astype(np.uint8), spread[1].astype(float), np.ones(len(geometry)))
+        columns = [np.broadcast_to(values, len(geometry)) for values in (shape, radius)]
+        return cls(geometry, columns[0].astype(np.uint8), columns[1].astype(float), np.ones(len(geometry)))
 
     @classmethod
     def joined(cls, parts: Sequence["Supports"]) -> "Supports":
@@ -182,15 +182,18 @@ class Supports:
         """Offsets of each support's paths and of each path's vertices, which paths are holes, and the vertices."""
         sizes, holes = shapely.get_num_coordinates(self.geometry), np.zeros(len(self), dtype=bool)
         paths = np.ones(len(self), dtype=np.int64)
-        several = (shapely.get_num_geometries(self.geometry) > 1) | (shapely.get_type_id(self.geometry) > 3)
+        several = (shapely.get_num_geometries(self.geometry) > 1) | (
+            shapely.get_type_id(self.geometry) > shapely.GeometryType.POLYGON
+        )
         several |= shapely.get_num_interior_rings(self.geometry) > 0
         if several.any():
             parts, owner = shapely.get_parts(self.geometry[several], return_index=True)
-            rings_in = np.where(shapely.get_type_id(parts) == 3, shapely.get_num_interior_rings(parts) + 1, 1)
+            is_polygon = shapely.get_type_id(parts) == shapely.GeometryType.POLYGON
+            rings_in = np.where(is_polygon, shapely.get_num_interior_rings(parts) + 1, 1)
             part = np.repeat(np.arange(len(parts)), rings_in)
             rings, holed = parts[part], rings_in > 1
             rings[holed[part]] = shapely.get_rings(parts[holed])
             paths[several] = np.bincount(owner[part], minlength=several.sum())
-            sizes, holes, theirs = np.repeat(sizes, paths), np.repeat(holes, paths), np.repeat(several, paths)
-            sizes[theirs], holes[theirs] = shapely.get_num_coordinates(rings), np.diff(part, prepend=-1) == 0
+            sizes, holes, of_several = np.repeat(sizes, paths), np.repeat(holes, paths), np.repeat(several, paths)
+            sizes[of_several], holes[of_several] = shapely.get_num_coordinates(rings), np.diff(part, prepend=-1) == 0
         return offsets(paths), offsets(sizes), holes, floats(shapely.get_coordinates(self.geometry))

@@ -8,15 +8,16 @@ import shapely
 from ..arrays import Bools, Floats, Ints
 from .polygons import halved_boxes
 
-_ACCURATE = 1e-5
+_TARGET_ERROR = 1e-5
 """The error, in cells, to which tiles are refined."""
-_ADEQUATE = 1e-2
+_ACCEPTED_ERROR = 1e-2
 """The error that is accepted once more than `_MOST_HALVED` tiles of one size would have to be halved."""
-_MOST_HALVED, _DEEPEST = 2048, 48
+_MOST_HALVED, _MOST_DEPTH = 2048, 48
+"""At most this many tiles are halved at one depth of the tree, and the tree is at most this deep."""
 _NOWHERE = -1e8
 """A column and row that no raster has."""
 
-_SHARES = np.stack(np.meshgrid(*[np.linspace(0, 1, 7)] * 2), axis=-1)
+_SAMPLE_POINTS = np.stack(np.meshgrid(*[np.linspace(0, 1, 7)] * 2), axis=-1)
 """Where a tile is sampled. Every other point is a knot, and those between test the interpolation."""
 _CUBIC = np.vander(np.linspace(0, 1, 7), 4) @ np.linalg.inv(np.vander(np.linspace(0, 1, 4), 4))
 
@@ -34,17 +35,17 @@ def tiles_over(
     low, high = np.nanmin(boxes[:, :2], axis=0), np.nanmax(boxes[:, 2:], axis=0)
     level = np.concatenate([low, np.maximum(high, low + margin)])[None]
     tiles, knots, halves, count, index = [], [], [], 0, None
-    for depth in range(_DEEPEST + 1):
+    for depth in range(_MOST_DEPTH + 1):
         samples = _sampled(level, cells_at, period)
         errors = _errors(samples)
         worst = errors.max(axis=1)
         # Where nothing converts, a few halvings show that nothing lies between the samples either.
         is_lost = np.isnan(samples).all(axis=(1, 2, 3))
-        halved = (worst > _ACCURATE) & ~(is_lost & (depth >= 8)) & (depth < _DEEPEST)
+        halved = (worst > _TARGET_ERROR) & ~(is_lost & (depth >= 8)) & (depth < _MOST_DEPTH)
         if halved.sum() > _MOST_HALVED / 16:
             index = index or shapely.STRtree(shapely.box(*boxes.T))
             halved[halved] = _meeting(level[halved], index)
-        for accepted in (_ADEQUATE, np.inf):
+        for accepted in (_ACCEPTED_ERROR, np.inf):
             if halved.sum() > _MOST_HALVED:
                 halved &= worst > accepted
         axis, count = _axes(level, errors, samples), count + len(level)
@@ -60,7 +61,7 @@ def tiles_over(
 def _sampled(tiles: Floats, cells_at: Callable[[Floats], Floats], period: int | None) -> Floats:
     """The column and row at each tile's points, by row of points and then by column, with NaN where there is none."""
     low, high = tiles[:, None, None, :2], tiles[:, None, None, 2:]
-    samples = cells_at((low + _SHARES * (high - low)).reshape(-1, 2)).reshape(-1, 7, 7, 2)
+    samples = cells_at((low + _SAMPLE_POINTS * (high - low)).reshape(-1, 2)).reshape(-1, 7, 7, 2)
     samples[~np.isfinite(samples).all(axis=-1)] = np.nan
     if period:
         middle = _central(samples)[..., 0]
@@ -90,7 +91,7 @@ def _axes(tiles: Floats, errors: Floats, samples: Floats) -> Ints:
 def _central(samples: Floats) -> Floats:
     """Each tile's column and row at the known point nearest its middle. They stand for a tile that no bicubic fits."""
     flat = samples.reshape(len(samples), -1, 2)
-    distance = np.where(np.isnan(flat[..., 0]), np.inf, np.hypot(*(_SHARES.reshape(-1, 2) - 0.5).T))
+    distance = np.where(np.isnan(flat[..., 0]), np.inf, np.hypot(*(_SAMPLE_POINTS.reshape(-1, 2) - 0.5).T))
     return np.nan_to_num(flat[np.arange(len(flat)), distance.argmin(axis=1)], nan=_NOWHERE)[:, None, None]
 
 

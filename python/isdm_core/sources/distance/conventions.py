@@ -45,7 +45,9 @@ def recorded_distances(source: "DistanceSampling", context: Context, rows: Rows,
     edges, known = source.band_edges, ~np.isnan(near)
     straddles = np.searchsorted(edges, near * (1 + ROUNDING), "right") < np.searchsorted(edges, far * (1 - ROUNDING))
     if straddles.any() or (source.breaks is None and source.location != "transect"):
-        own = listing((f"{edge:g}" for edge in np.union1d(near[known], far[known])), 20).replace(" and ", ", ")
+        recorded_edges = listing((f"{edge:g}" for edge in np.union1d(near[known], far[known])), 20).replace(
+            " and ", ", "
+        )
         fault = (
             f"that of {rows.named(straddles)} crosses a break or the truncation"
             if straddles.any()
@@ -53,7 +55,7 @@ def recorded_distances(source: "DistanceSampling", context: Context, rows: Rows,
         )
         raise InputError(
             f"the distances are bands from '{columns[0]}' to '{columns[1]}', but {fault}. Give breaks at the bands' "
-            f"edges, which in {context.region.units} are [{own}], with any band in which nothing was seen."
+            f"edges, which in {context.region.units} are [{recorded_edges}], with any band in which nothing was seen."
         )
     return (near + far) / 2
 

@@ -87,7 +87,7 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
     points = None
     if source.location == "exact":
         points = context.geometry(sightings)
-        if points is None or (shapely.get_type_id(points) != 0).any():
+        if points is None or (shapely.get_type_id(points) != shapely.GeometryType.POINT).any():
             raise InputError('location="exact" needs a point for each sighting: geometry, x and y, or lon and lat.')
     distance = (
         _distances(source, context, sightings, strips[transect], points) if flat_distance is None else flat_distance
@@ -124,8 +124,10 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
     np.add.at(bands, (transect[within], band[within]), 1)
     points = None if points is None else points[within]
     measured = sightings[within], transect[within], distance[within].clip(max=edges[-1]), points
-    extra = floats(share * unmeasured_on) if len(unmeasured) else None
-    return Records(transects, strips, effort, bands, *measured, extra, are_groups(context, sightings[within]))
+    unmeasured_within = floats(share * unmeasured_on) if len(unmeasured) else None
+    return Records(
+        transects, strips, effort, bands, *measured, unmeasured_within, are_groups(context, sightings[within])
+    )
 
 
 def _surveyed(
