@@ -12,21 +12,21 @@ Array = NDArray[Any]
 Values = dict[str, Array]
 """Covariates by name, all of one length."""
 Bounds = tuple[float, float, float, float]
-"""West, south, east, north."""
+"""A box, as its west, south, east and north."""
 
 
 def floats(values: ArrayLike) -> Floats:
-    """A flat, contiguous array, as the native module takes."""
+    """Returns the values as a flat, contiguous array of floats, as the Rust module takes them."""
     return np.ascontiguousarray(values, dtype=np.float64).ravel()
 
 
 def offsets(sizes: ArrayLike) -> Ints:
-    """Where runs of these sizes start, and where the last ends."""
+    """Returns where consecutive runs of these sizes start, and where the last ends."""
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
 
 def owners(run_offsets: Ints) -> Ints:
-    """The run that each entry belongs to."""
+    """Returns the run that each entry belongs to."""
     return np.repeat(np.arange(len(run_offsets) - 1), np.diff(run_offsets))
 
 

@@ -1,4 +1,4 @@
-"""Fingerprints of data, and a store that uses them to do each piece of geometry once for many models."""
+"""Hashes of data, and a cache that uses them to do each piece of geometry once for many models."""
 
 import dataclasses
 import hashlib
@@ -27,7 +27,7 @@ _is_sharing = ContextVar("is_sharing", default=False)
 
 
 def digest(*values: object) -> str:
-    """The same for equal contents, in any process."""
+    """Returns a SHA-256 hash of the values' contents, which is the same in any process."""
     hasher = hashlib.sha256()
     for part in _parts(values):
         hasher.update(len(part).to_bytes(8, "little"))
@@ -68,7 +68,7 @@ def _parts(value: object) -> Iterator[bytes]:
 
 @contextmanager
 def sharing_geometry() -> Iterator[None]:
-    """Within this, `shared` functions remember their results, up to a limit, until `forget_geometry`."""
+    """Makes `shared` functions cache their results within this context. `forget_geometry` empties the cache."""
     token = _is_sharing.set(True)
     try:
         yield
@@ -81,7 +81,10 @@ def forget_geometry() -> None:
 
 
 def shared(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """For a function of its arguments' contents alone, whose result nobody changes."""
+    """Decorates a function so that its results are cached within `sharing_geometry`.
+
+    The result must depend only on the arguments' contents, and callers must not change it.
+    """
 
     @wraps(function)
     def cached(*args: _P.args, **kwargs: _P.kwargs) -> _T:
@@ -101,7 +104,7 @@ def shared(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
 
 def _size(value: object) -> int:
-    """The bytes of the arrays within a result."""
+    """Returns the bytes of the arrays within a result."""
     if dataclasses.is_dataclass(value):
         value = tuple(vars(value).values())
     if isinstance(value, tuple):

@@ -1,4 +1,4 @@
-"""Arguments of the readers that list several things."""
+"""Checks of the readers' arguments that list several things, such as species or bounds."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -10,14 +10,14 @@ from ..errors import InputError, is_number
 
 
 def as_list(given: object) -> list[Any] | None:
-    """The items of a list, Index, array, Series or the like as Python's own values, or `None` for anything else."""
+    """Returns the items of a list, array, Series or the like as Python values, or `None` for anything else."""
     if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable) or getattr(given, "ndim", 1) != 1:
         return None
     return [item.item() if isinstance(item, np.generic) else item for item in given]
 
 
 def names_listed(argument: str, given: object) -> list[str]:
-    """An argument that is one name, several or none."""
+    """Returns the distinct names in an argument that is one name, several or `None`."""
     names = [] if given is None else [given] if isinstance(given, str) else as_list(given)
     if names is None or (faults := [name for name in names if not (isinstance(name, str) and name.strip())]):
         found = f"not {given!r}" if names is None else f"but it holds {faults[0]!r}"
@@ -28,7 +28,8 @@ def names_listed(argument: str, given: object) -> list[str]:
 def checked_bounds(bounds: object) -> Bounds | None:
     if bounds is None:
         return None
-    is_one_row = getattr(bounds, "shape", None) == (1, 4)  # as the `bounds` of a GeoDataFrame with one polygon are
+    # The `bounds` of a GeoDataFrame with one polygon are a table of one row.
+    is_one_row = getattr(bounds, "shape", None) == (1, 4)
     sides = as_list(np.asarray(bounds)[0] if is_one_row else bounds)
     if sides is not None and len(sides) == 4 and all(map(is_number, sides)):
         west, south, east, north = sides

@@ -1,4 +1,7 @@
-"""From the coordinates of cells' centres to a grid. An axis is even, even but rounded, or truly uneven."""
+"""Builds a raster's grid from the coordinates of its cells' centres.
+
+An axis may be evenly spaced, evenly spaced but rounded, or truly uneven.
+"""
 
 from typing import NamedTuple
 
@@ -28,7 +31,7 @@ def grid_of(
     *,
     degrees: bool = False,
 ) -> tuple[Affine, tuple[Floats | None, Floats | None]]:
-    """A raster's `transform` and `edges`, from the x of each column's centre and the y of each row's.
+    """Returns a raster's `transform` and `edges`, from the x of each column's centre and the y of each row's.
 
     Either axis may rise or fall. Bounds have shape (n, 2), and are used if they tile the axis. With `degrees`, x is
     taken modulo 360. An axis of one cell and no bounds takes the other's step.
@@ -43,7 +46,7 @@ def grid_of(
 
 
 def arranged(centres: Floats, bounds: Floats | None, is_longitude: bool) -> tuple[Ints, Floats, Floats | None]:
-    """An axis with its cells in order: each one's position in the array, its centre and its bounds.
+    """Sorts an axis's cells, and returns each one's position in the array, its centre and its bounds.
 
     A cell that was cut out of an even axis comes back with the position -1, so that it is a gap and its neighbours do
     not spread over it. Columns that repeat others after a full turn of the globe are left out.
@@ -64,7 +67,10 @@ def arranged(centres: Floats, bounds: Floats | None, is_longitude: bool) -> tupl
 
 
 def _starting_after_widest_gap(longitudes: Floats, index: Ints) -> Ints:
-    """Start after the widest gap, since a sorted cut across the seam, as in 0, 1, 358, 359, has it in the middle."""
+    """Returns `index` rotated to start after the widest gap in longitude, and without repeated columns.
+
+    A range across the seam, such as 358 to 1, has that gap in its middle once it is sorted.
+    """
     axis = _unwrapped(longitudes[index])
     along, step = np.abs(axis - axis[0]), np.median(np.abs(np.diff(axis)))
     if not _is_monotonic(axis):
@@ -79,7 +85,7 @@ def _starting_after_widest_gap(longitudes: Floats, index: Ints) -> Ints:
 
 
 def _positions_on_even_axis(axis: Floats) -> Ints | None:
-    """Each centre's place on an even axis, if it is one from which a few separate runs of cells were cut."""
+    """Returns each centre's index on an even axis from which a few runs of cells were cut, or else `None`."""
     steps = np.abs(np.diff(axis))
     if len(steps) < 5 or not steps.all():
         return None
@@ -121,7 +127,7 @@ def _spacing(
 
 
 def _even_spacing(axis: Floats, rounding: float, cells: int) -> tuple[float, float] | None:
-    """The first position and the step, if the positions are evenly spaced but for `rounding`.
+    """Returns the first position and the step, or `None` if the positions are uneven by more than `rounding`.
 
     Of the steps that fit, one that goes round the globe in `cells` is preferred, and then a simple fraction.
     """
@@ -156,7 +162,7 @@ def _even_spacing(axis: Floats, rounding: float, cells: int) -> tuple[float, flo
 
 
 def _rounding_width(written: Floats, axis: Floats) -> float:
-    """The width of the band within which rounding, to decimals or to single precision, may have moved positions."""
+    """Returns the width of the band within which rounding to decimals or single precision may have moved positions."""
     step, largest = float(np.ptp(axis)) / (len(axis) - 1), float(np.abs(written).max())
     single = float(np.spacing(np.float32(min(largest, 1e38)))) if _is_single_precision(written) else 0.0
     # Sums in single precision err by a few units in the last place.
@@ -170,7 +176,7 @@ def _rounding_width(written: Floats, axis: Floats) -> float:
 
 
 def _edges_from(bounds: Floats | None, centres: Floats, axis: Floats, is_longitude: bool) -> Floats | None:
-    """The n + 1 edges, unless the bounds fail to hold their centres or to meet, as after thinning an array."""
+    """Returns the n + 1 cell edges, or `None` if the bounds miss their centres or do not meet, as after thinning."""
     if bounds is None or not np.isfinite(bounds).all():
         return None
     around = bounds - centres[:, None]
@@ -198,7 +204,7 @@ def _midpoints(axis: Floats, is_longitude: bool) -> Floats:
 
 
 def _unwrapped(longitudes: Floats) -> Floats:
-    """Longitudes that run on without a jump of 360, and start from -180 to 180 if they had one."""
+    """Returns the longitudes without jumps of 360. If they had any, the least then lies between -180 and 180."""
     turns = np.r_[0, np.cumsum(np.rint(np.diff(longitudes) / 360))]
     if not turns.any():
         return longitudes

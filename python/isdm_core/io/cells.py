@@ -1,4 +1,4 @@
-"""From cells as people write them to columns of numbers, truth values or text."""
+"""Converts cells, as people write them, to columns of numbers, truth values or text."""
 
 import re
 import unicodedata
@@ -13,12 +13,12 @@ from ..arrays import Array, Ints
 from ..errors import InputError
 
 Where = Callable[[int], str]
-"""Words a row's place from its number in the file, as in "line 3 of 'a.csv'"."""
+"""A function that describes a row by its number in the file, as in "line 3 of 'a.csv'"."""
 
 NO_TEXT = frozenset({"", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null"})
-"""What means an empty cell in any column."""
+"""These words mean an empty cell in any column."""
 NO_NUMBER = NO_TEXT | {"NA", "na", "Na", "N/a", "NAN", "-nan", "-NaN", "None", "."}
-"""What means an empty cell among numbers. Among words, `NA` may be Namibia and `None` a treatment."""
+"""These words mean an empty cell among numbers. Among words, `NA` may be Namibia and `None` a treatment."""
 
 YES_WORDS, NO_WORDS = frozenset({"yes", "y", "true", "t"}), frozenset({"no", "n", "false", "f"})
 """The words, in lower case, that mean yes and no in any table. Each reader adds those that its own columns use."""
@@ -30,7 +30,7 @@ _TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": Fa
 _PLAIN_SIGNS = str.maketrans("０１２３４５６７８９．，－−", "0123456789.,--")
 _SHAPE = _PLAIN_SIGNS | str.maketrans("０１２３４５６７８９123456789", "0" + "1" * 18)
 _CODE = re.compile(r"0[0-9]+|[0-9]+E[0-9]+|-?[0-9]{16,}")
-"""Keys that a number would not keep: `007`, the ICES rectangle `24E6`, and more digits than a float holds."""
+"""Matches keys that a number would not keep: `007`, the ICES rectangle `24E6`, and more digits than a float holds."""
 _DOTTED = re.compile(r"[0-9]+\.[1-9][0-9]*")
 _AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPING = {".": ", '’\u202f\u2009", ",": ". '’\u202f\u2009"}
@@ -47,14 +47,14 @@ _GROUPED_NUMBER = {mark: _pattern(mark, grouped=True) for mark in ".,"}
 
 
 def tidied(cell: str) -> str:
-    """Without padding, and with one spelling for each accent and for a space."""
+    """Returns the cell without padding, and with one Unicode spelling for each accent and for a space."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell).replace("\xa0", " ").strip("\ufeff\u200b")
     return cell.replace("\0", "").strip()
 
 
 def is_number(cell: object) -> bool:
-    """Whether a cell is a number under either decimal mark."""
+    """Returns whether a cell is a number under either decimal mark."""
     if not isinstance(cell, str):
         return isinstance(cell, int | float) and not isinstance(cell, bool)
     cell = cell if cell.isascii() else cell.translate(_PLAIN_SIGNS)
@@ -62,17 +62,20 @@ def is_number(cell: object) -> bool:
 
 
 def shapes_of(cells: Collection[str]) -> set[str]:
-    """The cells with 1 for every digit but 0. The patterns here cannot tell, and a long column has few shapes."""
+    """Returns the distinct shapes of the cells. A cell's shape is its text with 1 for every digit but 0.
+
+    The patterns for numbers match a shape just as they match its cell, and a long column has few shapes.
+    """
     return set("\0".join(cells).translate(_SHAPE).split("\0")) if cells else set()
 
 
 def are_plain(cells: Collection[str]) -> bool:
-    """Whether cells are all numbers that any parser reads rightly."""
+    """Returns whether cells are all numbers that any parser reads rightly."""
     return all(map(_PLAIN_NUMBER["."].fullmatch, shapes_of(cells))) and not are_codes(cells)
 
 
 def are_codes(cells: Collection[str]) -> bool:
-    """Whether cells that look like numbers would lose something as numbers, as `007` or `1.10` beside `1.1` do."""
+    """Returns whether numerals would lose something as numbers, as `007` does, or `1.10` beside `1.1`."""
     shapes = shapes_of(cells)
     if any(map(_CODE.fullmatch, shapes)):
         return True
@@ -82,7 +85,10 @@ def are_codes(cells: Collection[str]) -> bool:
 
 
 def _are_long_keys(cells: Sequence[Any]) -> bool:
-    """Whether a workbook's numbers are whole, and some too long for the floats that empty cells would make of them."""
+    """Returns whether a workbook's numbers are all whole, and some would lose digits as floats.
+
+    A column with empty cells would otherwise become floats.
+    """
     filled = [cell for cell in cells if not pd.isna(cell)]
     return all(isinstance(cell, int) for cell in filled) and LONG_KEY <= max(map(abs, filled), default=0) < 2**63
 
@@ -94,13 +100,13 @@ class Spelling:
     decimal: str | None = None
     """The decimal mark, if the user gave it."""
     usual: str | None = "."
-    """The mark to assume where no number in the file shows it."""
+    """The decimal mark to assume where no number in the file shows it."""
     no_number: frozenset[str | float] = NO_NUMBER
     no_text: frozenset[str | float] = NO_TEXT
 
 
 class Column:
-    """A column by its distinct cells, which are text or a workbook's own values."""
+    """A column of a text file or a sheet, held as its distinct cells so that each is parsed once."""
 
     def __init__(self, name: str, cells: Sequence[object] | Array, spelling: Spelling) -> None:
         self.name, self._spelling = name, spelling
@@ -114,9 +120,9 @@ class Column:
         others = (cell for cell in filled if not isinstance(cell, str))
         self.is_numeric = self._is_numerals and all(map(is_number, others)) and not are_codes(self._texts)
         self.marks: set[str] = set()
-        """The decimal marks that some cell can only be read with."""
+        """The decimal marks shown by the cells that can be read in only one way."""
         self.groups = False
-        """Whether such a cell also has the other mark, between thousands."""
+        """Whether a cell that shows its decimal mark also has the other mark between thousands."""
         self._ambiguous: list[str] = []
         if self.is_numeric:
             self._find_marks()
@@ -131,7 +137,10 @@ class Column:
                 self.groups |= _GROUPING[mark][0] in shape
 
     def values(self, beside: Sequence["Column"], lines: Ints, where: Where) -> pd.Series:
-        """`lines` are the rows' numbers in the file."""
+        """Returns the column as numbers, truth values or text.
+
+        The columns `beside` it help to settle the decimal mark. `lines` are the rows' numbers in the file.
+        """
         spelling, cells = self._spelling, self._cells
         if self.is_numeric:
             mark = spelling.decimal or self._decimal_mark(beside, lines, where)
@@ -154,7 +163,7 @@ class Column:
         return pd.Series(cells).take(self._codes).reset_index(drop=True)
 
     def _decimal_mark(self, beside: Sequence["Column"], lines: Ints, where: Where) -> str:
-        """The decimal mark under which to read cells such as `1,234`."""
+        """Returns the decimal mark under which to read cells such as `1,234`."""
         if not self._ambiguous:
             return max(self.marks, default=".")
         marks = self.marks or {mark for column in beside for mark in column.marks} or {self._spelling.usual or ""}

@@ -28,7 +28,7 @@ _NO_UNIT = ("", "1", "none", "unknown", "unitless", "na", "n/a")
 
 
 def layers_in(contents: Contents) -> list[str]:
-    """The names of the variables that are data on a grid."""
+    """Returns the names of the variables that are data on a grid."""
     if names := [name for name, (variable, group) in contents.items() if is_layer(variable, group)]:
         return names
     raise InputError(
@@ -38,7 +38,7 @@ def layers_in(contents: Contents) -> list[str]:
 
 
 def choose(contents: Contents, name: str) -> tuple[Variable, Group]:
-    """The variable called `name`, or else the only one on a grid."""
+    """Returns the variable called `name`, or else the only one on a grid."""
     planes = [each for each, (variable, _) in contents.items() if len(variable.sizes) >= 2]
     if (chosen := match(name, planes, "variables")) is not None:
         return contents[chosen]
@@ -56,7 +56,7 @@ def choose(contents: Contents, name: str) -> tuple[Variable, Group]:
 
 
 def decode(variable: Variable, group: Group, name: str) -> Raster | gpd.GeoDataFrame:
-    """A raster, or for a curvilinear grid its cells' centres, with the values in the column `name`."""
+    """Returns a variable as a raster. A curvilinear grid comes as points, with the values in the column `name`."""
     if variable.dtype.kind not in "biuf":
         raise InputError("the array is not numeric. Code its classes as numbers and list it in categorical.")
     pairs = axes_of(variable, group)
@@ -66,7 +66,7 @@ def decode(variable: Variable, group: Group, name: str) -> Raster | gpd.GeoDataF
     except InputError as error:
         crs, fault = None, error
 
-    # Without both axes and their CRS, the cells are placed by whatever else there is.
+    # Without both axes and their CRS, the cells are placed by longitude and latitude, or by an affine transform.
     if crs is None or axes is None:
         if geographic := next((pair for pair in pairs if pair.kind == "geographic"), None):
             if fault is None or geographic is not axes or _are_degrees(geographic):
@@ -93,7 +93,7 @@ def decode(variable: Variable, group: Group, name: str) -> Raster | gpd.GeoDataF
 
 @dataclass(frozen=True, eq=False)
 class _Window:
-    """Reads a variable's values by rows and columns. `rows` and `columns` are their positions, or -1 for a gap."""
+    """Reads a variable's values by rows and columns. `rows` and `columns` index the stored array, with -1 for a gap."""
 
     read: Callable[[Index], Array]
     dimensions: tuple[str, ...]
@@ -135,14 +135,14 @@ def _window(variable: Variable, x: str, y: str, rows: Ints | None = None, column
 
 
 def _raster(variable: Variable, window: _Window, transform: Affine, crs: pyproj.CRS | None) -> Raster:
-    """A file is read as it is needed. An array is copied, so that later edits do not reach the model."""
+    """Returns a raster that reads a file on demand, or that copies an array so that later edits do not reach it."""
     if variable.is_in_file:
         return Raster((len(window.rows), len(window.columns)), transform, crs, window)
     return from_values(window(slice(None), slice(None)), transform, crs)
 
 
 def _georeferencing_attributes(variable: Variable, group: Group, axes: Pair | None) -> list[Attributes]:
-    """The sets of attributes that may hold its CRS and its transform, with the most specific first."""
+    """Returns the sets of attributes that may hold a variable's CRS and transform, with the most specific first."""
     named = [found for name in mappings_of(variable, axes) if (found := group.find(name))]
     usual = [found for name in ("spatial_ref", "crs") if (found := group.find(name)) and len(found.sizes) < 2]
     others = [each for each in dict.fromkeys(group.variables.values()) if not each.sizes and describes_crs(each.attrs)]
@@ -182,7 +182,7 @@ def _crs_of(variable: Variable, group: Group, axes: Pair | None) -> pyproj.CRS |
 
 
 def _are_usable_without_crs(variable: Variable, group: Group, axes: Pair) -> bool:
-    """Whether axes with no CRS are coordinates: they neither number the cells nor depend on a mapping that is lost."""
+    """Returns whether axes with no CRS are coordinates: they neither number the cells nor need a lost mapping."""
     if axes.kind == "rotated" or any(group.find(name) is None for name in mappings_of(variable, axes)):
         return False
     count_cells = all((np.abs(np.diff(coordinates_in(axis))) == 1).all() for axis in (axes.x, axes.y))
@@ -208,7 +208,7 @@ def _warn_of_lost_mapping(variable: Variable, group: Group, axes: Pair | None) -
 
 
 def _on_axes(variable: Variable, group: Group, axes: Pair, crs: pyproj.CRS | None) -> Raster:
-    """A grid with a coordinate for each column and each row."""
+    """Returns the raster of a variable that has a coordinate for each column and each row."""
     (x,), (y,) = axes.x.sizes, axes.y.sizes
     degrees, stated = crs is not None and crs.is_geographic, _stated_transform(variable, group, axes)
     columns, across, x_bounds = arranged(*_centres(axes.x, group, degrees), is_longitude=degrees)
@@ -239,7 +239,7 @@ def _on_axes(variable: Variable, group: Group, axes: Pair, crs: pyproj.CRS | Non
 
 
 def _centres(axis: Variable, group: Group, degrees: bool) -> tuple[Floats, Floats | None]:
-    """An axis's coordinates, and its cells' bounds if it has them."""
+    """Returns an axis's coordinates, and its cells' bounds if it has them."""
     factor = 180 / np.pi if degrees and _is_in_radians(axis) else 1.0
     (dimension, size), bounds = *axis.sizes.items(), group.find(axis.reference("bounds"))
     if bounds is None or bounds.sizes.get(dimension) != size or sorted(bounds.sizes.values()) != sorted((size, 2)):
@@ -253,7 +253,7 @@ def _is_in_radians(axis: Variable) -> bool:
 
 
 def _units(variable: Variable, group: Group, axes: Pair, crs: pyproj.CRS | None) -> list[float | None]:
-    """The metres in a unit of x and of y, where they say. An axis that does not say has the other's unit."""
+    """Returns the metres in one unit of x and of y, or `None` if unknown. An axis with no unit takes the other's."""
     found = []
     for axis in (axes.x, axes.y):
         units = axis.text("units")
@@ -271,7 +271,10 @@ def _units(variable: Variable, group: Group, axes: Pair, crs: pyproj.CRS | None)
 
 
 def _is_last_row_first(stated: Affine, x: Floats, y: Floats) -> bool:
-    """Axes cannot describe a rotated grid. They show only whether it is still whole, and which way up it is stored."""
+    """Returns whether a rotated grid is stored in reverse order of rows, and raises if it no longer fits its transform.
+
+    Axes cannot describe a rotated grid, so they serve only for this check.
+    """
 
     def agrees(centres: Floats, start: float, step: float, shear: float) -> bool:
         ticks = np.arange(len(centres))
@@ -288,7 +291,7 @@ def _is_last_row_first(stated: Affine, x: Floats, y: Floats) -> bool:
 
 
 def _on_transform(variable: Variable, group: Group, crs: pyproj.CRS | None) -> Raster | None:
-    """A grid that has no axes but is affine, as a rotated one is."""
+    """Returns the raster of a variable that has no axes but an affine transform, as a rotated grid does, or `None`."""
     stated, dimensions = _stated_transform(variable, group, None), dimensions_by_name(variable)
     if (positions := positions_of(variable, group, "plain")) is not None and (crs is not None or stated is not None):
         y, x = _plane_dimensions(positions)
@@ -308,7 +311,7 @@ def _on_transform(variable: Variable, group: Group, crs: pyproj.CRS | None) -> R
 
 
 def _affine_through(x: Floats, y: Floats, stated: Affine | None) -> Affine | None:
-    """The transform that puts the cells' centres at these positions, if there is one."""
+    """Returns the transform that puts the cells' centres at these positions, if there is one."""
     if min(x.shape) < 2 and stated is None:
         return None
     steps = stated or Affine.identity()
@@ -325,7 +328,7 @@ def _affine_through(x: Floats, y: Floats, stated: Affine | None) -> Affine | Non
 
 
 def _plane_dimensions(positions: Pair) -> list[str]:
-    """The last two dimensions of a pair of two-dimensional coordinates, besides any of size 1 such as a time."""
+    """Returns the last two dimensions of two-dimensional coordinates, besides any of size 1 such as a time."""
     sizes = positions.x.sizes
     kept = sorted(sizes, key=lambda name: sizes[name] > 1)[-2:]
     return [name for name in sizes if name in kept]
@@ -338,7 +341,10 @@ def _plane(coordinate: Variable, x: str, y: str) -> Floats:
 
 
 def _on_positions(variable: Variable, positions: Pair, name: str) -> Raster | gpd.GeoDataFrame:
-    """A grid with a longitude and a latitude for every cell. It is a raster if they only repeat two axes."""
+    """Places a variable that has a longitude and a latitude for every cell.
+
+    Returns a raster if they only repeat two axes, and otherwise the cells' centres as points.
+    """
     y, x = _plane_dimensions(positions)
     lon, lat = (_plane(each, x, y) * (180 / np.pi if _is_in_radians(each) else 1) for each in positions[:2])
     for across, down, lons, lats in ((x, y, lon, lat), (y, x, lon.T, lat.T)):

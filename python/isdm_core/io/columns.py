@@ -1,4 +1,4 @@
-"""One column of a table, as numbers, durations or dates."""
+"""Reads one column of a table as numbers, durations or dates."""
 
 from collections.abc import Hashable
 
@@ -10,7 +10,7 @@ from .cells import NO_NUMBER, is_number
 
 
 def with_plain_types(table: pd.DataFrame) -> pd.DataFrame:
-    """With NumPy's durations for any others, and pandas' own text and classes for Arrow's."""
+    """Returns the table with durations in NumPy's type, and pandas' text and categories in place of Arrow's."""
     changed = {}
     for name, column in table.items():
         is_arrow = isinstance(column.dtype, pd.ArrowDtype)
@@ -37,7 +37,7 @@ def holds_durations(column: pd.Series) -> bool:
 
 
 def dates_in(column: pd.Series) -> pd.Series | None:
-    """A column as dates, if all its filled cells are dates, or text such as 2020-05-31."""
+    """Returns a column as dates, or `None` unless all its filled cells are dates or text such as 2020-05-31."""
     if column.dtype.kind == "M":
         return pd.to_datetime(column, utc=True)
     text = column.astype(object).map(str, na_action="ignore").astype("string").str.strip()
@@ -48,7 +48,7 @@ def dates_in(column: pd.Series) -> pd.Series | None:
 
 
 def numbers_in(table: pd.DataFrame, name: str) -> np.ndarray:
-    """A column as floats, with NaN for empty cells and with durations in hours. Text is an error."""
+    """Returns a column as floats, with NaN for empty cells and with durations in hours. Text is an error."""
     column = column_in(table, name)
     if pd.api.types.is_datetime64_any_dtype(column):
         raise InputError(f"column '{name}' holds dates. Convert them to numbers, such as the day of the year.")

@@ -14,20 +14,21 @@ _MULTIPLIERS = ("cuerate", "multiplier", "samplefraction")
 
 
 def column_called(table: pd.DataFrame, *names: str) -> str | None:
-    """The first column whose folded header is one of `names`."""
+    """Returns the first column whose header, once passed through `folded`, is one of `names`."""
     return unused_column(table, (), *names)
 
 
 def unused_column(table: pd.DataFrame, used: Collection[object], *names: str) -> str | None:
-    """The first column whose folded header is one of `names`, unless the model already uses it."""
+    """Returns the first column whose header, once passed through `folded`, is one of `names` and is not in `used`."""
     headers = {folded(header): header for header in reversed(table.columns)}
     return next((headers[name] for name in names if name in headers and headers[name] not in used), None)
 
 
 def doubts_about(table: pd.DataFrame, used: Collection[object]) -> Iterator[str]:
-    """What any source's table may hold by mistake. `used` are the columns that the model names."""
+    """Yields warnings of what a source's table may hold by mistake. `used` are the columns that the model names."""
     status = column_called(table, "occurrencestatus")
-    if status is not None and status in used:  # Its absences are then taken as such.
+    # A model that uses the status column treats absences rightly, so they need no warning.
+    if status is not None and status in used:
         table = table.drop(columns=status)
     if (doubt := raw_download_doubt(table)) is not None:
         yield doubt

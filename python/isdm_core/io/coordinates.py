@@ -1,4 +1,4 @@
-"""Which variables are another's x and y, and which are data (CF conventions, chapters 4 and 5)."""
+"""Finds which variables are the x and y of another, and which are data (CF conventions, chapters 4 and 5)."""
 
 import re
 from functools import lru_cache
@@ -38,7 +38,7 @@ _AXES = {"x": Role("x", "plain"), "y": Role("y", "plain")}
 
 
 def role_of(variable: Variable) -> Role | None:
-    """What a variable would be as a coordinate. Its attributes count for more than its name."""
+    """Returns the direction and kind that a variable would have as a coordinate. Its attributes outrank its name."""
     texts = map(variable.text, ("standard_name", "units", "axis"))
     return _role(variable.name, *texts, variable.text("long_name") if len(variable.sizes) == 1 else "")
 
@@ -63,7 +63,10 @@ def _role(name: str, standard_name: str, units: str, axis: str, long_name: str) 
 
 
 def axes_of(variable: Variable, group: Group) -> list[Pair]:
-    """The pairs of one-dimensional coordinates along two of its dimensions, with the dimensions' own first."""
+    """Returns the pairs of one-dimensional coordinates along two of a variable's dimensions.
+
+    Coordinates that are named after their dimension come first.
+    """
     along = [each for each in _coordinates(variable, group) if len(each.sizes) == 1]
     along.sort(key=lambda each: each.name not in each.sizes)
     pairs = [pair for pair in _pairs(along) if pair.x.sizes.keys() != pair.y.sizes.keys()]
@@ -72,7 +75,7 @@ def axes_of(variable: Variable, group: Group) -> list[Pair]:
 
 
 def positions_of(variable: Variable, group: Group, kind: Kind) -> Pair | None:
-    """The two-dimensional coordinates of this kind, which give each cell a position of its own."""
+    """Returns the pair of two-dimensional coordinates of this kind that places each cell, if there is one."""
     planes = [each for each in _coordinates(variable, group) if len(each.sizes) >= 2 and _kind(each) == kind]
     pairs = [pair for pair in _pairs(planes) if pair.x.sizes.keys() == pair.y.sizes.keys()]
     listed = [name.rpartition("/")[2] for name in variable.reference("coordinates").split()]
@@ -80,7 +83,10 @@ def positions_of(variable: Variable, group: Group, kind: Kind) -> Pair | None:
 
 
 def mappings_of(variable: Variable, axes: Pair | None) -> list[str]:
-    """The grid mappings that it names. Of the extended form, `osgb: x y wgs84: lat lon`, those that serve `axes`."""
+    """Returns the names of a variable's grid mappings.
+
+    Of the extended form, `osgb: x y wgs84: lat lon`, it returns only those that apply to `axes`.
+    """
     reference = variable.reference("grid_mapping")
     if ":" not in reference:
         return [reference] if reference else []
@@ -89,7 +95,7 @@ def mappings_of(variable: Variable, axes: Pair | None) -> list[str]:
 
 
 def is_layer(variable: Variable, group: Group) -> bool:
-    """Whether it is data on a grid, and not a coordinate, the bounds of one, or a table of something else."""
+    """Returns whether a variable is data on a grid, and not a coordinate, its bounds, or a table of something else."""
     referred = {
         name.rpartition("/")[2]
         for other in group.variables.values()
@@ -109,7 +115,7 @@ def is_layer(variable: Variable, group: Group) -> bool:
 
 
 def dimensions_by_name(variable: Variable) -> tuple[str, str] | None:
-    """Its x and y dimensions, where they have no coordinates."""
+    """Returns a variable's x and y dimensions as told by their names alone, for a grid that has no coordinates."""
     named = {role.direction: name for name in variable.sizes if (role := _matching(_NAMES, name))}
     return (named["x"], named["y"]) if len(named) == 2 else None
 

@@ -1,4 +1,4 @@
-"""Which files of a Darwin Core Archive hold what, as its `meta.xml` says (Darwin Core text guide, section 2)."""
+"""Finds which files of a Darwin Core Archive hold what, from its `meta.xml` (Darwin Core text guide, section 2)."""
 
 import codecs
 import posixpath
@@ -52,7 +52,7 @@ class Archive:
 
 
 def archive_at(path: Path) -> Archive:
-    """The archive that `path` is the zip of, or one file of. A table with no `meta.xml` goes by its header."""
+    """Returns the archive whose zip, or one of whose files, is `path`. With no `meta.xml`, the headers describe it."""
     if (members := members_at(path)) is not None:
         metafiles = [member for member in members if posixpath.basename(member).lower() == "meta.xml"]
         if len(metafiles) > 1:
@@ -68,7 +68,7 @@ def archive_at(path: Path) -> Archive:
 
 
 def _archive_without_metafile(path: Path, members: list[str] | None) -> Archive:
-    """The one table of occurrences, with the `event.txt` beside it if there is one."""
+    """Returns an archive of the one table of occurrences, with the `event.txt` beside it if there is one."""
     named = {stem: _files_called(stem, path, members) for stem in ("occurrence", "event")}
     is_given = members is not None or (path, None) in named["occurrence"] + named["event"]
     if is_given and len(named["occurrence"]) == len(named["event"]) == 1:
@@ -106,7 +106,7 @@ def _files_called(stem: str, path: Path, members: list[str] | None) -> list[tupl
 
 
 def _without_namespace(name: str) -> str:
-    """A term or a tag without its namespace."""
+    """Returns a term or a tag without its namespace."""
     return re.split("[/#}:]", name.strip().rstrip("/"))[-1]
 
 
@@ -135,7 +135,7 @@ class _Metafile:
                 raise InputError(f"{self._name} is not valid XML ({error}). Download the archive again.") from error
 
     def describes(self, path: Path) -> bool:
-        """Whether a file is listed, and was not saved again with another separator, quotes or fewer columns."""
+        """Returns whether `meta.xml` lists a file, and the file still has the separator, quotes and columns listed."""
         for table in (table for table in self._tables if path.name in _locations(table)):
             dialect = self._dialect(table)
             first = self._first_row(Download(path, None, (), dialect=dialect))
@@ -144,7 +144,7 @@ class _Metafile:
         return False
 
     def archive(self, given: str | None = None) -> Archive:
-        """`given` is the file that was asked for, which decides between several tables of occurrences."""
+        """Returns the archive described. The file `given` by the user decides between several tables of occurrences."""
         cores = [table for table in self._tables if _without_namespace(table.tag).lower() == "core"]
         if len(cores) != 1:
             raise InputError(f"{self._name} has {len(cores)} core tables, not one. Download the archive again.")
@@ -202,7 +202,7 @@ class _Metafile:
 
     @staticmethod
     def _first_row(file: Download) -> list[str]:
-        """The last of the header lines, or the first line of data if that is wider or there is no header."""
+        """Returns the last of the header lines, or the first line of data if that is wider or there is no header."""
         skipped = file.dialect.header_lines
         rows = list(islice(file.rows(), max(skipped - 1, 0), skipped + 1))
         if skipped and len(rows) == 2 and len(rows[0]) < len(rows[1]) and any(rows[1][len(rows[0]) :]):
@@ -214,7 +214,7 @@ class _Metafile:
         return {self._whole_number(each, "index"): _without_namespace(each.get("term", "")) for each in fields}
 
     def _located(self, location: str) -> tuple[Path, str | None]:
-        """Only files within the archive are read, though the standard also allows a web address."""
+        """Returns the path and zip member of a file in the archive. A web address, though standard, is refused."""
         if self._member is None:
             path = self._path.parent / location
             if not location.startswith(("/", "..")) and ":" not in location and path.is_file():

@@ -16,7 +16,7 @@ _DATE = ("eventDate", "year", "month", "day")
 
 
 class Core:
-    """The rows that occurrences extend, each with what it inherits from its parent events. They are held in memory."""
+    """The sampling events of an archive, each with what it inherits from its parent events. They are held in memory."""
 
     def __init__(self, parts: Sequence[Part], columns: Collection[str]) -> None:
         names = (*columns, "eventID", "parentEventID")
@@ -46,14 +46,17 @@ class Core:
                 )
 
     def rows_of(self, occurrences: pd.DataFrame) -> Ints:
-        """The core's row for each occurrence, or -1 if it has none."""
+        """Returns the core's row for each occurrence, or -1 if it has none."""
         return self._ids.get_indexer(occurrences[LINK])
 
     def joined(self, occurrences: pd.DataFrame) -> pd.DataFrame:
         return _inherited(occurrences, self._table, self.rows_of(occurrences))
 
     def _parents(self, table: pd.DataFrame) -> Ints:
-        """The row of each event's parent, or -1. A parent is named by its eventID, which need not be the core's id."""
+        """Returns the row of each event's parent, or -1.
+
+        A parent is named by its eventID, which need not be the core's id.
+        """
         if "parentEventID" not in table:
             return np.full(len(table), -1)
         rows = {name: row for row, name in enumerate(self._ids)}
@@ -64,18 +67,21 @@ class Core:
 
 
 def linked(chunk: pd.DataFrame, part: Part) -> pd.DataFrame:
-    """The chunk with the core's identifiers in the column `LINK`."""
+    """Returns the chunk with the core's identifiers in the column `LINK`."""
     return without_na(chunk).assign(**{LINK: _keys(chunk[part.link])})
 
 
 def _keys(cells: pd.Series) -> pd.Series:
-    """Identifiers as text. A table that was read whole has whole numbers with gaps as floats."""
+    """Returns identifiers as text, without the `.0` that whole numbers gain if they were read as floats."""
     suffix = ".0" if cells.dtype.kind == "f" else ""
     return pd.Series(by_value(cells, lambda cell: cell.removesuffix(suffix), None), cells.index, dtype=object)
 
 
 def _inherited(children: pd.DataFrame, parents: pd.DataFrame, rows: Ints) -> pd.DataFrame:
-    """`own` with its empty cells filled from those `rows` of `parents`. A place or a date is inherited only whole."""
+    """Returns `children` with empty cells filled from those `rows` of `parents`.
+
+    A place or a date is inherited only as a whole.
+    """
     parent = parents.reindex(rows).set_axis(children.index)
     of_child, of_parent = (table.reindex(columns=[*PLACE, *_DATE]) for table in (children, parent))
     takes_place = of_child[list(PLACE)].isna().any(axis=1) & of_parent[list(PLACE)].notna().all(axis=1)

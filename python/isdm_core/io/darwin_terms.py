@@ -21,7 +21,7 @@ _NOT_EPITHETS = frozenset(
     {"sp", "spp", "cf", "aff", "de", "del", "den", "der", "du", "da", "di", "la", "le", "van", "von", "et", "ex", "in"}
     | {"and", "sensu", "auct", "non"}
 )
-"""Words in lower case that mark doubt, or belong to the authors."""
+"""These words in lower case are not epithets: they mark doubt, or belong to the authors' names."""
 _PRESENT = frozenset(
     {"present", "presence", "presente", "presencia", "detected", "observed", "found", "aanwezig", "anwesend"}
     | {"common", "rare", "irregular", "abundant", "1", "10", "p"}
@@ -38,11 +38,11 @@ _DATUM_CODES |= {"northamericandatum1983": 4269, "nad1983": 4269, "europeandatum
 
 
 def canonical(name: str) -> str:
-    """A scientific name without its authors, subgenus and rank marks, such as `Oryx gazella gazella`."""
+    """Returns a scientific name without its authors, subgenus and rank marks, such as `Oryx gazella gazella`."""
     name = name.capitalize() if name.isupper() or name.islower() else name
     genus, *words = re.sub(r"^(\S+) \([A-Z][a-z]+\)(?= [a-z])", r"\1", " ".join(name.split())).split() or [""]
     if any(word == "x" or word.startswith("×") for word in words):
-        return " ".join([genus, *words])  # a hybrid is of neither parent
+        return " ".join([genus, *words])  # A hybrid belongs to neither parent species.
     epithets: list[str] = []
     for place, word in enumerate(words):
         follows = place == len(epithets) or (bool(epithets) and words[place - 1] in _RANKS)
@@ -52,20 +52,20 @@ def canonical(name: str) -> str:
 
 
 def binomial(name: str) -> str:
-    """The species that a scientific name belongs to. A hybrid or a higher taxon keeps its own name."""
+    """Returns the species that a scientific name belongs to. A hybrid or a higher taxon keeps its own name."""
     plain = canonical(name)
     return plain if " x " in plain or "×" in plain else " ".join(plain.split()[:2])
 
 
 def taxa_of(records: pd.DataFrame) -> Array:
-    """Each record's species, from GBIF's `species` or else from `scientificName`, and `None` if it has neither."""
+    """Returns each record's species, from GBIF's `species` or else `scientificName`, or `None` if it has neither."""
     names = records.reindex(columns=NAMES)
     species, named = by_value(names["species"], str, None), by_value(names["scientificName"], binomial, None)
     return np.where(pd.isna(species), named, species)
 
 
 def is_named(records: pd.DataFrame, name: str) -> Bools:
-    """Which records are of the taxon `name` or its subspecies, with or without authors on either side."""
+    """Returns which records are of the taxon `name` or its subspecies, with or without authors on either side."""
     wanted = {name.casefold()} | ({plain.casefold()} if " " in (plain := canonical(name)) else set())
 
     def matches(cell: str) -> bool:
@@ -80,12 +80,12 @@ def is_named(records: pd.DataFrame, name: str) -> Bools:
 
 
 def search_words(names: Sequence[str]) -> list[str]:
-    """For each name, a word that every line with a record of it must hold."""
+    """Returns, for each scientific name, a word that every line with a record of it must hold."""
     return [(plain if " " in (plain := canonical(name)) else name).split()[:2][-1] for name in names]
 
 
 def stated_presence(records: pd.DataFrame) -> Floats:
-    """By `occurrenceStatus`: 1 for present, 0 for absent, NaN for empty, and -1 for a word that says neither."""
+    """Returns `occurrenceStatus` as 1 for present, 0 for absent, NaN for empty, and -1 for any other word."""
 
     def meaning(status: str) -> float:
         if status in NO_NUMBER:
@@ -97,20 +97,20 @@ def stated_presence(records: pd.DataFrame) -> Floats:
 
 
 def counted_presence(records: pd.DataFrame) -> Floats:
-    """By `individualCount` and `organismQuantity`: 1 if either is above 0, else 0 if either is 0, and else NaN."""
+    """Returns 1 where `individualCount` or `organismQuantity` is above 0, else 0 where either is 0, and else NaN."""
     amounts = np.array([numbers_among(cells) for _, cells in records.reindex(columns=QUANTITIES).items()])
     return np.where((amounts > 0).any(axis=0), 1.0, np.where((amounts == 0).any(axis=0), 0.0, np.nan))
 
 
 def presence_of(records: pd.DataFrame) -> Floats:
-    """1 for present, 0 for absent and -1 for doubtful. The status decides, and where it is empty the quantity does."""
+    """Returns 1 for present, 0 for absent and -1 for doubtful, by the status or, if it is empty, by the quantity."""
     stated = stated_presence(records)
     return np.where(np.isnan(stated), counted_presence(records) != 0, stated)
 
 
 @cache
 def crs_of_datum(datum: str) -> pyproj.CRS | None:
-    """The geographic CRS that a `geodeticDatum` names, or `None` if it is not known. No datum means WGS 84."""
+    """Returns the geographic CRS that a `geodeticDatum` names, or `None` if it is not known. No datum means WGS 84."""
     name = _alphanumeric(datum)
     if coded := re.search(r"(?:^|epsg\D*(?:0/)?)(\d{4,5})\b", datum.lower()):
         code = int(coded[1])
@@ -131,5 +131,5 @@ def _geographic_codes() -> dict[str, int]:
 
 
 def _alphanumeric(text: str) -> str:
-    """Only the letters and digits, in lower case and without accents."""
+    """Returns only the letters and digits of a text, in lower case and without accents."""
     return re.sub("[^a-z0-9]", "", unicodedata.normalize("NFKD", text).lower())

@@ -28,7 +28,10 @@ def dataset_contents(dataset: "xr.Dataset") -> Contents:
 
 
 def array_contents(array: "xr.DataArray", name: str, dataset: "xr.Dataset | None" = None) -> tuple[Variable, Group]:
-    """An array's variable, or of several bands the one called `name`, among its coordinates or its whole `Dataset`."""
+    """Returns an array as a variable, and the group of its coordinates and of any `dataset` that it belongs to.
+
+    Of several bands, the one called `name` is taken.
+    """
     array = _as_numbers(_one_band(array, name))
     variable = _variable(str(array.name or name), array.variable)
     beside = {} if dataset is None else {key: each for key, each in dataset.variables.items() if key != array.name}
@@ -48,7 +51,11 @@ def _variable(name: str, held: "xr.Variable") -> Variable:
 
 
 def _one_band(array: "xr.DataArray", name: str) -> "xr.DataArray":
-    """rioxarray stacks a file's bands along `band`, and lists their descriptions, scales and offsets in attributes."""
+    """Returns the band called `name`, or the only band, with its scale, offset and nodata as attributes.
+
+    rioxarray stacks a file's bands along `band`, and lists those values for all of them in attributes. The array comes
+    back unchanged if no one band can be chosen.
+    """
     if "band" not in array.coords:
         return array
     bands, described = np.ravel(array["band"].values), array.attrs.get("long_name")
@@ -70,7 +77,7 @@ def _one_band(array: "xr.DataArray", name: str) -> "xr.DataArray":
 
 
 def _as_numbers(array: "xr.DataArray") -> "xr.DataArray":
-    """xarray may have turned a number of days, such as a growing season's length, into a duration."""
+    """Returns the array as numbers where it can. xarray may have decoded a number of days as a duration."""
     if array.dtype.kind == "m" and "units" in array.encoding:
         return array.copy(data=array.values / pd.Timedelta(f"1 {array.encoding['units']}").to_timedelta64())
     if array.dtype.kind in "mM":
@@ -82,7 +89,7 @@ def _as_numbers(array: "xr.DataArray") -> "xr.DataArray":
 
 
 def _with_file_metadata(variable: Variable, group: Group) -> Group:
-    """Add the grid mapping, the cells' bounds and the global attributes of the file that an array was taken from.
+    """Returns the group with the grid mapping, cell bounds and global attributes of the array's source file.
 
     xarray leaves them behind when one array is taken from a `Dataset`. They are used only if the array's coordinates
     are still among the file's.

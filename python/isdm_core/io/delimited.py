@@ -21,9 +21,9 @@ from .layout import UNNAMED, Options, Row, header_in, names_in, role_of_first, t
 from .text import as_utf8
 
 _SAMPLE_ROWS = 100
-"""How many rows the separator, the header and the columns' kinds are told from."""
+"""The separator, the header and the columns' types are told from this many rows."""
 _MARKUP = re.compile(rb"(?:```[a-z]*|\x1a)\s*")
-"""A Markdown fence, or the end-of-file mark of DOS."""
+"""Matches a Markdown fence, or the end-of-file mark of DOS."""
 _BLOCK_BYTES = 1 << 18
 _NEWLINE, _QUOTE, _ZERO, _SPACE = b'\n"0 '
 
@@ -52,7 +52,7 @@ class _Text:
     quoting: bool = True
 
     def lines(self) -> Iterator[str]:
-        """A line to be skipped comes as an empty one, so that the others keep their numbers."""
+        """Yields the lines. One that is to be skipped comes as an empty line, so that the others keep their numbers."""
         skipped = self.options.skipped
         for number, line in enumerate(io.BytesIO(self.data), 1):
             ignored = number in skipped or (number == 1 and self.declared) or _MARKUP.fullmatch(line)
@@ -68,10 +68,10 @@ class _Text:
 
 
 def _separated(text: _Text, name: str) -> _Text:
-    """The text with the separator that gives most rows one width, under a header of that width."""
+    """Returns the text with the separator that gives most rows one width, under a header of that width."""
 
     def regularity(separator: str) -> float:
-        """The share of rows that have the usual width, or 0 if this cannot be the separator."""
+        """Returns the share of rows that have the usual width, or 0 if this cannot be the separator."""
         lines = csv.reader(islice(text.lines(), _SAMPLE_ROWS), delimiter=separator, skipinitialspace=True)
         rows = [cells for cells in lines if any(map(str.strip, cells))]
         if not (split := [cells for cells in rows if len(cells) > 1]):
@@ -119,7 +119,7 @@ def _read(text: _Text, where: Where) -> pd.DataFrame:
 
 
 def _unclosed_quote_line(text: _Text, rows: Sequence[Row], width: int) -> int | None:
-    """The line of a quote that swallows whole rows, unlike one around a remark of several lines."""
+    """Returns the line of a quote that swallows whole rows, if any. A quoted remark of several lines is not one."""
     if b'"' not in text.data:
         return None
     lines = text.data.split(b"\n")
@@ -134,7 +134,7 @@ def _unclosed_quote_line(text: _Text, rows: Sequence[Row], width: int) -> int | 
 
 
 def _quickly(text: _Text, sample: Sequence[Row], spelling: Spelling, where: Where) -> pd.DataFrame | None:
-    """The table, or `None` at the first sign that the file needs to be read cell by cell."""
+    """Returns the table as read by pandas' parser, or `None` if the file needs to be read cell by cell."""
     options, (header, *body), width = text.options, sample, len(sample[0][1])
     if text.separator not in ",\t" or options.decimal == "," or options.missing is not None:
         return None
@@ -177,7 +177,11 @@ def _quickly(text: _Text, sample: Sequence[Row], spelling: Spelling, where: Wher
 def _parsed(
     text: _Text, start: int, width: int, numbers: set[int], words: set[int], spelling: Spelling
 ) -> pd.DataFrame:
-    """The parser finds `words` to be text by itself, which is faster than being told."""
+    """Parses the text from the byte `start` with pandas.
+
+    The columns in `numbers` and `words` are left to its type inference, which is faster than declaring them. The rest
+    are read as text.
+    """
     file = io.BytesIO(text.data)
     file.seek(start)
     with warnings.catch_warnings():
@@ -194,13 +198,16 @@ def _parsed(
 
 
 def _scanned(text: _Text, start: int, width: int) -> tuple[list[int], bool] | None:
-    """The columns in which a cell starts like `007`, and whether any is padded. `None` if the lines are ragged."""
+    """Returns the columns with a leading zero, as in `007`, and whether any cell is padded.
+
+    Returns `None` if the lines differ in their number of cells.
+    """
     data, has_leading_zero, is_padded, end = text.data, np.zeros(width, dtype=bool), False, len(text.data)
     while end > start and data[end - 1] == _NEWLINE:
         end -= 1
     while start < end:
         stop = found if (found := data.find(b"\n", start + _BLOCK_BYTES, end)) >= 0 else end
-        # From the line end before the block, so that every cell follows a break.
+        # The block starts at the line end before it, so that every cell follows a break.
         block = np.frombuffer(data[start - 1 : stop] + b"\n\n", np.uint8)
         is_newline, is_quote = block[:-2] == _NEWLINE, block[:-2] == _QUOTE
         is_break = block[:-2] == ord(text.separator)

@@ -1,4 +1,4 @@
-"""The columns of a download, which come as text, as numbers, truth values and places."""
+"""Converts the text columns of an eBird or GBIF download to numbers, truth values and places."""
 
 from collections.abc import Callable, Collection
 
@@ -14,14 +14,14 @@ _FLAGS = dict.fromkeys(YES_WORDS | {"1", "1.0"}, 1.0) | dict.fromkeys(NO_WORDS |
 
 
 def by_value(cells: pd.Series, function: Callable[[str], object], empty: object) -> Array:
-    """`function` of each cell as text, and `empty` for an empty one. It is called once for each distinct cell."""
+    """Returns `function` of each cell's text, and `empty` for an empty cell. Each distinct cell is evaluated once."""
     codes, distinct = pd.factorize(cells)
     results = [function(str(cell).strip()) for cell in distinct]
     return np.array([*results, empty], dtype=object if empty is None else type(empty))[codes]
 
 
 def numbers_of(cells: pd.Series, keys: pd.Series) -> Floats:
-    """A column as floats. A fault is named by its record's key, as line numbers are of no use in such a file."""
+    """Returns a column as floats. A fault is named by its record's entry in `keys`, not by its line."""
     codes, distinct = pd.factorize(cells)
     values = pd.to_numeric(pd.Series(distinct), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     for code in np.flatnonzero(np.isnan(values)):
@@ -34,19 +34,19 @@ def numbers_of(cells: pd.Series, keys: pd.Series) -> Floats:
 
 
 def numbers_among(cells: pd.Series) -> Floats:
-    """A column as floats, with NaN for each cell that is not a number."""
+    """Returns a column as floats, with NaN for each cell that is not a number."""
     codes, distinct = pd.factorize(cells)
     values = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     return np.append(values, np.nan)[codes]
 
 
 def flags_among(cells: pd.Series) -> Floats:
-    """A column of truth values as 1 and 0, however they are spelt, with NaN for each cell that is not one."""
+    """Returns a column of truth values as 1 and 0, however they are spelt, with NaN for each cell that is not one."""
     return by_value(cells, lambda cell: _FLAGS.get(cell.lower(), np.nan), np.nan)
 
 
 def flags_of(cells: pd.Series, keys: pd.Series) -> Floats:
-    """A column of truth values as 1 and 0, with NaN for empty cells. Any other word is an error."""
+    """Returns a column of truth values as 1 and 0, with NaN for empty cells. Any other word is an error."""
     flags = flags_among(cells)
     if (unread := np.isnan(flags) & is_filled(cells)).any():
         row = int(np.argmax(unread))
@@ -58,18 +58,18 @@ def flags_of(cells: pd.Series, keys: pd.Series) -> Floats:
 
 
 def is_filled(cells: pd.Series) -> Bools:
-    """Whether cells hold something other than nothing or a mark for it, such as R's `NA`."""
+    """Returns which cells are neither empty nor a mark for a missing value, such as R's `NA`."""
     return by_value(cells, lambda cell: cell not in NO_NUMBER, False)
 
 
 def without_na(chunk: pd.DataFrame) -> pd.DataFrame:
-    """The chunk with R's `NA` as an empty cell, but for country codes, where it is Namibia."""
+    """Returns the chunk with R's `NA` as an empty cell, but for country codes, where it is Namibia."""
     marked = {name: chunk[name].isin(["NA"]) for name in chunk if "country" not in name.lower()}
     return chunk.assign(**{name: chunk[name].mask(marks) for name, marks in marked.items() if marks.any()})
 
 
 def with_numbers(table: pd.DataFrame, columns: Collection[str]) -> pd.DataFrame:
-    """The table with each of `columns` as numbers, if that is all it holds and no key would lose by it."""
+    """Returns the table with each of `columns` as numbers, unless it holds text or codes such as `007`."""
     for name in columns:
         if (values := pd.to_numeric(table[name], errors="coerce")).count() == table[name].count():
             texts = [cell for cell in table[name].dropna().unique() if isinstance(cell, str)]
@@ -79,7 +79,7 @@ def with_numbers(table: pd.DataFrame, columns: Collection[str]) -> pd.DataFrame:
 
 
 def within(bounds: Bounds | None, longitude: Floats, latitude: Floats) -> Bools:
-    """Bounds whose west is beyond their east cross the antimeridian."""
+    """Returns which points lie within the bounds. Bounds whose west is beyond their east cross the antimeridian."""
     if bounds is None:
         return np.ones(len(longitude), dtype=bool)
     west, south, east, north = bounds

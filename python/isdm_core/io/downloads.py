@@ -54,14 +54,14 @@ class Dialect:
 
     @property
     def is_plain(self) -> bool:
-        """Whether rows and cells can be found in the bytes, without decoding or parsing them."""
+        """Returns whether rows and cells can be found in the bytes, without decoding or parsing them."""
         is_utf8 = codecs.lookup(self.encoding).name == "utf-8"
         return is_utf8 and (self.separator, self.quote) == ("\t", "") and self.line_end.endswith("\n")
 
 
 @dataclass(frozen=True)
 class Download:
-    """A text table, perhaps gzipped or in a zip. Columns go by their folded names."""
+    """A text table, perhaps gzipped or in a zip. Its columns are found by their names as `folded` gives them."""
 
     path: Path
     member: str | None
@@ -70,11 +70,11 @@ class Download:
     """The whole file, if a spreadsheet or R has saved it in another layout."""
     dialect: Dialect = Dialect()
     defaults: Mapping[str, str] = field(default_factory=dict)
-    """By folded name, the value for a column's empty cells, or for every row if the file lacks the column."""
+    """Maps a column's folded name to the value for its empty cells, or for every row if the file lacks it."""
 
     @classmethod
     def all_of(cls, path: Path, kind: str, needs: Collection[str], lacks: Collection[str] = ()) -> list["Download"]:
-        """The tables at `path` that have the columns `needs` and none of `lacks`. `kind` says what such a table is."""
+        """Returns the tables at `path` with the columns `needs` and none of `lacks`. `kind` names them in errors."""
         members = members_at(path)
         if members is None:
             files = [cls.headed(path, None)]
@@ -88,7 +88,7 @@ class Download:
 
     @classmethod
     def headed(cls, path: Path, member: str | None) -> "Download":
-        """A table that names its columns in its first line."""
+        """Opens a table that names its columns in its first line."""
         with opened(path, member) as file:
             first = file.readline(1 << 16)
             if b"\t" not in first or b'"' in first or b"\0" in first or b"\r" in first.rstrip():
@@ -102,7 +102,7 @@ class Download:
 
     @property
     def name(self) -> str:
-        """The file's own name, without its folder or the zip's."""
+        """Returns the file's name, without its folder or its folder within the zip."""
         return PurePosixPath(self.member).name if self.member else self.path.name
 
     def has(self, column: str) -> bool:
@@ -116,10 +116,10 @@ class Download:
     def chunks(
         self, columns: Collection[str], words: Collection[str] = (), sample: bool = False
     ) -> Iterator[pd.DataFrame]:
-        """Those of `columns` that it has.
+        """Yields the table in batches of rows, with those of `columns` that it has.
 
-        With `words`, lines that hold none of them may be passed over. With `sample`, some of those still come,
-        evenly spread through the file.
+        With `words`, lines that hold none of them may be passed over. With `sample`, some of those still come, evenly
+        spread through the file.
         """
         known = [folded(name) for name in self.header]
         places = {name: known.index(folded(name)) for name in columns if folded(name) in known}
@@ -133,7 +133,7 @@ class Download:
             yield chunk.assign(**filled) if filled else chunk
 
     def rows(self) -> Iterator[list[str]]:
-        """The cells of each line, header lines included, under any dialect."""
+        """Yields the cells of each line, header lines included, under any dialect."""
         dialect = self.dialect
         encoding = "utf-8-sig" if codecs.lookup(dialect.encoding).name == "utf-8" else dialect.encoding
         with opened(self.path, self.member) as file:
@@ -195,7 +195,7 @@ class Download:
             yield table.astype(str).where(table.notna())
 
     def _fits(self, line: bytes) -> bool:
-        """Whether a line has the header's cells. eBird may end the header, the lines or both in a tab."""
+        """Returns whether a line has as many cells as the header. eBird may end either of them in a tab."""
         extra = line.count(b"\t") + 1 - len(self.header)
         return extra == 0 or (extra == 1 and line.endswith((b"\t", b"\t\r"))) or (extra == -1 and not self.header[-1])
 
@@ -213,7 +213,7 @@ class Download:
 
 
 def no_record_of(species: str, files: Sequence[Download], columns: Collection[str]) -> InputError:
-    """The files are read again, for the names in `columns` that may have been meant."""
+    """Returns the error for an unknown species. It reads `columns` again to suggest a name that may have been meant."""
     chunks = (chunk for file in files for chunk in file.chunks(columns))
     known = {name for chunk in chunks for column in chunk for name in chunk[column].dropna().unique()}
     hint = suggestion(species, sorted(map(str, known)))
@@ -221,7 +221,7 @@ def no_record_of(species: str, files: Sequence[Download], columns: Collection[st
 
 
 def members_at(path: Path) -> list[str] | None:
-    """The files in the zip at `path`, or `None` if it is not a zip."""
+    """Returns the files in the zip at `path`, or `None` if it is not a zip."""
     if not zipfile.is_zipfile(path):
         return None
     with _reporting_unreadable(path), zipfile.ZipFile(path) as archive:
@@ -229,7 +229,7 @@ def members_at(path: Path) -> list[str] | None:
 
 
 def names_in_line(line: bytes) -> set[str]:
-    """The folded cells of a header, whatever its separator and quotes."""
+    """Returns the folded cells of a header, whatever its separator and quotes."""
     return set(map(folded, re.split(r"[\t,;|\r]", re.sub('["\0\ufeff\ufffd]', "", line.decode(errors="replace")))))
 
 
@@ -244,7 +244,7 @@ def _spaced_lines(block: bytes) -> list[bytes]:
 
 
 def _lines_with(block: bytes, needles: Sequence[bytes]) -> list[bytes]:
-    """Searching the bytes is many times faster than parsing lines that are then thrown away."""
+    """Returns the lines that hold any of `needles`, in any case. This is many times faster than parsing them all."""
     lowered, lines = block.lower(), {}
     for needle in needles:
         end = 0
@@ -263,7 +263,7 @@ def _parsed(lines: Sequence[bytes], places: dict[str, int]) -> pd.DataFrame:
         usecols=sorted(set(places.values())),
         dtype=str,
         quoting=csv.QUOTE_NONE,
-        keep_default_na=False,  # NA is Namibia
+        keep_default_na=False,  # NA is the country code of Namibia.
         na_values=[""],
         encoding_errors="replace",
     )

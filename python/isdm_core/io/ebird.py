@@ -41,7 +41,7 @@ _EFFORT = ("DURATION MINUTES", "EFFORT DISTANCE KM", "EFFORT AREA HA", "NUMBER O
 _OF_CHECKLISTS = (*PLACE, GROUP, COMPLETE, DATE, TIME, *_EFFORT, *PROTOCOLS, "LOCALITY ID", "OBSERVER ID")
 _OF_RECORDS = (COMMON, SCIENTIFIC, COUNT, CATEGORY, APPROVED, EXOTIC)
 _IDENTITIES = ("GLOBAL UNIQUE IDENTIFIER", "SUBSPECIES SCIENTIFIC NAME", "SUBSPECIES COMMON NAME", "TAXONOMIC ORDER")
-"""The columns that tell apart the records of one species on one checklist, the surest first."""
+"""These columns tell apart the records of one species on one checklist. The most reliable comes first."""
 _SPECIES = ["common_name", "scientific_name"]
 
 
@@ -99,7 +99,7 @@ def _records(
     escapees: bool,
     coverage: Coverage | None,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A row for each species on each checklist, and the species.
+    """Returns a table with a row for each species on each checklist, and a table of the species' names.
 
     `coverage` is given for zero-filling, and is filled in. Each observer's copy of a checklist then keeps its rows.
     """
@@ -117,7 +117,7 @@ def _records(
             taxa.append(chunk[[COMMON, SCIENTIFIC]].drop_duplicates())
         chunk = _inside(chunk, bounds)
         if APPROVED in chunk:
-            flags_of(chunk[APPROVED], chunk[EVENT])  # refuses a word that is neither true nor false
+            flags_of(chunk[APPROVED], chunk[EVENT])  # This refuses a word that is neither true nor false.
         for applies, rule, why in (
             (True, is_unapproved, "that eBird's reviewers have not approved"),
             (not wanted, is_unidentified, "not identified to one species"),
@@ -152,7 +152,7 @@ def _records(
 
 
 def _repeats(records: pd.DataFrame, is_shared: Bools, has_identity: bool) -> Bools:
-    """Which records repeat an earlier one. `is_shared` marks those with another of their species and checklist."""
+    """Returns which records repeat an earlier one. `is_shared` marks those whose species and checklist recur."""
     shared = records.loc[is_shared, ["event", "scientific_name", "_category", "_identity", "count"]]
     is_again, is_same = shared.drop(columns="count").duplicated(), shared.duplicated()
     if not has_identity:
@@ -172,7 +172,7 @@ def _repeats(records: pd.DataFrame, is_shared: Bools, has_identity: bool) -> Boo
 
 
 def _checklists(file: Download, bounds: Bounds | None, extra: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Every observer's copy of the complete checklists, and the identifiers of the incomplete ones."""
+    """Returns every observer's copy of the complete checklists, and the identifiers of the incomplete ones."""
     parts, others = [], []
     for chunk in file.chunks((*_OF_CHECKLISTS, *extra, *evidence_columns(file))):
         chunk = _inside(without_na(chunk), bounds)
@@ -228,7 +228,7 @@ def _is_named(chunk: pd.DataFrame, wanted: set[str]) -> Bools:
 
 
 def _is_inside(chunk: pd.DataFrame, bounds: Bounds | None) -> Bools:
-    """Unlike `_inside`, this passes over a place that cannot be read, for lines that are only evidence."""
+    """Returns which lines lie within the bounds. An unreadable place counts as outside, and is not an error."""
     if bounds is None:
         return np.ones(len(chunk), dtype=bool)
     return within(bounds, numbers_among(chunk["LONGITUDE"]), numbers_among(chunk["LATITUDE"]))
@@ -241,13 +241,13 @@ def _inside(chunk: pd.DataFrame, bounds: Bounds | None) -> pd.DataFrame:
 
 
 def _in_submission_order(table: pd.DataFrame) -> pd.DataFrame:
-    """In the order of submission, so that the copy that stands for a shared checklist is the first one made."""
+    """Sorts rows by submission, so that the copy that stands for a shared checklist is the first one made."""
     serial = pd.to_numeric(table["event"].str[1:], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     return table.take(np.argsort(serial, kind="stable"))
 
 
 def _identified(chunk: pd.DataFrame) -> pd.DataFrame:
-    """Which checklist a row is of. Where the file does not say, it is marked neither complete nor incomplete."""
+    """Returns each row's event and checklist, and whether that is complete or incomplete. It is neither if unstated."""
     event = chunk[EVENT]
     if event.hasnans:
         raise InputError(f"{EVENT} is empty in a line, so its checklist is not known. Use the file as downloaded.")
@@ -258,7 +258,7 @@ def _identified(chunk: pd.DataFrame) -> pd.DataFrame:
 
 
 def _described(chunk: pd.DataFrame, extra: Sequence[str]) -> pd.DataFrame:
-    """What a row says of its checklist."""
+    """Returns the place, date, effort and observer of each row's checklist, with the `extra` columns."""
     cells, table = chunk.reindex(columns=_OF_CHECKLISTS), _identified(chunk)
     for name in ("LONGITUDE", "LATITUDE", *_EFFORT):
         table[name.lower().replace(" ", "_")] = numbers_of(cells[name], cells[EVENT])

@@ -1,4 +1,4 @@
-"""Whether eBird's records cover all the checklists, since each checklist beyond them becomes a false zero.
+"""Checks that eBird's records cover all the checklists, since each checklist beyond them becomes a false zero.
 
 Neither file states its period or area. The evidence, from the strongest down, is eBird's own file names, the records of
 other species, and a gap in the records that neither chance nor the season explains.
@@ -29,18 +29,20 @@ _SIGNIFICANCE_LEVEL = 1e-3
 _MANY_SPECIES = 50
 """A file with this many species is taken to hold them all."""
 _NEARLY_ALL = 0.95
-"""So is a file of several species with a record on this share of the checklists, since few checklists are empty."""
+"""A file of several species is taken to hold them all if this share of the checklists have a record, since few
+checklists are empty."""
 _LEAST_EMPTY, _LEAST_EXPECTED = 5, 40
-"""The checklists that a period or area needs for a lack of any species to tell, or the lines expected in a sample."""
+"""A period or area with no record of any species is reported if it has `_LEAST_EMPTY` checklists. If the records are
+only sampled, it needs enough checklists to expect `_LEAST_EXPECTED` of them in the sample."""
 _LEAST_RECORDS = 10
-"""Fewer checklists with a record say nothing of a share."""
+"""A rate of reporting is not judged from fewer checklists with a record than this."""
 _WIDESPREAD = 0.2
 """A species on a smaller share of an area's checklists may well be confined to that area."""
 _LEAST_WEEKS = 4
 """Arrival and departure vary from year to year, so a gap of fewer weeks says nothing."""
 
 _Gap = tuple[Bools, str]
-"""Which checklists lie beyond the records, and the words for where they lie."""
+"""A mask of the checklists that lie beyond the records, and a phrase that says where they lie."""
 
 
 @dataclass
@@ -50,7 +52,7 @@ class Coverage:
     species: set[str] = field(default_factory=set)
     events: list[pd.Series] = field(default_factory=list)
     events_of_others: list[pd.Series] = field(default_factory=list)
-    """Those of the species that were not asked for, which in a large file are a sample."""
+    """The checklists with a record of a species that was not asked for. In a large file they are a sample."""
 
     def add(self, chunk: pd.DataFrame, is_wanted: Bools) -> None:
         self.species.update(chunk[SCIENTIFIC].dropna().unique())
@@ -59,13 +61,13 @@ class Coverage:
 
 
 def evidence_columns(file: Download) -> list[str]:
-    """The columns of the checklist file that `evidence_in` needs."""
+    """Returns the columns of the checklist file that `evidence_in` needs."""
     areas = (next(filter(file.has, columns), None) for columns in _AREAS.values())
     return [EDITED, *filter(None, areas)]
 
 
 def evidence_in(chunk: pd.DataFrame) -> dict[str, pd.Series]:
-    """The areas of checklists and the days on which they were last edited, under names that start with `_`."""
+    """Returns the areas of checklists and the days on which they were last edited, under names that start with `_`."""
     found = {"_edited": dates_among(chunk[EDITED])} if EDITED in chunk else {}
     for level, columns in _AREAS.items():
         if column := next((name for name in columns if name in chunk), None):
@@ -76,7 +78,10 @@ def evidence_in(chunk: pd.DataFrame) -> dict[str, pd.Series]:
 def coverage_doubt(
     checklists: pd.DataFrame, coverage: Coverage, records: Request | None, listed: Request | None
 ) -> str | None:
-    """A message if some complete checklists seem to lie beyond the records. The requests are those of the two files."""
+    """Returns a warning if some complete checklists seem to lie beyond the records.
+
+    `records` and `listed` are what the names of the file of records and of the file of checklists say.
+    """
     remedy = "Download both files for one release, area and period, or leave those checklists out."
     if records and listed and records.release != listed.release:
         return (
@@ -116,7 +121,7 @@ def coverage_doubt(
 
 
 def _are_among(checklists: pd.DataFrame, events: list[pd.Series]) -> Bools:
-    """Whether each checklist, or another copy of it, is one of `events`."""
+    """Returns whether each checklist, or another copy of it, is one of `events`."""
     is_listed = pd.Index(pd.concat(events).unique()).get_indexer(checklists["event"]) >= 0
     codes, _ = pd.factorize(checklists["checklist"], use_na_sentinel=False)
     return np.bincount(codes, is_listed)[codes] > 0
@@ -140,7 +145,7 @@ def _beyond_request(checklists: pd.DataFrame, request: Request | None) -> Iterat
 
 
 def _ends(checklists: pd.DataFrame, seen: Bools) -> list[_Gap]:
-    """The checklists before the first record, and those after the last."""
+    """Returns the checklists before the first record, and those after the last."""
     dates = checklists["date"]
     if pd.isna(first := dates[seen].min()):
         return []
@@ -152,7 +157,7 @@ def _ends(checklists: pd.DataFrame, seen: Bools) -> list[_Gap]:
 
 
 def _outside_extent(checklists: pd.DataFrame, seen: Bools, margin: float) -> _Gap:
-    """The checklists outside the box around the records, widened by `margin` times its size and about 5 km."""
+    """Returns the checklists outside the box around the records, widened by `margin` times its size and about 5 km."""
     places = checklists[["longitude", "latitude"]]
     low, high = places[seen].min(), places[seen].max()
     border = margin * (high - low) + 0.05
@@ -164,7 +169,7 @@ def _outside_extent(checklists: pd.DataFrame, seen: Bools, margin: float) -> _Ga
 
 
 def _empty_strata(checklists: pd.DataFrame, seen: Bools, least: float = 0) -> Iterator[_Gap]:
-    """The periods and areas of at least `least` checklists that have no record."""
+    """Yields the periods and areas of at least `least` checklists that have no record."""
     for beyond, where in _ends(checklists, seen):
         yield beyond & (beyond.sum() >= least), where
     months = checklists["date"].dt.to_period("M")
@@ -177,18 +182,22 @@ def _empty_strata(checklists: pd.DataFrame, seen: Bools, least: float = 0) -> It
 
 
 def _is_unlikely(independent: float, found: float, expected: float) -> bool:
-    """Whether chance would hardly put all `independent` records where `found` are, and none where `expected` are."""
+    """Tests whether chance could have left a gap in the records, and returns true if it hardly could.
+
+    Under chance, each of the `independent` records falls outside the gap with probability found / (found + expected),
+    where `found` records lie outside it and `expected` were expected within it.
+    """
     return bool(found and independent * np.log1p(expected / found) > -np.log(_SIGNIFICANCE_LEVEL))
 
 
 def _is_local(checklists: pd.DataFrame, seen: Bools) -> bool:
-    """Whether the records are from a few of many places, as those of one stray bird or one colony are."""
+    """Returns whether the records are from a few of many places, as those of one stray bird or one colony are."""
     places = checklists[["longitude", "latitude"]]
     return (found := len(places[seen].drop_duplicates())) < 5 and 2 * found < len(places.drop_duplicates())
 
 
 def _unexplained_periods(checklists: pd.DataFrame, seen: Bools) -> Iterator[_Gap]:
-    """Gaps in the records of one or a few species, in weeks of the year in which they are otherwise reported."""
+    """Yields gaps in the records of one or a few species, in weeks of the year when they are otherwise reported."""
     if not (ends := _ends(checklists, seen)) or _is_local(checklists, seen):
         return
     dates = checklists["date"]
@@ -218,7 +227,10 @@ def _unexplained_periods(checklists: pd.DataFrame, seen: Bools) -> Iterator[_Gap
 
 
 def _unexplained_areas(checklists: pd.DataFrame, seen: Bools) -> Iterator[_Gap]:
-    """eBird serves one area at a time, so a species that is widespread in one area and in no other is suspect."""
+    """Yields the checklists outside the one area that holds every record, if the species is widespread within it.
+
+    eBird serves one area at a time, so the records may have been downloaded for that area alone.
+    """
     levels = [checklists[f"_{level}"] for level in _AREAS if f"_{level}" in checklists]
     gaps = [] if levels else [_outside_extent(checklists, seen, 0.25)]
     for areas in levels:

@@ -14,12 +14,12 @@ PLACE = (EVENT, "LONGITUDE", "LATITUDE")
 
 @dataclass(frozen=True)
 class Request:
-    """What was asked of eBird, by a name such as `ebd_US-NY_woothr_202001_202412_smp_relJun-2026.txt`."""
+    """What a download was asked for, as told by a name such as `ebd_US-NY_woothr_202001_202412_smp_relJun-2026.txt`."""
 
     release: str
     region: str | None
     months: tuple[str, str] | None
-    """The first and the last, as in `202001`."""
+    """The first and the last month, written as in `202001`."""
     is_renamed: bool
     """Whether words were added to the name, as they are to a filtered copy."""
 
@@ -34,12 +34,13 @@ class Request:
 
 
 def record_files(path: Path) -> list[Download]:
-    """The main file of records, then any of sensitive species, then any of unvetted records."""
+    """Returns the main file of records, then any of sensitive species, then any of unvetted records."""
     files = Download.all_of(path, "a file of eBird records", (*PLACE, COMMON, SCIENTIFIC, COUNT))
     unvetted = [file for file in files if re.search(r"unvetted(\.\w+)*$", file.name.lower())]
     vetted = [file for file in files if all(file is not each for each in unvetted)]
     if not vetted and all(file.has(APPROVED) and Request.of(file) is None for file in files):
-        vetted, unvetted = files, []  # the name is the user's own, so the column decides
+        # eBird did not give this name, so the APPROVED column decides which records count.
+        vetted, unvetted = files, []
     if not vetted:
         raise InputError(
             f"'{files[0].name}' holds only records that eBird's reviewers have not approved. Give the file of the "

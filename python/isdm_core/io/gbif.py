@@ -96,7 +96,7 @@ def read_gbif(
 def _occurrences(
     archive: Archive, core: Core | None, columns: Sequence[str], names: Sequence[str]
 ) -> Iterator[pd.DataFrame]:
-    """The records of the species `names`, or all records, with what they inherit from the core."""
+    """Yields the records of the species `names`, or all records, with what they inherit from the sampling events."""
     found = set()
     # A name that comes from the core or from a default value is not in the record's own line.
     is_elsewhere = any(part.file.has(name) for part in archive.core for name in NAMES) or any(
@@ -116,7 +116,7 @@ def _occurrences(
 
 
 def _placed(chunk: pd.DataFrame, bounds: Bounds | None, left_out: Counter[str]) -> pd.DataFrame:
-    """The records with a position within `bounds`, in WGS 84. `left` counts those that have no usable one."""
+    """Returns the records that lie within `bounds`, in WGS 84. It adds those with no usable position to `left_out`."""
     keys = next((chunk[name] for name in ("gbifID", "occurrenceID") if name in chunk), chunk.iloc[:, 0])
     chunk = chunk.assign(**{name: numbers_of(chunk[name], keys) for name in _NUMBERS if name in chunk})
     longitude, latitude = chunk.reindex(columns=PLACE).to_numpy(dtype=float, copy=True).T
@@ -150,7 +150,10 @@ def _warn_of_unknown_datums(table: pd.DataFrame) -> None:
 
 
 def _without_repeats(table: pd.DataFrame) -> pd.DataFrame:
-    """Records that share only an identifier are kept, since publishers do not always make theirs unique."""
+    """Returns the table without the records that repeat both the identifier and the content of an earlier one.
+
+    Records that share only an identifier are kept, since publishers do not always make theirs unique.
+    """
     for key in table.columns.intersection(["gbifID", "occurrenceID"]):
         shared = table[table[key].notna() & table[key].duplicated(keep=False)]
         is_repeat = shared.duplicated([key, *shared.columns.intersection(_CONTENT)])

@@ -1,4 +1,4 @@
-"""Coordinate reference systems to and from CF grid mappings (CF conventions, 5.6 and appendix F)."""
+"""Converts coordinate reference systems to and from CF grid mappings (CF conventions, 5.6 and appendix F)."""
 
 import json
 import math
@@ -25,7 +25,8 @@ _SYNONYMS = (
     ("longitude_of_central_meridian", "longitude_of_projection_origin", "straight_vertical_longitude_from_pole"),
     ("scale_factor_at_central_meridian", "scale_factor_at_projection_origin"),
 )
-"""Files and versions of CF differ in these names, and pyproj takes a default for a parameter that it does not find."""
+"""Files and versions of CF use the names in each group for one parameter. pyproj silently takes a default for a name
+that it does not find, so it is given them all."""
 
 _FARTHEST_ORIGIN = 1e8
 """No false origin lies more metres away than this. The largest in use, with a zone's number in front, is 6e7."""
@@ -44,7 +45,7 @@ _METRES = {
 
 
 def metres_in(units: str) -> float | None:
-    """The size of a unit of length, such as `km` or `1000 m`, or `None` if the text is not one."""
+    """Returns the metres in a unit of length, such as `km` or `1000 m`, or `None` if the text is not one."""
     number, word = re.findall(r"^\s*(\d+\.?\d*(?:[eE][+-]?\d+)?)?[\s*]*(.*)", units)[0]
     word = re.sub(r"(east|north)(ing)?$", "", folded(word))
     size = next((size for pattern, size in _METRES.items() if re.fullmatch(pattern, word)), None)
@@ -52,12 +53,15 @@ def metres_in(units: str) -> float | None:
 
 
 def metres_in_unit(crs: pyproj.CRS) -> float:
-    """The metres in one unit of a CRS that is not geographic."""
+    """Returns the metres in one unit of a CRS that is not geographic."""
     return crs.axis_info[0].unit_conversion_factor if crs.axis_info else 1.0
 
 
 def conversion(metres: float, into: float) -> float:
-    """The factor between two units of length. `ft` is written for both feet, which differ by 2 in a million."""
+    """Returns the factor from a unit of so many `metres` to one of `into` metres.
+
+    It is 1 between the international and the US survey foot, since files write `ft` for both.
+    """
     return 1.0 if math.isclose(metres, into, rel_tol=1e-5) else metres / into
 
 
@@ -74,7 +78,7 @@ def describes_crs(attrs: Attributes) -> bool:
 
 
 def crs_in(attrs: Attributes, metres: float | None) -> pyproj.CRS | None:
-    """The CRS that attributes describe, if they describe one. `metres` is the size of the axes' unit."""
+    """Returns the CRS that attributes describe, if they describe one. `metres` is the size of the axes' unit."""
     faults = []
     for key in (*_WKT_KEYS, *_CODE_KEYS, "grid_mapping_name", *_PROJ_KEYS):
         if not _is_given(value := attrs.get(key)):
@@ -95,7 +99,7 @@ def crs_in(attrs: Attributes, metres: float | None) -> pyproj.CRS | None:
 
 
 def transform_in(attrs: Attributes) -> Affine | None:
-    """GDAL's `GeoTransform`, or rasterio's `transform`, which has the same six numbers in another order."""
+    """Returns the affine transform in GDAL's `GeoTransform` attribute or in rasterio's `transform`, if there is one."""
     for key in ("GeoTransform", "geotransform", "transform"):
         value = attrs.get(key)
         entries = numbers_of(tuple(value)[:6] if isinstance(value, Affine) else value).astype(float).tolist()
@@ -106,12 +110,12 @@ def transform_in(attrs: Attributes) -> Affine | None:
 
 
 def grid_mapping_of(crs: pyproj.CRS) -> dict[str, object]:
-    """The attributes that describe a CRS, with angles in degrees and the false origin in the unit of the axes."""
+    """Returns the CF attributes of a CRS, with angles in degrees and the false origin in the unit of the axes."""
     flat = crs.sub_crs_list[0] if crs.is_compound else crs
     flat = flat.source_crs if flat.is_bound and flat.source_crs else flat
     described: dict[str, Any] = {}
     if flat.is_projected:
-        # pyproj copies each parameter's number whatever its unit, so the units are first made CF's.
+        # pyproj copies each parameter's number whatever its unit, so the units are first converted to CF's.
         definition = flat.to_json_dict()
         for parameter in definition["conversion"].get("parameters", []):
             unit = parameter.get("unit")
@@ -134,7 +138,7 @@ def _is_given(value: object) -> bool:
 
 
 def _parameters(attrs: Attributes, metres: float) -> dict[str, Any]:
-    """A grid mapping's parameters, in the form that pyproj reads rightly."""
+    """Returns a grid mapping's parameters, in the form that pyproj reads rightly."""
     given: dict[str, Any] = {}
     for key, value in attrs.items():
         if key.endswith("_name"):
@@ -172,7 +176,7 @@ def _parameters(attrs: Attributes, metres: float) -> dict[str, Any]:
 
 @lru_cache(maxsize=32)
 def _from_parameters(parameters: str) -> pyproj.CRS:
-    """The parameters come as JSON so that the result can be kept, since PROJ is slow to look up a datum."""
+    """Returns the CRS of a grid mapping. It takes JSON so that it can be cached, as PROJ is slow to find a datum."""
     given = json.loads(parameters)
     names_earth = any(re.search("radius|semi_m|datum|ellipsoid|crs_name|prime_meridian", key) for key in given)
     if given["grid_mapping_name"] == "latitude_longitude" and not names_earth:

@@ -1,4 +1,4 @@
-"""One way in for every gridded covariate: a file that GDAL reads, a NetCDF file, a `DataArray` or a `Dataset`."""
+"""Reads any gridded covariate: a file that GDAL reads, a NetCDF file, a `DataArray` or a `Dataset`."""
 
 import os
 import sys
@@ -20,12 +20,12 @@ Gridded: TypeAlias = "str | os.PathLike[str] | xr.DataArray | xr.Dataset"
 
 
 def is_gridded(source: object) -> TypeGuard[Gridded]:
-    """Whether it is a path or an xarray object."""
+    """Returns whether a covariate's source is a path or an xarray object."""
     return isinstance(source, str | os.PathLike) or _is_array(source) or _is_dataset(source)
 
 
 def names_in(source: Gridded) -> list[str]:
-    """The covariates that a source stands for when it is given alone. An array with no name stands for none."""
+    """Returns the covariates that a source stands for when it is given alone. An array with no name stands for none."""
     if _is_dataset(source):
         return layers_in(dataset_contents(source))
     if not isinstance(source, str | os.PathLike):
@@ -40,7 +40,7 @@ def names_in(source: Gridded) -> list[str]:
 
 
 def read_gridded(source: Gridded, name: str) -> Raster | gpd.GeoDataFrame:
-    """The layer called `name`, or the only one. A curvilinear grid comes as points, with the column `name`."""
+    """Returns the layer called `name`, or the only one. A curvilinear grid comes as points, with the column `name`."""
     if _is_dataset(source):
         chosen = choose(dataset_contents(source), name)[0].name
         key = next(key for key in source.variables if str(key) == chosen)
@@ -57,7 +57,7 @@ def _is_netcdf(path: str | os.PathLike[str]) -> bool:
 
 
 def _is_array(source: object) -> TypeGuard["xr.DataArray"]:
-    """xarray is slow to import, and whoever has one of its objects has imported it."""
+    """Returns whether the source is a `DataArray`, without importing xarray, which is slow to import."""
     return "xarray" in sys.modules and isinstance(source, sys.modules["xarray"].DataArray)
 
 

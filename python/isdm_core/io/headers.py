@@ -1,4 +1,4 @@
-"""Telling a row of column names from a row of data, by how it compares with the rows below it."""
+"""Tells a row of column names from a row of data, by how it compares with the rows below it."""
 
 import datetime
 import re
@@ -18,13 +18,13 @@ _LABEL = re.compile(
     "(?:site|plot|point|station|transect|route|line|trap|camera|cell|unit|sample|survey|visit|location|region|stratum"
     "|habitat|species|taxon|observer|year|date)?(?:id|name|code|label)?"
 )
-"""The usual names of a column of labels, which show a header whose other names are numbers."""
+"""Matches the usual names of a column of labels. They reveal a header whose other names are numbers."""
 _NOT_A_NUMBER_MARK = re.compile(r"[X?+*–-]+|[<>~≥≤].*|\d.*|n\.?d\.?|none|missing|unknown|not .*|no data", re.I)
-"""What people write among numbers where they have none to give."""
+"""Matches what people write in a column of numbers when they have no number to give."""
 
 
 def role_of(row: Cells, below: Sequence[Cells]) -> Role:
-    """Whether `row` names the columns of the rows `below`, or is one more of them."""
+    """Returns "names" if `row` names the columns of the rows `below`, "data" if it is one of them, or "unclear"."""
     columns = _columns(row, below)
     # Only a column of numbers, times or truth values shows whether its top cell belongs to it.
     typed = [(cell, kinds) for cell, column in columns if len(kinds := set(map(_kind, column))) == 1]
@@ -56,7 +56,7 @@ def role_of(row: Cells, below: Sequence[Cells]) -> Role:
 
 
 def may_be_limits(row: Cells, below: Sequence[Cells]) -> bool:
-    """Whether a row that reads as data could be a header all the same: a label, and rising whole numbers for bands."""
+    """Returns whether a row that reads as data could be a header of one label and the rising limits of bands."""
     columns = _columns(row, below)
     numbers = [str(cell) for cell, _ in columns if _kind(cell) == "number"]
     if {_kind(cell) for cell, _ in columns} != {"word", "number"} or not below or _has_their_label(columns):
@@ -66,7 +66,7 @@ def may_be_limits(row: Cells, below: Sequence[Cells]) -> bool:
 
 
 def is_like(row: Cells, below: Sequence[Cells]) -> bool:
-    """Whether a short row belongs to the table below it, by its label or by the columns that it fills."""
+    """Returns whether a short row belongs to the table below it, by its label or by the columns that it fills."""
     columns = _columns(row, below)
     filled = [_kind(cell) != "empty" for cell in row]
     fills_the_same = 2 * sum([_kind(cell) != "empty" for cell in cells] == filled for cells in below) > len(below)
@@ -74,7 +74,7 @@ def is_like(row: Cells, below: Sequence[Cells]) -> bool:
 
 
 def is_surely_header(row: Cells, below: Sequence[Cells]) -> bool:
-    """Whether a row has a name above a column of numbers, and not only a mark such as `X` or `<5`."""
+    """Returns whether a row has a name above a column of numbers, and not only a mark such as `X` or `<5`."""
     columns = _columns(row, below)
     tops = [str(cell) for cell, column in columns if column and all(map(is_number, column))]
     if any(_is_serial(cell, column) for cell, column in columns if _kind(cell) == "word"):
@@ -91,7 +91,7 @@ def is_year(cell: object) -> bool:
 
 
 def _columns(row: Cells, below: Sequence[Cells]) -> list[tuple[object, list[object]]]:
-    """Each filled cell of `row`, with the filled cells under it. A header that is repeated lower down is ignored."""
+    """Returns each filled cell of `row` with the filled cells under it, ignoring any repeat of the header."""
     others = [cells for cells in below if list(cells) != list(row) or any(map(is_number, row))]
     return [
         (cell, [each for each in column if _kind(each) != "empty"])
@@ -115,13 +115,16 @@ def _kind(cell: object) -> _Kind:
 
 
 def _is_serial(cell: object, column: Cells) -> bool:
-    """Whether a label differs from most of those below it only in its digits, as `plot1` does from `plot2`."""
+    """Returns whether a label differs from most of those below it only in its digits, as `plot1` does from `plot2`."""
     stem = re.sub("[0-9]+", "#", str(cell))
     return stem != cell and 2 * sum(re.sub("[0-9]+", "#", str(each)) == stem for each in column) > len(column)
 
 
 def _are_steps(numbers: Sequence[tuple[object, Cells]]) -> bool:
-    """Whether three or more numbers could name visits, depths or distances: they rise evenly, or past all below."""
+    """Returns whether three or more numbers could be headers for visits, depths or distances.
+
+    They must rise, either in even steps or with the second already above every number in the rows below.
+    """
     values = [_value(cell) for cell, _ in numbers]
     steps = [later - earlier for earlier, later in pairwise(values)]
     if len(steps) < 2 or not all(step > 0 for step in steps):

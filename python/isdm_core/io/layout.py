@@ -1,4 +1,4 @@
-"""Finding the table among the rows of a text file or a sheet: its header, its width and its end."""
+"""Finds the table among the rows of a text file or a sheet: its header, its width and its end."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ Row = tuple[int, list[Any]]
 UNNAMED = "Unnamed: "
 _MOST_TITLES = 50
 _COMPARED_ROWS = 50
-"""How many rows a possible header is compared with."""
+"""A possible header is compared with this many rows below it."""
 _TOTAL = re.compile(
     r"(?:.+ )?(?:sub-?)?totals?:?|totals?[ :].*|(?:sum|summe|gesamt|totaal|totale|somme|suma|mean|average):?", re.I
 )
@@ -61,7 +61,10 @@ class Options:
         return range(1, self.skip + 1) if isinstance(self.skip, int) else frozenset(self.skip or ())
 
     def spelling(self, usual: str | None = ".", quotes_text: bool = False) -> Spelling:
-        """Where every word is in quotes, as R writes them, a bare `NA` is no word."""
+        """Returns how the file writes its values. `usual` is the decimal mark to assume.
+
+        With `quotes_text`, every word is in quotes, as R writes them, so a bare `NA` is an empty cell.
+        """
         spelling = Spelling(self.decimal, usual)
         if self.missing is None:
             return replace(spelling, no_text=spelling.no_text | {"NA"}) if quotes_text else spelling
@@ -74,7 +77,7 @@ class Options:
 
 
 def table_of(rows: Sequence[Row], options: Options, spelling: Spelling, where: Where) -> pd.DataFrame:
-    """The table in rows that are not empty."""
+    """Returns the table that a file's non-empty rows hold, without its titles and row numbers."""
     header, body = _header_and_body(rows[header_in(rows, options) :], options, where)
     cells = _rectangle(header, body, options, where)
     names = names_in(header, cells.shape[1], options, where)
@@ -103,7 +106,7 @@ def table_of(rows: Sequence[Row], options: Options, spelling: Spelling, where: W
 
 
 def header_in(rows: Sequence[Row], options: Options) -> int:
-    """Which row names the columns: the last that could, with nothing but titles above it."""
+    """Returns the index of the header: the last row that could name the columns and has only titles above it."""
     if not rows:
         raise InputError("it is empty. Save or download it again.")
     if isinstance(options.skip, int):
@@ -121,7 +124,7 @@ def header_in(rows: Sequence[Row], options: Options) -> int:
 
 
 def role_of_first(rows: Sequence[Row], options: Options) -> Role:
-    """Whether the first of `rows` is a header."""
+    """Returns "names" if the first of `rows` is a header, "data" if it is not, or "unclear"."""
     first, *below = (cells for _, cells in rows[: _COMPARED_ROWS + 1])
     repeated = sum(folded(cell) == folded(name) != "" for cell, name in zip(first, options.names or (), strict=False))
     role = role_of(first, below)
@@ -129,7 +132,7 @@ def role_of_first(rows: Sequence[Row], options: Options) -> Role:
 
 
 def is_total(cell: object) -> bool:
-    """Whether a cell is a label such as `Total` or `Sum`."""
+    """Returns whether a cell is a label such as `Total` or `Sum`."""
     return isinstance(cell, str) and bool(_TOTAL.fullmatch(cell))
 
 
@@ -148,7 +151,7 @@ def names_in(header: Row, width: int, options: Options, where: Where) -> list[st
 
 
 def totals_in(table: pd.DataFrame) -> np.ndarray:
-    """The rows that sum up the others. Subtotals are looked for only above a grand total."""
+    """Returns which rows are totals of the others. Subtotals are looked for only above a grand total."""
     found = np.zeros(len(table), dtype=bool)
     for back, row in enumerate(table.tail(3).to_numpy(dtype=object)[::-1], 1):
         place = next((i for i, cell in enumerate(row) if not pd.isna(cell)), 0)
@@ -162,7 +165,7 @@ def totals_in(table: pd.DataFrame) -> np.ndarray:
 
 
 def without_row_numbers(table: pd.DataFrame) -> pd.DataFrame:
-    """Without the unnamed first column in which R and pandas count the rows."""
+    """Returns the table without the unnamed first column in which R and pandas number the rows."""
     first = table.get(f"{UNNAMED}0")
     if first is not None and any(np.array_equal(first, np.arange(len(table)) + start) for start in (0, 1)):
         return table.drop(columns=first.name)
@@ -170,7 +173,7 @@ def without_row_numbers(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _header_and_body(rows: Sequence[Row], options: Options, where: Where) -> tuple[Row, Sequence[Row]]:
-    """Where the first row is data, `names` stands in for the header."""
+    """Splits the rows into the header and the data. If the first row is data, `options.names` is the header."""
     (line, first), role = rows[0], role_of_first(rows, options)
     shown = quoted((cell for cell in first if cell != ""), 3)
     if role == "data" and options.names is not None:
@@ -200,7 +203,7 @@ def _header_and_body(rows: Sequence[Row], options: Options, where: Where) -> tup
 
 
 def _titles_above_data(rows: Sequence[Row], options: Options) -> int:
-    """How many rows are titles even if no header follows them: remarks, and lines of text with no separator."""
+    """Counts the leading rows that are titles even with no header below: remarks, and text with no separator."""
     for place, (_, cells) in enumerate(rows[: min(len(rows) - 1, _MOST_TITLES)]):
         below = [others for _, others in rows[place + 1 : place + _COMPARED_ROWS]]
         is_text = len(cells) == 1 < len(options.names or ()) and not options.ragged and not is_like(cells, below)
@@ -210,7 +213,7 @@ def _titles_above_data(rows: Sequence[Row], options: Options) -> int:
 
 
 def _is_among_data(rows: Sequence[Row], place: int) -> bool:
-    """Whether a row of words, or a short row above it, is data, so that they are not a header and its titles."""
+    """Returns whether the row of words at `place`, or a row above it, is data and so not a header or a title."""
     row, *below = (cells for _, cells in rows[place : place + _COMPARED_ROWS + 1])
     role = role_of(row, below)
     if role == "data" or (role == "unclear" and any(cell in NO_NUMBER - {""} for cell in row)):
@@ -221,7 +224,7 @@ def _is_among_data(rows: Sequence[Row], place: int) -> bool:
 
 
 def _adds_up(table: pd.DataFrame, row: int, of_columns: Callable[[Bools], np.bool_]) -> bool:
-    """Whether a row is the sum of those above, in `np.any` or `np.all` of its columns of numbers."""
+    """Returns whether a row is the sum of those above. `of_columns` is `np.any` or `np.all`, over numeric columns."""
     numbers = table.select_dtypes("number").to_numpy(dtype=float)
     numbers = np.where(np.abs(numbers) < 1e100, numbers, np.nan)
     above, candidate = np.nan_to_num(numbers[:row, ~np.isnan(numbers[row])]), numbers[row][~np.isnan(numbers[row])]
@@ -230,7 +233,7 @@ def _adds_up(table: pd.DataFrame, row: int, of_columns: Callable[[Bools], np.boo
 
 
 def _rectangle(header: Row, body: Sequence[Row], options: Options, where: Where) -> np.ndarray:
-    """The cells of the body, once it is sure that each is under its own name."""
+    """Returns the body's cells as a matrix, and raises if a row's length suggests that its cells are shifted."""
     width, named = len(header[1]), _named_width(header)
     lengths = {len(cells) for _, cells in body}
     if lengths - {width}:
@@ -257,7 +260,7 @@ def _rectangle(header: Row, body: Sequence[Row], options: Options, where: Where)
 
 
 def _named_width(header: Row) -> int:
-    """Up to its last name, without the empty cells of trailing separators."""
+    """Returns the number of the header's cells up to its last name, ignoring trailing separators."""
     return max(i + 1 for i, cell in enumerate(header[1]) if cell != "")
 
 

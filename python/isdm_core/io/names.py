@@ -1,4 +1,4 @@
-"""Names that differ only in how they were typed."""
+"""Matches names that differ only in how they were typed."""
 
 import re
 import unicodedata
@@ -9,12 +9,12 @@ from ..errors import InputError, quoted
 
 
 def folded(name: object) -> str:
-    """A name without its case, spaces, underscores, dots and hyphens."""
+    """Returns a name without its case, spaces, underscores, dots and hyphens."""
     return re.sub(r"[\s_.\-]", "", unicodedata.normalize("NFKC", str(name)).casefold())
 
 
 def match(name: object, known: Iterable[object], noun: str = "columns") -> Any:
-    """`name` if it is known, or else the one known name that folds to the same, or else `None`."""
+    """Returns `name` if it is known, or else the one known name that `folded` makes the same, or else `None`."""
     known = list(known)
     if name in known:
         return name

@@ -50,7 +50,7 @@ class _Stored:
 
 
 def netcdf_contents(path: str | os.PathLike[str]) -> Contents:
-    """A variable goes by its own name, or by `group_name` if another group has one of the same name."""
+    """Returns a file's variables by name. One whose name recurs in another group is called `group_name`."""
     stamp = Stamp.of(existing(path).resolve())
     variables: dict[PurePosixPath, Variable] = {}
     attrs: dict[PurePosixPath, Attributes] = {}
@@ -70,7 +70,10 @@ def netcdf_contents(path: str | os.PathLike[str]) -> Contents:
                 dimension_groups[place] = {PurePosixPath(dimension.group().path) for dimension in each.get_dims()}
 
     def seen_from(group: PurePosixPath) -> Group:
-        """A name means the nearest variable towards the root, or else one elsewhere that shares dimensions (CF 2.7)."""
+        """Returns the variables and attributes that a group can refer to (CF conventions, 2.7).
+
+        A name means the nearest variable towards the root, or else one elsewhere that shares dimensions.
+        """
         lineage = [*reversed(group.parents), group]
         visible = [place for place in variables if dimension_groups[place] and dimension_groups[place] <= set(lineage)]
         visible += [place for ancestor in lineage for place in variables if place.parent == ancestor]

@@ -1,4 +1,4 @@
-"""Writing results. A file appears whole or not at all."""
+"""Writes results. A file appears whole or not at all."""
 
 import os
 import re
@@ -39,7 +39,7 @@ def writable(path: PathLike) -> Path:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """A temporary path that becomes `path` only if the writing succeeds."""
+    """Yields a temporary path that becomes `path` only if the writing succeeds."""
     path = writable(path)
     partial = path.with_name(f".{uuid.uuid4().hex[:12]}{path.suffix}")
     try:
@@ -52,7 +52,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def write_csv(table: pd.DataFrame, path: PathLike) -> None:
-    """With an apostrophe before any text that a spreadsheet would run as a formula."""
+    """Writes a table as CSV, with an apostrophe before any text that a spreadsheet would run as a formula."""
 
     def escaped(cell: object) -> object:
         return (
@@ -76,7 +76,7 @@ def map_writer(path: PathLike) -> Callable[["xr.Dataset", PathLike], None]:
 
 
 def write_netcdf(dataset: "xr.Dataset", path: PathLike) -> None:
-    """In the CF conventions. The format is the classic one, which every reader opens."""
+    """Writes a map in the CF conventions, in the classic NetCDF format, which every reader opens."""
     dataset = dataset.drop_vars("spatial_ref", errors="ignore").copy().assign_attrs(Conventions="CF-1.8")
     crs = pyproj.CRS(dataset.attrs["crs"]) if "crs" in dataset.attrs else None
     for axis in ("x", "y"):
@@ -100,7 +100,7 @@ def write_netcdf(dataset: "xr.Dataset", path: PathLike) -> None:
 
 
 def write_geotiff(dataset: "xr.Dataset", path: PathLike) -> None:
-    """Write a map, with one named band for each variable."""
+    """Writes a map as a GeoTIFF, with one named band for each variable."""
     profile = {"driver": "GTiff", "dtype": "float32", "nodata": np.nan, "compress": "deflate", "bigtiff": "if_safer"}
     size = {"height": dataset.sizes["y"], "width": dataset.sizes["x"], "count": len(dataset.data_vars)}
     place = {"crs": dataset.attrs.get("crs"), "transform": Affine(*dataset.attrs["transform"])}
@@ -114,9 +114,10 @@ def write_geotiff(dataset: "xr.Dataset", path: PathLike) -> None:
 
 @contextmanager
 def _replacing_map(path: PathLike) -> Iterator[Path]:
-    """As `replacing`, together with the `.aux.xml` file in which GDAL keeps a CRS that GeoTIFF cannot hold.
+    """Yields a temporary path that replaces a map, and its `.aux.xml` file, if the writing succeeds.
 
-    An earlier map's must go, since GDAL would prefer its CRS and transform to the new map's own.
+    GDAL keeps in that file a CRS that GeoTIFF cannot hold. An earlier map's file must be removed, since GDAL would
+    prefer its CRS and transform to those of the new map.
     """
     sidecar = Path(f"{writable(path)}.aux.xml")
     with ExitStack() as cleanup:

@@ -1,4 +1,4 @@
-"""From stored numbers to values: signedness, missing data, scale and offset (CF conventions, 2.5.1 and 8.1)."""
+"""Converts stored numbers to values: signedness, missing data, scale and offset (CF conventions, 2.5.1 and 8.1)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ from .variables import Attributes, Variable, numbers_of
 
 _FLOAT_FILL = 9.969209968386869e36
 _INTEGER_FILLS = {"i2": -32767, "u2": 65535, "i4": -(2**31) + 1, "u4": 2**32 - 1, "i8": -(2**63) + 2, "u8": 2**64 - 2}
-"""What NetCDF leaves in cells that were never written. Every byte is a value, so bytes have no such default."""
+"""NetCDF leaves these numbers in cells that were never written. Bytes have no such default, since all are values."""
 
 _SINGLE_EPSILON = 1.2e-7
 """The relative spacing of single-precision numbers, 2⁻²³, rounded up."""
@@ -22,7 +22,7 @@ _MOST_FLAGS = 20
 
 @dataclass(frozen=True)
 class Packing:
-    """A value is `stored * scale + offset`. `fills` and `valid` are in stored units."""
+    """How a file stores values: a value is `stored * scale + offset`. `fills` and `valid` are in stored units."""
 
     scale: float = 1.0
     offset: float = 0.0
@@ -35,7 +35,7 @@ class Packing:
     """Whether the numbers given have been scaled already, so that only their gaps remain to be found."""
 
     def __call__(self, numbers: Array) -> Floats:
-        """The values, with NaN for gaps."""
+        """Returns the values that the stored numbers stand for, with NaN for gaps."""
         stored = self.stored(numbers)
         gaps = self.is_fill(stored) | self.is_invalid(stored)
         # xarray scales bytes as signed ones if only their valid range says that they are not.
@@ -51,7 +51,7 @@ class Packing:
         return values
 
     def stored(self, numbers: Array) -> Array:
-        """The numbers as their file holds them."""
+        """Returns the numbers as their file holds them."""
         if self.is_applied:
             numbers = self._unscaled(numbers) if self.integers is None else np.rint(self._unscaled(numbers))
         if self.integers is not None and numbers.dtype.kind in "iu" and numbers.itemsize == self.integers.itemsize:
@@ -84,12 +84,15 @@ class Packing:
 
 
 def coordinates_in(variable: Variable) -> Floats:
-    """All of a coordinate variable. Its valid range is left aside, since it often outlives a shift of longitudes."""
+    """Returns a coordinate's values. Its valid range is ignored, as it is often stale once longitudes are shifted."""
     return _without_range(variable)(np.asarray(variable.read((slice(None),) * len(variable.sizes))))
 
 
 def packing_of(variable: Variable, sample: Callable[[], Array]) -> Packing:
-    """`sample` reads some rows. It is called only if the attributes leave the units of the valid range in doubt."""
+    """Returns how a variable's values are stored.
+
+    `sample` reads some rows. It is called only if the attributes leave the units of the valid range in doubt.
+    """
     packing, limits = _without_range(variable), _limits(variable.attrs)
     if not limits or _is_from_gdal(variable):
         return packing
@@ -138,7 +141,7 @@ def _without_range(variable: Variable) -> Packing:
 
 
 def _is_from_gdal(variable: Variable) -> bool:
-    """Whether rioxarray read it. GDAL has then settled which cells are gaps, and CF's tags are only carried along."""
+    """Returns whether rioxarray read a variable. GDAL has then settled which cells are gaps, whatever CF's tags say."""
     return "rasterio_dtype" in variable.encoding
 
 
@@ -151,7 +154,10 @@ def _factor(attrs: Attributes, key: str) -> np.number | None:
 
 
 def _integer_type(stored_type: np.dtype[np.generic], attrs: Attributes) -> np.dtype[np.integer] | None:
-    """Classic NetCDF has only signed integers. `_Unsigned`, or for bytes a range past 127, marks unsigned ones."""
+    """Returns the integer type that stored numbers are meant as, or `None` if they are not integers.
+
+    Classic NetCDF has only signed integers. `_Unsigned`, or for bytes a range past 127, marks unsigned ones.
+    """
     if stored_type.kind not in "iu":
         return None
     kind = {"true": "u", "false": "i"}.get(str(attrs.get("_Unsigned")).lower())
@@ -162,7 +168,7 @@ def _integer_type(stored_type: np.dtype[np.generic], attrs: Attributes) -> np.dt
 
 
 def _with_intended_sign(number: np.number, integers: np.dtype[np.integer] | None) -> float:
-    """An attribute of unsigned data is held in the signed type too, so that 255 appears as -1."""
+    """Returns an attribute as a number of the data's integer type. For unsigned bytes, a stored -1 means 255."""
     if integers is None:
         return float(number)
     span, value = 2.0 ** (8 * integers.itemsize), float(number)
@@ -174,7 +180,7 @@ def _with_intended_sign(number: np.number, integers: np.dtype[np.integer] | None
 
 
 def _limits(attrs: Attributes) -> dict[str, np.number]:
-    """The ends of the valid range that are given, as `"min"` and `"max"`."""
+    """Returns the ends of the valid range that are given, as `"min"` and `"max"`."""
     if len(both := numbers_of(attrs.get("valid_range"))) == 2:
         return {"min": both[0], "max": both[1]}
     return {end: found[0] for end in ("min", "max") if len(found := numbers_of(attrs.get(f"valid_{end}"))) == 1}
@@ -189,10 +195,11 @@ def _stored_range(packing: Packing, limits: dict[str, np.number]) -> tuple[float
 
 
 def _packed_range(packing: Packing, limits: dict[str, np.number], sample: Callable[[], Array]) -> tuple[float, float]:
-    """The valid range of packed integers, in stored units.
+    """Returns the valid range of packed integers, in stored units.
 
     CF asks for a range in stored units and of the stored type, but many files give it in unpacked units. A range of
-    whole numbers in another type could be either, and is read in the other way if its type's way rejects the data.
+    whole numbers in another type could be either. The reading that its type suggests is used, unless that rejects most
+    of the data and the other reading does not.
     """
     assert packing.integers is not None
     as_stored, extent = _stored_range(packing, limits), np.iinfo(packing.integers)
@@ -216,7 +223,10 @@ def _packed_range(packing: Packing, limits: dict[str, np.number], sample: Callab
 
 
 def _with_checked_range(packing: Packing, variable: Variable, limits: dict[str, np.number]) -> Packing:
-    """Arithmetic in xarray keeps a valid range but forgets the packing, so the range may be in other units."""
+    """Returns the packing without its valid range if that rejects every value, and warns if the range looks wrong.
+
+    Arithmetic in xarray keeps a valid range but forgets the packing, so the range may be in other units.
+    """
     stored = packing.stored(variable.read((slice(None),) * len(variable.sizes)))
     stored = stored[~np.isnan(stored) & ~packing.is_fill(stored)]
     if not len(outside := stored[packing.is_invalid(stored)]):

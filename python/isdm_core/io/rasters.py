@@ -23,12 +23,15 @@ from .packing import Packing
 from .tables import existing
 
 _DOUBLE_PRECISION = {"AAIGRID_DATATYPE": "Float64"}
-"""GDAL would round an ASCII grid to single precision."""
+"""Without this setting, GDAL would round an ASCII grid to single precision."""
 
 
 @dataclass(frozen=True)
 class Raster:
-    """`transform` takes a column and a row to coordinates. `window(rows, columns)` has NaN for nodata."""
+    """A grid of values that is read a window at a time.
+
+    `transform` takes a column and a row to coordinates. `window(rows, columns)` returns values, with NaN for nodata.
+    """
 
     shape: tuple[int, int]
     transform: Affine
@@ -36,16 +39,16 @@ class Raster:
     window: Callable[[slice, slice], Floats]
     interpolated: bool = False
     edges: tuple[Floats | None, Floats | None] = (None, None)
-    """For an unevenly spaced axis (columns, then rows): where its n + 1 cell edges lie, rising from 0 to n, in the
-    coordinates that `transform` takes. An even axis has its edges at the whole numbers, and `None` here."""
+    """The n + 1 cell edges of each unevenly spaced axis (columns, then rows), rising from 0 to n in the coordinates
+    that `transform` takes. An even axis has its edges at the whole numbers, and `None` here."""
     unit: float | None = None
-    """For a raster with no CRS whose axes state their unit: the metres in one unit of `transform`."""
+    """The metres in one unit of `transform`, for a raster with no CRS whose axes state their unit."""
 
     def taken_to_be_in(self, crs: pyproj.CRS | None, metres: float) -> "Raster":
-        """The raster for a region with this CRS, or with none and coordinates in units of so many `metres`.
+        """Returns the raster as placed in a region with this CRS, or with none and a unit of so many `metres`.
 
-        A raster with no CRS has its axes converted to the region's unit. So has one with a local CRS, which is not
-        tied to the Earth, in a region that is.
+        A raster with no CRS has its axes converted to the region's unit. So has one with a local CRS, which is not tied
+        to the Earth, if the region's CRS is a projection.
         """
         is_local = self.crs is not None and self.crs.is_engineering and crs is not None and crs.is_projected
         unit = metres_in_unit(self.crs) if self.crs is not None and is_local else self.unit
@@ -57,7 +60,7 @@ class Raster:
 
 @dataclass(frozen=True)
 class Stamp:
-    """A file as it was when its grid was read. Its values are read later, and must belong to that grid."""
+    """A file's size and time when its grid was read. Values are read later, and only if these are unchanged."""
 
     path: Path
     size_and_time: tuple[int, int] | None
@@ -110,13 +113,13 @@ def from_values(values: Floats, transform: Affine, crs: pyproj.CRS | None) -> Ra
 
 
 def is_ascii_grid(path: str | os.PathLike[str]) -> bool:
-    """ArcGIS writes them as `.txt` too."""
+    """Returns whether a file starts like an Esri ASCII grid. The extension cannot tell, as ArcGIS also uses `.txt`."""
     with existing(path).open("rb") as file:
         return re.match(rb"\s*ncols\s+\d+\s+nrows\s", file.read(100), re.I) is not None
 
 
 def from_file(path: str | os.PathLike[str], name: str = "") -> Raster:
-    """The file's only band of values, or the one that is described as `name`."""
+    """Returns the raster of a file's only band of values, or of the band that is described as `name`."""
     path = existing(path).resolve()
     with _opened(path) as file:
         bands, alpha = _bands(file)
@@ -141,7 +144,7 @@ def from_file(path: str | os.PathLike[str], name: str = "") -> Raster:
 
 
 def described_bands(path: str | os.PathLike[str]) -> list[str]:
-    """The descriptions of a file's bands of values, if each has one of its own."""
+    """Returns the descriptions of a file's bands of values, or an empty list unless each has a distinct one."""
     with _opened(existing(path).resolve()) as file:
         descriptions = list(_bands(file)[0].values())
     return descriptions if all(descriptions) and len(set(descriptions)) == len(descriptions) else []
@@ -163,7 +166,7 @@ def _opened(path: Path) -> Iterator[rasterio.DatasetReader]:
 
 
 def _bands(file: rasterio.DatasetReader) -> tuple[dict[int, str], int | None]:
-    """The description of each band of values by its number, and the number of the alpha band if there is one.
+    """Returns the description of each band of values by its number, and the number of the alpha band if there is one.
 
     GDAL marks the last of any four bands of bytes as alpha, so one that is described as something else holds values.
     """

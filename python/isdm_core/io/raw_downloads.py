@@ -1,4 +1,4 @@
-"""Recognising an eBird or GBIF download that is given as a plain table, without its own reader."""
+"""Recognises an eBird or GBIF download that is given as a plain table, and not through its own reader."""
 
 import zipfile
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ _OF_DARWIN_CORE = (*PLACE, *NAMES, *QUANTITIES, *_IDENTIFIERS, "occurrenceStatus
 
 
 def raw_download_doubt(table: pd.DataFrame) -> str | None:
-    """What would go wrong if a raw eBird or Darwin Core table were fitted as it is.
+    """Returns a warning of what would go wrong if a raw eBird or Darwin Core table were fitted as it is.
 
     Returns `None` for any other table, for the results of `read_ebird` and `read_gbif`, and for a download in which
     nothing is amiss, such as one that was already reduced to the presences of one species.
@@ -60,7 +60,7 @@ def raw_download_doubt(table: pd.DataFrame) -> str | None:
 
 
 def refuse_download_zip(archive: zipfile.ZipFile) -> None:
-    """Raise if a zip is a download of several files, which no one table stands for."""
+    """Raises if a zip is an eBird or Darwin Core download of several files, which cannot be read as one table."""
     members = [PurePosixPath(member) for member in members_of(archive)]
     if len(members) < 2 or any(member.suffix.lower() in VECTOR_SUFFIXES for member in members):
         return
@@ -79,7 +79,7 @@ def refuse_download_zip(archive: zipfile.ZipFile) -> None:
 
 
 def _columns_called(names: Sequence[str], table: pd.DataFrame) -> pd.DataFrame:
-    """Those of the columns `names` that the table has in any spelling."""
+    """Returns those of the columns `names` that the table has in any spelling, under these names."""
     places = {folded(column): place for place, column in enumerate(table.columns)}
     found = {name: places[folded(name)] for name in names if folded(name) in places}
     return pd.DataFrame({name: table.iloc[:, place].array for name, place in found.items()})

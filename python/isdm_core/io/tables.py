@@ -93,7 +93,7 @@ def _read(path: Path, layer: str | None, sheet: str | int | None, options: Optio
             return counted_from_one(_load(path, layer, sheet, options))
         except (InputError, Warning):
             raise
-        except Exception as error:  # each format's library has its own kinds
+        except Exception as error:  # Each format's library raises its own types of error.
             raise InputError(str(error)) from error
 
 
@@ -107,7 +107,7 @@ def existing(path: object) -> Path:
 
 
 def as_table(table: TableLike, reserved: Collection[object] = (), keys: Collection[object] = ()) -> pd.DataFrame:
-    """A table argument, safe from later edits.
+    """Returns a table argument as a new `DataFrame`, so that later edits to the original do not reach it.
 
     The `reserved` columns have other roles, and are not coordinates. A GeoPackage's `fid` is read if it is in `keys`.
     """
@@ -122,12 +122,12 @@ def as_table(table: TableLike, reserved: Collection[object] = (), keys: Collecti
 
 
 def counted_from_one(table: pd.DataFrame) -> pd.DataFrame:
-    """Messages name a file's rows as people count them."""
+    """Returns the table with its rows labelled from 1, so that messages name them as people count them."""
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
 def matching(table: pd.DataFrame, names: Iterable[object]) -> pd.DataFrame:
-    """The table with each of `names` that differs from one header only in case, spacing or `_.-` as that column.
+    """Returns the table with headers renamed to those of `names` that differ only in case, spacing or `_.-`.
 
     A named level of the index serves as a column. Anything in `names` that is not text, such as `None`, is passed over.
     """
@@ -138,7 +138,8 @@ def matching(table: pd.DataFrame, names: Iterable[object]) -> pd.DataFrame:
             if (level := match(name, filter(None, table.index.names), "levels of the index")) is not None:
                 table = table.assign(**{name: table.index.get_level_values(level)})
             continue
-        if header in asked or header not in table.columns:  # wanted under two spellings
+        # A column that is wanted under two spellings is copied.
+        if header in asked or header not in table.columns:
             table = table.copy()
             table[name] = table[header if header in asked else next(n for n in found if found[n] == header)]
         elif has_geometry(table) and header == table.active_geometry_name:
@@ -160,7 +161,7 @@ def parse_crs(crs: object) -> pyproj.CRS | None:
 
 
 def coordinate_columns(table: pd.DataFrame, reserved: Collection[object] = ()) -> list[tuple[str, str, str | None]]:
-    """The pairs of columns that hold coordinates by their names, with the CRS that each implies."""
+    """Returns the pairs of columns that hold coordinates by their names, with the CRS that each implies."""
     headers = {folded(column) for column in table.columns}
     pairs = []
     for across, up, crs in ((LONGITUDES, LATITUDES, "EPSG:4326"), (("x",), ("y",), None)):
@@ -175,7 +176,7 @@ def coordinate_columns(table: pd.DataFrame, reserved: Collection[object] = ()) -
 
 
 def without_false_points(table: pd.DataFrame, reserved: Collection[object]) -> pd.DataFrame:
-    """The table without points that `read` made of columns `x` and `y`, if one of those has another role."""
+    """Returns the table without the points that `read` made from `x` and `y`, if either column is `reserved`."""
     if (
         not has_geometry(table)
         or table.crs is not None
@@ -190,7 +191,10 @@ def without_false_points(table: pd.DataFrame, reserved: Collection[object]) -> p
 
 
 def _with_single_parts(table: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
-    """With a plain point in place of a multi-point that holds only one, as GIS programs often write."""
+    """Returns the table with each multi-point or collection of one part replaced by that part.
+
+    GIS programs often write a point in that form.
+    """
     geometry = table.geometry.to_numpy()
     wrappers = (shapely.GeometryType.MULTIPOINT, shapely.GeometryType.GEOMETRYCOLLECTION)
     is_wrapped = np.isin(shapely.get_type_id(geometry), wrappers) & (shapely.get_num_geometries(geometry) == 1)
@@ -207,6 +211,7 @@ def with_geometry(
     crs: pyproj.CRS | str | int | None = None,
     reserved: Collection[object] = (),
 ) -> pd.DataFrame:
+    """Returns the table as a `GeoDataFrame` if it has geometry or coordinate columns, and otherwise as it is."""
     crs = parse_crs(crs)
     if table.columns.has_duplicates:
         raise InputError(f"more than one column is called {quoted(set(table.columns[table.columns.duplicated()]))}.")
@@ -271,7 +276,7 @@ def _load(path: Path, layer: str | None, sheet: str | int | None, options: Optio
 
 
 def _member(members: list[str], layer: str | None) -> str:
-    """Text beside a layer is taken for its notes, unless `layer` names it."""
+    """Returns the file to read in a zip. Text beside a vector layer is taken for its notes, unless `layer` names it."""
     vectors, texts = ([m for m in members if Path(m).suffix.lower() in kind] for kind in (VECTOR_SUFFIXES, _TEXT))
     if not vectors and not texts:
         raise InputError("it holds no shapefile, GeoPackage, GeoJSON or text table. Unzip it.")

@@ -1,4 +1,4 @@
-"""Text in whatever encoding it was saved."""
+"""Reads text in whatever encoding it was saved in."""
 
 import codecs
 import os
@@ -22,14 +22,18 @@ _COMMON_WORDS = {
     "cp932": rb"(?:[\x81-\x98][\x40-\xfc])+",
     "cp950": rb"(?:[\xa1-\xc6][\x40-\xfe])+",
 }
-"""The bytes of ordinary words in the Russian, Korean, Chinese and Japanese code pages. The first wins a tie."""
+"""These match the bytes of ordinary words in the Russian, Korean, Chinese and Japanese code pages. The first wins a
+tie."""
 _UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
-"""What `surrogateescape` makes of a byte that is not UTF-8."""
+"""Matches what `surrogateescape` makes of a byte that is not UTF-8."""
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 
 
 def decoded(path: str | os.PathLike[str]) -> str:
-    """A file's text, with no byte-order mark and with `\\n` for line ends. A guessed code page warns."""
+    """Returns a file's text, with no byte-order mark and with `\\n` for line ends.
+
+    It warns if it guesses the encoding.
+    """
     try:
         data = Path(path).read_bytes()
     except OSError as error:
@@ -38,7 +42,7 @@ def decoded(path: str | os.PathLike[str]) -> str:
 
 
 def as_utf8(data: bytes, name: str, encoding: str | None = None, remedy: str = "save it as UTF-8") -> bytes:
-    """`data` as UTF-8, with no byte-order mark and with `\\n` for line ends."""
+    """Returns `data` as UTF-8, with no byte-order mark and with `\\n` for line ends."""
     encoding = encoding or _evident_encoding(data)
     if encoding is not None:
         data = _decoded_strictly(data, name, encoding, remedy).encode()
@@ -52,7 +56,7 @@ def as_utf8(data: bytes, name: str, encoding: str | None = None, remedy: str = "
 
 
 def _evident_encoding(data: bytes) -> str | None:
-    """The encoding that a mark declares, or UTF-16 where every other byte is zero."""
+    """Returns the encoding that a byte-order mark declares, or UTF-16 if every other byte is zero, or else `None`."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
@@ -77,7 +81,10 @@ def _decoded_strictly(data: bytes, name: str, encoding: str, remedy: str) -> str
 
 
 def _decoded_by_guess(data: bytes, name: str, remedy: str) -> str:
-    """Code pages agree on digits and separators, so a wrong guess can garble a label but not a number."""
+    """Decodes text that is not UTF-8 by its likeliest code page, and warns.
+
+    Code pages agree on digits and separators, so a wrong guess can garble a label but not a number.
+    """
     escaped = data.decode(errors="surrogateescape")
     encoding, text = "cp1252", escaped.translate(_WESTERN)
     # Western languages set accents singly among plain letters. Other scripts fill whole words.
@@ -97,7 +104,7 @@ def _decoded_by_guess(data: bytes, name: str, remedy: str) -> str:
 
 
 def _likely_code_pages(data: bytes) -> list[str]:
-    """Those whose ordinary words account for most of the bytes beyond ASCII, the likeliest first."""
+    """Returns the code pages whose ordinary words account for most of the non-ASCII bytes, the likeliest first."""
     sample = b" ".join(re.findall(rb"[\x40-\x7f]?[\x80-\xff][\x40-\xff]*", data)[:2000])
 
     def beyond_ascii(part: bytes) -> int:

@@ -1,4 +1,4 @@
-"""TOML as people type it, and the tables within it."""
+"""Reads TOML as people type it, and the tables within it."""
 
 import re
 import tomllib
@@ -28,14 +28,17 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def section(entries: Mapping[str, object], name: str, called: str | None = None) -> dict[str, Any]:
-    """A copy of the table `name`, which is empty if there is none. `called` stands for its name in a message."""
+    """Returns a copy of the table `name`, which is empty if there is none.
+
+    `called` stands for its name in a message.
+    """
     if not isinstance(table := entries.get(name, {}), dict):
         raise InputError(f"{called or name} must be a table of keys and values.")
     return dict(table)
 
 
 def dotted(entries: Mapping[str, object], prefix: str = "") -> dict[str, object]:
-    """TOML reads an unquoted `a.b = 1` as nested tables; this gives the parameter's name back."""
+    """Flattens nested tables into dotted names, since TOML reads an unquoted parameter name `a.b = 1` as nested."""
     flat: dict[str, object] = {}
     for name, value in entries.items():
         flat |= dotted(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}

@@ -1,4 +1,4 @@
-"""The one form in which a NetCDF file, a `DataArray` and a `Dataset` reach the decoder."""
+"""The common form to which a NetCDF file, a `DataArray` and a `Dataset` are converted before they are decoded."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -28,7 +28,7 @@ class Variable:
     is_in_file: bool = False
 
     def reference(self, key: str) -> str:
-        """An attribute that names other variables. xarray may have moved it to the encoding."""
+        """Returns an attribute that names other variables, which xarray may have moved to the encoding."""
         return str(self.attrs.get(key) or self.encoding.get(key) or "").strip()
 
     def text(self, key: str) -> str:
@@ -43,12 +43,15 @@ class Group:
     attrs: Attributes
 
     def find(self, reference: str) -> Variable | None:
-        """The variable with this name or path."""
+        """Returns the variable with this name or path."""
         return self.variables.get(reference) or self.variables.get(reference.rpartition("/")[2])
 
 
 def numbers_of(attribute: object) -> Array:
-    """An attribute's numbers, flat and in their own type. Text is parsed, and anything else gives no numbers."""
+    """Returns an attribute's numbers, flat and in their own type.
+
+    Text is parsed, and anything else gives no numbers.
+    """
     if isinstance(attribute, bytes):
         attribute = attribute.decode(errors="replace")
     if isinstance(attribute, str):

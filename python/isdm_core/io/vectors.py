@@ -19,7 +19,7 @@ VECTOR_SUFFIXES = frozenset({".gpkg", ".shp", ".geojson", ".json", ".fgb"})
 
 
 def read_vector(path: Path, layer: str | None, encoding: str | None, member: str | None = None) -> pd.DataFrame:
-    """`member` is the file to read within a zip."""
+    """Returns a layer of a vector file as a table. `member` is the file to read within a zip."""
     source: str | Path | bytes = path if member is None else f"/vsizip/{{{path.resolve()}}}/{member}"
     if member is None and path.suffix.lower() in (".geojson", ".json"):
         source, encoding = as_utf8(path.read_bytes(), path.name, encoding).lstrip(), None
@@ -29,7 +29,8 @@ def read_vector(path: Path, layer: str | None, encoding: str | None, member: str
             raise InputError(f"it has no layer {layer!r}. {suggestion(layer, layers)}")
         layer = found
     elif len(layers) > 1:
-        layer, *others = [name for name in layers if name != "layer_styles"]  # where QGIS keeps its colours
+        # QGIS keeps its colours in a layer called layer_styles.
+        layer, *others = [name for name in layers if name != "layer_styles"]
         if others:
             raise InputError(
                 f"it has the layers {quoted([layer, *others])}. Choose one with isdm.read(path, layer=...)."
@@ -56,7 +57,7 @@ def read_vector(path: Path, layer: str | None, encoding: str | None, member: str
 
 
 def feature_ids(path: Path) -> list[int]:
-    """The primary key of each row of a GeoPackage's only layer."""
+    """Returns the primary key of each row of a GeoPackage's only layer."""
     layer = next(name for name, _ in pyogrio.list_layers(path) if name != "layer_styles")
     return pyogrio.read_dataframe(path, layer=layer, columns=[], read_geometry=False, fid_as_index=True).index.tolist()
 
@@ -74,18 +75,18 @@ def without_undefined_crs(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _large_floats(table: pd.DataFrame) -> list[str]:
-    """The columns that have lost digits if they are integers in the file, and were read as floats for their gaps."""
+    """Returns the float columns with values so large that they lost digits if the file holds them as integers."""
     return [name for name, column in table.items() if column.dtype.kind == "f" and (column.abs() >= LONG_KEY).any()]
 
 
 def members_of(archive: zipfile.ZipFile) -> list[str]:
-    """The files in a zip, without the shadow copies that macOS adds."""
+    """Returns the files in a zip, without the shadow copies that macOS adds."""
     paths = [PurePosixPath(each.filename) for each in archive.infolist() if not each.is_dir()]
     return [str(path) for path in paths if "__MACOSX" not in path.parts and not path.name.startswith(".")]
 
 
 def member_named(members: list[str], layer: str | None) -> str:
-    """The one member, or the one that `layer` names with or without its folder and extension."""
+    """Returns a zip's only member, or the one that `layer` names with or without its folder and extension."""
     if len(members) == 1:
         return members[0]
     spellings = {each: (each, PurePosixPath(each).name, PurePosixPath(each).stem) for each in members}
@@ -109,7 +110,10 @@ def read_parquet(path: Path) -> pd.DataFrame:
 
 
 def _with_index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
-    """An index is most often the key. Only a level of unnamed row numbers, or a copy of a column, is left out."""
+    """Returns the table with its index as columns, since an index is most often the key.
+
+    A level of unnamed row numbers, or a copy of a column, is left out.
+    """
     index, table, place = table.index, table.reset_index(drop=True), 0
     for level, name in enumerate(index.names):
         values = pd.Series(index.get_level_values(level))

@@ -23,11 +23,12 @@ if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)|calcOnSave=["'](?:0|false)""")
-"""How a program that cannot calculate marks its workbooks. A spreadsheet program removes the mark when it saves."""
+"""Matches the mark that a program leaves on a workbook whose formulas it could not calculate. A spreadsheet program
+removes the mark when it saves."""
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _ZERO_TIMES = (datetime.time(), datetime.timedelta())
 _ELAPSED = re.compile(r"\[(?:h+|m+|s+)\]", re.I)
-"""A number format such as `[h]:mm`, which shows a duration."""
+"""Matches a number format such as `[h]:mm`, which shows a duration."""
 
 
 class _Sheet(NamedTuple):
@@ -35,7 +36,7 @@ class _Sheet(NamedTuple):
     is_visible: bool
 
     def rows(self) -> Iterator[Row]:
-        """Those that are not empty, without the empty cells at their ends."""
+        """Yields the rows that are not empty, without the empty cells at their ends."""
         for line, row in enumerate(self.values(), 1):
             cells = [_cell(value) for value in row]
             while cells and cells[-1] == "":
@@ -48,7 +49,8 @@ def read_workbook(path: Path, sheet: str | int | None, options: Options) -> pd.D
     if not (data := path.read_bytes()).startswith((b"PK", b"\xd0\xcf")):
         raise InputError("it is not a workbook. If it is text, name it .csv; if it is empty, save it again.")
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and validation, which hold no data
+        # openpyxl warns about styles and validation, which hold no data.
+        warnings.filterwarnings("ignore", module="openpyxl")
         sheets = _xlsx_sheets(data, options) if data.startswith(b"PK") else _xls_sheets(data)
         name, skipped = _chosen(sheets, sheet), options.skipped
         rows = [row for row in sheets[name].rows() if row[0] not in skipped]
@@ -74,7 +76,7 @@ def _chosen(sheets: dict[str, _Sheet], sheet: str | int | None) -> str:
 
 
 def _is_notes(rows: Iterable[Row]) -> bool:
-    """Whether a sheet has only lines of text, and so no table."""
+    """Returns whether a sheet has only lines of text, and so no table."""
     return all(len(cells) - cells.count("") == 1 and isinstance(cells[-1], str) for _, cells in rows)
 
 
@@ -96,7 +98,7 @@ def _xlsx_sheets(data: bytes, options: Options) -> dict[str, _Sheet]:
         is_marked = any(_AWAITS_CALCULATION.search(archive.read(name)) for name in parts if "workbook" in name.lower())
 
     def values(sheet: "ReadOnlyWorksheet") -> Iterator[list[object]]:
-        sheet.reset_dimensions()  # some programs record too small an extent
+        sheet.reset_dimensions()  # Some programs record too small an extent.
         blanks, zeros, unused, skipped = set(), set(), set(), options.skipped
         for line, row in enumerate(sheet.iter_rows(), 1):
             cells = [cell.value for cell in row]
@@ -118,9 +120,9 @@ def _xlsx_sheets(data: bytes, options: Options) -> dict[str, _Sheet]:
 def _require_calculated(
     data: bytes, title: str, blanks: set[tuple[int, int]], zeros: set[tuple[int, int]], unused: set[int]
 ) -> None:
-    """Refuse a formula with no result, and a column whose formulas all have the placeholder result of 0.
+    """Refuses a formula with no result, and a column whose formulas all have the placeholder result of 0.
 
-    `blanks` and `zeros` hold the rows and columns of the cells that may be such, and `unused` the rows left out.
+    `blanks` and `zeros` hold the row and column of each cell that is empty or 0, and `unused` the rows left out.
     """
     import openpyxl
 
@@ -143,7 +145,7 @@ def _xls_sheets(data: bytes) -> dict[str, _Sheet]:
     book = xlrd.open_workbook(file_contents=data, formatting_info=True)
 
     def moment(cell: xlrd.sheet.Cell) -> datetime.datetime | datetime.time | datetime.timedelta:
-        """A duration, a time of day and a date are all stored as days, and only their formats tell them apart."""
+        """Returns a cell as a duration, a time of day or a date. All are stored as days, so its format decides."""
         key = book.xf_list[cell.xf_index].format_key
         if _ELAPSED.search(book.format_map[key].format_str or ""):
             return datetime.timedelta(milliseconds=round(cell.value * 86_400_000))

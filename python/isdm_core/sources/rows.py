@@ -30,19 +30,21 @@ _WORDS = dict.fromkeys(_YES, 1) | dict.fromkeys(_NO, 0)
 
 
 def _words_as_flags(cells: pd.Series) -> pd.Series:
-    """The cells, with 1 for a word for yes and 0 for a word for no."""
+    """Returns the cells, with 1 for a word for yes and 0 for a word for no."""
     return cells.astype(object).map(lambda cell: _WORDS.get(str(cell).strip().casefold(), cell))
 
 
 @dataclass(frozen=True)
 class Rows:
+    """Some rows of a source's table, with methods that read and check its columns."""
+
     table: pd.DataFrame
     positions: Ints
     """Where each row stands in the table that was given."""
     of: str = ""
-    """Which table this is, for a source with two: " of the sightings"."""
+    """Words that name the table in messages, for a source with two, such as " of the sightings"."""
     factors: Mapping[str, float] = field(default_factory=dict)
-    """What converts each covariate that has a declared unit."""
+    """The factor that converts each covariate that has a declared unit."""
     quantities: Collection[str] = ()
     """The covariates that must be numbers. Dates in them count the days since 1970."""
 
@@ -85,7 +87,7 @@ class Rows:
         )
 
     def numbers(self, column: str, what: str, *, empty: bool = False, whole: bool = False, zero: bool = True) -> Floats:
-        """A column of amounts, which cannot be negative. `what` names them in the plural, as in "Counts"."""
+        """Returns a column of amounts, which cannot be negative. `what` names them in the plural, as in "Counts"."""
         values = numbers_in(self.table, column)
         values[(values < 0) & (values > -_NEARLY_ZERO)] = 0
         if not empty and (bad := np.isnan(values)).any():
@@ -101,7 +103,7 @@ class Rows:
         return np.rint(values) if whole else values
 
     def amount(self, argument: str, given: str | float | None, *, zero: bool = False, **checks: bool) -> Floats:
-        """An argument that is a column's name or one number. `None` means 1."""
+        """Returns each row's value of an argument that is a column's name or one number. `None` means 1."""
         if isinstance(given, str):
             return self.numbers(given, f"Values of {argument}", zero=zero, **checks)
         given = 1.0 if given is None else given
@@ -117,7 +119,7 @@ class Rows:
         return np.full(len(self), float(given))
 
     def flags(self, column: str, *, empty: bool = False) -> Floats:
-        """A column of 0 and 1, or of yes and no."""
+        """Returns a column of 0 and 1, or of words for no and yes, as 0 and 1."""
         cells = column_in(self.table, column)
         if not pd.api.types.is_numeric_dtype(cells):
             cells = _words_as_flags(cells)
@@ -130,7 +132,7 @@ class Rows:
         return values
 
     def says_no(self, column: str) -> Bools:
-        """Which cells are 0, or a word for no."""
+        """Returns which cells are 0, or a word for no."""
         cells = _words_as_flags(self.table[column])
         return pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan) == 0
 
@@ -162,7 +164,7 @@ class Rows:
         return values
 
     def keys(self, on: str | Sequence[str]) -> pd.Index:
-        """What identifies each row, as text."""
+        """Returns each row's key, made of the columns `on`, as text."""
         parts = []
         for column in [on] if isinstance(on, str) else on:
             cells = column_in(self.table, column)
@@ -180,12 +182,12 @@ class Rows:
         return pd.Index(list(keys), dtype=object)
 
     def loose_keys(self, on: Sequence[str]) -> pd.Index:
-        """`keys` in a spelling that is the same for `7` and `7.0` in another table, unless that would merge some."""
+        """Returns the rows' keys in a spelling that is the same for `7` and `7.0`, unless that would merge some."""
         keys = self.keys(on)
         return loose if (loose := keys.map(_loose_key)).nunique() == keys.nunique() else keys
 
     def groups(self, on: str | Sequence[str], constant: Sequence[object], noun: str) -> tuple["Rows", Ints]:
-        """One row for each key, and each row's key. The geometry and the `constant` columns must not vary."""
+        """Returns the first row of each key, and each row's group. Geometry and `constant` columns must not vary."""
         group, _ = pd.factorize(self.keys(on))
         return self.first_of_each(group, constant, noun), group
 
@@ -214,7 +216,7 @@ class Rows:
         return self[first]
 
     def join(self, parents: "Rows", on: str | Sequence[str], noun: str) -> Ints:
-        """Each row's position among `parents`. `007`, `7` and `7.0` match where that is unambiguous."""
+        """Returns each row's position among `parents`. `007`, `7` and `7.0` match where that is unambiguous."""
         keys, parent_keys = self.keys(on), parents.keys(on)
         if (twice := parent_keys.duplicated(keep=False)).any():
             raise InputError(
@@ -235,7 +237,7 @@ class Rows:
         return found.astype(np.int64)
 
     def written(self, table: pd.DataFrame, columns: dict[str, Array]) -> pd.DataFrame:
-        """A copy of the table that these rows came from, with new values in them."""
+        """Returns a copy of the table that these rows came from, with new values in them."""
         table = table.copy()
         for name, values in columns.items():
             column = pd.to_numeric(table[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan, copy=True)

@@ -28,10 +28,12 @@ _MOST_CODES = 12
 
 @dataclass(frozen=True)
 class AreaColumn:
+    """A column of a survey grid that may hold the area of each cell."""
+
     name: str
     values: Floats
     unit: str | None = None
-    """The one that was declared, or that its name holds."""
+    """The unit of area that was declared, or that the column's name holds."""
     is_declared: bool = False
     """Whether the user named the column. One that was found by its name must also look like the cells' areas."""
 
@@ -58,7 +60,7 @@ class AreaColumn:
 
     @classmethod
     def others_in(cls, table: pd.DataFrame) -> list["AreaColumn"]:
-        """The columns that may hold the cells' areas under another name, or may be covariates."""
+        """Returns the columns that may hold the cells' areas under another name, or may be covariates."""
         names = (name for name in table.select_dtypes("number") if re.search("area|km2", folded(name)))
         return [
             cls(name, np.nan_to_num(numbers_in(table, name)))
@@ -67,7 +69,10 @@ class AreaColumn:
         ]
 
     def unit_for(self, stated: Floats, sizes: Floats, frame: Frame, is_regular: bool) -> str | None:
-        """The unit in which the areas suit cells of these sizes, which are only rough unless the grid `is_regular`."""
+        """Returns the unit in which the `stated` areas suit cells of these `sizes`, or `None` if none does.
+
+        The sizes are only rough unless the grid `is_regular`, so a wider mismatch is then allowed.
+        """
         if self.unit is not None and self.is_declared:
             return self.unit
         least, most = (0.05 if self.is_declared or not is_regular else 0.2), (1.5 if is_regular else 5)
@@ -76,7 +81,10 @@ class AreaColumn:
         return next((unit for unit in units if least < ratio * frame.factor(unit, 2) <= most), None)
 
     def checked_unit(self, stated: Floats, sizes: Floats, frame: Frame, is_regular: bool) -> str | None:
-        """`unit_for`, with a warning if there is none or if the column may be something else."""
+        """Returns the unit of the `stated` areas. It warns if none suits, or if the column may be something else.
+
+        If the user named the column, a lack of any suitable unit is an error.
+        """
         remedy = (
             f"Declare it, as in cell_area={{'{self.name}': 'km2'}}, or pass cell_area=False if it is something else."
         )
@@ -96,7 +104,7 @@ class AreaColumn:
         return unit
 
     def doubt_passing_over(self, stated: Floats, sizes: Floats, frame: Frame) -> None:
-        """Warn if the fullest cells have just their own size in the column, and others less."""
+        """Warns if this unused column looks like areas: equal to the size of the fullest cells, and less in others."""
         fullest = _area_ratio(stated, sizes, 0.9)
         is_full = any(abs(fullest * frame.factor(unit, 2) - 1) < 0.1 for unit in ("km2", "ha", "m2"))
         if is_full and stated.sum() < 0.98 * fullest * sizes.sum():
@@ -107,4 +115,5 @@ class AreaColumn:
 
 
 def _area_ratio(stated: Floats, sizes: Floats, quantile: float) -> float:
+    """Returns a quantile of the ratio of the cells' stated areas to their geometric sizes."""
     return float(np.quantile(stated[sizes > 0] / sizes[sizes > 0], quantile))

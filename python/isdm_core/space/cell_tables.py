@@ -36,9 +36,9 @@ class CellTable:
     frame: Frame
     cells: RasterCells | tuple[Array, Triangles]
     crs: pyproj.CRS | None = None
-    """That of a raster's cells."""
+    """The CRS of `cells`, if they are a raster's."""
     is_regular: bool = True
-    """Whether the cells' own sizes are known, as those of points with only a column of areas are not."""
+    """Whether the cells' shapes are known. They are not for irregular points that only have a column of areas."""
 
     @property
     def count(self) -> int:
@@ -49,7 +49,7 @@ class CellTable:
         return bool(shapely.get_dimensions(self.table.geometry.iloc[0]) == 0)
 
     def layer(self, values: Floats, labels: Array | None = None) -> Layer:
-        """From one value for each cell."""
+        """Returns the layer that has one of `values` in each cell."""
         if not isinstance(self.cells, RasterCells):
             return PolygonLayer(*self.cells, values, labels)
         grid = np.full(self.cells.shape, np.nan)
@@ -58,7 +58,7 @@ class CellTable:
         return RasterLayer(raster, self.frame, labels)
 
     def means(self, values: Floats) -> tuple[Floats, int]:
-        """Each cell's mean of its rows' values, and the number of cells in which they differ."""
+        """Returns each cell's mean of its rows' values, and the number of cells in which they differ."""
         if self.count == len(self.cell):
             return values[np.argsort(self.cell)], 0
         groups = pd.Series(values).groupby(self.cell)
@@ -67,11 +67,15 @@ class CellTable:
         return np.where(differs, groups.mean(), low), int(differs.sum())
 
     def tells_repeats_apart(self, name: str, values: Floats) -> bool:
-        """Whether a column that differs within cells is a year or the like, and so describes no ground."""
+        """Returns whether a column that differs within cells is a year or the like, and so describes no ground."""
         return folded(name) in _TIME_COLUMNS or len(np.unique(values)) <= np.bincount(self.cell).max()
 
     def stated_areas(self, values: Floats, sizes: Floats) -> Floats:
-        """Each cell's area. Its rows are its parts, as in two strata, if their sum fits its `room`; else repeats."""
+        """Returns each cell's area from the `values` in its rows.
+
+        The rows are summed as parts of a cell, as in two strata, if the sums fit the cells' `sizes`. Otherwise they are
+        averaged as repeats.
+        """
         times = [self.table[name].to_numpy() for name in self.table if folded(name) in _TIME_COLUMNS]
         sums = pd.Series(values).groupby([self.cell, *times], dropna=False).sum().groupby(level=0).mean().to_numpy()
         means = self.means(values)[0]
@@ -97,7 +101,7 @@ def cells_of_polygons(table: pd.DataFrame, frame: Frame, known: Mapping[str, Lay
 
 
 def cells_of_points(table: pd.DataFrame, frame: Frame, cell_area: CellArea) -> CellTable | None:
-    """`None` if the points are scattered, and no column of areas makes cells of them."""
+    """Returns the cells whose centres the points are, or `None` if they are scattered and have no column of areas."""
     xy, crs = shapely.get_coordinates(table.geometry.to_numpy()), table.crs or frame.given
     if not (np.abs(xy) < FARTHEST).all():
         return None
@@ -133,7 +137,7 @@ def cells_of_points(table: pd.DataFrame, frame: Frame, cell_area: CellArea) -> C
 
 
 def shares_of(cells: CellTable, cell_area: CellArea) -> tuple[Layer, str] | None:
-    """Each cell's stated area as a share of its own, and the words for where that came from."""
+    """Returns a layer of each cell's stated area over its geometric area, and a phrase that names the column."""
     frame, column = cells.frame, AreaColumn.of(cells.table, cell_area)
     others = AreaColumn.others_in(cells.table) if column is None and cell_area is None else []
     if column is None and not others:

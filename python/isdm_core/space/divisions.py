@@ -25,13 +25,13 @@ _LARGEST_SLIVER = 0.02
 
 
 class Division(Protocol):
-    """Equal divisions are cut only once."""
+    """A way of dividing the plane into cells. Divisions that compare equal are cut along only once."""
 
     @property
     def cell_area(self) -> float: ...
 
     def partition(self, boxes: Floats) -> _native.Partition:
-        """The native form, valid at least within `boxes`, which are rows of west, south, east and north."""
+        """Returns the Rust form, valid at least within `boxes`, which are rows of west, south, east and north."""
 
 
 def apply(transform: Affine, xy: Floats) -> Floats:
@@ -39,7 +39,7 @@ def apply(transform: Affine, xy: Floats) -> Floats:
 
 
 def columns_and_rows(cells: Ints) -> tuple[Array, Array]:
-    """Unpack the cells of a grid."""
+    """Returns the column and the row that are packed in the two halves of each grid cell's 64-bit number."""
     halves = np.ascontiguousarray(cells).view("<i4")
     return halves[0::2], halves[1::2]
 
@@ -62,7 +62,7 @@ class Grid:
         return _native.Partition.grid((~self.transform)[:6])
 
     def place(self, cells: Floats) -> Floats:
-        """The working coordinates of real-valued columns and rows."""
+        """Returns the working coordinates of real-valued columns and rows."""
         return apply(self.transform, cells)
 
     def cells_at(self, xy: Floats) -> Floats:
@@ -80,11 +80,11 @@ class WarpedGrid:
     period: int | None = None
     """How many columns go round the globe, if the raster does."""
     edges: tuple[tuple[float, ...], tuple[float, ...]] = field(default=((), ()), repr=False)
-    """As in `Raster.edges`, with none for an even axis."""
+    """The cell edges of uneven columns and rows, as in `Raster.edges`. An even axis has an empty tuple."""
 
     @cached_property
     def sides(self) -> Floats:
-        """The steps in the plane along a row and down a column, for a cell amid the study or else amid the raster."""
+        """Returns a cell's two sides as vectors in the plane, at the middle of the study or else of the raster."""
         centres = [np.array([self.middle])]
         if self.frame.plane is not None:
             centres.insert(
@@ -123,7 +123,10 @@ class WarpedGrid:
 
 @dataclass(frozen=True, eq=False)
 class Triangles:
-    """Labelled triangles, with `corners` of shape (n, 3, 2). What none covers has a negative label."""
+    """A division into labelled triangles, with `corners` of shape (n, 3, 2).
+
+    Ground outside them has a negative label.
+    """
 
     corners: Floats = field(repr=False)
     labels: Ints = field(repr=False)
@@ -132,7 +135,7 @@ class Triangles:
     @staticmethod
     @shared
     def of_polygons(polygons: Array, names: Array) -> "Triangles":
-        """Triangles labelled by their polygon's position. `names` are the polygons' row labels."""
+        """Triangulates polygons, labelling each triangle by its polygon's position. `names` serve in messages."""
         parts, labels = shapely.get_parts(
             shapely.constrained_delaunay_triangles(_disjoint(polygons, names)), return_index=True
         )
@@ -153,7 +156,7 @@ class Triangles:
 
 
 def _disjoint(polygons: Array, names: Array) -> Array:
-    """The polygons, with slivers of overlap given to the earlier one. A real overlap is an error."""
+    """Returns the polygons, with slivers of overlap given to the earlier one. A real overlap is an error."""
     # Where two sheets of matching polygons overlap, so does a polygon at the edge of one.
     outer = np.flatnonzero(~shared_sides(polygons)[2])
     queried, other = shapely.STRtree(polygons).query(polygons[outer], predicate="intersects")

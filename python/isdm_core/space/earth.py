@@ -27,7 +27,7 @@ def _transformer(source: pyproj.CRS, target: pyproj.CRS) -> pyproj.Transformer:
 
 
 def convert(xy: Floats, source: pyproj.CRS | None, target: pyproj.CRS | None) -> Floats:
-    """A point that cannot be converted comes back infinite."""
+    """Returns points converted between two CRSs. A point that cannot be converted comes back infinite."""
     if source is None or target is None or source == target:
         return xy
     # Lists, because pyproj takes an array of one element for a scalar.
@@ -36,12 +36,12 @@ def convert(xy: Floats, source: pyproj.CRS | None, target: pyproj.CRS | None) ->
 
 
 def wrapped(degrees: Floats | float) -> Floats:
-    """Longitudes, or differences between them, brought into the range from −180 to 180."""
+    """Returns longitudes, or differences between them, brought into the range from −180 to 180."""
     return (np.asarray(degrees) + 180) % 360 - 180
 
 
 def is_on_earth(xy: Floats, crs: pyproj.CRS) -> Bools:
-    """Whether each point is a place. The corners of a map of the world are not, nor is a latitude of 100."""
+    """Returns which points are places on the earth. The corners of a world map are not, nor is a latitude of 100."""
     if crs.is_geographic:
         return (np.abs(xy[:, 0]) <= 720) & (np.abs(xy[:, 1]) <= 90)
     if not crs.is_projected:
@@ -52,7 +52,7 @@ def is_on_earth(xy: Floats, crs: pyproj.CRS) -> Bools:
 
 
 def geocentric(degrees: Floats) -> Floats:
-    """Longitudes and latitudes as points in space, in metres from the earth's centre."""
+    """Returns longitudes and latitudes as points in space, in metres from the earth's centre."""
     longitude, latitude = np.radians(degrees).T
     normal = GEOD.a / np.sqrt(1 - GEOD.es * np.sin(latitude) ** 2)
     from_axis = normal * np.cos(latitude)
@@ -62,7 +62,7 @@ def geocentric(degrees: Floats) -> Floats:
 
 
 def indicatrices(xy: Floats, crs: pyproj.CRS) -> Floats:
-    """Tissot's indicatrix at points in a projection, or NaN where the projection has no inverse.
+    """Returns Tissot's indicatrix at points in a projection, or NaN where the projection has no inverse.
 
     Each row is the xx, xy and yy of the symmetric matrix that takes a short step on the ground to its image.
     """
@@ -80,30 +80,30 @@ def indicatrices(xy: Floats, crs: pyproj.CRS) -> Floats:
 
 
 def area_scales(matrices: Floats) -> Floats:
-    """The area in the plane of a unit of area on the ground, for each of some `indicatrices`."""
+    """Returns the area in the plane of a unit of area on the ground, for each of some `indicatrices`."""
     return matrices[:, 0] * matrices[:, 2] - matrices[:, 1] ** 2
 
 
 def length_errors(matrices: Floats) -> Floats:
-    """The relative error of a length in the worst direction, for each of some `indicatrices`."""
+    """Returns the relative error of a length in the worst direction, for each of some `indicatrices`."""
     xx, xy, yy = matrices.T
     return np.abs((xx + yy) / 2 - 1) + np.hypot((xx - yy) / 2, xy)
 
 
 def on_ground(matrices: Floats, steps: Floats) -> Floats:
-    """Short steps in the plane as steps on the ground, each under its own indicatrix."""
+    """Converts short steps in the plane to steps on the ground, each by its row of `matrices`."""
     (xx, xy, yy), (x, y) = matrices.T, steps.T
     return np.column_stack([yy * x - xy * y, xx * y - xy * x]) / area_scales(matrices)[:, None]
 
 
 def in_plane(matrices: Floats, steps: Floats) -> Floats:
-    """The inverse of `on_ground`."""
+    """Converts short steps on the ground to steps in the plane, each by its row of `matrices`."""
     (xx, xy, yy), (x, y) = matrices.T, steps.T
     return np.column_stack([xx * x + xy * y, xy * x + yy * y])
 
 
 def geodesic_areas(polygons: Array, crs: pyproj.CRS) -> Floats:
-    """In square metres, of polygons whose sides are straight in the projection `crs`."""
+    """Returns the areas on the ellipsoid, in square metres, of polygons whose sides are straight in `crs`."""
     dense = shapely.segmentize(shapely.orient_polygons(polygons), 10_000 / metres_in_unit(crs))
     degrees = shapely.transform(dense, lambda xy: convert(xy, crs, WGS84))
     return np.array([0.0 if each.is_empty else abs(GEOD.geometry_area_perimeter(each)[0]) for each in degrees])

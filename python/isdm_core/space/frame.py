@@ -20,9 +20,10 @@ SQUARE_METRES = {f"{unit}2": size**2 for unit, size in METRES.items()} | {"ha": 
 NO_CAUSE = "Check the coordinates, their order, their unit and their CRS."
 
 _NEGLIGIBLE_DISTORTION = 5e-4
-"""In a projection of our own choosing, lengths are corrected where they err by more than this."""
+"""In a projection that the package chose, lengths are corrected where their relative error exceeds this."""
 _WIDEST_MARGIN, _NARROWEST_MARGIN = 60.0, 15.0
-"""How many degrees beyond a small study, and beyond the largest, a local plane is used. Farther out it tears."""
+"""A local projection is used up to so many degrees beyond a small study, and beyond the largest. Farther out it is not
+continuous."""
 _SIDE_METRES, _SIDE_DEGREES = 2000.0, 0.02
 """A polygon's sides get a vertex this often before they are reprojected."""
 _CHECKED_POINTS = 64
@@ -36,9 +37,10 @@ def corners(bounds: Bounds) -> Floats:
 
 @dataclass(frozen=True)
 class Frame:
-    """`given` is the CRS that bare x and y are in, and `scale` the working units in one unit of `crs`.
+    """The working coordinates of a region: those of the flat `crs`, multiplied by `scale` to be in `units`.
 
-    Areas in the plane are true over the study. Lengths need not be: `Supports.on_ground` corrects them.
+    `given` is the CRS that bare x and y are in. Areas in the plane are true over the study. Lengths need not be:
+    `Supports.on_ground` corrects them.
     """
 
     crs: pyproj.CRS | None = None
@@ -46,7 +48,7 @@ class Frame:
     units: str = "m"
     scale: float = 1.0
     plane: Plane | None = None
-    """How `crs` lies on the earth. With none, coordinates are taken as flat."""
+    """How `crs` distorts the study. If it is `None`, the coordinates are taken as flat."""
 
     @classmethod
     def flat(cls, crs: pyproj.CRS | None, units: str) -> "Frame":
@@ -54,7 +56,7 @@ class Frame:
 
     @classmethod
     def around(cls, degrees: Floats, given: pyproj.CRS | None, units: str) -> "Frame":
-        """The frame for a study that these longitudes and latitudes span."""
+        """Returns the frame for a study that these longitudes and latitudes span."""
         if given is not None and given.is_geographic and not len(degrees):
             raise InputError(f"the coordinates are not degrees, though their CRS is {given.name}. Give the right crs.")
         if given is None or not len(degrees) or not (given.is_geographic or given.is_projected):
@@ -67,14 +69,15 @@ class Frame:
         return "no CRS" if self.crs is None else name_of(self.crs)
 
     def is_native(self, crs: pyproj.CRS | None) -> bool:
-        """Whether straight lines in `crs` are straight here."""
+        """Returns whether coordinates in `crs` need no reprojection, so that its straight lines stay straight."""
         return self.crs is None or (crs or self.given) == self.crs
 
     def points(self, xy: Floats, crs: pyproj.CRS | None) -> Floats:
-        """Coordinates in `crs`, or by default in the given one, as working coordinates."""
+        """Converts coordinates in `crs`, or by default in the given CRS, to working coordinates."""
         return convert(xy, crs or self.given, self.crs) * self.scale
 
     def back(self, xy: Floats, crs: pyproj.CRS | None) -> Floats:
+        """Converts working coordinates to those of `crs`, or by default of the given CRS."""
         if self.plane is not None and self.plane.seam is not None:  # A disc at a pole overruns a map of the world.
             pole = self.points(np.array([[0.0, 90]]), WGS84)[0, 1] * (1 - 1e-8)
             xy = xy.clip([-np.inf, -pole], [np.inf, pole])
@@ -83,7 +86,7 @@ class Frame:
     def project(
         self, geometry: Array, crs: pyproj.CRS | None, *, near_study: bool = False, step: float = np.inf
     ) -> Array:
-        """Geometries in working coordinates, without Z.
+        """Returns geometries in working coordinates, without Z.
 
         A polygon's sides keep their course in its own CRS, with a vertex at least every `step` of that CRS. A line
         follows the geodesics between its vertices. With `near_study`, the far parts of polygons may be cut away.
@@ -102,7 +105,7 @@ class Frame:
         coarser = 1 if self.plane is None or self.plane.seam is None else 5
         step = min(step, coarser * (_SIDE_DEGREES if source.is_geographic else _SIDE_METRES / metres_in_unit(source)))
         polygons = unwrapped(polygons) if source.is_geographic else polygons
-        # The limits spare coordinates in the wrong unit, which are refused later.
+        # Coordinates in the wrong unit would get a vast number of vertices. They get none, and are refused later.
         is_plausible = shapely.length(polygons) < 1e8 * step
         if source.is_geographic:
             is_plausible &= ~(np.abs(shapely.bounds(polygons)) > [720, 90, 720, 90]).any(axis=1)
@@ -116,7 +119,7 @@ class Frame:
         return shapely.transform(polygons, lambda xy: self.points(xy, source))
 
     def _window(self, polygons: Array, source: pyproj.CRS, near_study: bool) -> Bounds | None:
-        """The box of degrees to which polygons must be cut, if any."""
+        """Returns the box of degrees to which polygons must be cut, if any."""
         if self.plane is None:
             return None
         if self.plane.seam is not None:
@@ -130,7 +133,7 @@ class Frame:
 
     @property
     def _surroundings(self) -> Bounds:
-        """The box of degrees, around the study, in which the plane is in one piece."""
+        """Returns the box of degrees around the study in which the projection is continuous."""
         if self.plane is None or self.plane.seam is not None:
             return -180, -90, 180, 90
         west, south, east, north = self.plane.study
@@ -138,7 +141,7 @@ class Frame:
         return west - margin, max(south - margin, -90), min(east + margin, west - margin + 360), min(north + margin, 90)
 
     def holds(self, degrees: Floats) -> Bools:
-        """Which longitudes and latitudes lie near enough the study for its plane to serve."""
+        """Returns which longitudes and latitudes lie near enough to the study for its projection to be used."""
         west, south, east, north = self._surroundings
         return ((degrees[:, 0] - west) % 360 <= east - west) & (degrees[:, 1] >= south) & (degrees[:, 1] <= north)
 
@@ -159,20 +162,26 @@ class Frame:
         return self.points(degrees, WGS84)
 
     def indicatrices(self, xy: Floats) -> Floats:
-        """Tissot's indicatrix at working coordinates, as in `earth.indicatrices`. Off the map it is the identity."""
+        """Returns Tissot's indicatrix at working coordinates, as rows of xx, xy and yy.
+
+        Off the map it is the identity.
+        """
         assert self.crs is not None
         matrices = indicatrices(xy / self.scale, self.crs)
         return np.where(np.isnan(matrices), [1.0, 0.0, 1.0], matrices)
 
     def is_true_at(self, xy: Floats) -> bool:
-        """Whether lengths and areas around some points can be read off the plane."""
+        """Returns whether lengths and areas in the plane need no correction around some points."""
         if self.plane is None or not len(xy := spanning(xy, _CHECKED_POINTS)):
             return True
         matrices, tolerance = self.indicatrices(xy), TRUE_TO_SCALE if self.crs == self.given else _NEGLIGIBLE_DISTORTION
         return bool(max(length_errors(matrices).max(), np.abs(area_scales(matrices) - 1).max()) <= tolerance)
 
     def areas(self, polygons: Array) -> Floats:
-        """The areas of polygons on the ground. They differ from those in the plane only far beyond the study."""
+        """Returns the areas of polygons on the ground.
+
+        They differ from those in the plane only far beyond the study.
+        """
         if self.plane is not None and self.plane.seam is None and self.crs == self.given:
             xy = spanning(shapely.get_coordinates(polygons), _CHECKED_POINTS)
             if len(xy) and np.abs(area_scales(self.indicatrices(xy)) - 1).max() > TRUE_TO_SCALE:
@@ -181,7 +190,7 @@ class Frame:
         return shapely.area(polygons)
 
     def factor(self, unit: str, power: int) -> float:
-        """What turns a length (`power` 1) or an area (2) in `unit` into working units."""
+        """Returns the factor that converts a length (`power` 1) or an area (2) in `unit` to working units."""
         known = METRES if power == 1 else SQUARE_METRES
         if not isinstance(unit, str) or unit not in known:
             raise InputError(
@@ -191,7 +200,10 @@ class Frame:
 
 
 def likely_cause(xy: Floats, crs: pyproj.CRS | None, frame: Frame, bounds: Bounds) -> str:
-    """Why points, in their own coordinates, miss `bounds`: the usual slip that would put them inside."""
+    """Returns a sentence that names the usual slip, such as swapped axes, that would explain why points miss `bounds`.
+
+    `xy` is in `crs`, and `bounds` is in working coordinates.
+    """
     xy = xy[:: max(1, len(xy) // 200)]
     slips = [
         (xy[:, ::-1], crs, "The two coordinates (x and y, or longitude and latitude) seem to be swapped."),

@@ -15,11 +15,11 @@ from .polygons import polygons_only, repaired
 _POLAR_LATITUDE = 89.99
 """A side with both ends at this latitude or beyond runs along a pole, and does not cross the antimeridian."""
 _LEG_METRES = 2000.0
-"""Geodesics are followed in legs of at most this many metres. Up to 75° of latitude, those stray under a metre."""
+"""Geodesics are followed in straight legs of at most this length. Up to 75° of latitude, a leg strays under a metre."""
 
 
 def unwrapped(polygons: Array, warns: bool = True) -> Array:
-    """Polygons in degrees, with longitudes that run on past ±180 where a side crosses the antimeridian."""
+    """Returns polygons in degrees with longitudes that run on past ±180 where a side crosses the antimeridian."""
     bounds, polygons = shapely.bounds(polygons), np.array(polygons, dtype=object)
     is_wide = (bounds[:, 2] - bounds[:, 0] > 180) & (np.abs(bounds) <= [360, 90, 360, 90]).all(axis=1)
     for i in np.flatnonzero(is_wide):
@@ -29,7 +29,10 @@ def unwrapped(polygons: Array, warns: bool = True) -> Array:
 
 
 def in_degrees(polygons: Array, crs: pyproj.CRS, step: float) -> Array:
-    """Polygons in WGS84, with continuous longitudes. Sides that will curve get a vertex every `step` of `crs`."""
+    """Returns polygons in WGS84, with continuous longitudes.
+
+    Sides that will curve get a vertex every `step` of `crs`.
+    """
     if crs.is_geographic and not crs.is_derived:
 
         def shifted(xy: Floats) -> Floats:
@@ -40,7 +43,7 @@ def in_degrees(polygons: Array, crs: pyproj.CRS, step: float) -> Array:
     middle = _central_meridian(crs)
 
     def about_central_meridian(xy: Floats) -> Floats:
-        """The edges of a map of the world then stay 360° apart, wherever it is centred."""
+        """Converts points to degrees within 180° of the central meridian, so that a world map's edges stay apart."""
         degrees = convert(xy, crs, WGS84)
         # A chord cuts outside a concave edge of the map, such as Goode's has, by less than its own length.
         for shift in np.outer([0.01, 0.1, 1], [step, -step]).ravel():
@@ -67,7 +70,11 @@ def _central_meridian(crs: pyproj.CRS) -> float:
 
 
 def _continuous(polygon: shapely.Geometry, is_dense: bool, pole: float = 0) -> shapely.Geometry:
-    """`is_dense` says that no side is long. `pole` is the latitude of the one that it surrounds, if that is known."""
+    """Returns a polygon in degrees whose longitudes do not jump at the antimeridian.
+
+    `is_dense` says that no side is long. `pole` is the latitude of the pole that the polygon surrounds, or 0 if that is
+    not known.
+    """
     parts, has_changed = [], False
     for part in shapely.get_parts(polygon):
         rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(part)]
@@ -82,7 +89,7 @@ def _continuous(polygon: shapely.Geometry, is_dense: bool, pole: float = 0) -> s
 
 
 def _longitude_shifts(ring: Floats, is_dense: bool) -> Floats:
-    """The multiple of 360 to add to each vertex's longitude, so that every side goes the way that was meant."""
+    """Returns the multiple of 360 to add to each vertex's longitude, so that every side goes the way that was meant."""
     steps = np.diff(ring[:, 0])
     crosses = (np.abs(steps) > 180) & (np.minimum(np.abs(ring[1:, 1]), np.abs(ring[:-1, 1])) < _POLAR_LATITUDE)
     shifts = np.concatenate([[0], np.cumsum(-360 * np.sign(steps) * crosses)])
@@ -90,14 +97,15 @@ def _longitude_shifts(ring: Floats, is_dense: bool) -> Floats:
 
 
 def _means_to_cross(ring: Floats, shifts: Floats) -> bool:
-    """Whether a ring's sides of more than 180° go the short way round, across the antimeridian."""
+    """Returns whether a ring's sides of more than 180° go the short way round, across the antimeridian."""
     spans, crosses = np.abs(np.diff(ring[:, 0] + shifts)), np.diff(shifts) != 0
     short, others, as_drawn = spans[crosses].max(), spans[~crosses].max(initial=0), shapely.Polygon(ring)
     if not as_drawn.is_valid:
         return bool(short > 1e-6 or shifts[-1] != 0 or others < 180)
     if short < 1e-6:  # The sides run from −180 to 180, as those of a box round the globe do.
         return bool(shifts[-1] != 0 and (np.diff(ring[:, 1])[crosses] == 0).all() and not _has_seam_side(ring))
-    if short <= min(3 * others, 120) and (shifts[-1] == 0 or len(ring) > 4):  # They are like the ring's other sides.
+    # Taken the short way, the crossing sides are about as long as the ring's other sides.
+    if short <= min(3 * others, 120) and (shifts[-1] == 0 or len(ring) > 4):
         return True
     if shifts[-1] != 0:
         return False
@@ -119,13 +127,13 @@ def _means_to_cross(ring: Floats, shifts: Floats) -> bool:
 
 
 def _has_seam_side(ring: Floats) -> bool:
-    """Whether a ring runs north or south along its own western or eastern limit."""
+    """Returns whether a ring runs north or south along its own western or eastern limit."""
     at_limit = np.isin(ring[:, 0], (ring[:, 0].min(), ring[:, 0].max()))
     return bool((at_limit[1:] & (np.diff(ring[:, 0]) == 0) & (np.diff(ring[:, 1]) != 0)).any())
 
 
 def _enclosed(ring: Floats, shifts: Floats, pole: float) -> shapely.Geometry:
-    """The polygon within a ring. One that winds round the globe holds `pole`, or else the nearer pole."""
+    """Returns the polygon within a ring. One that winds round the globe holds `pole`, or else the nearer pole."""
     ring = np.column_stack([ring[:, 0] + shifts, ring[:, 1]])
     if shifts[-1] != 0:
         pole = pole or np.copysign(90, ring[:, 1].mean())
@@ -139,7 +147,7 @@ def _moved(geometry: shapely.Geometry | Array, east: float) -> shapely.Geometry 
 
 
 def within_window(polygons: Array, window: Bounds) -> Array:
-    """The parts of unwrapped polygons that lie in a box of degrees, moved by whole turns to its longitudes."""
+    """Returns the parts of unwrapped polygons that lie in a box of degrees, moved by whole turns to its longitudes."""
     (west, south, east, north), bounds = window, shapely.bounds(polygons)
     found = np.full(len(polygons), shapely.Polygon(), dtype=object)
     for shift in (-720, -360, 0, 360, 720):
@@ -155,7 +163,7 @@ def within_window(polygons: Array, window: Bounds) -> Array:
 
 
 def along_geodesics(lines: Array, crs: pyproj.CRS, west: float | None) -> Array:
-    """Lines in WGS84, with vertices added along each long segment's geodesic.
+    """Returns lines in WGS84, with vertices added along each long segment's geodesic.
 
     With `west`, longitudes run from there through 360°, and a line that crosses that meridian is parted at it.
     """
@@ -187,7 +195,7 @@ def along_geodesics(lines: Array, crs: pyproj.CRS, west: float | None) -> Array:
 
 
 def clipped_to_earth(polygon: shapely.Geometry, crs: pyproj.CRS) -> shapely.Geometry:
-    """A raster's outline without what lies beyond a pole, or beyond the edge of a map of the world."""
+    """Returns a raster's outline without what lies beyond a pole, or beyond the edge of a map of the world."""
     if crs.is_geographic:
         return shapely.transform(polygon, lambda xy: xy.clip([-np.inf, -90], [np.inf, 90]))
     middle, polygon = _central_meridian(crs), repaired(np.array([polygon]))

@@ -1,4 +1,4 @@
-"""Recognising the centres of a grid's cells in a table of points, however the grid is turned, bent or trimmed."""
+"""Recognises the centres of a grid's cells in a table of points, however the grid is turned, bent or trimmed."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,11 +12,11 @@ from ..arrays import Array, Floats, Ints
 from ..io.axes import grid_of
 
 _OFF_TICK = 0.02
-"""How far, in cells, a coordinate that was not rounded may lie from a cell's centre."""
+"""A coordinate that was not rounded may lie this far, in cells, from a cell's centre."""
 _OFF_LATTICE = 0.2
-"""How far, in cells, a point may lie from a fitted lattice and still help to fit it."""
+"""A point may lie this far, in cells, from a fitted lattice and still help to fit it."""
 _LEAST_WITH_NEIGHBOUR = 0.6
-"""The least share of a grid's cells that have a neighbour. Scattered points with rounded coordinates also lie on a
+"""At least this share of a grid's cells must have a neighbour. Scattered points with rounded coordinates also lie on a
 grid, but few of them side by side."""
 _MOST_CELLS = 16_000_000
 """A thin grid whose box has more cells than this is held as polygons."""
@@ -26,12 +26,12 @@ _HIGHEST_DEGREE, _MOST_FITTED = 6, 4000
 _ALL_STEPS = ((1, 0), (0, 1), (1, 1), (1, -1))
 _SQUARE = np.array([[-3, -3], [3, -3], [3, 3], [-3, 3]])
 _HEXAGON = np.array([[2, 2], [-2, 4], [-4, 2], [-2, -2], [2, -4], [4, -2]])
-"""The corners of a cell, in sixths of the lattice's two steps."""
+"""The corners of a square and of a hexagonal cell, in sixths of the lattice's two steps."""
 
 
 @dataclass(frozen=True)
 class RasterCells:
-    """The fields are those of `Raster`, and the row and the column of each point."""
+    """A grid, described as in `Raster`, with the row and the column of each point of a table."""
 
     shape: tuple[int, int]
     transform: Affine
@@ -41,7 +41,7 @@ class RasterCells:
 
 
 def aligned_cells(xy: Floats) -> RasterCells | None:
-    """The cells of distinct points that lie in rows and columns along the axes, evenly spaced or not."""
+    """Returns the cells of distinct points in rows and columns along the axes, evenly spaced or not, or `None`."""
     if len(xy) < 2:
         return None
     nearest = np.median(spatial.KDTree(xy, balanced_tree=False).query(xy[:: 1 + len(xy) // 500], 2)[0][:, 1])
@@ -67,7 +67,7 @@ def aligned_cells(xy: Floats) -> RasterCells | None:
 
 
 def _distinct(values: Floats, noise: float) -> tuple[Floats, Ints]:
-    """The values that differ by more than `noise`, rising, and which of them each value is."""
+    """Returns the values that differ by more than `noise`, rising, and which of them each value is."""
     distinct, position = np.unique(values, return_inverse=True)
     is_new = np.diff(distinct, prepend=-np.inf) > noise
     if (distinct - distinct[is_new][np.cumsum(is_new) - 1]).max() > 2 * noise:  # They creep, as a turned grid's do.
@@ -76,7 +76,10 @@ def _distinct(values: Floats, noise: float) -> tuple[Floats, Ints]:
 
 
 def _even_axis(values: Floats) -> tuple[Ints, float, float] | None:
-    """Each value's tick, the first tick and the step, if rising values lie on evenly spaced ticks but for rounding."""
+    """Fits an even axis to rising values, allowing for rounding.
+
+    Returns each value's index on the axis, the first position and the step, or `None` if no even axis fits.
+    """
     if len(values) < 2:
         return None
     gaps = np.diff(values)
@@ -93,12 +96,12 @@ def _even_axis(values: Floats) -> tuple[Ints, float, float] | None:
 
 
 def _is_gradual(values: Floats) -> bool:
-    """Whether no step is over three times the next. A wider one is a gap, and not a wide cell."""
+    """Returns whether neighbouring steps differ by less than a factor of 3. A wider step is a gap, not a wide cell."""
     return bool((np.abs(np.diff(np.log(np.diff(values)))) < np.log(3)).all())
 
 
 def _share_with_neighbour(places: Ints, steps: tuple[tuple[int, int], ...] = ((1, 0), (0, 1))) -> float:
-    """The share of the cells, given by column and row, that have another at one of these steps or its reverse."""
+    """Returns the share of cells, given by column and row, that have another at one of these steps or its reverse."""
     keys = np.unique(places @ [1, 1 << 32])
     moves = [sign * (across + (down << 32)) for across, down in steps for sign in (-1, 1)]
     asked = keys[:: 1 + len(keys) // 5000, None] + moves
@@ -106,7 +109,7 @@ def _share_with_neighbour(places: Ints, steps: tuple[tuple[int, int], ...] = ((1
 
 
 def _has_two_sizes(places: Ints) -> bool:
-    """Whether the points with no neighbour form a grid of their own, as the large cells beside a finer grid do."""
+    """Returns whether the points with no neighbour form a coarser grid, as large cells beside a finer grid do."""
     if _share_with_neighbour(places, _ALL_STEPS) > 0.99:
         return False
     nearest = spatial.KDTree(places, balanced_tree=False).query(places, 2, p=np.inf)[0][:, 1]
@@ -133,7 +136,7 @@ def _is_grid(places: Ints, width: float, height: float) -> bool:
 
 
 def lattice_cells(xy: Floats) -> RasterCells | Array | None:
-    """The cells of distinct points in a plane that lie on a lattice, which may be turned, hexagonal or gently bent.
+    """Returns the cells of distinct points on a lattice, which may be turned, hexagonal or gently bent, or `None`.
 
     A grid that was made in one projection is bent in another. Starting where the points are dense, each is given its
     column and row by a polynomial that was fitted to those nearer the start.
@@ -199,7 +202,7 @@ def lattice_cells(xy: Floats) -> RasterCells | Array | None:
 
 
 def _steps_from(neighbours: Floats) -> Floats:
-    """A lattice's two steps, as rows, from the offsets of one point's neighbours in order of distance."""
+    """Returns a lattice's two steps, as rows, from the offsets of one point's neighbours in order of distance."""
     first = neighbours[0]
     square = np.array([-first[1], first[0]])
     is_aside = np.abs(neighbours @ square) > 0.5 * np.hypot(*first) * np.hypot(*neighbours.T)
@@ -208,7 +211,7 @@ def _steps_from(neighbours: Floats) -> Floats:
 
 
 def _polynomials(inputs: Floats, outputs: Floats) -> list[Callable[[Floats], Floats]]:
-    """Least-squares polynomials of two inputs, from degree 1 up to the highest that has four points to a term."""
+    """Fits least-squares polynomials in two inputs, from degree 1 up to the highest with four points to each term."""
     centre, spread = inputs.mean(axis=0), np.ptp(inputs, axis=0).max() / 2
 
     def design(points: Floats, degree: int) -> Floats:
@@ -224,12 +227,12 @@ def _polynomials(inputs: Floats, outputs: Floats) -> list[Callable[[Floats], Flo
 
 
 def _simplest(errors: list[float]) -> int:
-    """The first of some fits whose error is not far above the least."""
+    """Returns the index of the first fit, and so the lowest degree, whose error is not far above the least."""
     return int(np.argmax(np.array(errors) <= 2 * min(errors) + 2e-3))
 
 
 def nearest_cells(xy: Floats, areas: Floats) -> Array:
-    """For cells of any shape: the ground that is nearest each point, no farther from it than its area suggests."""
+    """Returns each point's Voronoi cell, cut to a disc whose radius follows from the cell's stated area."""
     # A disc of this radius holds a square or a hexagon of that area.
     discs = shapely.buffer(shapely.points(xy), 0.75 * np.sqrt(np.maximum(areas, np.median(areas))), quad_segs=4)
     box = shapely.box(*shapely.total_bounds(discs))

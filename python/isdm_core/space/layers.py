@@ -27,7 +27,7 @@ from .quadrature import cut
 from .supports import Supports
 
 WINDOW = 1 << 23
-"""The most cells read at once. A raster no larger is read whole and kept."""
+"""At most this many cells are read at once. A raster no larger is read whole and kept."""
 
 _MOST_SEARCHED = 2_000_000_000
 """A raster of more cells than this is not searched for its gaps."""
@@ -41,7 +41,7 @@ class Layer(Protocol):
 
     @property
     def labels(self) -> Array | None:
-        """For a layer of text, the word that each value stands for."""
+        """Returns the word that each value stands for in a layer of text, and `None` for a layer of numbers."""
 
     @property
     def bounds(self) -> Bounds: ...
@@ -49,10 +49,13 @@ class Layer(Protocol):
     def values(self, cells: Ints) -> Floats: ...
 
     def nearest(self, cells: Ints, xy: Floats | None, anywhere: bool) -> Floats:
-        """Values for gaps, from within two cells or from `anywhere`. `xy` comes with triangles only."""
+        """Returns the nearest value to each cell that is a gap, from within two cells or from `anywhere`.
+
+        `xy` holds the gaps' positions, and is given only if the division is of triangles.
+        """
 
     def footprint(self) -> shapely.Geometry:
-        """Where it has values."""
+        """Returns the polygon within which the layer has values."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +106,7 @@ class RasterLayer:
         return self._all_values[rows, columns] if self._is_small else self.raster.window(rows, columns)
 
     def window_over(self, bounds: Bounds) -> tuple[slice, slice]:
-        """The rows and columns that hold some ground with room to spare, or all of a small raster."""
+        """Returns the rows and columns that cover `bounds` with a margin, or all those of a small raster."""
         xy, size = lattice_over(bounds, 21), np.array(self.raster.shape[::-1])
         low, high = np.zeros(2), size
         if not self._is_small and np.isfinite(cells := self.division.cells_at(xy)).all():
@@ -135,7 +138,7 @@ class RasterLayer:
 
     @cached_property
     def _period(self) -> int | None:
-        """How many columns go round the globe, if the raster's do. It may repeat some of them."""
+        """Returns how many columns go once round the globe, or `None` if the raster does not. It may have more."""
         crs, transform = self.raster.crs or self.frame.given, self.raster.transform
         if crs is None or not crs.is_geographic or transform.b or transform.d or self.raster.edges[0] is not None:
             return None
@@ -143,7 +146,7 @@ class RasterLayer:
         return round(period) if abs(period - round(period)) < 0.1 and round(period) <= self.raster.shape[1] else None
 
     def _along_edges(self, cells: Floats, inverse: bool = False) -> Floats:
-        """Columns and rows as the coordinates that the raster's transform takes, or the reverse."""
+        """Converts columns and rows to the input of the raster's transform, or back. They differ on uneven axes."""
         cells = cells.copy()
         for k, edges in enumerate(self.raster.edges):
             if edges is not None:
@@ -171,7 +174,7 @@ class RasterLayer:
 
     @cached_property
     def _sides(self) -> Floats:
-        """The width and height of a cell."""
+        """Returns the width and height of a cell."""
         if isinstance(self.division, WarpedGrid) and self.frame.plane is not None:
             return np.hypot(*self.division.sides.T)
         rows, columns = self.raster.shape
@@ -185,7 +188,7 @@ class RasterLayer:
 
     @cached_property
     def _cells_beside_gaps(self) -> Ints:
-        """The columns and rows of cells that have values and border on a gap."""
+        """Returns the columns and rows of cells that have values and border on a gap."""
         valid = self._valid()
         return np.argwhere(valid & ~ndimage.binary_erosion(valid))[:, ::-1]
 
@@ -219,7 +222,8 @@ class RasterLayer:
         if (right - left) * (bottom - top) <= min(WINDOW, max(1 << 18, 256 * len(rows))):
             window = self.raster.window(slice(top, bottom), slice(left, right))
             return np.ascontiguousarray(window).take((rows - top) * (right - left) + (columns - left))
-        if len(rows) > 1 << 20:  # so many cells come support by support, so halves of the list lie apart
+        # Cells are listed support by support, so the two halves of a long list lie apart.
+        if len(rows) > 1 << 20:
             half = len(rows) // 2
             return np.concatenate([self._at(columns[:half], rows[:half]), self._at(columns[half:], rows[half:])])
         first = columns < (left + right) // 2 if right - left > bottom - top else rows < (top + bottom) // 2
@@ -229,7 +233,10 @@ class RasterLayer:
 
 
 def extent_of(raster: Raster, given: pyproj.CRS | None, of_values: bool = False) -> Floats:
-    """Points over a raster, or over the part that has values, in its own CRS. That is `given` if it has none."""
+    """Returns points that span a raster, or with `of_values` the part that has values.
+
+    They are in the raster's CRS, which is `given` if it has none.
+    """
     cells = RasterLayer(raster, Frame()).corners_of_filled_blocks() if of_values else None
     if cells is None:
         cells = lattice_over((0, 0, raster.shape[1], raster.shape[0]))
@@ -279,7 +286,10 @@ class PolygonLayer:
 
 
 def division_of(polygons: Array, names: Array, known: Iterable[object]) -> Triangles:
-    """That of a `known` layer or field with the same polygons if there is one, so that supports are cut only once."""
+    """Returns the polygons' triangulation, reusing that of a `known` layer or field that has the same polygons.
+
+    Supports are then cut only once.
+    """
     for other in known:
         polygons_of_other = vars(other).get("polygons")
         if (

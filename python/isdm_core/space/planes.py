@@ -1,4 +1,4 @@
-"""Choosing the map projection in which a study is measured."""
+"""Chooses the map projection in which a study is measured."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -30,7 +30,7 @@ _ALWAYS_AZIMUTHAL = 60.0
 _WIDEST_CAP = 135.0
 """The greatest angle from its centre, in degrees, at which the azimuthal projection is used."""
 _STANDARD_PARALLEL = 30.0
-"""That of the cylindrical projection, as in EASE-Grid 2.0."""
+"""The cylindrical projection is true to scale at this latitude, as EASE-Grid 2.0 is."""
 _LATTICE_SIDE, _MOST_POINTS = 41, 2000
 """A study is sampled by a lattice with this many points along a side, and by about this many of its vertices."""
 
@@ -45,7 +45,7 @@ class Plane:
     length_error: float
     """The worst relative error of a length within the study."""
     seam: float | None = None
-    """For a map of the whole world, the longitude of its western edge."""
+    """The longitude of the western edge, if the projection is a map of the whole world."""
     why_replaced: str = ""
     """What was wrong with the projection that was given, if it is not this one."""
 
@@ -57,7 +57,7 @@ def lattice_over(bounds: Bounds, side: int = _LATTICE_SIDE) -> Floats:
 
 
 def spanning(xy: Floats, most: int = _MOST_POINTS) -> Floats:
-    """Some of the points, with those that lie farthest out in each of eight directions."""
+    """Returns about `most` of the finite points, with those that lie farthest out in each of eight directions."""
     xy = xy if np.isfinite(xy).all() else xy[np.isfinite(xy).all(axis=1)]
     if len(xy) <= most:
         return xy
@@ -67,7 +67,7 @@ def spanning(xy: Floats, most: int = _MOST_POINTS) -> Floats:
 
 
 def points_over(geometry: Array, crs: pyproj.CRS | None) -> Floats:
-    """Points that span some geometries. In a CRS, they lie along the sides of large polygons and within them too."""
+    """Returns points that span some geometries. With a CRS, they also lie along and within large polygons."""
     points = spanning(shapely.get_coordinates(geometry))
     polygons = geometry[shapely.get_dimensions(geometry) == 2]
     if crs is None or not len(polygons) or not (np.abs(shapely.get_coordinates(polygons)) < FARTHEST).all():
@@ -85,7 +85,7 @@ def points_over(geometry: Array, crs: pyproj.CRS | None) -> Floats:
 
 
 def degrees_of(xy: Floats, crs: pyproj.CRS | None) -> Floats:
-    """The longitudes and latitudes of those points that are places on the earth."""
+    """Returns the longitudes and latitudes of those points that are places on the earth."""
     if crs is None or not (crs.is_geographic or crs.is_projected):
         return np.empty((0, 2))
     degrees = convert(xy[is_on_earth(xy, crs)], crs, WGS84)
@@ -93,7 +93,7 @@ def degrees_of(xy: Floats, crs: pyproj.CRS | None) -> Floats:
 
 
 def limits_of(degrees: Floats) -> Bounds:
-    """The narrowest box of degrees that holds the points. It goes right round if they leave no wide gap."""
+    """Returns the narrowest box of degrees that holds the points. It circles the globe if they leave no wide gap."""
     longitudes = np.unique(wrapped(degrees[:, 0]))
     gaps = np.diff(longitudes, append=longitudes[0] + 360)
     west, width = longitudes[(gaps.argmax() + 1) % len(gaps)], 360 - gaps.max()
@@ -102,12 +102,12 @@ def limits_of(degrees: Floats) -> Bounds:
 
 
 def angular_radius(degrees: Floats) -> float:
-    """That of a cap that holds the points, in degrees."""
+    """Returns the angular radius, in degrees, of a spherical cap that holds the points."""
     return _spherical_cap(degrees)[1]
 
 
 def plane_for(degrees: Floats, given: pyproj.CRS) -> Plane:
-    """`given` if it is true to scale over these points, or nearly so. Otherwise an equal-area projection of them."""
+    """Returns the projection `given` if it is nearly true to scale over these points, or else an equal-area one."""
     study, (centre, radius) = limits_of(degrees), _spherical_cap(degrees)
     local_error = float(1 / np.cos(np.radians(min(radius, 179)) / 2) - 1)
     why = ""
@@ -150,7 +150,7 @@ def _named(projection: str, name: str) -> pyproj.CRS:
 
 
 def _spherical_cap(degrees: Floats) -> tuple[tuple[float, float], float]:
-    """The centre and the angular radius of a small cap that holds the points."""
+    """Returns the centre and the angular radius of a small cap that holds the points."""
 
     def directions(points: Floats) -> Floats:
         return (vectors := geocentric(points)) / np.linalg.norm(vectors, axis=1, keepdims=True)
@@ -166,10 +166,11 @@ def _spherical_cap(degrees: Floats) -> tuple[tuple[float, float], float]:
 
 
 def in_km_evidence(xy: Floats, crs: pyproj.CRS, is_likely: bool) -> Literal["outside", "origin"] | None:
-    """Why points in a CRS of metres seem to be in km, in which they would lie within the area that it was made for.
+    """Returns the evidence, if any, that points in a CRS of metres are really in km.
 
-    In metres they lie `"outside"` that area, or all beside its `"origin"`. The latter counts only if km `is_likely`,
-    and they may then stray further beyond the area, as studies that span several UTM zones do.
+    Read as km, they must lie within the CRS's area of use. Read as metres, they lie `"outside"` that area, or all
+    beside its `"origin"`. The latter counts only if km `is_likely`, and they may then stray further beyond the area, as
+    studies that span several UTM zones do.
     """
     if not crs.is_projected or metres_in_unit(crs) != 1 or crs.area_of_use is None or not len(xy):
         return None
@@ -180,7 +181,7 @@ def in_km_evidence(xy: Floats, crs: pyproj.CRS, is_likely: bool) -> Literal["out
         across = (longitude - west + margin) % 360 <= ((east - west) % 360 or 360) + 2 * margin
         return across & (latitude >= south - margin) & (latitude <= north + margin)
 
-    # Coordinates that start from about 0 are a plot's own, in metres.
+    # Coordinates that start from about 0 belong to a plot's local grid, in metres.
     if np.hypot(*xy.T).min() < np.ptp(xy, axis=0).max() / 2 or np.abs(xy).max() > 20_000:
         return None
     if not are_within(1000 * xy, 10 if is_likely else 1).all():
@@ -189,7 +190,7 @@ def in_km_evidence(xy: Floats, crs: pyproj.CRS, is_likely: bool) -> Literal["out
 
 
 def in_kilometres(crs: pyproj.CRS) -> pyproj.CRS:
-    """The same projection, with coordinates in km."""
+    """Returns a copy of a projection whose coordinates are in km."""
     described = {key: value for key, value in crs.to_json_dict().items() if key not in ("id", "ids")}
     for axis in described["coordinate_system"]["axis"]:
         axis["unit"] = {"type": "LinearUnit", "name": "kilometre", "conversion_factor": 1000}

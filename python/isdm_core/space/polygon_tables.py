@@ -20,14 +20,14 @@ _Given = TypeVar("_Given")
 
 
 def loaded(argument: _Given) -> _Given | pd.DataFrame:
-    """An argument that may be a table, read once and for all if it is."""
+    """Returns an argument as a `DataFrame` if it is a path or a table, and otherwise unchanged."""
     return as_table(argument) if isinstance(argument, str | os.PathLike | pd.DataFrame | gpd.GeoSeries) else argument
 
 
 def read_polygons(
     polygons: TableLike | shapely.Geometry | Sequence[shapely.Geometry] | Array,
 ) -> tuple[Array, pyproj.CRS | None, pd.Index | range]:
-    """Geometries, their CRS and their row labels, from a table argument or from shapely geometries."""
+    """Returns the geometries, their CRS and their row labels, from a table argument or from shapely geometries."""
     if isinstance(polygons, shapely.Geometry):
         polygons = [polygons]
     if isinstance(polygons, list | tuple | np.ndarray):

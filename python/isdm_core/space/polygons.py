@@ -13,7 +13,7 @@ _TINY = 1e-30
 
 
 def repaired(geometry: Array) -> Array:
-    """Invalid polygons made valid, and collections cut down to their parts of highest dimension."""
+    """Returns geometries with invalid polygons made valid, and collections cut to their parts of highest dimension."""
     geometry = np.array(geometry, dtype=object)
     west, south, east, north = shapely.bounds(geometry).T
     on_axis = ((west < _TINY) & (east > -_TINY)) | ((south < _TINY) & (north > -_TINY))
@@ -35,7 +35,7 @@ def repaired(geometry: Array) -> Array:
 
 
 def polygons_only(geometry: Array) -> Array:
-    """The results of overlaying polygons, less the lines and points where they only touch."""
+    """Returns the results of overlaying polygons, less the lines and points where they only touch."""
     geometry = np.array(geometry, dtype=object)
     mixed = shapely.get_type_id(geometry) == shapely.GeometryType.GEOMETRYCOLLECTION
     geometry[mixed] = repaired(geometry[mixed])
@@ -48,7 +48,7 @@ def common_part(polygon: shapely.Geometry, other: shapely.Geometry) -> shapely.G
 
 
 def clipped(polygons: Array, outline: shapely.Geometry) -> Array:
-    """Each polygon's part within the outline, which may be empty."""
+    """Returns each polygon's part within the outline, which may be empty."""
     polygons, crossing = polygons.copy(), ~shapely.covers(outline, polygons)
     polygons[crossing] = polygons_only(shapely.intersection(polygons[crossing], outline))
     return polygons
@@ -63,7 +63,7 @@ def halved_boxes(boxes: Floats, axis: Ints) -> tuple[Floats, Floats]:
 
 @shared
 def tiles(polygons: Array, most_area: float) -> tuple[Array, Ints]:
-    """The polygons, halved until no part is larger than `most_area`, and each part's polygon."""
+    """Halves polygons until no part is larger than `most_area`. Returns the parts, and each part's polygon."""
     parts, owner = np.array(polygons, dtype=object), np.arange(len(polygons))
     while (large := shapely.area(parts) > most_area).any():
         boxes = shapely.bounds(parts[large])
@@ -78,7 +78,10 @@ def tiles(polygons: Array, most_area: float) -> tuple[Array, Ints]:
 
 
 def dissolved(polygons: Array) -> Array:
-    """One polygon in place of many that fit edge to edge, as atlas blocks do. That is far quicker than a union."""
+    """Merges many polygons that fit edge to edge, as atlas blocks do, far more quickly than a union would.
+
+    Polygons that are few, or that do not fit, come back unchanged.
+    """
     if len(polygons) < 100 or not np.isfinite(shapely.total_bounds(polygons)).all():
         return polygons
     with suppress(shapely.errors.ShapelyError):

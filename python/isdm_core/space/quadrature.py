@@ -1,4 +1,8 @@
-"""Supports cut into weighted nodes. `rust/src/quadrature/mod.rs` defines patch, slice, bin and node."""
+"""Cuts supports into weighted nodes, so that an integral over a support is a weighted sum.
+
+A *patch* is the part of a support that lies in one cell of every division. A *bin* is one slice of distance from a
+support's point or line. A *node* is the part of a patch that lies in one bin.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -17,22 +21,28 @@ from .supports import Shape, Supports
 WHOLE = np.array([0.0, 1.0])
 MOST_NODES = 200_000_000
 MOST_SUMMED = 10_000_000_000
-"""Totals and maps take their cells a tile at a time, so only time limits them."""
+"""Totals and maps may sum this many cells. They take them a tile at a time, so time limits them and memory does not."""
 
 
 @dataclass(frozen=True)
 class Cut:
+    """The patches, bins and nodes of some supports."""
+
     cells: dict[Division, Ints]
-    """For each patch, its cell in each division."""
+    """The cell of each patch, in each division."""
     patches: Ints
-    """Offsets of each support's patches."""
+    """Where each support's patches start, and where the last ends."""
     bins: Ints
-    """Offsets of each bin's nodes. Every support has the same number of bins."""
+    """Where each bin's nodes start, and where the last ends. Every support has the same number of bins."""
     patch: NDArray[np.uint32]
+    """The patch of each node."""
     weight: Floats
+    """The area or length of each node, or 1 for a point, times its support's factor."""
     tilt: NDArray[np.float32]
+    """Each node's mean position across its bin, from -1 at the near edge to 1 at the far one, on the scale on which
+    area is uniform. It is empty unless the supports were sliced."""
     centroid: Floats
-    """Each node's, but only where a division has triangles or they were asked for."""
+    """The centroid of each node. It is empty unless a division has triangles or centroids were asked for."""
 
     @property
     def supports(self) -> int:
@@ -40,7 +50,7 @@ class Cut:
 
     @property
     def node_offsets(self) -> Ints:
-        """Offsets of each support's nodes."""
+        """Returns where each support's nodes start, and where the last ends."""
         return self.bins[:: (len(self.bins) - 1) // self.supports] if self.supports else self.bins
 
     def supports_of(self, patches: Array) -> Ints:
@@ -56,7 +66,7 @@ class Cut:
 
 
 def cut(supports: Supports, divisions: Iterable[Division], edges: Floats = WHOLE, centroids: bool = False) -> Cut:
-    """Cut supports by every division, and discs and strips also at `edges`, which are shares of their radius."""
+    """Cuts supports by every division, and discs and strips also at `edges`, which are shares of their radius."""
     divisions = sorted(dict.fromkeys(divisions), key=lambda each: (not isinstance(each, Triangles), -each.cell_area))
     centroids = centroids or any(isinstance(division, Triangles) for division in divisions)
     if supports.drawn and divisions:
@@ -73,7 +83,7 @@ def cut(supports: Supports, divisions: Iterable[Division], edges: Floats = WHOLE
 
 @shared
 def _nodes(supports: Supports, divisions: Sequence[Division], edges: Floats, centroids: bool) -> tuple[Array, ...]:
-    """The cells of all the divisions together, and then the other fields of a `Cut`."""
+    """Returns the patches' cells, interleaved over the divisions, followed by the other fields of a `Cut`."""
     partitions = []
     if divisions and len(supports):
         _require_few_nodes(supports, min(division.cell_area for division in divisions), len(edges) - 1)

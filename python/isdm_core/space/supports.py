@@ -14,7 +14,10 @@ from .frame import Frame
 
 
 class Shape(IntEnum):
-    """The codes of `quadrature::Shape`. The first three are their geometry's dimension."""
+    """The kinds of support, coded as in Rust's `quadrature::Shape`.
+
+    The first three equal their geometry's dimension.
+    """
 
     POINTS = 0
     LINE = 1
@@ -27,10 +30,10 @@ class Shape(IntEnum):
 
 @dataclass(frozen=True)
 class Supports:
-    """`factor` multiplies each support's weights.
+    """The points, lines or areas that a survey's rows cover. `factor` multiplies each support's quadrature weights.
 
-    Where `drawn` is set, the geometry only stands in for a shape whose place is unknown. The whole
-    support then takes the covariates at its point in `anchor`, if there is one.
+    Where `drawn` is set, the geometry only stands in for a shape whose place is unknown. The whole support then takes
+    the covariates at its point in `anchor`, if there is one.
 
     Where `frame` is set, its plane distorts lengths here. Radii and sizes are then those on the ground.
     """
@@ -51,14 +54,14 @@ class Supports:
 
     @classmethod
     def joined(cls, parts: Sequence["Supports"]) -> "Supports":
-        """They have no place if any of them has none."""
+        """Concatenates supports. If any part is `drawn`, the result has no place."""
         names = ("geometry", "shape", "radius", "factor")
         geometry, shape, radius, factor = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
         frame = next((part.frame for part in parts if part.frame), None)
         return cls(geometry, shape, radius, factor, any(part.drawn for part in parts), frame=frame)
 
     def on_ground(self, frame: Frame) -> "Supports":
-        """The supports, with each one corrected by its own scale if the frame's plane is not true where they lie."""
+        """Returns the supports, corrected for the projection's distortion if it matters where they lie."""
         if self.drawn or frame.plane is None or frame.is_true_at(shapely.get_coordinates(self.geometry)):
             return self
         factor, areal = self.factor.copy(), (self.shape == Shape.POLYGON) & (shapely.area(self.geometry) > 0)
@@ -77,11 +80,11 @@ class Supports:
 
     @property
     def place(self) -> Array | None:
-        """The geometry that says where each support is, if any does."""
+        """Returns the geometry that says where each support is, or `None` if their places are unknown."""
         return self.anchor if self.drawn else self.geometry
 
     def middles(self) -> Array:
-        """A point on each support, near its middle."""
+        """Returns a point on each support, near its middle."""
         assert self.place is not None
         middles, lines = shapely.point_on_surface(self.place), shapely.get_dimensions(self.place) == 1
         middles[lines] = shapely.line_interpolate_point(self.place[lines], 0.5, normalized=True)
@@ -92,11 +95,11 @@ class Supports:
         return np.isin(self.shape, (Shape.POLYGON, Shape.DISCS, Shape.STRIP))
 
     def measure(self) -> Floats:
-        """Each support's total weight."""
+        """Returns each support's total weight."""
         return self.sizes() * self.factor
 
     def sizes(self) -> Floats:
-        """Each support's area, length or number of points."""
+        """Returns each support's area, length or number of points."""
         sizes = np.empty(len(self))
         for code in np.unique(self.shape):
             rows = self.shape == code
@@ -111,7 +114,7 @@ class Supports:
         return sizes
 
     def lengths(self) -> Floats:
-        """Each line's length on the ground."""
+        """Returns each line's length on the ground."""
         if self.frame is None:
             return shapely.length(self.geometry)
         of_supports, of_paths, _, vertices = self.paths()
@@ -121,15 +124,15 @@ class Supports:
         return sum_by(owners(of_supports)[path[1:]], np.hypot(*steps.T) * joined, len(self))
 
     def steps_in_plane(self, xy: Floats, steps: Floats) -> Floats:
-        """Short steps on the ground from these points, as steps in the plane."""
+        """Converts short steps on the ground from these points to steps in the plane."""
         return steps if self.frame is None else in_plane(self.frame.indicatrices(xy), steps)
 
     def steps_on_ground(self, xy: Floats, steps: Floats) -> Floats:
-        """The inverse of `steps_in_plane`."""
+        """Converts short steps in the plane from these points to steps on the ground."""
         return steps if self.frame is None else on_ground(self.frame.indicatrices(xy), steps)
 
     def distances_to(self, points: Array) -> Floats:
-        """The distance on the ground from each point or line to its own nearby point."""
+        """Returns the distance on the ground from each point or line to the matching one of `points`, which is near."""
         if self.frame is None:
             return shapely.distance(self.geometry, points)
         centres = shapely.get_coordinates(points)
@@ -138,7 +141,7 @@ class Supports:
         return shapely.distance(shapely.set_coordinates(self.geometry.copy(), seen_from_point), shapely.Point(0, 0))
 
     def outlines(self, quad_segs: int = 8) -> Array:
-        """The geometry, with a polygon in place of each disc and strip."""
+        """Returns the geometry, with a polygon in place of each disc and strip."""
         outlines = self.geometry.copy()
         for shape, cap in ((Shape.DISCS, "round"), (Shape.STRIP, "flat")):
             geometry, radius = outlines[self.shape == shape], self.radius[self.shape == shape]
@@ -155,13 +158,13 @@ class Supports:
         return outlines
 
     def indicatrices(self) -> Floats:
-        """One for each vertex, or none if no support needs them."""
+        """Returns Tissot's indicatrix at each vertex, or an empty array if no support needs correcting."""
         if self.frame is None or np.isin(self.shape, (Shape.POINTS, Shape.POLYGON)).all():
             return np.empty((0, 3))
         return self.frame.indicatrices(shapely.get_coordinates(self.geometry))
 
     def reaches(self) -> Floats:
-        """How far, in the plane, each support may reach beyond its geometry along x and along y."""
+        """Returns how far, in the plane, each support may reach beyond its geometry along x and along y."""
         stretch = np.ones((len(self), 2))
         if self.radius.any() and len(matrices := self.indicatrices()):
             owner = owners(offsets(shapely.get_num_coordinates(self.geometry)))
@@ -170,7 +173,7 @@ class Supports:
         return self.radius[:, None] * stretch
 
     def boxes(self) -> Floats:
-        """Each support's west, south, east and north."""
+        """Returns each support's west, south, east and north."""
         return shapely.bounds(self.geometry) + np.hstack([-(reach := self.reaches()), reach])
 
     def bounds(self) -> Bounds:
@@ -179,7 +182,11 @@ class Supports:
         return west, south, east, north
 
     def paths(self) -> tuple[Ints, Ints, Bools, Floats]:
-        """Offsets of each support's paths and of each path's vertices, which paths are holes, and the vertices."""
+        """Returns the supports as paths, which are lines or rings, in the form that Rust takes.
+
+        The four arrays are the offsets of each support's paths, the offsets of each path's vertices, which paths are
+        holes, and the vertices.
+        """
         sizes, holes = shapely.get_num_coordinates(self.geometry), np.zeros(len(self), dtype=bool)
         paths = np.ones(len(self), dtype=np.int64)
         several = (shapely.get_num_geometries(self.geometry) > 1) | (

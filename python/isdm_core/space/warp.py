@@ -9,27 +9,27 @@ from ..arrays import Bools, Floats, Ints
 from .polygons import halved_boxes
 
 _TARGET_ERROR = 1e-5
-"""The error, in cells, to which tiles are refined."""
+"""Tiles are halved until the error of interpolation, in cells, is below this."""
 _ACCEPTED_ERROR = 1e-2
-"""The error that is accepted once more than `_MOST_HALVED` tiles of one size would have to be halved."""
+"""This error, in cells, is accepted once more than `_MOST_HALVED` tiles of one size would have to be halved."""
 _MOST_HALVED, _MOST_DEPTH = 2048, 48
 """At most this many tiles are halved at one depth of the tree, and the tree is at most this deep."""
 _NOWHERE = -1e8
 """A column and row that no raster has."""
 
 _SAMPLE_POINTS = np.stack(np.meshgrid(*[np.linspace(0, 1, 7)] * 2), axis=-1)
-"""Where a tile is sampled. Every other point is a knot, and those between test the interpolation."""
+"""A tile is sampled at these shares of its sides. Every other point is a knot, and the rest test the interpolation."""
 _CUBIC = np.vander(np.linspace(0, 1, 7), 4) @ np.linalg.inv(np.vander(np.linspace(0, 1, 4), 4))
 
 
 def tiles_over(
     boxes: Floats, cells_at: Callable[[Floats], Floats], period: int | None, margin: float
 ) -> tuple[Floats, Floats, Ints]:
-    """A k-d tree over some boxes, as the arguments of `Partition.warp`.
+    """Returns a k-d tree of tiles over some boxes, as the arguments of `Partition.warp`.
 
     Tiles are halved until a bicubic fits. Those at a pole, a seam or the edge of the CRS never do, and so end up tiny.
-    `period` is the number of columns that go round the globe, where they do. The first tile is at least
-    `margin` wide and high.
+    `period` is the number of columns that go round the globe, where they do. The first tile is at least `margin` wide
+    and high.
     """
     boxes = boxes if np.isfinite(boxes).any() else np.zeros((1, 4))
     low, high = np.nanmin(boxes[:, :2], axis=0), np.nanmax(boxes[:, 2:], axis=0)
@@ -39,7 +39,7 @@ def tiles_over(
         samples = _sampled(level, cells_at, period)
         errors = _errors(samples)
         worst = errors.max(axis=1)
-        # Where nothing converts, a few halvings show that nothing lies between the samples either.
+        # A tile in which no sample converts is halved only down to depth 8, to look between the samples.
         is_lost = np.isnan(samples).all(axis=(1, 2, 3))
         halved = (worst > _TARGET_ERROR) & ~(is_lost & (depth >= 8)) & (depth < _MOST_DEPTH)
         if halved.sum() > _MOST_HALVED / 16:
@@ -59,7 +59,7 @@ def tiles_over(
 
 
 def _sampled(tiles: Floats, cells_at: Callable[[Floats], Floats], period: int | None) -> Floats:
-    """The column and row at each tile's points, by row of points and then by column, with NaN where there is none."""
+    """Returns the raster's column and row at each tile's sample points, with shape (tiles, y, x, 2), or NaN if none."""
     low, high = tiles[:, None, None, :2], tiles[:, None, None, 2:]
     samples = cells_at((low + _SAMPLE_POINTS * (high - low)).reshape(-1, 2)).reshape(-1, 7, 7, 2)
     samples[~np.isfinite(samples).all(axis=-1)] = np.nan
@@ -70,7 +70,7 @@ def _sampled(tiles: Floats, cells_at: Callable[[Floats], Floats], period: int | 
 
 
 def _errors(samples: Floats) -> Floats:
-    """Each tile's error of interpolation along x, and along y."""
+    """Returns each tile's error of interpolation along x, and along y."""
     knotted = (
         np.einsum("ia,njak->njik", _CUBIC, samples[:, :, ::2]),
         np.einsum("jb,nbik->njik", _CUBIC, samples[:, ::2]),
@@ -80,7 +80,7 @@ def _errors(samples: Floats) -> Floats:
 
 
 def _axes(tiles: Floats, errors: Floats, samples: Floats) -> Ints:
-    """Across which axis to halve each tile: the one along which it errs more, or along which its points are lost."""
+    """Returns the axis on which to halve each tile: that along which it errs more, or its points fail to convert."""
     is_lost: Bools = np.isnan(samples[..., 0])
     changes = np.column_stack([np.diff(is_lost, axis=axis).any(axis=(1, 2)) for axis in (2, 1)])
     errors = np.where(is_lost.sum(axis=(1, 2))[:, None] > 0, changes, errors)
@@ -89,7 +89,7 @@ def _axes(tiles: Floats, errors: Floats, samples: Floats) -> Ints:
 
 
 def _central(samples: Floats) -> Floats:
-    """Each tile's column and row at the known point nearest its middle. They stand for a tile that no bicubic fits."""
+    """Returns the column and row at each tile's valid sample nearest its middle, for tiles that no bicubic fits."""
     flat = samples.reshape(len(samples), -1, 2)
     distance = np.where(np.isnan(flat[..., 0]), np.inf, np.hypot(*(_SAMPLE_POINTS.reshape(-1, 2) - 0.5).T))
     return np.nan_to_num(flat[np.arange(len(flat)), distance.argmin(axis=1)], nan=_NOWHERE)[:, None, None]

@@ -1,4 +1,4 @@
-"""The three layouts of distance data, read into one."""
+"""Reads the three layouts of distance data into one: counts in bands, a flat file, or two tables."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -41,7 +41,7 @@ class Records:
     distance: Floats | None = None
     points: Array | None = None
     unmeasured: Floats | None = None
-    """For each transect, the sightings with no distance that are taken to lie within the truncation."""
+    """The expected number of each transect's sightings with no distance that lie within the truncation."""
     are_groups: bool = False
 
     @property
@@ -133,6 +133,7 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
 def _surveyed(
     source: "DistanceSampling", context: Context, transects: Rows, seen: Array
 ) -> tuple[Rows, Supports, Floats, Array]:
+    """Returns the transects that were surveyed, their strips and effort, and the mask that selects them."""
     effort = transects.amount("effort", source.effort, zero=True)
     if context.declared(source.effort):
         raise InputError(f"effort is the number of times surveyed, and has no unit. Pass '{source.effort}' as length.")
