@@ -1,4 +1,4 @@
-"""Fingerprints of data, and a store that uses them to do each piece of geometry once for many models."""
+"""Hashes of data, and a cache that uses them to do each piece of geometry once for many models."""
 
 import dataclasses
 import hashlib
@@ -21,12 +21,13 @@ _T = TypeVar("_T")
 
 _MOST_BYTES = 1 << 30
 _MOST_ENTRIES = 256
-_store: OrderedDict[str, tuple[Any, int]] = OrderedDict()
+"""The cache drops its least recently used results once it exceeds either limit."""
+_cache: OrderedDict[str, tuple[Any, int]] = OrderedDict()
 _is_sharing = ContextVar("is_sharing", default=False)
 
 
-def digest(*values: Any) -> str:
-    """The same for equal contents, in any process."""
+def digest(*values: object) -> str:
+    """Returns a SHA-256 hash of the values' contents, which is the same in any process."""
     hasher = hashlib.sha256()
     for part in _parts(values):
         hasher.update(len(part).to_bytes(8, "little"))
@@ -34,7 +35,7 @@ def digest(*values: Any) -> str:
     return hasher.hexdigest()
 
 
-def _parts(value: Any) -> Iterator[bytes]:
+def _parts(value: object) -> Iterator[bytes]:
     if isinstance(value, shapely.Geometry):
         yield value.wkb
     elif isinstance(value, np.ndarray) and value.dtype != object:
@@ -67,7 +68,7 @@ def _parts(value: Any) -> Iterator[bytes]:
 
 @contextmanager
 def sharing_geometry() -> Iterator[None]:
-    """Within this, `shared` functions remember their results, up to a limit, until `forget_geometry`."""
+    """Makes `shared` functions cache their results within this context. `forget_geometry` empties the cache."""
     token = _is_sharing.set(True)
     try:
         yield
@@ -76,31 +77,34 @@ def sharing_geometry() -> Iterator[None]:
 
 
 def forget_geometry() -> None:
-    _store.clear()
+    _cache.clear()
 
 
 def shared(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """For a function of its arguments' contents alone, whose result nobody changes."""
+    """Decorates a function so that its results are cached within `sharing_geometry`.
+
+    The result must depend only on the arguments' contents, and callers must not change it.
+    """
 
     @wraps(function)
-    def remembering(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+    def cached(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         if not _is_sharing.get():
             return function(*args, **kwargs)
         key = digest(function.__qualname__, args, sorted(kwargs.items()))
-        if key not in _store:
+        if key not in _cache:
             result = function(*args, **kwargs)
-            _store[key] = result, _size(result)
-        _store.move_to_end(key)
-        result = _store[key][0]
-        while len(_store) > _MOST_ENTRIES or sum(size for _, size in _store.values()) > _MOST_BYTES:
-            _store.popitem(last=False)
+            _cache[key] = result, _size(result)
+        _cache.move_to_end(key)
+        result = _cache[key][0]
+        while len(_cache) > _MOST_ENTRIES or sum(size for _, size in _cache.values()) > _MOST_BYTES:
+            _cache.popitem(last=False)
         return result
 
-    return remembering
+    return cached
 
 
-def _size(value: Any) -> int:
-    """The bytes of the arrays within a result."""
+def _size(value: object) -> int:
+    """Returns the bytes of the arrays within a result."""
     if dataclasses.is_dataclass(value):
         value = tuple(vars(value).values())
     if isinstance(value, tuple):

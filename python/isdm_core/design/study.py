@@ -10,7 +10,8 @@ import shapely
 
 from ..arrays import Floats
 from ..errors import InputError
-from ..space.frame import FARTHEST, likely_cause
+from ..space.frame import likely_cause
+from ..space.planes import FARTHEST
 from ..space.region import StudyRegion
 
 

@@ -1,8 +1,7 @@
-"""From stored numbers to values: signedness, missing data, scale and offset (CF conventions, 2.5.1 and 8.1)."""
+"""Converts stored numbers to values: signedness, missing data, scale and offset (CF conventions, 2.5.1 and 8.1)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,10 @@ from .variables import Attributes, Variable, numbers_of
 
 _FLOAT_FILL = 9.969209968386869e36
 _INTEGER_FILLS = {"i2": -32767, "u2": 65535, "i4": -(2**31) + 1, "u4": 2**32 - 1, "i8": -(2**63) + 2, "u8": 2**64 - 2}
-"""What NetCDF leaves in cells that were never written. Every byte is a value, so bytes have no such default."""
+"""NetCDF leaves these numbers in cells that were never written. Bytes have no such default, since all are values."""
+
+_SINGLE_EPSILON = 1.2e-7
+"""The relative spacing of single-precision numbers, 2⁻²³, rounded up."""
 
 _MOST_FLAGS = 20
 """More distinct numbers than this outside a valid range look like data, and not like codes for missing data."""
@@ -20,20 +22,20 @@ _MOST_FLAGS = 20
 
 @dataclass(frozen=True)
 class Packing:
-    """A value is `stored * scale + offset`. `fills` and `valid` are in stored units."""
+    """How a file stores values: a value is `stored * scale + offset`. `fills` and `valid` are in stored units."""
 
     scale: float = 1.0
     offset: float = 0.0
     fills: tuple[float, ...] = ()
     valid: tuple[float, float] = (-np.inf, np.inf)
-    integers: np.dtype[Any] | None = None
+    integers: np.dtype[np.integer] | None = None
     """The type that stored integers are meant as, which may differ in sign from the type that holds them."""
-    precision: type[np.floating[Any]] = np.float64
+    precision: type[np.floating] = np.float64
     is_applied: bool = False
     """Whether the numbers given have been scaled already, so that only their gaps remain to be found."""
 
     def __call__(self, numbers: Array) -> Floats:
-        """The values, with NaN for gaps."""
+        """Returns the values that the stored numbers stand for, with NaN for gaps."""
         stored = self.stored(numbers)
         gaps = self.is_fill(stored) | self.is_invalid(stored)
         # xarray scales bytes as signed ones if only their valid range says that they are not.
@@ -49,7 +51,7 @@ class Packing:
         return values
 
     def stored(self, numbers: Array) -> Array:
-        """The numbers as their file holds them."""
+        """Returns the numbers as their file holds them."""
         if self.is_applied:
             numbers = self._unscaled(numbers) if self.integers is None else np.rint(self._unscaled(numbers))
         if self.integers is not None and numbers.dtype.kind in "iu" and numbers.itemsize == self.integers.itemsize:
@@ -66,7 +68,7 @@ class Packing:
             else:
                 # The fill value or the data may have passed through single precision, and the largest float is often
                 # written with only six digits.
-                slack = abs(fill) * (1e-5 if 1e30 < abs(fill) < 1e39 else 1.2e-7 if abs(fill) < 1e39 else 0)
+                slack = abs(fill) * (1e-5 if 1e30 < abs(fill) < 1e39 else _SINGLE_EPSILON if abs(fill) < 1e39 else 0)
                 found |= (stored >= fill - slack) & (stored <= fill + slack)
         return found
 
@@ -74,7 +76,7 @@ class Packing:
         if self.valid == (-np.inf, np.inf):
             return np.zeros(stored.shape, bool)
         low, high = map(np.float64, self.valid)
-        slack = 1.2e-7 if self.integers is None else 1e-12
+        slack = _SINGLE_EPSILON if self.integers is None else 1e-12
         return (stored < low - slack * abs(low)) | (stored > high + slack * abs(high))
 
     def _unscaled(self, numbers: Array) -> Floats:
@@ -82,12 +84,15 @@ class Packing:
 
 
 def coordinates_in(variable: Variable) -> Floats:
-    """All of a coordinate variable. Its valid range is left aside, since it often outlives a shift of longitudes."""
+    """Returns a coordinate's values. Its valid range is ignored, as it is often stale once longitudes are shifted."""
     return _without_range(variable)(np.asarray(variable.read((slice(None),) * len(variable.sizes))))
 
 
 def packing_of(variable: Variable, sample: Callable[[], Array]) -> Packing:
-    """`sample` reads some rows. It is called only if the attributes leave the units of the valid range in doubt."""
+    """Returns how a variable's values are stored.
+
+    `sample` reads some rows. It is called only if the attributes leave the units of the valid range in doubt.
+    """
     packing, limits = _without_range(variable), _limits(variable.attrs)
     if not limits or _is_from_gdal(variable):
         return packing
@@ -96,7 +101,7 @@ def packing_of(variable: Variable, sample: Callable[[], Array]) -> Packing:
         valid = _packed_range(packing, limits, sample)
     packing = replace(packing, valid=valid)
     is_computed = not variable.is_in_file and "dtype" not in variable.encoding and variable.dtype.kind == "f"
-    return _doubting_range(packing, variable, limits) if is_computed else packing
+    return _with_checked_range(packing, variable, limits) if is_computed else packing
 
 
 def _without_range(variable: Variable) -> Packing:
@@ -109,22 +114,22 @@ def _without_range(variable: Variable) -> Packing:
     if scale == 0:
         raise InputError("its scale_factor is 0, which would make every value the same. Correct the attribute.")
 
-    held = np.dtype(encoding.get("dtype", variable.dtype)) if variable.dtype.kind == "f" else variable.dtype
-    integers = _integer_type(held, {**encoding, **attrs})
+    stored_type = np.dtype(encoding.get("dtype", variable.dtype)) if variable.dtype.kind == "f" else variable.dtype
+    integers = _integer_type(stored_type, {**encoding, **attrs})
     stated = [numbers_of(attrs.get(key)) for key in ("_FillValue", "missing_value", "nodata", "nodatavals")]
     # xarray looks for exact matches, so it misses a missing_value of another precision or sign than the data's.
-    if (missing := numbers_of(encoding.get("missing_value"))).dtype != (held if integers is None else integers):
+    if (missing := numbers_of(encoding.get("missing_value"))).dtype != (stored_type if integers is None else integers):
         stated.append(missing)
-    fills = [_as_meant(fill, integers) for numbers in stated for fill in numbers if not np.isnan(fill)]
+    fills = [_with_intended_sign(fill, integers) for numbers in stated for fill in numbers if not np.isnan(fill)]
     has_fill = attrs.get("_FillValue") is not None or encoding.get("_FillValue") is not None
-    if held.kind == "f" and not _is_from_gdal(variable):
+    if stored_type.kind == "f" and not _is_from_gdal(variable):
         fills.append(_FLOAT_FILL)
-    elif (code := held.str[1:]) in _INTEGER_FILLS and not has_fill and not _is_from_gdal(variable):
-        fills += [_INTEGER_FILLS[code]] if integers is not None and integers.kind == held.kind else []
+    elif (code := stored_type.str[1:]) in _INTEGER_FILLS and not has_fill and not _is_from_gdal(variable):
+        fills += [_INTEGER_FILLS[code]] if integers is not None and integers.kind == stored_type.kind else []
 
     # CF gives unpacked values the type of the scale and offset, provided that it can hold the stored numbers.
     types = [factor.dtype for factor in factors.values() if factor is not None]
-    is_single = all(each == np.float32 for each in types) and np.can_cast(held, np.float32)
+    is_single = all(each == np.float32 for each in types) and np.can_cast(stored_type, np.float32)
     return Packing(
         scale=1.0 if scale is None else float(scale),
         offset=0.0 if offset is None else float(offset),
@@ -136,11 +141,11 @@ def _without_range(variable: Variable) -> Packing:
 
 
 def _is_from_gdal(variable: Variable) -> bool:
-    """Whether rioxarray read it. GDAL has then settled which cells are gaps, and CF's tags are only carried along."""
+    """Returns whether rioxarray read a variable. GDAL has then settled which cells are gaps, whatever CF's tags say."""
     return "rasterio_dtype" in variable.encoding
 
 
-def _factor(attrs: Attributes, key: str) -> np.number[Any] | None:
+def _factor(attrs: Attributes, key: str) -> np.number | None:
     if attrs.get(key) is None:
         return None
     if len(found := numbers_of(attrs[key])) != 1 or not np.isfinite(found[0]):
@@ -148,19 +153,22 @@ def _factor(attrs: Attributes, key: str) -> np.number[Any] | None:
     return found[0]
 
 
-def _integer_type(held: np.dtype[Any], attrs: Attributes) -> np.dtype[Any] | None:
-    """Classic NetCDF has only signed integers. `_Unsigned`, or for bytes a range past 127, marks unsigned ones."""
-    if held.kind not in "iu":
+def _integer_type(stored_type: np.dtype[np.generic], attrs: Attributes) -> np.dtype[np.integer] | None:
+    """Returns the integer type that stored numbers are meant as, or `None` if they are not integers.
+
+    Classic NetCDF has only signed integers. `_Unsigned`, or for bytes a range past 127, marks unsigned ones.
+    """
+    if stored_type.kind not in "iu":
         return None
     kind = {"true": "u", "false": "i"}.get(str(attrs.get("_Unsigned")).lower())
-    if kind is None and held == np.int8 and len(limits := _limits(attrs)) == 2:
+    if kind is None and stored_type == np.int8 and len(limits := _limits(attrs)) == 2:
         low, high = limits.values()
         kind = "u" if high.dtype.kind in "iu" and low >= 0 and 127 < int(high) <= 255 else None
-    return np.dtype(f"{kind or held.kind}{held.itemsize}")
+    return np.dtype(f"{kind or stored_type.kind}{stored_type.itemsize}")
 
 
-def _as_meant(number: np.number[Any], integers: np.dtype[Any] | None) -> float:
-    """An attribute of unsigned data is held in the signed type too, so that 255 appears as -1."""
+def _with_intended_sign(number: np.number, integers: np.dtype[np.integer] | None) -> float:
+    """Returns an attribute as a number of the data's integer type. For unsigned bytes, a stored -1 means 255."""
     if integers is None:
         return float(number)
     span, value = 2.0 ** (8 * integers.itemsize), float(number)
@@ -171,28 +179,27 @@ def _as_meant(number: np.number[Any], integers: np.dtype[Any] | None) -> float:
     return value
 
 
-def _limits(attrs: Attributes) -> dict[str, np.number[Any]]:
-    """The ends of the valid range that are given, as `"min"` and `"max"`."""
+def _limits(attrs: Attributes) -> dict[str, np.number]:
+    """Returns the ends of the valid range that are given, as `"min"` and `"max"`."""
     if len(both := numbers_of(attrs.get("valid_range"))) == 2:
         return {"min": both[0], "max": both[1]}
     return {end: found[0] for end in ("min", "max") if len(found := numbers_of(attrs.get(f"valid_{end}"))) == 1}
 
 
-def _stored_range(packing: Packing, limits: dict[str, np.number[Any]]) -> tuple[float, float]:
-    ends = {end: _as_meant(limit, packing.integers) for end, limit in limits.items()}
+def _stored_range(packing: Packing, limits: dict[str, np.number]) -> tuple[float, float]:
+    ends = {end: _with_intended_sign(limit, packing.integers) for end, limit in limits.items()}
     if ends.get("min", -np.inf) > ends.get("max", np.inf):
         ends = {end: float(limit) for end, limit in limits.items()}
     low, high = sorted((ends.get("min", -np.inf), ends.get("max", np.inf)))
     return low, high
 
 
-def _packed_range(
-    packing: Packing, limits: dict[str, np.number[Any]], sample: Callable[[], Array]
-) -> tuple[float, float]:
-    """The valid range of packed integers, in stored units.
+def _packed_range(packing: Packing, limits: dict[str, np.number], sample: Callable[[], Array]) -> tuple[float, float]:
+    """Returns the valid range of packed integers, in stored units.
 
     CF asks for a range in stored units and of the stored type, but many files give it in unpacked units. A range of
-    whole numbers in another type could be either, and is read in the other way if its type's way rejects the data.
+    whole numbers in another type could be either. The reading that its type suggests is used, unless that rejects most
+    of the data and the other reading does not.
     """
     assert packing.integers is not None
     as_stored, extent = _stored_range(packing, limits), np.iinfo(packing.integers)
@@ -215,8 +222,11 @@ def _packed_range(
     return other if kept < len(distinct) / 2 < kept_otherwise else likely
 
 
-def _doubting_range(packing: Packing, variable: Variable, limits: dict[str, np.number[Any]]) -> Packing:
-    """Arithmetic in xarray keeps a valid range but forgets the packing, so the range may be in other units."""
+def _with_checked_range(packing: Packing, variable: Variable, limits: dict[str, np.number]) -> Packing:
+    """Returns the packing without its valid range if that rejects every value, and warns if the range looks wrong.
+
+    Arithmetic in xarray keeps a valid range but forgets the packing, so the range may be in other units.
+    """
     stored = packing.stored(variable.read((slice(None),) * len(variable.sizes)))
     stored = stored[~np.isnan(stored) & ~packing.is_fill(stored)]
     if not len(outside := stored[packing.is_invalid(stored)]):

@@ -1,4 +1,4 @@
-"""Recognising an eBird or GBIF download that is given as a plain table, without its own reader."""
+"""Recognises an eBird or GBIF download that is given as a plain table, and not through its own reader."""
 
 import zipfile
 from collections.abc import Sequence
@@ -33,19 +33,21 @@ _OF_DARWIN_CORE = (*PLACE, *NAMES, *QUANTITIES, *_IDENTIFIERS, "occurrenceStatus
 
 
 def raw_download_doubt(table: pd.DataFrame) -> str | None:
-    """What would go wrong if a raw eBird or Darwin Core table were fitted as it is.
+    """Returns a warning of what would go wrong if a raw eBird or Darwin Core table were fitted as it is.
 
     Returns `None` for any other table, for the results of `read_ebird` and `read_gbif`, and for a download in which
     nothing is amiss, such as one that was already reduced to the presences of one species.
     """
     if "present" in table.columns and ("checklist" in table.columns or set(PLACE) <= set(table.columns)):
         return None
-    ebird, darwin = _under(_OF_EBIRD, table), _under(_OF_DARWIN_CORE, table)
+    ebird, darwin = _columns_called(_OF_EBIRD, table), _columns_called(_OF_DARWIN_CORE, table)
     if EVENT in ebird and len(ebird.columns) > 1:
         kind, reader, faults = "eBird", "read_ebird(records, checklists, species=...)", _ebird_faults(ebird)
     elif set(PLACE) <= set(darwin) or "gbifID" in darwin or {"occurrenceID", "scientificName"} <= set(darwin):
         kind, reader, faults = "GBIF or Darwin Core", "read_gbif(path, species=...)", _darwin_core_faults(darwin)
-    elif (COUNT in ebird or len(_under(["Submission ID"], table).columns)) and (pooled := _pooled_birds(ebird)):
+    elif (COUNT in ebird or len(_columns_called(["Submission ID"], table).columns)) and (
+        pooled := _pooled_birds(ebird)
+    ):
         return (
             f"the table looks like an extract of eBird's records: {pooled[0]}. Keep the rows of one species, or read "
             "the eBird Basic Dataset with isdm.read_ebird(records, checklists, species=...)."
@@ -58,7 +60,7 @@ def raw_download_doubt(table: pd.DataFrame) -> str | None:
 
 
 def refuse_download_zip(archive: zipfile.ZipFile) -> None:
-    """Raise if a zip is a download of several files, which no one table stands for."""
+    """Raises if a zip is an eBird or Darwin Core download of several files, which cannot be read as one table."""
     members = [PurePosixPath(member) for member in members_of(archive)]
     if len(members) < 2 or any(member.suffix.lower() in VECTOR_SUFFIXES for member in members):
         return
@@ -76,8 +78,8 @@ def refuse_download_zip(archive: zipfile.ZipFile) -> None:
         )
 
 
-def _under(names: Sequence[str], table: pd.DataFrame) -> pd.DataFrame:
-    """Those of the columns `names` that the table has in any spelling."""
+def _columns_called(names: Sequence[str], table: pd.DataFrame) -> pd.DataFrame:
+    """Returns those of the columns `names` that the table has in any spelling, under these names."""
     places = {folded(column): place for place, column in enumerate(table.columns)}
     found = {name: places[folded(name)] for name in names if folded(name) in places}
     return pd.DataFrame({name: table.iloc[:, place].array for name, place in found.items()})

@@ -5,7 +5,7 @@ import os
 import zipfile
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import geopandas as gpd
 import numpy as np
@@ -50,7 +50,7 @@ def read(
     *,
     x: str | None = None,
     y: str | None = None,
-    crs: Any = None,
+    crs: pyproj.CRS | str | int | None = None,
     layer: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -93,11 +93,11 @@ def _read(path: Path, layer: str | None, sheet: str | int | None, options: Optio
             return counted_from_one(_load(path, layer, sheet, options))
         except (InputError, Warning):
             raise
-        except Exception as error:  # each format's library has its own kinds
+        except Exception as error:  # Each format's library raises its own types of error.
             raise InputError(str(error)) from error
 
 
-def existing(path: Any) -> Path:
+def existing(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected a path or a table, not {type(path).__name__}.")
     path = Path(path).expanduser()
@@ -106,8 +106,8 @@ def existing(path: Any) -> Path:
     return path
 
 
-def as_table(table: TableLike, reserved: Collection[Any] = (), keys: Collection[Any] = ()) -> pd.DataFrame:
-    """A table argument, safe from later edits.
+def as_table(table: TableLike, reserved: Collection[object] = (), keys: Collection[object] = ()) -> pd.DataFrame:
+    """Returns a table argument as a new `DataFrame`, so that later edits to the original do not reach it.
 
     The `reserved` columns have other roles, and are not coordinates. A GeoPackage's `fid` is read if it is in `keys`.
     """
@@ -122,12 +122,12 @@ def as_table(table: TableLike, reserved: Collection[Any] = (), keys: Collection[
 
 
 def counted_from_one(table: pd.DataFrame) -> pd.DataFrame:
-    """Messages name a file's rows as people count them."""
+    """Returns the table with its rows labelled from 1, so that messages name them as people count them."""
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
-def matching(table: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
-    """The table with each of `names` that differs from one header only in case, spacing or `_.-` as that column.
+def matching(table: pd.DataFrame, names: Iterable[object]) -> pd.DataFrame:
+    """Returns the table with headers renamed to those of `names` that differ only in case, spacing or `_.-`.
 
     A named level of the index serves as a column. Anything in `names` that is not text, such as `None`, is passed over.
     """
@@ -138,7 +138,8 @@ def matching(table: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
             if (level := match(name, filter(None, table.index.names), "levels of the index")) is not None:
                 table = table.assign(**{name: table.index.get_level_values(level)})
             continue
-        if header in asked or header not in table.columns:  # wanted under two spellings
+        # A column that is wanted under two spellings is copied.
+        if header in asked or header not in table.columns:
             table = table.copy()
             table[name] = table[header if header in asked else next(n for n in found if found[n] == header)]
         elif has_geometry(table) and header == table.active_geometry_name:
@@ -152,30 +153,30 @@ def has_geometry(table: pd.DataFrame) -> bool:
     return isinstance(table, gpd.GeoDataFrame) and table.active_geometry_name in table.columns
 
 
-def parse_crs(crs: Any) -> pyproj.CRS | None:
+def parse_crs(crs: object) -> pyproj.CRS | None:
     try:
         return None if crs is None else pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError as error:
         raise InputError(f"crs={crs!r} is not a coordinate system. Give a code such as 'EPSG:32614'.") from error
 
 
-def coordinate_columns(table: pd.DataFrame, reserved: Collection[Any] = ()) -> list[tuple[str, str, str | None]]:
-    """The pairs of columns that hold coordinates by their names, with the CRS that each implies."""
+def coordinate_columns(table: pd.DataFrame, reserved: Collection[object] = ()) -> list[tuple[str, str, str | None]]:
+    """Returns the pairs of columns that hold coordinates by their names, with the CRS that each implies."""
     headers = {folded(column) for column in table.columns}
     pairs = []
     for across, up, crs in ((LONGITUDES, LATITUDES, "EPSG:4326"), (("x",), ("y",), None)):
         x, y = (next((name for name in usual if name in headers), None) for usual in (across, up))
         if x is not None and y is not None:
             taken = [match(name, table.columns) for name in reserved if folded(name) in (x, y)]
-            if all(
-                spare := [[own for own in table.columns if folded(own) == name and own not in taken] for name in (x, y)]
-            ):
+            free = [header for header in table.columns if header not in taken]
+            spare = [[header for header in free if folded(header) == name] for name in (x, y)]
+            if all(spare):
                 pairs.append((match(x, spare[0]), match(y, spare[1]), crs))
     return pairs
 
 
-def without_false_points(table: pd.DataFrame, reserved: Collection[Any]) -> pd.DataFrame:
-    """The table without points that `read` made of columns `x` and `y`, if one of those has another role."""
+def without_false_points(table: pd.DataFrame, reserved: Collection[object]) -> pd.DataFrame:
+    """Returns the table without the points that `read` made from `x` and `y`, if either column is `reserved`."""
     if (
         not has_geometry(table)
         or table.crs is not None
@@ -190,9 +191,13 @@ def without_false_points(table: pd.DataFrame, reserved: Collection[Any]) -> pd.D
 
 
 def _with_single_parts(table: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
-    """With a plain point in place of a multi-point that holds only one, as GIS programs often write."""
+    """Returns the table with each multi-point or collection of one part replaced by that part.
+
+    GIS programs often write a point in that form.
+    """
     geometry = table.geometry.to_numpy()
-    is_wrapped = np.isin(shapely.get_type_id(geometry), (4, 7)) & (shapely.get_num_geometries(geometry) == 1)
+    wrappers = (shapely.GeometryType.MULTIPOINT, shapely.GeometryType.GEOMETRYCOLLECTION)
+    is_wrapped = np.isin(shapely.get_type_id(geometry), wrappers) & (shapely.get_num_geometries(geometry) == 1)
     if not is_wrapped.any():
         return table
     single = gpd.array.from_shapely(np.where(is_wrapped, shapely.get_geometry(geometry, 0), geometry), table.crs)
@@ -200,8 +205,13 @@ def _with_single_parts(table: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
 
 
 def with_geometry(
-    table: pd.DataFrame, x: str | None = None, y: str | None = None, crs: Any = None, reserved: Collection[Any] = ()
+    table: pd.DataFrame,
+    x: str | None = None,
+    y: str | None = None,
+    crs: pyproj.CRS | str | int | None = None,
+    reserved: Collection[object] = (),
 ) -> pd.DataFrame:
+    """Returns the table as a `GeoDataFrame` if it has geometry or coordinate columns, and otherwise as it is."""
     crs = parse_crs(crs)
     if table.columns.has_duplicates:
         raise InputError(f"more than one column is called {quoted(set(table.columns[table.columns.duplicated()]))}.")
@@ -266,7 +276,7 @@ def _load(path: Path, layer: str | None, sheet: str | int | None, options: Optio
 
 
 def _member(members: list[str], layer: str | None) -> str:
-    """Text beside a layer is taken for its notes, unless `layer` names it."""
+    """Returns the file to read in a zip. Text beside a vector layer is taken for its notes, unless `layer` names it."""
     vectors, texts = ([m for m in members if Path(m).suffix.lower() in kind] for kind in (VECTOR_SUFFIXES, _TEXT))
     if not vectors and not texts:
         raise InputError("it holds no shapefile, GeoPackage, GeoJSON or text table. Unzip it.")

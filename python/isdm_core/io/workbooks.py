@@ -10,7 +10,7 @@ from contextlib import closing
 from functools import partial
 from io import BytesIO
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
@@ -19,20 +19,24 @@ from .cells import tidied
 from .layout import Options, Row, is_total, table_of
 from .names import match
 
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
 _AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)|calcOnSave=["'](?:0|false)""")
-"""How a program that cannot calculate marks its workbooks. A spreadsheet program removes the mark when it saves."""
+"""Matches the mark that a program leaves on a workbook whose formulas it could not calculate. A spreadsheet program
+removes the mark when it saves."""
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _ZERO_TIMES = (datetime.time(), datetime.timedelta())
 _ELAPSED = re.compile(r"\[(?:h+|m+|s+)\]", re.I)
-"""A number format such as `[h]:mm`, which shows a duration."""
+"""Matches a number format such as `[h]:mm`, which shows a duration."""
 
 
 class _Sheet(NamedTuple):
-    values: Callable[[], Iterable[Iterable[Any]]]
+    values: Callable[[], Iterable[Iterable[object]]]
     is_visible: bool
 
     def rows(self) -> Iterator[Row]:
-        """Those that are not empty, without the empty cells at their ends."""
+        """Yields the rows that are not empty, without the empty cells at their ends."""
         for line, row in enumerate(self.values(), 1):
             cells = [_cell(value) for value in row]
             while cells and cells[-1] == "":
@@ -45,8 +49,9 @@ def read_workbook(path: Path, sheet: str | int | None, options: Options) -> pd.D
     if not (data := path.read_bytes()).startswith((b"PK", b"\xd0\xcf")):
         raise InputError("it is not a workbook. If it is text, name it .csv; if it is empty, save it again.")
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and validation, which hold no data
-        sheets = _modern(data, options) if data.startswith(b"PK") else _legacy(data)
+        # openpyxl warns about styles and validation, which hold no data.
+        warnings.filterwarnings("ignore", module="openpyxl")
+        sheets = _xlsx_sheets(data, options) if data.startswith(b"PK") else _xls_sheets(data)
         name, skipped = _chosen(sheets, sheet), options.skipped
         rows = [row for row in sheets[name].rows() if row[0] not in skipped]
     width = max((len(cells) for _, cells in rows), default=0)
@@ -62,7 +67,7 @@ def _chosen(sheets: dict[str, _Sheet], sheet: str | int | None) -> str:
         if (name := match(sheet, sheets, "sheets")) is None:
             raise InputError(f"it has no sheet {sheet!r}. {suggestion(sheet, sheets)}")
         return name
-    filled = [name for name, own in sheets.items() if own.is_visible and next(own.rows(), None)]
+    filled = [name for name, candidate in sheets.items() if candidate.is_visible and next(candidate.rows(), None)]
     if len(filled) > 1:
         filled = [name for name in filled if not _is_notes(sheets[name].rows())] or filled
     if len(filled) > 1:
@@ -71,11 +76,11 @@ def _chosen(sheets: dict[str, _Sheet], sheet: str | int | None) -> str:
 
 
 def _is_notes(rows: Iterable[Row]) -> bool:
-    """Whether a sheet has only lines of text, and so no table."""
+    """Returns whether a sheet has only lines of text, and so no table."""
     return all(len(cells) - cells.count("") == 1 and isinstance(cells[-1], str) for _, cells in rows)
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if isinstance(value, str | bool):
         return tidied(str(value))
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
@@ -83,7 +88,7 @@ def _cell(value: Any) -> Any:
     return "" if value is None else value
 
 
-def _modern(data: bytes, options: Options) -> dict[str, _Sheet]:
+def _xlsx_sheets(data: bytes, options: Options) -> dict[str, _Sheet]:
     import openpyxl
     from openpyxl.cell.read_only import EMPTY_CELL
 
@@ -92,8 +97,8 @@ def _modern(data: bytes, options: Options) -> dict[str, _Sheet]:
         has_formulas = any(_FORMULA.search(archive.read(name)) for name in parts if "sheet" in name.lower())
         is_marked = any(_AWAITS_CALCULATION.search(archive.read(name)) for name in parts if "workbook" in name.lower())
 
-    def values(sheet: Any) -> Iterator[list[Any]]:
-        sheet.reset_dimensions()  # some programs record too small an extent
+    def values(sheet: "ReadOnlyWorksheet") -> Iterator[list[object]]:
+        sheet.reset_dimensions()  # Some programs record too small an extent.
         blanks, zeros, unused, skipped = set(), set(), set(), options.skipped
         for line, row in enumerate(sheet.iter_rows(), 1):
             cells = [cell.value for cell in row]
@@ -115,9 +120,9 @@ def _modern(data: bytes, options: Options) -> dict[str, _Sheet]:
 def _require_calculated(
     data: bytes, title: str, blanks: set[tuple[int, int]], zeros: set[tuple[int, int]], unused: set[int]
 ) -> None:
-    """Refuse a formula with no result, and a column whose formulas all have the placeholder result of 0.
+    """Refuses a formula with no result, and a column whose formulas all have the placeholder result of 0.
 
-    `blanks` and `zeros` hold the rows and columns of the cells that may be such, and `unused` the rows left out.
+    `blanks` and `zeros` hold the row and column of each cell that is empty or 0, and `unused` the rows left out.
     """
     import openpyxl
 
@@ -134,26 +139,26 @@ def _require_calculated(
             )
 
 
-def _legacy(data: bytes) -> dict[str, _Sheet]:
+def _xls_sheets(data: bytes) -> dict[str, _Sheet]:
     import xlrd
 
     book = xlrd.open_workbook(file_contents=data, formatting_info=True)
 
-    def moment(cell: Any) -> datetime.datetime | datetime.time | datetime.timedelta:
-        """A duration, a time of day and a date are all stored as days, and only their formats tell them apart."""
+    def moment(cell: xlrd.sheet.Cell) -> datetime.datetime | datetime.time | datetime.timedelta:
+        """Returns a cell as a duration, a time of day or a date. All are stored as days, so its format decides."""
         key = book.xf_list[cell.xf_index].format_key
         if _ELAPSED.search(book.format_map[key].format_str or ""):
             return datetime.timedelta(milliseconds=round(cell.value * 86_400_000))
         when = xlrd.xldate_as_datetime(cell.value, book.datemode)
         return when.time() if 0 <= cell.value < 1 else when
 
-    readers: dict[int, Callable[[Any], object]] = {
+    readers: dict[int, Callable[[xlrd.sheet.Cell], object]] = {
         xlrd.XL_CELL_DATE: moment,
         xlrd.XL_CELL_BOOLEAN: lambda cell: bool(cell.value),
         xlrd.XL_CELL_ERROR: lambda cell: xlrd.error_text_from_code.get(cell.value),
     }
 
-    def values(sheet: Any) -> Iterator[list[Any]]:
+    def values(sheet: xlrd.sheet.Sheet) -> Iterator[list[object]]:
         for row in sheet.get_rows():
             yield [readers[cell.ctype](cell) if cell.ctype in readers else cell.value for cell in row]
 

@@ -17,7 +17,8 @@ from ..sources.rows import Rows
 from ..sources.units import durations_as_ticks
 from ..space.cover import Cover, cover, describe_filling, likely_other_unit
 from ..space.earth import is_on_earth
-from ..space.frame import FARTHEST, likely_cause
+from ..space.frame import likely_cause
+from ..space.planes import FARTHEST
 from ..space.supports import Supports
 from .surface import Surface
 

@@ -16,7 +16,8 @@ from ..io.conventions import doubts_about, unused_column
 from ..io.names import folded, match
 from ..space.covariates import is_numeric
 from ..space.earth import is_on_earth
-from ..space.frame import FARTHEST, NO_CAUSE, likely_cause
+from ..space.frame import NO_CAUSE, likely_cause
+from ..space.planes import FARTHEST
 from ..space.polygons import repaired
 from ..space.region import StudyRegion
 from ..space.supports import Shape, Supports

@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -13,34 +13,38 @@ import shapely
 
 from ..arrays import Array, Bools, Floats, Ints
 from ..errors import Cells, InputError, is_number, listing, quoted, rows_named
-from ..io.cells import tidied
+from ..io.cells import NO_WORDS, YES_WORDS, tidied
 from ..io.columns import column_in, dates_in, holds_durations, numbers_in
 from ..io.tables import has_geometry
 from ..space.covariates import doubt_na, is_numeric
-from .base import Column
 
-_YES = ["yes", "y", "true", "t", "present", "presence", "detected", "ja", "oui", "si", "sí", "sim", "wahr", "vrai"]
-_NO = ["no", "n", "false", "f", "absent", "absence", "not detected", "nein", "nee", "non", "não", "falsch", "faux"]
 ROUNDING = 2e-7
 """Numbers that differ by less than this share are the same, since single precision cannot tell them apart."""
+_NEARLY_ZERO = 1e-12
+"""A value this close to 0 may be taken as 0, since a difference of equal floats can fall just beside it."""
 _SEPARATOR = re.compile(r"(^| )/( |$)")
+_YES = YES_WORDS | {"present", "presence", "detected", "ja", "oui", "si", "sí", "sim", "wahr", "vrai"}
+_NO = NO_WORDS | {"absent", "absence", "not detected", "nein", "nee", "non", "não", "falsch", "faux"}
 _WORDS = dict.fromkeys(_YES, 1) | dict.fromkeys(_NO, 0)
+"""People type a column of detections themselves, so it may also use words for presence, or another language."""
 
 
 def _words_as_flags(cells: pd.Series) -> pd.Series:
-    """The cells, with 1 for a word for yes and 0 for a word for no."""
+    """Returns the cells, with 1 for a word for yes and 0 for a word for no."""
     return cells.astype(object).map(lambda cell: _WORDS.get(str(cell).strip().casefold(), cell))
 
 
 @dataclass(frozen=True)
 class Rows:
+    """Some rows of a source's table, with methods that read and check its columns."""
+
     table: pd.DataFrame
     positions: Ints
     """Where each row stands in the table that was given."""
     of: str = ""
-    """Which table this is, for a source with two: " of the sightings"."""
+    """Words that name the table in messages, for a source with two, such as " of the sightings"."""
     factors: Mapping[str, float] = field(default_factory=dict)
-    """What converts each covariate that has a declared unit."""
+    """The factor that converts each covariate that has a declared unit."""
     quantities: Collection[str] = ()
     """The covariates that must be numbers. Dates in them count the days since 1970."""
 
@@ -71,7 +75,7 @@ class Rows:
     def named(self, which: Array) -> str:
         return rows_named(self.labels[which]) + self.of
 
-    def cells(self, which: Array, *columns: Any) -> Cells:
+    def cells(self, which: Array, *columns: object) -> Cells:
         return Cells([column for column in columns if isinstance(column, str)], self.labels[which], self.of)
 
     def refuse(self, column: str, fault: str, which: Bools, remedy: str) -> NoReturn:
@@ -83,9 +87,9 @@ class Rows:
         )
 
     def numbers(self, column: str, what: str, *, empty: bool = False, whole: bool = False, zero: bool = True) -> Floats:
-        """A column of amounts, which cannot be negative. `what` names them in the plural, as in "Counts"."""
+        """Returns a column of amounts, which cannot be negative. `what` names them in the plural, as in "Counts"."""
         values = numbers_in(self.table, column)
-        values[(values < 0) & (values > -1e-12)] = 0  # A difference of equal floats may fall just below 0.
+        values[(values < 0) & (values > -_NEARLY_ZERO)] = 0
         if not empty and (bad := np.isnan(values)).any():
             self.refuse(column, "is empty", bad, "Fill it in, or remove a row that was not surveyed.")
         if (bad := values < 0).any():
@@ -98,8 +102,8 @@ class Rows:
             self.refuse(column, "is not a whole number", bad, f"{what} must be whole numbers.")
         return np.rint(values) if whole else values
 
-    def amount(self, argument: str, given: Column, *, zero: bool = False, **checks: bool) -> Floats:
-        """An argument that is a column's name or one number. `None` means 1."""
+    def amount(self, argument: str, given: str | float | None, *, zero: bool = False, **checks: bool) -> Floats:
+        """Returns each row's value of an argument that is a column's name or one number. `None` means 1."""
         if isinstance(given, str):
             return self.numbers(given, f"Values of {argument}", zero=zero, **checks)
         given = 1.0 if given is None else given
@@ -115,12 +119,12 @@ class Rows:
         return np.full(len(self), float(given))
 
     def flags(self, column: str, *, empty: bool = False) -> Floats:
-        """A column of 0 and 1, or of yes and no."""
+        """Returns a column of 0 and 1, or of words for no and yes, as 0 and 1."""
         cells = column_in(self.table, column)
         if not pd.api.types.is_numeric_dtype(cells):
             cells = _words_as_flags(cells)
         values = Rows(cells.to_frame(column), self.positions, self.of).numbers(column, "Detections", empty=empty)
-        values = np.where(np.abs(values - 1) < 5 * ROUNDING, 1, np.where(values < 1e-12, 0, values))
+        values = np.where(np.abs(values - 1) < 5 * ROUNDING, 1, np.where(values < _NEARLY_ZERO, 0, values))
         if (bad := ~np.isin(values, (0, 1)) & ~np.isnan(values)).any():
             self.refuse(
                 column, "is neither 0 nor 1", bad, "Write 1 where the species was found and 0 where it was not."
@@ -128,7 +132,7 @@ class Rows:
         return values
 
     def says_no(self, column: str) -> Bools:
-        """Which cells are 0, or a word for no."""
+        """Returns which cells are 0, or a word for no."""
         cells = _words_as_flags(self.table[column])
         return pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan) == 0
 
@@ -147,7 +151,7 @@ class Rows:
                 "class each, or convert them to numbers such as the day of the year."
             )
         elif is_date:
-            values, bad = np.array(list(map(_spelt, cells)), dtype=object), cells.isna().to_numpy()
+            values, bad = np.array(list(map(_as_text, cells)), dtype=object), cells.isna().to_numpy()
         elif holds_numbers or (is_numeric(cells) and not categorical):
             values = numbers_in(self.table, column) * (1 if categorical else self.factors.get(column, 1))
             bad = ~np.isfinite(values)
@@ -160,14 +164,14 @@ class Rows:
         return values
 
     def keys(self, on: str | Sequence[str]) -> pd.Index:
-        """What identifies each row, as text."""
+        """Returns each row's key, made of the columns `on`, as text."""
         parts = []
         for column in [on] if isinstance(on, str) else on:
             cells = column_in(self.table, column)
             if (bad := (cells.isna() | cells.isin([""])).to_numpy()).any():
                 self.refuse(column, "is empty", bad, "Every row needs a key.")
             codes, distinct = pd.factorize(cells)
-            parts.append(np.array([_spelt(key) for key in distinct], dtype=object)[codes])
+            parts.append(np.array([_as_text(key) for key in distinct], dtype=object)[codes])
         if len(parts) == 1:
             return pd.Index(parts[0], dtype=object)
         # A part that holds the separator is quoted, so that no two keys run together into the same text.
@@ -178,13 +182,17 @@ class Rows:
         return pd.Index(list(keys), dtype=object)
 
     def loose_keys(self, on: Sequence[str]) -> pd.Index:
-        """`keys` in a spelling that is the same for `7` and `7.0` in another table, unless that would merge some."""
+        """Returns the rows' keys in a spelling that is the same for `7` and `7.0`, unless that would merge some."""
         keys = self.keys(on)
-        return loose if (loose := keys.map(_loosely)).nunique() == keys.nunique() else keys
+        return loose if (loose := keys.map(_loose_key)).nunique() == keys.nunique() else keys
 
-    def groups(self, on: str | Sequence[str], constant: Sequence[Any], noun: str) -> tuple["Rows", Ints]:
-        """One row for each key, and each row's key. The geometry and the `constant` columns must not vary."""
+    def groups(self, on: str | Sequence[str], constant: Sequence[object], noun: str) -> tuple["Rows", Ints]:
+        """Returns the first row of each key, and each row's group. Geometry and `constant` columns must not vary."""
         group, _ = pd.factorize(self.keys(on))
+        return self.first_of_each(group, constant, noun), group
+
+    def first_of_each(self, group: Ints, constant: Sequence[object], noun: str) -> "Rows":
+        """Returns the first row of each group, and refuses geometry or `constant` columns that vary within one."""
         first = np.unique(group, return_index=True)[1]
         for column in dict.fromkeys(name for name in constant if isinstance(name, str) and name in self.table):
             cells = self.table[column]
@@ -205,31 +213,31 @@ class Rows:
                 raise InputError(
                     f"the coordinates change within a {noun} in {self.named(bad)}. Give each place its own key."
                 )
-        return self[first], group
+        return self[first]
 
     def join(self, parents: "Rows", on: str | Sequence[str], noun: str) -> Ints:
-        """Each row's position among `parents`. `007`, `7` and `7.0` match where that is unambiguous."""
-        own, theirs = self.keys(on), parents.keys(on)
-        if (twice := theirs.duplicated(keep=False)).any():
+        """Returns each row's position among `parents`. `007`, `7` and `7.0` match where that is unambiguous."""
+        keys, parent_keys = self.keys(on), parents.keys(on)
+        if (twice := parent_keys.duplicated(keep=False)).any():
             raise InputError(
-                f"the {noun} {quoted(theirs[twice].unique())} appears more than once, in {parents.named(twice)}. "
+                f"the {noun} {quoted(parent_keys[twice].unique())} appears more than once, in {parents.named(twice)}. "
                 f"Give each {noun} one row and its own key."
             )
-        found = theirs.get_indexer(own)
+        found = parent_keys.get_indexer(keys)
         if (left := found < 0).any():
-            loose = theirs.map(_loosely)
+            loose = parent_keys.map(_loose_key)
             clear = ~loose.duplicated(keep=False)
-            found[left] = np.append(np.flatnonzero(clear), -1)[loose[clear].get_indexer(own[left].map(_loosely))]
+            found[left] = np.append(np.flatnonzero(clear), -1)[loose[clear].get_indexer(keys[left].map(_loose_key))]
         if (left := found < 0).any():
             raise InputError(
-                f"the {noun} {quoted(own[left].unique())} in {self.named(left)} matches no one {noun} by {on!r}. "
+                f"the {noun} {quoted(keys[left].unique())} in {self.named(left)} matches no one {noun} by {on!r}. "
                 f"Correct the key, or add the {noun}.",
                 self.cells(left, *([on] if isinstance(on, str) else on)),
             )
         return found.astype(np.int64)
 
     def written(self, table: pd.DataFrame, columns: dict[str, Array]) -> pd.DataFrame:
-        """A copy of the table that these rows came from, with new values in them."""
+        """Returns a copy of the table that these rows came from, with new values in them."""
         table = table.copy()
         for name, values in columns.items():
             column = pd.to_numeric(table[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan, copy=True)
@@ -239,13 +247,13 @@ class Rows:
         return table
 
 
-def _spelt(key: Any) -> str:
+def _as_text(key: object) -> str:
     if isinstance(key, datetime.datetime):
         return str(key).removesuffix(" 00:00:00")
     return str(int(key)) if isinstance(key, float | np.floating) and float(key).is_integer() else tidied(str(key))
 
 
-def _loosely(key: str) -> str:
+def _loose_key(key: str) -> str:
     def plain(part: str) -> str:
         whole, _, fraction = part.strip().partition(".")
         if not whole.isdecimal() or not (fraction.isdecimal() or not fraction):

@@ -14,8 +14,9 @@ from ..io.columns import numbers_in
 from ..io.grid_mappings import metres_in_unit
 from ..io.tables import has_geometry
 from ..space.cover import sample
-from ..space.frame import FARTHEST, METRES, SQUARE_METRES, Frame
+from ..space.frame import METRES, SQUARE_METRES, Frame
 from ..space.layers import values_at
+from ..space.planes import FARTHEST
 from ..space.region import StudyRegion
 from .rows import Rows
 

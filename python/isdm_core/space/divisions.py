@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pyproj
@@ -13,21 +13,25 @@ from .. import _native
 from ..arrays import Array, Floats, Ints, floats
 from ..digests import shared
 from ..errors import InputError, listing
-from .earth import WGS84, wrapped
+from ..io.grid_mappings import WGS84
+from .earth import wrapped
 from .frame import Frame
 from .polygons import polygons_only
 from .sides import shared_sides
 from .warp import tiles_over
 
+_LARGEST_SLIVER = 0.02
+"""Two polygons may overlap by this share of the smaller one's area. A larger overlap is an error."""
+
 
 class Division(Protocol):
-    """Equal divisions are cut only once."""
+    """A way of dividing the plane into cells. Divisions that compare equal are cut along only once."""
 
     @property
     def cell_area(self) -> float: ...
 
     def partition(self, boxes: Floats) -> _native.Partition:
-        """The native form, valid at least within `boxes`, which are rows of west, south, east and north."""
+        """Returns the Rust form, valid at least within `boxes`, which are rows of west, south, east and north."""
 
 
 def apply(transform: Affine, xy: Floats) -> Floats:
@@ -35,7 +39,7 @@ def apply(transform: Affine, xy: Floats) -> Floats:
 
 
 def columns_and_rows(cells: Ints) -> tuple[Array, Array]:
-    """Unpack the cells of a grid."""
+    """Returns the column and the row that are packed in the two halves of each grid cell's 64-bit number."""
     halves = np.ascontiguousarray(cells).view("<i4")
     return halves[0::2], halves[1::2]
 
@@ -58,7 +62,7 @@ class Grid:
         return _native.Partition.grid((~self.transform)[:6])
 
     def place(self, cells: Floats) -> Floats:
-        """The working coordinates of real-valued columns and rows."""
+        """Returns the working coordinates of real-valued columns and rows."""
         return apply(self.transform, cells)
 
     def cells_at(self, xy: Floats) -> Floats:
@@ -76,11 +80,11 @@ class WarpedGrid:
     period: int | None = None
     """How many columns go round the globe, if the raster does."""
     edges: tuple[tuple[float, ...], tuple[float, ...]] = field(default=((), ()), repr=False)
-    """As in `Raster.edges`, with none for an even axis."""
+    """The cell edges of uneven columns and rows, as in `Raster.edges`. An even axis has an empty tuple."""
 
     @cached_property
     def sides(self) -> Floats:
-        """The steps in the plane along a row and down a column, for a cell amid the study or else amid the raster."""
+        """Returns a cell's two sides as vectors in the plane, at the middle of the study or else of the raster."""
         centres = [np.array([self.middle])]
         if self.frame.plane is not None:
             centres.insert(
@@ -108,18 +112,21 @@ class WarpedGrid:
         return _native.Partition.warp(floats(tiles), floats(knots), halves, [floats(each) for each in self.edges])
 
     def cells_at(self, xy: Floats) -> Floats:
-        theirs = self.frame.back(xy, self.crs)
+        in_raster_crs = self.frame.back(xy, self.crs)
         with np.errstate(invalid="ignore"):
             if self.crs is not None and self.crs.is_geographic:
                 # A longitude is taken in the turn of the globe that is nearest the raster's own.
                 middle = apply(self.transform, np.array([self.middle]))[0, 0]
-                theirs[:, 0] = middle + wrapped(theirs[:, 0] - middle)
-            return apply(~self.transform, theirs)
+                in_raster_crs[:, 0] = middle + wrapped(in_raster_crs[:, 0] - middle)
+            return apply(~self.transform, in_raster_crs)
 
 
 @dataclass(frozen=True, eq=False)
 class Triangles:
-    """Labelled triangles, with `corners` of shape (n, 3, 2). What none covers has a negative label."""
+    """A division into labelled triangles, with `corners` of shape (n, 3, 2).
+
+    Ground outside them has a negative label.
+    """
 
     corners: Floats = field(repr=False)
     labels: Ints = field(repr=False)
@@ -128,7 +135,7 @@ class Triangles:
     @staticmethod
     @shared
     def of_polygons(polygons: Array, names: Array) -> "Triangles":
-        """Triangles labelled by their polygon's position. `names` are the polygons' row labels."""
+        """Triangulates polygons, labelling each triangle by its polygon's position. `names` serve in messages."""
         parts, labels = shapely.get_parts(
             shapely.constrained_delaunay_triangles(_disjoint(polygons, names)), return_index=True
         )
@@ -144,21 +151,21 @@ class Triangles:
     def partition(self, boxes: Floats) -> _native.Partition:
         return self._partition
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "_partition"}
 
 
 def _disjoint(polygons: Array, names: Array) -> Array:
-    """The polygons, with slivers of overlap given to the earlier one. A real overlap is an error."""
+    """Returns the polygons, with slivers of overlap given to the earlier one. A real overlap is an error."""
     # Where two sheets of matching polygons overlap, so does a polygon at the edge of one.
     outer = np.flatnonzero(~shared_sides(polygons)[2])
-    own, other = shapely.STRtree(polygons).query(polygons[outer], predicate="intersects")
-    first, second = np.unique(np.sort([outer[own], other], axis=0)[:, outer[own] != other], axis=1)
+    queried, other = shapely.STRtree(polygons).query(polygons[outer], predicate="intersects")
+    first, second = np.unique(np.sort([outer[queried], other], axis=0)[:, outer[queried] != other], axis=1)
     overlapping = ~shapely.touches(polygons[first], polygons[second])
     first, second = first[overlapping], second[overlapping]
-    shared = shapely.area(shapely.intersection(polygons[first], polygons[second]))
-    share = shared / np.minimum(shapely.area(polygons[first]), shapely.area(polygons[second]))
-    if (real := share > 0.02).any():
+    overlap = shapely.area(shapely.intersection(polygons[first], polygons[second]))
+    share = overlap / np.minimum(shapely.area(polygons[first]), shapely.area(polygons[second]))
+    if (real := share > _LARGEST_SLIVER).any():
         found = listing((f"{a} with {b}" for a, b in zip(names[first[real]], names[second[real]], strict=True)), 4)
         raise InputError(f"polygons overlap (row {found}), so some places would have two values. Remove the overlaps.")
     polygons = polygons.copy()

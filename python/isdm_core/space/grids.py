@@ -1,4 +1,4 @@
-"""Recognising the centres of a grid's cells in a table of points, however the grid is turned, bent or trimmed."""
+"""Recognises the centres of a grid's cells in a table of points, however the grid is turned, bent or trimmed."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,25 +12,26 @@ from ..arrays import Array, Floats, Ints
 from ..io.axes import grid_of
 
 _OFF_TICK = 0.02
-"""How far, in cells, a coordinate that was not rounded may lie from a cell's centre."""
+"""A coordinate that was not rounded may lie this far, in cells, from a cell's centre."""
 _OFF_LATTICE = 0.2
-"""How far, in cells, a point may lie from a fitted lattice and still help to fit it."""
-_JOINED = 0.6
-"""The least share of a grid's cells that have a neighbour. Scattered points with rounded coordinates also lie on a
+"""A point may lie this far, in cells, from a fitted lattice and still help to fit it."""
+_LEAST_WITH_NEIGHBOUR = 0.6
+"""At least this share of a grid's cells must have a neighbour. Scattered points with rounded coordinates also lie on a
 grid, but few of them side by side."""
 _MOST_CELLS = 16_000_000
 """A thin grid whose box has more cells than this is held as polygons."""
 _HIGHEST_DEGREE, _MOST_FITTED = 6, 4000
+"""The polynomial that describes a bent lattice has at most this degree, and is fitted to at most this many points."""
 
 _ALL_STEPS = ((1, 0), (0, 1), (1, 1), (1, -1))
 _SQUARE = np.array([[-3, -3], [3, -3], [3, 3], [-3, 3]])
 _HEXAGON = np.array([[2, 2], [-2, 4], [-4, 2], [-2, -2], [2, -4], [4, -2]])
-"""The corners of a cell, in sixths of the lattice's two steps."""
+"""The corners of a square and of a hexagonal cell, in sixths of the lattice's two steps."""
 
 
 @dataclass(frozen=True)
 class RasterCells:
-    """The fields are those of `Raster`, and the row and the column of each point."""
+    """A grid, described as in `Raster`, with the row and the column of each point of a table."""
 
     shape: tuple[int, int]
     transform: Affine
@@ -40,16 +41,18 @@ class RasterCells:
 
 
 def aligned_cells(xy: Floats) -> RasterCells | None:
-    """The cells of distinct points that lie in rows and columns along the axes, evenly spaced or not."""
+    """Returns the cells of distinct points in rows and columns along the axes, evenly spaced or not, or `None`."""
     if len(xy) < 2:
         return None
     nearest = np.median(spatial.KDTree(xy, balanced_tree=False).query(xy[:: 1 + len(xy) // 500], 2)[0][:, 1])
     (x, column), (y, row) = (_distinct(values, _OFF_TICK * nearest) for values in (xy[:, 0], -xy[:, 1]))
-    across, down = _ruler(x), _ruler(y)
+    across, down = _even_axis(x), _even_axis(y)
     if len(x) == 1 or len(y) == 1:  # A single row or column is taken to have square cells.
         if len(xy) < 3 or (known := across or down) is None:
             return None
-        across, down = (ruler or (np.zeros(1, np.int64), own[0], known[2]) for ruler, own in ((across, x), (down, y)))
+        across, down = (
+            axis or (np.zeros(1, np.int64), centres[0], known[2]) for axis, centres in ((across, x), (down, y))
+        )
     if across is not None and down is not None:
         (columns, west, width), (rows, north, height) = across, down
         shape, places = (int(rows[-1]) + 1, int(columns[-1]) + 1), np.column_stack([columns[column], rows[row]])
@@ -64,7 +67,7 @@ def aligned_cells(xy: Floats) -> RasterCells | None:
 
 
 def _distinct(values: Floats, noise: float) -> tuple[Floats, Ints]:
-    """The values that differ by more than `noise`, rising, and which of them each value is."""
+    """Returns the values that differ by more than `noise`, rising, and which of them each value is."""
     distinct, position = np.unique(values, return_inverse=True)
     is_new = np.diff(distinct, prepend=-np.inf) > noise
     if (distinct - distinct[is_new][np.cumsum(is_new) - 1]).max() > 2 * noise:  # They creep, as a turned grid's do.
@@ -72,8 +75,11 @@ def _distinct(values: Floats, noise: float) -> tuple[Floats, Ints]:
     return distinct[is_new], (np.cumsum(is_new) - 1)[position]
 
 
-def _ruler(values: Floats) -> tuple[Ints, float, float] | None:
-    """Each value's tick, the first tick and the step, if rising values lie on evenly spaced ticks but for rounding."""
+def _even_axis(values: Floats) -> tuple[Ints, float, float] | None:
+    """Fits an even axis to rising values, allowing for rounding.
+
+    Returns each value's index on the axis, the first position and the step, or `None` if no even axis fits.
+    """
     if len(values) < 2:
         return None
     gaps = np.diff(values)
@@ -90,12 +96,12 @@ def _ruler(values: Floats) -> tuple[Ints, float, float] | None:
 
 
 def _is_gradual(values: Floats) -> bool:
-    """Whether no step is over three times the next. A wider one is a gap, and not a wide cell."""
+    """Returns whether neighbouring steps differ by less than a factor of 3. A wider step is a gap, not a wide cell."""
     return bool((np.abs(np.diff(np.log(np.diff(values)))) < np.log(3)).all())
 
 
 def _share_with_neighbour(places: Ints, steps: tuple[tuple[int, int], ...] = ((1, 0), (0, 1))) -> float:
-    """The share of the cells, given by column and row, that have another at one of these steps or its reverse."""
+    """Returns the share of cells, given by column and row, that have another at one of these steps or its reverse."""
     keys = np.unique(places @ [1, 1 << 32])
     moves = [sign * (across + (down << 32)) for across, down in steps for sign in (-1, 1)]
     asked = keys[:: 1 + len(keys) // 5000, None] + moves
@@ -103,7 +109,7 @@ def _share_with_neighbour(places: Ints, steps: tuple[tuple[int, int], ...] = ((1
 
 
 def _has_two_sizes(places: Ints) -> bool:
-    """Whether the points with no neighbour form a grid of their own, as the large cells beside a finer grid do."""
+    """Returns whether the points with no neighbour form a coarser grid, as large cells beside a finer grid do."""
     if _share_with_neighbour(places, _ALL_STEPS) > 0.99:
         return False
     nearest = spatial.KDTree(places, balanced_tree=False).query(places, 2, p=np.inf)[0][:, 1]
@@ -117,7 +123,7 @@ def _has_two_sizes(places: Ints) -> bool:
 def _is_grid(places: Ints, width: float, height: float) -> bool:
     if _has_two_sizes(places):
         return False
-    if (joined := _share_with_neighbour(places)) >= _JOINED:
+    if (joined := _share_with_neighbour(places)) >= _LEAST_WITH_NEIGHBOUR:
         # A slanting row with rounded coordinates looks like very flat cells, none of which lies above another.
         stacked = _share_with_neighbour(places, ((0, 1) if height < width else (1, 0),))
         return stacked > 0.05 or max(width, height) < 2 * min(width, height)
@@ -130,7 +136,7 @@ def _is_grid(places: Ints, width: float, height: float) -> bool:
 
 
 def lattice_cells(xy: Floats) -> RasterCells | Array | None:
-    """The cells of distinct points in a plane that lie on a lattice, which may be turned, hexagonal or gently bent.
+    """Returns the cells of distinct points on a lattice, which may be turned, hexagonal or gently bent, or `None`.
 
     A grid that was made in one projection is bent in another. Starting where the points are dense, each is given its
     column and row by a polynomial that was fitted to those nearer the start.
@@ -139,8 +145,8 @@ def lattice_cells(xy: Floats) -> RasterCells | Array | None:
         return None
     tree, thinning = spatial.KDTree(xy, balanced_tree=False), 1 + len(xy) // 2000
     # A neighbourhood of lower-quartile size is a regular one, even if the cells shrink somewhere or points are astray.
-    reach = tree.query(xy[::thinning], min(7, len(xy)))[0][:, -1]
-    start = xy[thinning * np.argsort(reach, kind="stable")[len(reach) // 4]]
+    radius = tree.query(xy[::thinning], min(7, len(xy)))[0][:, -1]
+    start = xy[thinning * np.argsort(radius, kind="stable")[len(radius) // 4]]
     order = np.argsort(np.hypot(*(xy - start).T), kind="stable")
     steps = _steps_from(xy[order[1:40]] - start)
     guessed = np.linalg.solve(steps.T, (xy[order] - start).T).T
@@ -162,12 +168,12 @@ def lattice_cells(xy: Floats) -> RasterCells | Array | None:
         misses = [np.quantile(np.abs((ahead + each(ahead) + 0.5) % 1 - 0.5).max(axis=1), 0.75) for each in corrections]
         predicted = guessed[:count] + corrections[_simplest(misses)](guessed[:count])
 
-    whole = np.empty((len(xy), 2), np.int64)
-    whole[order] = places
+    indices = np.empty((len(xy), 2), np.int64)
+    indices[order] = places
     if (
-        len(np.unique(whole @ [1, 1 << 32])) < len(xy)
-        or _share_with_neighbour(whole) < _JOINED
-        or _has_two_sizes(whole)
+        len(np.unique(indices @ [1, 1 << 32])) < len(xy)
+        or _share_with_neighbour(indices) < _LEAST_WITH_NEIGHBOUR
+        or _has_two_sizes(indices)
     ):
         return None
     if is_one_row := not places[:, 1].any():  # Its cells are taken to be square, and it must be straight.
@@ -184,19 +190,19 @@ def lattice_cells(xy: Floats) -> RasterCells | Array | None:
         return start + (cells + correction(cells)) @ steps
 
     is_hexagonal = steps[0] @ steps[1] > 0.25 * np.prod(np.hypot(*steps.T))
-    low, size = whole.min(axis=0), np.ptp(whole, axis=0) + 1
+    low, size = indices.min(axis=0), np.ptp(indices, axis=0) + 1
     if degree == 1 and not is_hexagonal and size.prod() <= max(_MOST_CELLS, 10 * len(xy)):
         origin, *ends = placed(low - 0.5 + np.array([[0, 0], [1, 0], [0, 1]]))
         transform = Affine(*np.column_stack([*(np.array(ends) - origin), origin]).ravel())
-        return RasterCells((int(size[1]), int(size[0])), transform, (None, None), *(whole - low).T[::-1])
+        return RasterCells((int(size[1]), int(size[0])), transform, (None, None), *(indices - low).T[::-1])
     # Each corner is placed once, so that neighbours share it exactly.
-    sixths = 6 * whole[:, None] + (_HEXAGON if is_hexagonal else _SQUARE)
+    sixths = 6 * indices[:, None] + (_HEXAGON if is_hexagonal else _SQUARE)
     corners, corner = np.unique((sixths @ [1, 1j]).ravel(), return_inverse=True)
     return shapely.polygons(placed(np.column_stack([corners.real, corners.imag]) / 6)[corner].reshape(sixths.shape))
 
 
 def _steps_from(neighbours: Floats) -> Floats:
-    """A lattice's two steps, as rows, from the offsets of one point's neighbours in order of distance."""
+    """Returns a lattice's two steps, as rows, from the offsets of one point's neighbours in order of distance."""
     first = neighbours[0]
     square = np.array([-first[1], first[0]])
     is_aside = np.abs(neighbours @ square) > 0.5 * np.hypot(*first) * np.hypot(*neighbours.T)
@@ -205,7 +211,7 @@ def _steps_from(neighbours: Floats) -> Floats:
 
 
 def _polynomials(inputs: Floats, outputs: Floats) -> list[Callable[[Floats], Floats]]:
-    """Least-squares polynomials of two inputs, from degree 1 up to the highest that has four points to a term."""
+    """Fits least-squares polynomials in two inputs, from degree 1 up to the highest with four points to each term."""
     centre, spread = inputs.mean(axis=0), np.ptp(inputs, axis=0).max() / 2
 
     def design(points: Floats, degree: int) -> Floats:
@@ -221,12 +227,12 @@ def _polynomials(inputs: Floats, outputs: Floats) -> list[Callable[[Floats], Flo
 
 
 def _simplest(errors: list[float]) -> int:
-    """The first of some fits whose error is not far above the least."""
+    """Returns the index of the first fit, and so the lowest degree, whose error is not far above the least."""
     return int(np.argmax(np.array(errors) <= 2 * min(errors) + 2e-3))
 
 
 def nearest_cells(xy: Floats, areas: Floats) -> Array:
-    """For cells of any shape: the ground that is nearest each point, no farther from it than its area suggests."""
+    """Returns each point's Voronoi cell, cut to a disc whose radius follows from the cell's stated area."""
     # A disc of this radius holds a square or a hexagon of that area.
     discs = shapely.buffer(shapely.points(xy), 0.75 * np.sqrt(np.maximum(areas, np.median(areas))), quad_segs=4)
     box = shapely.box(*shapely.total_bounds(discs))

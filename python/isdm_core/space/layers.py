@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pyproj
@@ -15,9 +15,10 @@ from scipy import ndimage, spatial
 from ..arrays import Array, Bools, Bounds, Floats, Ints
 from ..digests import shared
 from ..errors import InputError
+from ..io.grid_mappings import WGS84
 from ..io.rasters import Raster
 from .divisions import Division, Grid, Triangles, WarpedGrid, apply, columns_and_rows
-from .earth import WGS84, is_on_earth
+from .earth import is_on_earth
 from .frame import Frame, corners
 from .graticule import clipped_to_earth
 from .planes import lattice_over
@@ -26,9 +27,10 @@ from .quadrature import cut
 from .supports import Supports
 
 WINDOW = 1 << 23
-"""The most cells read at once. A raster no larger is read whole and kept."""
+"""At most this many cells are read at once. A raster no larger is read whole and kept."""
 
 _MOST_SEARCHED = 2_000_000_000
+"""A raster of more cells than this is not searched for its gaps."""
 _BLOCKS = 200
 """The part of a raster that has values is first found in so many blocks along each side."""
 
@@ -39,7 +41,7 @@ class Layer(Protocol):
 
     @property
     def labels(self) -> Array | None:
-        """For a layer of text, the word that each value stands for."""
+        """Returns the word that each value stands for in a layer of text, and `None` for a layer of numbers."""
 
     @property
     def bounds(self) -> Bounds: ...
@@ -47,10 +49,13 @@ class Layer(Protocol):
     def values(self, cells: Ints) -> Floats: ...
 
     def nearest(self, cells: Ints, xy: Floats | None, anywhere: bool) -> Floats:
-        """Values for gaps, from within two cells or from `anywhere`. `xy` comes with triangles only."""
+        """Returns the nearest value to each cell that is a gap, from within two cells or from `anywhere`.
+
+        `xy` holds the gaps' positions, and is given only if the division is of triangles.
+        """
 
     def footprint(self) -> shapely.Geometry:
-        """Where it has values."""
+        """Returns the polygon within which the layer has values."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,18 +95,19 @@ class RasterLayer:
             left = np.flatnonzero(np.isnan(found))
             found[left] = self._at(columns[left] + across, rows[left] + down)
         left = np.flatnonzero(np.isnan(found))
-        if anywhere and len(left) and len(self._shore):
-            _, index = spatial.KDTree(self._shore * self._sides).query(np.c_[columns[left], rows[left]] * self._sides)
-            found[left] = self._at(*self._shore[index].T)
+        if anywhere and len(left) and len(self._cells_beside_gaps):
+            _, index = spatial.KDTree(self._cells_beside_gaps * self._sides).query(
+                np.c_[columns[left], rows[left]] * self._sides
+            )
+            found[left] = self._at(*self._cells_beside_gaps[index].T)
         return found[inverse]
 
     def window(self, rows: slice, columns: slice) -> Floats:
-        return self._whole[rows, columns] if self._is_small else self.raster.window(rows, columns)
+        return self._all_values[rows, columns] if self._is_small else self.raster.window(rows, columns)
 
     def window_over(self, bounds: Bounds) -> tuple[slice, slice]:
-        """The rows and columns that hold some ground with room to spare, or all of a small raster."""
-        (west, south, east, north), size = bounds, np.array(self.raster.shape[::-1])
-        xy = np.stack(np.meshgrid(np.linspace(west, east, 21), np.linspace(south, north, 21)), axis=-1).reshape(-1, 2)
+        """Returns the rows and columns that cover `bounds` with a margin, or all those of a small raster."""
+        xy, size = lattice_over(bounds, 21), np.array(self.raster.shape[::-1])
         low, high = np.zeros(2), size
         if not self._is_small and np.isfinite(cells := self.division.cells_at(xy)).all():
             cells = self._along_edges(cells, inverse=True)
@@ -112,13 +118,27 @@ class RasterLayer:
         (left, top), (right, bottom) = (np.clip(end, 0, size).astype(int).tolist() for end in (low, high))
         return slice(top, bottom), slice(left, right)
 
+    def corners_of_filled_blocks(self) -> Floats | None:
+        """Returns the corners of the coarse blocks of cells that have values, as input to the raster's transform.
+
+        Returns `None` if all blocks or none have values, or if the raster is too large to search.
+        """
+        if self.raster.shape[0] * self.raster.shape[1] > _MOST_SEARCHED:
+            return None
+        down, across = (np.unique(np.linspace(0, size, _BLOCKS).astype(int)) for size in self.raster.shape)
+        filled = np.logical_or.reduceat(np.logical_or.reduceat(self._valid(), down[:-1], axis=0), across[:-1], axis=1)
+        if filled.all() or not filled.any():
+            return None
+        row, column = np.nonzero(ndimage.binary_dilation(np.pad(filled, (0, 1)), np.ones((2, 2)), origin=-1))
+        return self._along_edges(np.column_stack([across[column], down[row]]).astype(float))
+
     @property
     def _is_small(self) -> bool:
         return self.raster.shape[0] * self.raster.shape[1] <= WINDOW
 
     @cached_property
     def _period(self) -> int | None:
-        """How many columns go round the globe, if the raster's do. It may repeat some of them."""
+        """Returns how many columns go once round the globe, or `None` if the raster does not. It may have more."""
         crs, transform = self.raster.crs or self.frame.given, self.raster.transform
         if crs is None or not crs.is_geographic or transform.b or transform.d or self.raster.edges[0] is not None:
             return None
@@ -126,7 +146,7 @@ class RasterLayer:
         return round(period) if abs(period - round(period)) < 0.1 and round(period) <= self.raster.shape[1] else None
 
     def _along_edges(self, cells: Floats, inverse: bool = False) -> Floats:
-        """Columns and rows as the coordinates that the raster's transform takes, or the reverse."""
+        """Converts columns and rows to the input of the raster's transform, or back. They differ on uneven axes."""
         cells = cells.copy()
         for k, edges in enumerate(self.raster.edges):
             if edges is not None:
@@ -154,7 +174,7 @@ class RasterLayer:
 
     @cached_property
     def _sides(self) -> Floats:
-        """The width and height of a cell."""
+        """Returns the width and height of a cell."""
         if isinstance(self.division, WarpedGrid) and self.frame.plane is not None:
             return np.hypot(*self.division.sides.T)
         rows, columns = self.raster.shape
@@ -163,19 +183,19 @@ class RasterLayer:
         return sides * np.sqrt(self.division.cell_area / sides.prod())
 
     @cached_property
-    def _whole(self) -> Floats:
+    def _all_values(self) -> Floats:
         return np.ascontiguousarray(self.raster.window(*(slice(0, size) for size in self.raster.shape)))
 
     @cached_property
-    def _shore(self) -> Ints:
-        """The columns and rows of cells that have values and border on a gap."""
+    def _cells_beside_gaps(self) -> Ints:
+        """Returns the columns and rows of cells that have values and border on a gap."""
         valid = self._valid()
         return np.argwhere(valid & ~ndimage.binary_erosion(valid))[:, ::-1]
 
     def _valid(self) -> Bools:
         rows, columns = self.raster.shape
         if self._is_small:
-            return np.isfinite(self._whole)
+            return np.isfinite(self._all_values)
         if rows * columns > _MOST_SEARCHED:
             raise InputError(
                 f"a raster of {rows * columns:.1e} cells would have to be searched for its gaps, and the limit is "
@@ -198,11 +218,12 @@ class RasterLayer:
             values[inside] = self._at(columns[inside], rows[inside])
             return values
         if self._is_small:
-            return self._whole.take(rows * width + columns)
+            return self._all_values.take(rows * width + columns)
         if (right - left) * (bottom - top) <= min(WINDOW, max(1 << 18, 256 * len(rows))):
             window = self.raster.window(slice(top, bottom), slice(left, right))
             return np.ascontiguousarray(window).take((rows - top) * (right - left) + (columns - left))
-        if len(rows) > 1 << 20:  # so many cells come support by support, so halves of the list lie apart
+        # Cells are listed support by support, so the two halves of a long list lie apart.
+        if len(rows) > 1 << 20:
             half = len(rows) // 2
             return np.concatenate([self._at(columns[:half], rows[:half]), self._at(columns[half:], rows[half:])])
         first = columns < (left + right) // 2 if right - left > bottom - top else rows < (top + bottom) // 2
@@ -212,18 +233,13 @@ class RasterLayer:
 
 
 def extent_of(raster: Raster, given: pyproj.CRS | None, of_values: bool = False) -> Floats:
-    """Points over a raster, or over the part that has values, in its own CRS. That is `given` if it has none."""
-    cells = lattice_over((0, 0, raster.shape[1], raster.shape[0]))
-    if of_values and raster.shape[0] * raster.shape[1] <= _MOST_SEARCHED:
-        layer = RasterLayer(raster, Frame())
-        valid, (down, across) = (
-            layer._valid(),
-            (np.unique(np.linspace(0, size, _BLOCKS).astype(int)) for size in raster.shape),
-        )
-        filled = np.logical_or.reduceat(np.logical_or.reduceat(valid, down[:-1], axis=0), across[:-1], axis=1)
-        if filled.any() and not filled.all():
-            row, column = np.nonzero(ndimage.binary_dilation(np.pad(filled, (0, 1)), np.ones((2, 2)), origin=-1))
-            cells = layer._along_edges(np.column_stack([across[column], down[row]]).astype(float))
+    """Returns points that span a raster, or with `of_values` the part that has values.
+
+    They are in the raster's CRS, which is `given` if it has none.
+    """
+    cells = RasterLayer(raster, Frame()).corners_of_filled_blocks() if of_values else None
+    if cells is None:
+        cells = lattice_over((0, 0, raster.shape[1], raster.shape[0]))
     xy, crs = apply(raster.transform, cells), raster.crs or given
     # The cells of a grid whose centres lie on a pole reach beyond it.
     if crs is not None and crs.is_geographic and np.abs(xy[:, 1]).max() <= 90 + abs(raster.transform.e):
@@ -255,12 +271,12 @@ class PolygonLayer:
         return np.append(self.column, self.elsewhere)[cells.clip(-1)]
 
     def nearest(self, cells: Ints, xy: Floats | None, anywhere: bool) -> Floats:
-        # Two polygons can be half a state, so the reach is also held to a fiftieth of the layer.
+        # Two polygons can be half a state, so the radius is also held to a fiftieth of the layer's diagonal.
         west, south, east, north = self.bounds
-        reach = min(2 * np.sqrt(self.division.cell_area), np.hypot(east - west, north - south) / 50)
+        search_radius = min(2 * np.sqrt(self.division.cell_area), np.hypot(east - west, north - south) / 50)
         known, found = np.isfinite(self.column), np.full(len(cells), np.nan)
         gap, polygon = shapely.STRtree(self.polygons[known]).query_nearest(
-            shapely.points(xy), max_distance=None if anywhere else reach, all_matches=False
+            shapely.points(xy), max_distance=None if anywhere else search_radius, all_matches=False
         )
         found[gap] = self.column[known][polygon]
         return found
@@ -269,12 +285,19 @@ class PolygonLayer:
         return shapely.union_all(dissolved(self.polygons[np.isfinite(self.column)]))
 
 
-def division_of(polygons: Array, names: Array, known: Iterable[Any]) -> Triangles:
-    """That of a `known` layer or field with the same polygons if there is one, so that supports are cut only once."""
+def division_of(polygons: Array, names: Array, known: Iterable[object]) -> Triangles:
+    """Returns the polygons' triangulation, reusing that of a `known` layer or field that has the same polygons.
+
+    Supports are then cut only once.
+    """
     for other in known:
-        theirs = vars(other).get("polygons")
-        if theirs is not None and len(theirs) == len(polygons) and shapely.equals_identical(theirs, polygons).all():
-            return other.division
+        polygons_of_other = vars(other).get("polygons")
+        if (
+            polygons_of_other is not None
+            and len(polygons_of_other) == len(polygons)
+            and shapely.equals_identical(polygons_of_other, polygons).all()
+        ):
+            return vars(other)["division"]
     return Triangles.of_polygons(polygons, names)
 
 

@@ -1,4 +1,4 @@
-"""Choosing the map projection in which a study is measured."""
+"""Chooses the map projection in which a study is measured."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -9,34 +9,30 @@ import shapely
 
 from ..arrays import Array, Bounds, Floats
 from ..errors import warn
-from ..io.grid_mappings import metres_in_unit
-from .earth import (
-    GEOD,
-    WGS84,
-    area_scales,
-    convert,
-    geocentric,
-    indicatrices,
-    is_on_earth,
-    length_errors,
-    wrapped,
-)
+from ..io.grid_mappings import WGS84, metres_in_unit
+from .earth import GEOD, area_scales, convert, geocentric, indicatrices, is_on_earth, length_errors, wrapped
 from .graticule import unwrapped
 from .polygons import repaired
+
+FARTHEST = 1e12
+"""A coordinate beyond this is not a place."""
 
 TRUE_TO_SCALE = 0.0075
 """A projection that errs by less than this in every length and area is taken as true. That keeps densities and totals
 within 1%, and spares national grids and UTM a zone beyond its own."""
 
-_MILD = 0.02
+_MILD_LENGTH_ERROR = 0.02
 """An equal-area projection that errs by less than this in length is kept, as Albers is for the United States."""
-_GROSS = 1.2
+_GROSS_AREA_FACTOR = 1.2
 """A projection that multiplies areas by more than this is warned of, since lengths read off it are far from true."""
+_ALWAYS_AZIMUTHAL = 60.0
+"""Up to this angular radius of a study, in degrees, the azimuthal projection is preferred to the cylindrical one."""
 _WIDEST_CAP = 135.0
 """The greatest angle from its centre, in degrees, at which the azimuthal projection is used."""
 _STANDARD_PARALLEL = 30.0
-"""That of the cylindrical projection, as in EASE-Grid 2.0."""
-_SIDE, _MOST_POINTS = 41, 2000
+"""The cylindrical projection is true to scale at this latitude, as EASE-Grid 2.0 is."""
+_LATTICE_SIDE, _MOST_POINTS = 41, 2000
+"""A study is sampled by a lattice with this many points along a side, and by about this many of its vertices."""
 
 
 @dataclass(frozen=True)
@@ -49,18 +45,19 @@ class Plane:
     length_error: float
     """The worst relative error of a length within the study."""
     seam: float | None = None
-    """For a map of the whole world, the longitude of its western edge."""
+    """The longitude of the western edge, if the projection is a map of the whole world."""
     why_replaced: str = ""
     """What was wrong with the projection that was given, if it is not this one."""
 
 
-def lattice_over(bounds: Bounds) -> Floats:
+def lattice_over(bounds: Bounds, side: int = _LATTICE_SIDE) -> Floats:
+    """Returns `side` by `side` evenly spaced points that span a box, as rows of x and y."""
     west, south, east, north = bounds
-    return np.stack(np.meshgrid(np.linspace(west, east, _SIDE), np.linspace(south, north, _SIDE)), -1).reshape(-1, 2)
+    return np.stack(np.meshgrid(np.linspace(west, east, side), np.linspace(south, north, side)), -1).reshape(-1, 2)
 
 
 def spanning(xy: Floats, most: int = _MOST_POINTS) -> Floats:
-    """Some of the points, with those that lie farthest out in each of eight directions."""
+    """Returns about `most` of the finite points, with those that lie farthest out in each of eight directions."""
     xy = xy if np.isfinite(xy).all() else xy[np.isfinite(xy).all(axis=1)]
     if len(xy) <= most:
         return xy
@@ -70,14 +67,14 @@ def spanning(xy: Floats, most: int = _MOST_POINTS) -> Floats:
 
 
 def points_over(geometry: Array, crs: pyproj.CRS | None) -> Floats:
-    """Points that span some geometries. In a CRS, they lie along the sides of large polygons and within them too."""
+    """Returns points that span some geometries. With a CRS, they also lie along and within large polygons."""
     points = spanning(shapely.get_coordinates(geometry))
     polygons = geometry[shapely.get_dimensions(geometry) == 2]
-    if crs is None or not len(polygons) or not (np.abs(shapely.get_coordinates(polygons)) < 1e12).all():
+    if crs is None or not len(polygons) or not (np.abs(shapely.get_coordinates(polygons)) < FARTHEST).all():
         return points
     polygons = unwrapped(polygons, warns=False) if crs.is_geographic else polygons
     bounds, boxes = shapely.total_bounds(polygons), shapely.bounds(polygons)
-    large = polygons[(boxes[:, 2:] - boxes[:, :2]).max(axis=1) > (bounds[2:] - bounds[:2]).max() / _SIDE]
+    large = polygons[(boxes[:, 2:] - boxes[:, :2]).max(axis=1) > (bounds[2:] - bounds[:2]).max() / _LATTICE_SIDE]
     if not len(large):
         return points
     rings, lattice = shapely.get_exterior_ring(shapely.get_parts(large)), lattice_over(tuple(bounds))
@@ -88,7 +85,7 @@ def points_over(geometry: Array, crs: pyproj.CRS | None) -> Floats:
 
 
 def degrees_of(xy: Floats, crs: pyproj.CRS | None) -> Floats:
-    """The longitudes and latitudes of those points that are places on the earth."""
+    """Returns the longitudes and latitudes of those points that are places on the earth."""
     if crs is None or not (crs.is_geographic or crs.is_projected):
         return np.empty((0, 2))
     degrees = convert(xy[is_on_earth(xy, crs)], crs, WGS84)
@@ -96,22 +93,22 @@ def degrees_of(xy: Floats, crs: pyproj.CRS | None) -> Floats:
 
 
 def limits_of(degrees: Floats) -> Bounds:
-    """The narrowest box of degrees that holds the points. It goes right round if they leave no wide gap."""
+    """Returns the narrowest box of degrees that holds the points. It circles the globe if they leave no wide gap."""
     longitudes = np.unique(wrapped(degrees[:, 0]))
     gaps = np.diff(longitudes, append=longitudes[0] + 360)
     west, width = longitudes[(gaps.argmax() + 1) % len(gaps)], 360 - gaps.max()
-    west, width = (-180, 360) if gaps.max() < 2 * 360 / _SIDE else (west, width)
+    west, width = (-180, 360) if gaps.max() < 2 * 360 / _LATTICE_SIDE else (west, width)
     return float(west), float(degrees[:, 1].min()), float(west + width), float(degrees[:, 1].max())
 
 
 def angular_radius(degrees: Floats) -> float:
-    """That of a cap that holds the points, in degrees."""
-    return _cap(degrees)[1]
+    """Returns the angular radius, in degrees, of a spherical cap that holds the points."""
+    return _spherical_cap(degrees)[1]
 
 
 def plane_for(degrees: Floats, given: pyproj.CRS) -> Plane:
-    """`given` if it is true to scale over these points, or nearly so. Otherwise an equal-area projection of them."""
-    study, (centre, radius) = limits_of(degrees), _cap(degrees)
+    """Returns the projection `given` if it is nearly true to scale over these points, or else an equal-area one."""
+    study, (centre, radius) = limits_of(degrees), _spherical_cap(degrees)
     local_error = float(1 / np.cos(np.radians(min(radius, 179)) / 2) - 1)
     why = ""
     if given.is_projected:
@@ -123,17 +120,17 @@ def plane_for(degrees: Floats, given: pyproj.CRS) -> Plane:
         is_whole = np.isfinite(length) and np.ptp(xy, axis=0).max() * metres_in_unit(given) < (
             2 * (1 + length) * GEOD.a * np.radians(radius + 0.01) * 1.5
         )
-        if is_whole and area <= TRUE_TO_SCALE and length <= max(_MILD, min(1.5 * local_error, 0.2)):
+        if is_whole and area <= TRUE_TO_SCALE and length <= max(_MILD_LENGTH_ERROR, min(1.5 * local_error, 0.2)):
             return Plane(given, study, length)
         why = f"{name_of(given)} does not hold the study in one piece"
         if is_whole:
             why = f"{name_of(given)} errs here by up to {length:.1%} in length and {area:.1%} in area"
-        if np.isfinite(areas).all() and not 1 / _GROSS < (usual := np.median(areas)) < _GROSS:
+        if np.isfinite(areas).all() and not 1 / _GROSS_AREA_FACTOR < (usual := np.median(areas)) < _GROSS_AREA_FACTOR:
             warn(f"{given.name} multiplies areas here by {usual:.2f}, so an equal-area projection is used instead.")
 
     stretch = np.cos(np.radians(_STANDARD_PARALLEL)) / np.cos(np.radians(degrees[:, 1].clip(-89.9, 89.9)))
     world_error = float(np.maximum(stretch, 1 / stretch).max() - 1)
-    if radius <= 60 or (radius <= _WIDEST_CAP and local_error < world_error):
+    if radius <= _ALWAYS_AZIMUTHAL or (radius <= _WIDEST_CAP and local_error < world_error):
         name = f"Lambert azimuthal equal-area about longitude {centre[0]}, latitude {centre[1]}"
         return Plane(_named(f"+proj=laea +lat_0={centre[1]} +lon_0={centre[0]}", name), study, local_error, None, why)
     middle = round(float(wrapped((study[0] + study[2]) / 2)))
@@ -152,8 +149,8 @@ def _named(projection: str, name: str) -> pyproj.CRS:
     return pyproj.CRS.from_json_dict(pyproj.CRS(f"{projection} +datum=WGS84 +units=m").to_json_dict() | {"name": name})
 
 
-def _cap(degrees: Floats) -> tuple[tuple[float, float], float]:
-    """The centre and the angular radius of a small cap that holds the points."""
+def _spherical_cap(degrees: Floats) -> tuple[tuple[float, float], float]:
+    """Returns the centre and the angular radius of a small cap that holds the points."""
 
     def directions(points: Floats) -> Floats:
         return (vectors := geocentric(points)) / np.linalg.norm(vectors, axis=1, keepdims=True)
@@ -169,10 +166,11 @@ def _cap(degrees: Floats) -> tuple[tuple[float, float], float]:
 
 
 def in_km_evidence(xy: Floats, crs: pyproj.CRS, is_likely: bool) -> Literal["outside", "origin"] | None:
-    """Why points in a CRS of metres seem to be in km, in which they would lie within the area that it was made for.
+    """Returns the evidence, if any, that points in a CRS of metres are really in km.
 
-    In metres they lie `"outside"` that area, or all beside its `"origin"`. The latter counts only if km `is_likely`,
-    and they may then stray further beyond the area, as studies that span several UTM zones do.
+    Read as km, they must lie within the CRS's area of use. Read as metres, they lie `"outside"` that area, or all
+    beside its `"origin"`. The latter counts only if km `is_likely`, and they may then stray further beyond the area, as
+    studies that span several UTM zones do.
     """
     if not crs.is_projected or metres_in_unit(crs) != 1 or crs.area_of_use is None or not len(xy):
         return None
@@ -183,7 +181,7 @@ def in_km_evidence(xy: Floats, crs: pyproj.CRS, is_likely: bool) -> Literal["out
         across = (longitude - west + margin) % 360 <= ((east - west) % 360 or 360) + 2 * margin
         return across & (latitude >= south - margin) & (latitude <= north + margin)
 
-    # Coordinates that start from about 0 are a plot's own, in metres.
+    # Coordinates that start from about 0 belong to a plot's local grid, in metres.
     if np.hypot(*xy.T).min() < np.ptp(xy, axis=0).max() / 2 or np.abs(xy).max() > 20_000:
         return None
     if not are_within(1000 * xy, 10 if is_likely else 1).all():
@@ -192,7 +190,7 @@ def in_km_evidence(xy: Floats, crs: pyproj.CRS, is_likely: bool) -> Literal["out
 
 
 def in_kilometres(crs: pyproj.CRS) -> pyproj.CRS:
-    """The same projection, with coordinates in km."""
+    """Returns a copy of a projection whose coordinates are in km."""
     described = {key: value for key, value in crs.to_json_dict().items() if key not in ("id", "ids")}
     for axis in described["coordinate_system"]["axis"]:
         axis["unit"] = {"type": "LinearUnit", "name": "kilometre", "conversion_factor": 1000}

@@ -1,7 +1,8 @@
 """Arguments that are polygons: a boundary, a field's cells, a searched area, or the areas of totals."""
 
 import os
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeVar
 
 import geopandas as gpd
 import numpy as np
@@ -11,18 +12,23 @@ import shapely
 
 from ..arrays import Array
 from ..errors import InputError
-from ..io.tables import as_table, has_geometry
-from .frame import FARTHEST, Frame
+from ..io.tables import TableLike, as_table, has_geometry
+from .frame import Frame
+from .planes import FARTHEST
 from .polygons import repaired
 
+_Given = TypeVar("_Given")
 
-def loaded(argument: Any) -> Any:
-    """An argument that may be a table, read once and for all if it is."""
+
+def loaded(argument: _Given) -> _Given | pd.DataFrame:
+    """Returns an argument as a `DataFrame` if it is a path or a table, and otherwise unchanged."""
     return as_table(argument) if isinstance(argument, str | os.PathLike | pd.DataFrame | gpd.GeoSeries) else argument
 
 
-def read_polygons(polygons: Any) -> tuple[Array, pyproj.CRS | None, Any]:
-    """Geometries, their CRS and their row labels, from a table argument or from shapely geometries."""
+def read_polygons(
+    polygons: TableLike | shapely.Geometry | Sequence[shapely.Geometry] | Array,
+) -> tuple[Array, pyproj.CRS | None, pd.Index | range]:
+    """Returns the geometries, their CRS and their row labels, from a table argument or from shapely geometries."""
     if isinstance(polygons, shapely.Geometry):
         polygons = [polygons]
     if isinstance(polygons, list | tuple | np.ndarray):

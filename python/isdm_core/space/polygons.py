@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 import shapely
 
-from ..arrays import Array, Ints, offsets
+from ..arrays import Array, Floats, Ints, offsets
 from ..digests import shared
 
 _TINY = 1e-30
@@ -13,7 +13,7 @@ _TINY = 1e-30
 
 
 def repaired(geometry: Array) -> Array:
-    """Invalid polygons made valid, and collections cut down to their parts of highest dimension."""
+    """Returns geometries with invalid polygons made valid, and collections cut to their parts of highest dimension."""
     geometry = np.array(geometry, dtype=object)
     west, south, east, north = shapely.bounds(geometry).T
     on_axis = ((west < _TINY) & (east > -_TINY)) | ((south < _TINY) & (north > -_TINY))
@@ -25,7 +25,9 @@ def repaired(geometry: Array) -> Array:
     areal = np.flatnonzero((shapely.get_dimensions(geometry) == 2) & ~is_box)
     broken = areal[~shapely.is_valid(geometry[areal])]
     geometry[broken] = shapely.make_valid(geometry[broken], method="structure", keep_collapsed=False)
-    for i in np.flatnonzero((shapely.get_type_id(geometry) == 7) & ~shapely.is_empty(geometry)):
+    for i in np.flatnonzero(
+        (shapely.get_type_id(geometry) == shapely.GeometryType.GEOMETRYCOLLECTION) & ~shapely.is_empty(geometry)
+    ):
         parts, dimension = shapely.get_parts(shapely.get_parts(geometry[i])), shapely.get_dimensions(geometry[i])
         parts = parts[shapely.get_dimensions(parts) == dimension]
         geometry[i] = (shapely.multipoints, shapely.multilinestrings, shapely.union_all)[dimension](parts)
@@ -33,9 +35,9 @@ def repaired(geometry: Array) -> Array:
 
 
 def polygons_only(geometry: Array) -> Array:
-    """The results of overlaying polygons, less the lines and points where they only touch."""
+    """Returns the results of overlaying polygons, less the lines and points where they only touch."""
     geometry = np.array(geometry, dtype=object)
-    mixed = shapely.get_type_id(geometry) == 7
+    mixed = shapely.get_type_id(geometry) == shapely.GeometryType.GEOMETRYCOLLECTION
     geometry[mixed] = repaired(geometry[mixed])
     geometry[~(shapely.area(geometry) > 0)] = shapely.Polygon()
     return geometry
@@ -46,21 +48,26 @@ def common_part(polygon: shapely.Geometry, other: shapely.Geometry) -> shapely.G
 
 
 def clipped(polygons: Array, outline: shapely.Geometry) -> Array:
-    """Each polygon's part within the outline, which may be empty."""
+    """Returns each polygon's part within the outline, which may be empty."""
     polygons, crossing = polygons.copy(), ~shapely.covers(outline, polygons)
     polygons[crossing] = polygons_only(shapely.intersection(polygons[crossing], outline))
     return polygons
 
 
+def halved_boxes(boxes: Floats, axis: Ints) -> tuple[Floats, Floats]:
+    """Returns the lower and the upper half of each box, split along its entry in `axis`: 0 for x and 1 for y."""
+    rows, lower, upper = np.arange(len(boxes)), boxes.copy(), boxes.copy()
+    lower[rows, axis + 2] = upper[rows, axis] = (boxes[rows, axis] + boxes[rows, axis + 2]) / 2
+    return lower, upper
+
+
 @shared
 def tiles(polygons: Array, most_area: float) -> tuple[Array, Ints]:
-    """The polygons, halved until no part is larger than `most_area`, and each part's polygon."""
+    """Halves polygons until no part is larger than `most_area`. Returns the parts, and each part's polygon."""
     parts, owner = np.array(polygons, dtype=object), np.arange(len(polygons))
     while (large := shapely.area(parts) > most_area).any():
         boxes = shapely.bounds(parts[large])
-        rows, axis = np.arange(len(boxes)), np.argmax(boxes[:, 2:] - boxes[:, :2], axis=1)
-        lower, upper = boxes.copy(), boxes.copy()
-        lower[rows, axis + 2] = upper[rows, axis] = (boxes[rows, axis] + boxes[rows, axis + 2]) / 2
+        lower, upper = halved_boxes(boxes, np.argmax(boxes[:, 2:] - boxes[:, :2], axis=1))
         halves = [polygons_only(shapely.intersection(parts[large], shapely.box(*half.T))) for half in (lower, upper)]
         copies = np.where(large, 2, 1)
         first = offsets(copies)[:-1][large]
@@ -71,7 +78,10 @@ def tiles(polygons: Array, most_area: float) -> tuple[Array, Ints]:
 
 
 def dissolved(polygons: Array) -> Array:
-    """One polygon in place of many that fit edge to edge, as atlas blocks do. That is far quicker than a union."""
+    """Merges many polygons that fit edge to edge, as atlas blocks do, far more quickly than a union would.
+
+    Polygons that are few, or that do not fit, come back unchanged.
+    """
     if len(polygons) < 100 or not np.isfinite(shapely.total_bounds(polygons)).all():
         return polygons
     with suppress(shapely.errors.ShapelyError):

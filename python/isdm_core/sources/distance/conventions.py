@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def bin_columns(source: "DistanceSampling", context: Context, rows: Rows) -> tuple[str, str] | None:
-    """The columns of each sighting's band, if they stand in place of its distance."""
+    """Returns the columns of each sighting's band, if they stand in place of its distance."""
     begin, end = (column_called(rows.table, name) for name in ("distbegin", "distend"))
     if begin is None or end is None or context.is_legacy:
         return None
@@ -35,7 +35,7 @@ def bin_columns(source: "DistanceSampling", context: Context, rows: Rows) -> tup
 
 
 def recorded_distances(source: "DistanceSampling", context: Context, rows: Rows, empty: bool) -> Floats:
-    """In the region's unit. A sighting that is known only by its band is put at the middle of that."""
+    """Returns the recorded distances in the region's unit. A sighting known only by its band is put at its middle."""
     if (columns := bin_columns(source, context, rows)) is None:
         return rows.numbers(source.distance, "Distances", empty=empty) * context.unit(source.distance)
     unit = context.unit(next((name for name in (*columns, source.distance) if context.declared(name)), None))
@@ -45,7 +45,9 @@ def recorded_distances(source: "DistanceSampling", context: Context, rows: Rows,
     edges, known = source.band_edges, ~np.isnan(near)
     straddles = np.searchsorted(edges, near * (1 + ROUNDING), "right") < np.searchsorted(edges, far * (1 - ROUNDING))
     if straddles.any() or (source.breaks is None and source.location != "transect"):
-        own = listing((f"{edge:g}" for edge in np.union1d(near[known], far[known])), 20).replace(" and ", ", ")
+        recorded_edges = listing((f"{edge:g}" for edge in np.union1d(near[known], far[known])), 20).replace(
+            " and ", ", "
+        )
         fault = (
             f"that of {rows.named(straddles)} crosses a break or the truncation"
             if straddles.any()
@@ -53,13 +55,13 @@ def recorded_distances(source: "DistanceSampling", context: Context, rows: Rows,
         )
         raise InputError(
             f"the distances are bands from '{columns[0]}' to '{columns[1]}', but {fault}. Give breaks at the bands' "
-            f"edges, which in {context.region.units} are [{own}], with any band in which nothing was seen."
+            f"edges, which in {context.region.units} are [{recorded_edges}], with any band in which nothing was seen."
         )
     return (near + far) / 2
 
 
 def flat_sightings(context: Context, rows: Rows, distance: Floats, transect: Ints) -> Bools:
-    """Which rows of a flat file are sightings. The others stand for transects on which nothing was seen."""
+    """Returns which rows of a flat file are sightings. The others stand for transects on which nothing was seen."""
     if context.is_legacy or not (empty := np.isnan(distance)).any():
         return ~np.isnan(distance)
     marks = [name for each in ("object", "size") if (name := column_called(rows.table, each))]
@@ -86,7 +88,7 @@ def flat_sightings(context: Context, rows: Rows, distance: Floats, transect: Int
 
 
 def without_sighting_positions(context: Context, rows: Rows, transect: Ints, is_sighting: Bools) -> Rows:
-    """A flat file without its coordinates, if they are each sighting's and not the transect's."""
+    """Returns a flat file without its coordinates, if they are each sighting's and not the transect's."""
     if (points := rows.geometry) is None or (shapely.get_dimensions(points) > 0).any():
         return rows
     is_placed = ~shapely.is_missing(points) & ~shapely.is_empty(points)
@@ -108,7 +110,7 @@ def without_sighting_positions(context: Context, rows: Rows, transect: Ints, is_
 
 
 def distinct_detections(context: Context, sightings: Rows, transect: Ints, distance: Floats) -> Bools:
-    """Which rows to count: one for each object that some observer detected."""
+    """Returns which rows to count: one for each object that some observer detected."""
     kept, table = np.ones(len(sightings), dtype=bool), sightings.table
     if context.is_legacy:
         return kept
@@ -140,7 +142,7 @@ def distinct_detections(context: Context, sightings: Rows, transect: Ints, dista
 
 
 def are_groups(context: Context, sightings: Rows) -> bool:
-    """Whether some sightings are of several animals."""
+    """Returns whether some sightings are of several animals."""
     size = column_called(sightings.table, "size", "groupsize", "clustersize")
     if size is None or not (sizes := pd.to_numeric(sightings.table[size], errors="coerce")).gt(1).any():
         return False
@@ -151,7 +153,7 @@ def are_groups(context: Context, sightings: Rows) -> bool:
 
 
 def doubt_effort(source: "DistanceSampling", context: Context, transects: Rows, lengths: Floats | None) -> None:
-    """Name a column `Effort` that is not used, unless it only repeats the `lengths` of the lines."""
+    """Warns of a column `Effort` that is not used, unless it only repeats the `lengths` of the lines."""
     name = unused_column(transects.table, context.used, "effort")
     if name is None or source.effort is not None or not pd.api.types.is_numeric_dtype(transects.table[name]):
         return
