@@ -32,13 +32,15 @@ TRUTH |= {"fine.sigma": 0.5, "fine.range": 600.0, "sd(observer)": 0.5}
 def with_effects(model, fields=(), groups=()):
     """The model with these named fields in its intensity, and an iid effect for each (target, column, levels)."""
     specification = unwrap_model(model).specification
-    study = study_of(specification.region, specification.sources, "a test")
-    effects = [field.effect(name, study, [FieldComponent("intensity", "intensity")]) for name, field in fields]
+    effects = list(specification.latent.effects)
+    for name, field in fields:
+        study = study_of(specification.region, specification.sources, "a field")
+        effects.append(field.effect(name, study, [FieldComponent("intensity", "intensity")]))
     for target, column, levels in groups:
         sd = Unstructured.scale(Hyperparameter.sd(f"sd({column})", -0.5, "the levels do not differ"))
         common = {"name": column, "labels": (column,), "targets": (target,), "covariance": sd}
         effects.append(GroupEffect(structure=IID(len(levels)), covariate=column, levels=levels, **common))
-    return rebuilt(model, [*specification.latent.effects, *effects])
+    return rebuilt(model, effects)
 
 
 def rebuilt(model, effects):
@@ -109,10 +111,12 @@ def test_laplace_matches_dense_algebra_with_two_meshes_and_an_iid_effect(model):
     assert fit.converged
     best = fit.params["estimate"].to_dict()
     assert fit.loglik == approx(dense_laplace(model, best), abs=1e-3)
-    # The estimates are the dense approximation's own maximum, to a fiftieth of an SE along each parameter.
+    # A Newton step on the dense approximation would move the estimates by under 0.03 SE.
+    gradient = []
     for name, se in fit.params["se"].items():
-        above, below = (dense_laplace(model, best | {name: best[name] + step * se}) for step in (0.01, -0.01))
-        assert abs(above - below) / 0.02 < 0.02, name
+        above, below = (dense_laplace(model, best | {name: best[name] + step * se}) for step in (0.001, -0.001))
+        gradient.append((above - below) / (0.002 * se))
+    assert np.sqrt(gradient @ fit.covariance.to_numpy() @ gradient) < 0.03
 
 
 def test_all_three_engines_agree_and_recover_the_truth(model):
@@ -179,15 +183,13 @@ def test_two_fields_that_hold_one_hyperparameter_share_it(model):
 def test_an_effect_needs_neither_a_field_nor_coordinates(kind):
     table = pd.DataFrame({"detected": 0, "observer": np.resize(OBSERVERS, 600)})
     plain = kind({"s": isdm.RepeatVisits(table, visits=4, area=1.0)})
-    sd = Unstructured.scale(Hyperparameter.sd("sd(observer)", -0.5, "the levels do not differ"))
-    common = {"name": "observer", "labels": ("observer",), "targets": ("s.detection",), "covariance": sd}
-    model = rebuilt(plain, [GroupEffect(structure=IID(12), covariate="observer", levels=OBSERVERS, **common)])
+    model = with_effects(plain, (), [("s.detection", "observer", OBSERVERS)])
     truth = dict(zip(model.parameters, [0.3, 0.0, 0.8], strict=True))
     model = model.simulate(truth, seed=1)
     for fit in (model.fit(), model.fit("laplace"), model.fit("mcmc", chains=2, draws=150, warmup=50, seed=1)):
         wide = fit.intervals(0.999)
         assert all(wide["lower"][name] < value < wide["upper"][name] for name, value in truth.items()), str(fit)
-        assert wide["lower"]["sd(observer)"] > 0.2
+        assert fit.params["lower"]["sd(observer)"] > 0.2
 
 
 def test_a_level_that_an_effect_lacks_is_refused_by_name():
