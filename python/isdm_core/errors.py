@@ -5,21 +5,23 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeGuard, TypeVar
+
+_Choice = TypeVar("_Choice")
 
 
 class Cells(NamedTuple):
     """Where in a table a fault lies: in the geometry if no column is named, and in a missing column if no rows are."""
 
-    columns: Sequence[Any]
-    rows: Any = None
+    columns: Sequence[Hashable]
+    rows: Collection[Hashable] | None = None
     of: str = ""
     """Words that name the table, where a source has several. `"formula"` for a missing covariate."""
 
     @property
-    def missing_column(self) -> Any:
+    def missing_column(self) -> Hashable:
         return self.columns[0] if self.rows is None else None
 
 
@@ -80,18 +82,18 @@ class Faults(list[str]):
         self[first:] = [f"{subject}: {fault}" for fault in self[first:]]
 
 
-def listing(items: Iterable[Any], most: int = 8) -> str:
+def listing(items: Iterable[object], most: int = 8) -> str:
     """`a, b and c`, or `a, b and 40 more`."""
     items = list(items)
     words = [str(item) for item in items[:most]] + ([f"{len(items) - most:,} more"] if len(items) > most else [])
     return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)
 
 
-def quoted(items: Iterable[Any], most: int = 8) -> str:
+def quoted(items: Iterable[object], most: int = 8) -> str:
     return listing((f"'{item}'" for item in items), most)
 
 
-def rows_named(labels: Iterable[Any]) -> str:
+def rows_named(labels: Iterable[object]) -> str:
     distinct = list(dict.fromkeys(labels))
     return f"row{'s' * (len(distinct) > 1)} {listing(distinct)}"
 
@@ -100,13 +102,13 @@ def counted(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
-def nearest(word: Any, choices: Iterable[Any]) -> Any:
+def nearest(word: object, choices: Iterable[_Choice]) -> _Choice | None:
     """The choice that `word` is most likely a slip for, if there is one."""
     known = {str(choice).casefold(): choice for choice in choices}
     return next((known[key] for key in difflib.get_close_matches(str(word).casefold(), known, n=1, cutoff=0.7)), None)
 
 
-def suggestion(word: Any, choices: Iterable[Any]) -> str:
+def suggestion(word: object, choices: Iterable[object]) -> str:
     """A sentence that offers the nearest of `choices`, or else lists them."""
     known = list(dict.fromkeys(choices))
     if (close := nearest(word, known)) is not None:
@@ -114,17 +116,17 @@ def suggestion(word: Any, choices: Iterable[Any]) -> str:
     return f"The choices are {quoted(known, 20)}." if known else "There are none to choose from."
 
 
-def require_choice(argument: str, value: Any, choices: Iterable[str | None]) -> None:
+def require_choice(argument: str, value: object, choices: Iterable[str | None]) -> None:
     choices = list(choices)
     if not (value is None or isinstance(value, str)) or value not in choices:
         raise InputError(f"{argument}={value!r} is not known. {suggestion(value, choices)}")
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def require_positive(argument: str, value: Any) -> float:
+def require_positive(argument: str, value: object) -> float:
     if not is_number(value) or value <= 0:
         raise InputError(f"{argument} must be a number above 0, not {value!r}.")
     if not 1e-12 < value < 1e12:
@@ -132,7 +134,7 @@ def require_positive(argument: str, value: Any) -> float:
     return float(value)
 
 
-def require_whole(argument: str, value: Any, least: int) -> int:
+def require_whole(argument: str, value: object, least: int) -> int:
     if not is_number(value) or value != int(value) or value < least:
         raise InputError(f"{argument} must be a whole number of {least} or more, not {value!r}.")
     return int(value)

@@ -5,10 +5,13 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 from . import _native
 from .errors import require_whole
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 Report = Callable[[str], None]
 ProgressOption = bool | Report | None
@@ -61,7 +64,7 @@ def using_threads(threads: int | None = None) -> Iterator[None]:
 
 
 @cache
-def _libraries() -> Any:
+def _libraries() -> "ThreadpoolController":
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

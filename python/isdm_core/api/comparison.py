@@ -23,7 +23,7 @@ def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit], criterion: str | Non
     return ranking({name: unwrap_fit(fit) for name, fit in _by_name(fits, named).items()}, criterion)
 
 
-def _by_name(fits: Sequence[Any], named: Mapping[str, Fit]) -> dict[str, Fit]:
+def _by_name(fits: Sequence[Fit | Mapping[str, Fit] | Sequence[Fit]], named: Mapping[str, Fit]) -> dict[str, Fit]:
     listed = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     given: dict[Any, Fit] = (
         dict(listed) if isinstance(listed, Mapping) else {k + 1: fit for k, fit in enumerate(listed)}

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from ..prediction.response import response
 from ..prediction.surface import with_covariates
 from ..progress import ProgressOption
 from ..saving.fit import pack_fit, write_fit
+from ..space.argument_types import AreasLike, CovariatesLike, PolygonsLike
 from .projection import Projection
 
 if TYPE_CHECKING:
@@ -118,7 +119,7 @@ class Fit(Projection):
         """
         return response(self._surface, covariate, per, level)
 
-    def with_covariates(self, covariates: Any, boundary: Any = None) -> Projection:
+    def with_covariates(self, covariates: CovariatesLike, boundary: PolygonsLike | None = None) -> Projection:
         """The fit applied to other layers, such as a future climate. It has `map`, `abundance` and `predict`.
 
         Args:
@@ -131,7 +132,9 @@ class Fit(Projection):
             warn(f"{check.problem} {doubt}", FitWarning)
         return Projection(surface)
 
-    def occupancy(self, source_or_areas: Any = None, *, progress: ProgressOption = None) -> pd.DataFrame:
+    def occupancy(
+        self, source_or_areas: str | AreasLike | None = None, *, progress: ProgressOption = None
+    ) -> pd.DataFrame:
         """The `probability` that each of a source's sites, or each of some polygons, holds at least one animal.
 
         It is the mean of 1 − exp(−Λ) over the uncertainty in Λ. Repeat visits and presence-absence sites also

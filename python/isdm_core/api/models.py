@@ -2,9 +2,10 @@
 
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from ..assessment.checked import CheckedFit
 from ..compiler.arguments import require_sources
@@ -13,6 +14,7 @@ from ..compiler.folds import folds_of
 from ..compiler.model import CompiledModel, build
 from ..compiler.specification import Arguments
 from ..compiler.specifying import specify
+from ..design.densities import FrozenDistribution
 from ..design.fields import Field
 from ..design.links import INVERSE_LINKS
 from ..errors import FitWarning, InputError, about, require_choice, suggestion, warn
@@ -20,6 +22,7 @@ from ..prediction.simulation import simulated
 from ..progress import ProgressOption
 from ..saving.model import pack_model, unpack_model
 from ..sources.base import Source
+from ..space.argument_types import CellsLike
 from ..space.polygon_tables import loaded
 from .fit import Fit
 from .region import Region, unwrap_region, wrap_region
@@ -123,7 +126,9 @@ class Model:
             for name, each in folds_of(self._model, count, block, seed).items()
         }
 
-    def simulate(self, params: Any, seed: int | np.random.Generator | None = None) -> Self:
+    def simulate(
+        self, params: Mapping[str, float] | pd.Series | pd.DataFrame, seed: int | np.random.Generator | None = None
+    ) -> Self:
         """A model with the same design and newly drawn data, from a newly drawn field if it has one.
 
         Args:
@@ -163,7 +168,7 @@ class IntensityModel(Model):
         region: Region | None = None,
         field: Field | None = None,
         fusion: Mapping[str, str] | None = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: "Mapping[str, FrozenDistribution | None] | None" = None,
         progress: ProgressOption = None,
     ) -> None:
         super().__init__(Arguments("intensity", formula, field, fusion, priors), sources, region, progress)
@@ -191,10 +196,10 @@ class OccupancyModel(Model):
         *,
         region: Region | None = None,
         field: Field | None = None,
-        sites: Any = None,
+        sites: CellsLike | None = None,
         link: str = "logit",
         fusion: Mapping[str, str] | None = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: "Mapping[str, FrozenDistribution | None] | None" = None,
         progress: ProgressOption = None,
     ) -> None:
         require_choice("link", link, INVERSE_LINKS)
@@ -203,7 +208,7 @@ class OccupancyModel(Model):
         super().__init__(Arguments("occupancy", formula, field, fusion, priors, sites, link), sources, region, progress)
 
     @property
-    def sites(self) -> Any:
+    def sites(self) -> CellsLike | None:
         return self._model.arguments.sites
 
     @property

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -22,7 +21,7 @@ class Plots:
     def __init__(self, fit: CheckedFit) -> None:
         self._fit = fit
 
-    def __call__(self, kind: str | None = None, *args: Any, **kwargs: Any) -> Figure:
+    def __call__(self, kind: str | None = None, *args: object, **kwargs: object) -> Figure:
         """By default the map, or failing that the habitat effects, or the residuals."""
         surface = self._fit.surface
         kind = kind or ("map" if surface.is_mappable else "effects" if surface.variables else "residuals")
@@ -53,7 +52,7 @@ class Plots:
         """After MCMC, each chain's draws."""
         return self._figure(draw_traces, _chosen(parameters, list(map(str, parameter_draws(self._fit))), "parameter"))
 
-    def _figure(self, draw: Callable[..., None], *arguments: Any) -> Figure:
+    def _figure(self, draw: Callable[..., None], *arguments: object) -> Figure:
         from matplotlib import pyplot
 
         with styled():

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -16,6 +16,7 @@ from ..prediction.surface import Surface
 from ..prediction.totals import TOTAL_METHODS, abundance
 from ..progress import ProgressOption
 from ..sources.draw import generator
+from ..space.argument_types import AreasLike, PointsLike
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,7 +30,7 @@ class Projection:
 
     def abundance(
         self,
-        areas: Any = None,
+        areas: AreasLike | None = None,
         *,
         level: float = 0.95,
         method: str = "delta",
@@ -53,7 +54,12 @@ class Projection:
         return abundance(surface, areas, level, progress)
 
     def predict(
-        self, points: Any = None, per: str | None = None, *, level: float = 0.95, measured: Sequence[str] = ()
+        self,
+        points: PointsLike | None = None,
+        per: str | None = None,
+        *,
+        level: float = 0.95,
+        measured: Sequence[str] = (),
     ) -> pd.DataFrame:
         """Intensity or occupancy at points: `mean`, `sd`, `lower` and `upper`, and `relative` if it is.
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import geopandas as gpd
 import pyproj
@@ -11,6 +10,7 @@ import shapely
 from ..compiler.kriging import Kriged
 from ..errors import InputError, require_choice, suggestion
 from ..io.tables import TableLike, parse_crs
+from ..space.argument_types import CellsLike, CovariatesLike, PolygonsLike
 from ..space.blocks import summed_into_blocks
 from ..space.cell_areas import CellArea
 from ..space.covariates import read_covariates
@@ -43,10 +43,10 @@ class Region:
 
     def __init__(
         self,
-        boundary: Any = None,
-        covariates: Any = None,
+        boundary: PolygonsLike | None = None,
+        covariates: CovariatesLike = None,
         *,
-        crs: Any = None,
+        crs: object = None,
         units: str = "m",
         categorical: Iterable[str] = (),
         missing: str | None = None,
@@ -116,7 +116,7 @@ def wrap_region(study_region: StudyRegion) -> Region:
 
 def sum_into_blocks(
     records: TableLike,
-    blocks: Any,
+    blocks: CellsLike,
     columns: str | Sequence[str] = (),
     *,
     region: Region | None = None,

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
+from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from ..arrays import Floats
@@ -49,7 +49,7 @@ def distances_of(survey: Survey) -> DistanceDistribution:
     return survey.distances
 
 
-def distance_bands(fit: FittedModel, survey: Survey, breaks: Any = None) -> pd.DataFrame:
+def distance_bands(fit: FittedModel, survey: Survey, breaks: ArrayLike | None = None) -> pd.DataFrame:
     distribution, draw = distances_of(survey), best_guess(fit)
     edges, distances = distribution.design.source.band_edges, distribution.distances
     if distances is None:
@@ -69,7 +69,7 @@ def distance_bands(fit: FittedModel, survey: Survey, breaks: Any = None) -> pd.D
     return pd.DataFrame(columns).rename_axis("band")
 
 
-def _checked(breaks: Any, truncation: float) -> Floats:
+def _checked(breaks: ArrayLike, truncation: float) -> Floats:
     try:
         edges = np.array(breaks, dtype=float).ravel()
     except (TypeError, ValueError):

@@ -5,6 +5,7 @@ import tempfile
 import threading
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,11 @@ from ..modelfiles.results import write_results
 from ..progress import using_threads
 from ..saving.model import pack_model
 
+Maker = Model | Callable[[], Model | ModelFile]
+"""A job is given its model, or a function that builds it."""
+Record = dict[str, Any]
+"""A record is what `done.json` says of one fit."""
+
 _ALONE = threading.Lock()
 """Filters of warnings belong to the whole process, so a worker with several threads gives them all to one job."""
 
@@ -24,7 +30,7 @@ _ALONE = threading.Lock()
 @dataclass(frozen=True)
 class Job:
     name: str
-    make: Any
+    make: Maker | bytes
     """The model or a function that returns it. On its way to a worker it is pickled."""
     options: dict[str, Any]
     finished: str | None
@@ -37,7 +43,7 @@ class Job:
 @dataclass(frozen=True)
 class Outcome:
     name: str
-    record: dict[str, Any] | None = None
+    record: Record | None = None
     """What `done.json` holds. There is none for a failure, or where the finished fit stands."""
     files: dict[str, bytes] = field(default_factory=dict)
     failure: str | None = None

@@ -1,11 +1,11 @@
 """`fit_many`, and what it returns."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import closing
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -17,8 +17,11 @@ from ..modelfiles.reading import read_model_file
 from ..modelfiles.results import require_free
 from ..progress import ProgressOption, reporting
 from . import runners
-from .job import Job
+from .job import Job, Maker, Record
 from .store import InFolder, InMemory
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _COLUMNS = ["status", "converged", "method", "loglik", "aic", "relative", "seconds", "message"]
 
@@ -32,9 +35,11 @@ class Batch(Mapping[Any, Fit]):
             its `loglik` and `aic`, and any `message`.
     """
 
-    def __init__(self, records: Mapping[Any, dict[str, Any]], store: InFolder | InMemory) -> None:
+    def __init__(self, records: Mapping[Hashable, Record], store: InFolder | InMemory) -> None:
         self._records, self._store = {name: own for name, own in records.items() if "params" in own}, store
-        self.failures: dict[Any, str] = {name: own["message"] for name, own in records.items() if "params" not in own}
+        self.failures: dict[Hashable, str] = {
+            name: own["message"] for name, own in records.items() if "params" not in own
+        }
         self.summary = pd.DataFrame(list(records.values()), list(records), _COLUMNS).rename_axis("name")
 
     @property
@@ -46,7 +51,7 @@ class Batch(Mapping[Any, Fit]):
         }
         return pd.concat(tables, names=["name", "parameter"]) if tables else pd.DataFrame()
 
-    def __getitem__(self, name: Any) -> Fit:
+    def __getitem__(self, name: Hashable) -> Fit:
         if name not in self._records:
             raise KeyError(f"{name!r} has no fit: {self.failures[name]}" if name in self.failures else name)
         return self._store.fit(str(name))
@@ -66,15 +71,15 @@ class Batch(Mapping[Any, Fit]):
 
 def fit_many(
     models: Any,
-    names: Iterable[Any] | None = None,
+    names: Iterable[Hashable] | None = None,
     *,
     out: PathLike | None = None,
     workers: int | None = None,
-    client: Any = None,
+    client: "Client | str | None" = None,
     scheduler: str | None = None,
     overwrite: bool = False,
     progress: ProgressOption = None,
-    **options: Any,
+    **options: object,
 ) -> Batch:
     """Fit many models. One that fails does not stop the others, and the results do not depend on where they run.
 
@@ -114,10 +119,10 @@ def fit_many(
     return batch
 
 
-def _makers(models: Any, names: Iterable[Any] | None) -> dict[Any, Any]:
+def _makers(models: Any, names: Iterable[Hashable] | None) -> dict[Hashable, Maker]:
     if callable(models) != (names is not None) or isinstance(names, str):
         raise InputError("give a function together with a list of the names to call it with, or else models alone.")
-    pairs: list[tuple[Any, Any]]
+    pairs: list[tuple[Hashable, Any]]
     if names is not None:
         pairs = [(name, partial(models, name)) for name in names]
     elif isinstance(models, Mapping):
@@ -137,9 +142,9 @@ def _makers(models: Any, names: Iterable[Any] | None) -> dict[Any, Any]:
     return makers
 
 
-def _in_folder(out: Path, names: Iterable[Any]) -> InFolder:
+def _in_folder(out: Path, names: Iterable[Hashable]) -> InFolder:
     require_free(out, (), False)
-    store, seen = InFolder(out.resolve()), dict[str, Any]()
+    store, seen = InFolder(out.resolve()), dict[str, Hashable]()
     for name in names:
         if (other := seen.setdefault(store.folder(str(name)).name.casefold(), name)) is not name:
             raise InputError(f"'{name}' and '{other}' differ only in case, so their folders could clash. Rename one.")
@@ -147,7 +152,7 @@ def _in_folder(out: Path, names: Iterable[Any]) -> InFolder:
     return store
 
 
-def _run(jobs: Iterator[Job], count: int, workers: int | None, client: Any) -> runners.Outcomes:
+def _run(jobs: Iterator[Job], count: int, workers: int | None, client: "Client | str | None") -> runners.Outcomes:
     if client is not None:
         return runners.on_cluster(jobs, client)
     import loky

@@ -4,11 +4,14 @@ from collections.abc import Generator, Iterator
 from concurrent import futures
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..digests import forget_geometry
 from ..errors import InputError, warn
 from .job import Job, Outcome, described, run_job
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Outcomes = Generator[Outcome, None, None]
 
@@ -38,7 +41,7 @@ def locally(jobs: Iterator[Job], workers: int, threads: int) -> Outcomes:
     """Each worker is a pool of its own, so the death of one touches no other's job."""
     import loky
 
-    waiting, running = _packed(jobs), dict[Any, tuple[Any, Job, bool]]()
+    waiting, running = _packed(jobs), dict[futures.Future[Outcome], tuple[loky.ProcessPoolExecutor, Job, bool]]()
     pools = [loky.ProcessPoolExecutor(1) for _ in range(workers)]
     idle = pools.copy()
     try:
@@ -71,7 +74,7 @@ def _on_worker(job: Job) -> Outcome:
     return run_job(job, get_worker().state.nthreads)
 
 
-def on_cluster(jobs: Iterator[Job], client: Any) -> Outcomes:
+def on_cluster(jobs: Iterator[Job], client: "Client") -> Outcomes:
     """Dask itself gives the job of a lost worker to another."""
     try:
         import distributed
@@ -91,7 +94,7 @@ def on_cluster(jobs: Iterator[Job], client: Any) -> Outcomes:
             raise InputError("expected a dask.distributed.Client, or the address of a scheduler.")
         if not client.nthreads():
             warn(f"waiting for the first worker. Start one with: dask worker {client.scheduler.address}")
-        waiting, running = _packed(jobs), dict[Any, str]()
+        waiting, running = _packed(jobs), dict[distributed.Future, str]()
         ended = distributed.as_completed(loop=client.loop)
         stack.callback(lambda: client.cancel(list(running)) if running and client.status == "running" else None)
         while True:

@@ -3,14 +3,13 @@
 import json
 import re
 from pathlib import Path
-from typing import Any
 
 from ..api.fit import Fit
 from ..api.loading import load, unpickled_fit
 from ..digests import digest
 from ..io.output import replacing
 from ..modelfiles.results import OUTPUTS, staging
-from .job import Outcome
+from .job import Outcome, Record
 
 _RECORD = "done.json"
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|.*\.(csv|json)", re.IGNORECASE)
@@ -20,7 +19,7 @@ class InMemory:
     def __init__(self) -> None:
         self._fits: dict[str, bytes] = {}
 
-    def finished(self, name: str) -> dict[str, Any] | None:
+    def finished(self, name: str) -> Record | None:
         return None
 
     def keep(self, outcome: Outcome) -> None:
@@ -40,7 +39,7 @@ class InFolder:
         is_kept = plain == name and name and not _RESERVED.fullmatch(name)
         return self.out / (name if is_kept else f"{plain.replace('.', '_')}-{digest(name)[:8]}")
 
-    def finished(self, name: str) -> dict[str, Any] | None:
+    def finished(self, name: str) -> Record | None:
         """The record of any results that are there. Those that no batch wrote have one that nothing matches."""
         folder = self.folder(name)
         if not (there := {file for file in OUTPUTS if (folder / file).exists()}):

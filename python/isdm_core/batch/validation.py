@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,11 @@ from ..compiler.model import CompiledModel
 from ..compiler.specifying import without_source
 from ..errors import FitWarning, InputError, InputWarning, about, listing, warn
 from ..progress import ProgressOption, Report, reporting, using_threads
-from ..sources.draw import generator
+from ..sources.draw import Seed, generator
 from .many import fit_many
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def cross_validate(
@@ -27,7 +30,7 @@ def cross_validate(
     by_row: bool = False,
     seed: int | None = 0,
     workers: int | None = None,
-    client: Any = None,
+    client: "Client | str | None" = None,
     progress: ProgressOption = None,
     **options: Any,
 ) -> pd.DataFrame:
@@ -60,7 +63,7 @@ def cross_validate(
         elif isinstance(model, Model):
             split = model.folds(folds, block=block, seed=seed)
 
-            def scored(models: Mapping[str, Model], fixed: Any) -> pd.DataFrame:
+            def scored(models: Mapping[str, Model], fixed: Mapping[str, float] | None) -> pd.DataFrame:
                 return _scored(
                     _fitted(models, options | {"seed": seed, "fixed": fixed}, workers, client, report), seed, report
                 )
@@ -94,7 +97,11 @@ def _reduced(model: Model, name: str) -> CompiledModel | None:
 
 
 def _fitted(
-    models: Mapping[str, Model], options: dict[str, Any], workers: int | None, client: Any, report: Report
+    models: Mapping[str, Model],
+    options: dict[str, Any],
+    workers: int | None,
+    client: "Client | str | None",
+    report: Report,
 ) -> Mapping[str, Fit]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
@@ -106,12 +113,12 @@ def _fitted(
                     fits[name] = model.fit(progress=False, **options)
             return fits
         batch = fit_many(models, workers=workers, client=client, progress=report, **options)
-    for name, failure in batch.failures.items():
-        raise InputError(f"{name}: {failure}")
+    for fold, failure in batch.failures.items():
+        raise InputError(f"{fold}: {failure}")
     return batch
 
 
-def _scored(fits: Mapping[str, Fit], seed: Any, report: Report) -> pd.DataFrame:
+def _scored(fits: Mapping[str, Fit], seed: Seed, report: Report) -> pd.DataFrame:
     """Return the scores of every row that was held out, by its source and its position there."""
     parts: dict[str, list[pd.DataFrame]] = {}
     for fold, fit in fits.items():

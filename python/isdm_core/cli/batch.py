@@ -1,13 +1,14 @@
 """`isdm batch`."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from ..batch.job import Maker
 from ..batch.many import Batch, fit_many
 from ..batch.validation import cross_validate
 from ..errors import InputError, counted, listing
@@ -50,7 +51,7 @@ def run_batch(paths: Sequence[Path], out: Path, **running: Any) -> Batch:
     return batch
 
 
-def _files(paths: Sequence[Path], sections: Sequence[BatchSection]) -> dict[str, Any]:
+def _files(paths: Sequence[Path], sections: Sequence[BatchSection]) -> Mapping[str, Maker]:
     """What reads each model, under the shortest name that tells it from the others."""
     stems = [path.stem for path in paths]
     if len(set(stems)) < len(stems):
@@ -76,7 +77,7 @@ def _listed(out: Path) -> set[str] | None:
 
 def _resampled(
     path: Path, section: BatchSection
-) -> tuple[dict[str, Any], dict[str, Any], Callable[[Batch], dict[str, pd.DataFrame]]]:
+) -> tuple[Mapping[str, Maker], dict[str, Any], Callable[[Batch], dict[str, pd.DataFrame]]]:
     """The models, the arguments of their fits, and what makes the tables from those."""
     asked, seed = read_model_file(path), section.seed
     options = {"seed": 0} | asked.fit

@@ -87,8 +87,9 @@ def _model(draft: Draft, faults: Faults) -> Model | None:
         layers = (draft.region or {}).get("covariates")
         unread = layers if isinstance(layers, dict) else variables
     checker = _SourceChecker(draft, variables, region, unread, faults)
-    sources = {name: checker.mended(name, source) for name, source in draft.sources.items()}
-    if is_region_lost or draft.is_partial or not sources or None in sources.values():
+    mended = {name: checker.mended(name, source) for name, source in draft.sources.items()}
+    sources = {name: source for name, source in mended.items() if source is not None}
+    if is_region_lost or draft.is_partial or not sources or len(sources) < len(mended):
         return None
     try:
         return draft.kind(sources, **draft.options | {"formula": formula, "region": region, "progress": False})

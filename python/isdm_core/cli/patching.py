@@ -1,7 +1,7 @@
 """Stand-ins for a source's bad cells, so that `isdm check` can go on to its next fault. They are never fitted."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ def patched(source: Source, cells: Cells) -> Source | None:
     return replace(source, **tables | changed) if changed else None
 
 
-def _with_column(source: Source, tables: dict[str, pd.DataFrame], cells: Cells) -> dict[str, Any]:
+def _with_column(source: Source, tables: dict[str, pd.DataFrame], cells: Cells) -> dict[str, pd.DataFrame]:
     """Each table that lacks the column, with a copy of the one that was likely meant, or else with plain numbers."""
     name, changed = cells.missing_column, {}
     for key, table in tables.items():
@@ -38,7 +38,7 @@ def _with_column(source: Source, tables: dict[str, pd.DataFrame], cells: Cells) 
     return changed
 
 
-def _with_rows(tables: dict[str, pd.DataFrame], cells: Cells) -> dict[str, Any]:
+def _with_rows(tables: dict[str, pd.DataFrame], cells: Cells) -> dict[str, pd.DataFrame]:
     """The first table that has the cells, with them filled from its other rows."""
     for key, table in tables.items():
         if cells.of and key not in cells.of:
@@ -50,7 +50,7 @@ def _with_rows(tables: dict[str, pd.DataFrame], cells: Cells) -> dict[str, Any]:
     return {}
 
 
-def _filled(table: pd.DataFrame, columns: list[Any], bad: Bools) -> pd.DataFrame:
+def _filled(table: pd.DataFrame, columns: list[Hashable], bad: Bools) -> pd.DataFrame:
     """With each column's commonest good value in the bad rows."""
     table = table.copy()
     for column in columns:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from ..io.tables import matching
 from ..sources.base import Sites, Survey
 from ..sources.context import Context, middle_nodes
 from ..sources.rows import Rows
+from ..space.argument_types import CellsLike
 from ..space.basis import Basis
 from ..space.lattice import Districts, Lattice
 from ..space.polygon_tables import read_polygons
@@ -63,7 +63,7 @@ def sites_of(survey: Survey) -> Sites:
     return survey.sites
 
 
-def lay_out(surveys: Mapping[str, Survey], cells: Any, basis: Basis | None) -> SiteLayout:
+def lay_out(surveys: Mapping[str, Survey], cells: CellsLike | None, basis: Basis | None) -> SiteLayout:
     """Find each row's site. `cells` is a size or polygons, or `None` for the rows' own places.
 
     Where the cells are those of a field, `basis` is that field's.
@@ -175,7 +175,7 @@ def _note_shared_states(survey: Survey, site: Ints, is_cells: bool) -> None:
 
 
 def _cell_sites(
-    seen: Mapping[str, Sites], contexts: Mapping[str, Context], cells: Any, basis: Basis | None
+    seen: Mapping[str, Sites], contexts: Mapping[str, Context], cells: CellsLike, basis: Basis | None
 ) -> tuple[dict[str, Ints], Array, pd.Index]:
     context = contexts[next(iter(seen))]
     study = study_of(

@@ -1,12 +1,19 @@
 """Prior densities. Users give SciPy's distributions, which are restated for the native code."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from scipy import stats
 
 from ..errors import InputError, is_number, quoted, require_positive, suggestion
+
+if TYPE_CHECKING:
+    from scipy.stats._multivariate import invwishart_frozen
+    from scipy.stats.distributions import rv_frozen
+
+FrozenDistribution: TypeAlias = "rv_frozen | invwishart_frozen"
+"""SciPy calls a distribution frozen once it has been given its arguments."""
 
 _DENSITIES: dict[str, tuple[str, tuple[float, ...] | None]] = {
     "norm": ("normal", ()),
@@ -43,7 +50,7 @@ class Prior:
     """If this is set, the density is of the parameter on the internal scale, where columns are standardised."""
 
 
-def named_distribution(distribution: str, **arguments: Any) -> Any:
+def named_distribution(distribution: str, **arguments: object) -> FrozenDistribution:
     """Return the SciPy distribution of this name and these arguments."""
     if distribution == "invwishart":
         try:
@@ -59,7 +66,7 @@ def named_distribution(distribution: str, **arguments: Any) -> Any:
         raise InputError(f"'{distribution}' takes {f'{shapes}, ' if shapes else ''}loc and scale.") from None
 
 
-def described(given: Any) -> dict[str, Any]:
+def described(given: FrozenDistribution) -> dict[str, Any]:
     """Return the arguments of `named_distribution` that give this distribution."""
     if type(given).__name__ == "invwishart_frozen":
         return {"distribution": "invwishart", "df": float(given.df), "scale": np.asarray(given.scale).tolist()}
@@ -68,11 +75,11 @@ def described(given: Any) -> dict[str, Any]:
     return {"distribution": given.dist.name} | {key: float(np.reshape(value, ())) for key, value in arguments.items()}
 
 
-def _shape_names(given: Any) -> list[str]:
+def _shape_names(given: "rv_frozen") -> list[str]:
     return (given.dist.shapes or "").replace(",", " ").split()
 
 
-def restated(given: Any) -> Prior:
+def restated(given: "rv_frozen") -> Prior:
     """Check a SciPy distribution, and return it as the native code takes it."""
     name = getattr(getattr(given, "dist", None), "name", None)
     if name not in _DENSITIES:
@@ -93,7 +100,7 @@ def restated(given: Any) -> Prior:
     return Prior(density, shapes, arguments["loc"], arguments["scale"], (low, high))
 
 
-def pc_prior(*, above: float | None = None, below: float | None = None, probability: float = 0.05) -> Any:
+def pc_prior(*, above: float | None = None, below: float | None = None, probability: float = 0.05) -> "rv_frozen":
     """A penalised-complexity prior, as a SciPy distribution.
 
     Args:

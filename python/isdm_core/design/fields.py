@@ -5,15 +5,17 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 import shapely
+from numpy.typing import ArrayLike
 
 from ..arrays import Ints
 from ..errors import InputError, about, listing, require_choice, require_positive
-from ..io.tables import as_table
+from ..io.tables import TableLike, as_table
+from ..space.argument_types import CellsLike
 from ..space.basis import MOST_VERTICES, Basis, require_few_vertices
 from ..space.lattice import Districts, Lattice, touching
 from ..space.layers import division_of
@@ -92,9 +94,9 @@ class CAR(Field):
             polygon layer an n-by-2 array of row positions, counted from 0.
     """
 
-    cells: Any
+    cells: CellsLike
     _: KW_ONLY
-    neighbours: Any = "rook"
+    neighbours: TableLike | ArrayLike = "rook"
 
     def __post_init__(self) -> None:
         if self._is_regular:
@@ -109,12 +111,12 @@ class CAR(Field):
         return self.cells is None or isinstance(self.cells, int | float | np.number)
 
     @cached_property
-    def loaded_cells(self) -> Any:
+    def loaded_cells(self) -> CellsLike:
         """Give `cells`, with any file read."""
         return loaded(self.cells)
 
     @cached_property
-    def loaded_neighbours(self) -> Any:
+    def loaded_neighbours(self) -> TableLike | ArrayLike:
         """Give `neighbours`, with any file read."""
         return self.neighbours if isinstance(self.neighbours, str) else loaded(self.neighbours)
 
@@ -124,7 +126,7 @@ class CAR(Field):
 
     def basis(self, study: Study) -> Basis:
         if self._is_regular:
-            outline, size = study.outline(), float(self.cells)
+            outline, size = study.outline(), float(cast(float, self.cells))
             require_few_vertices((outline.area / size + outline.length / 2) / size, "cells", size, study.region.units)
             lattice = Lattice.over(outline, size, self.neighbours == "queen")
             if len(lattice.keys) < 2:
@@ -151,7 +153,7 @@ class CAR(Field):
         return Hyperparameter(f"{name}.rho", role="dependence", start=3.0, link="logit", limit=limit, prior=prior)
 
 
-def _read_pairs(given: Any, cells: int) -> Ints:
+def _read_pairs(given: TableLike | ArrayLike, cells: int) -> Ints:
     try:
         table = given if isinstance(given, np.ndarray | list | tuple) else pd.DataFrame(as_table(given))
         pairs = np.array(table, float)

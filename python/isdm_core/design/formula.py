@@ -13,10 +13,11 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic import transforms
+from numpy.typing import ArrayLike
 
 from ..arrays import Array, Floats, Values, floats
 from ..errors import InputError, quoted
-from .levels import in_one_spelling, levels_in, places_of, tidy
+from .levels import Level, in_one_spelling, levels_in, places_of, tidy
 from .syntax import Syntax, parse
 
 INTERCEPT = "Intercept"
@@ -27,12 +28,16 @@ _MOST_VALUES = 1_000_000_000
 _OPTIONS = {"output": "numpy", "na_action": "ignore"}
 
 
-def _basis_spline(x: Any, *args: Any, extrapolation: str = "extend", _state: Any = None, **kwargs: Any) -> Any:
+def _basis_spline(
+    x: ArrayLike, *args: object, extrapolation: str = "extend", _state: object = None, **kwargs: object
+) -> formulaic.FactorValues:
     # Surveys and predictions may go beyond the range over which the knots were set.
     return transforms.basis_spline(x, *args, extrapolation=extrapolation, _state=_state, **kwargs)
 
 
-def _cubic_spline(x: Any, *args: Any, constraints: Any = "center", _state: Any = None, **kwargs: Any) -> Any:
+def _cubic_spline(
+    x: ArrayLike, *args: object, constraints: ArrayLike | None = "center", _state: object = None, **kwargs: object
+) -> formulaic.FactorValues:
     # Uncentred, the basis would repeat the intercept.
     return transforms.natural_cubic_spline(x, *args, constraints=constraints, _state=_state, **kwargs)
 
@@ -49,19 +54,24 @@ class Formula:
     syntax: Syntax
     terms: tuple[str, ...]
     """The names of the design's columns, the intercept included."""
-    levels: dict[str, list[Any]]
+    levels: dict[str, list[Level]]
     """The known levels of each categorical variable."""
     factors: frozenset[str]
     """Those of them that are categorical even outside `C()`."""
-    spec: Any
+    spec: formulaic.ModelSpec | None
     """formulaic's record of what was learnt, or `None` where the columns are the variables themselves."""
     examples: Values = field(default_factory=dict)
     """A few rows of what it learnt from, by which a saved copy is checked."""
 
     @property
-    def learnt(self) -> dict[str, Any]:
+    def learnt(self) -> dict[str, object]:
         """As plain values, for `restore`."""
-        plain = {"text": self.syntax.text, "terms": self.terms, "levels": self.levels, "factors": self.factors}
+        plain: dict[str, object] = {
+            "text": self.syntax.text,
+            "terms": self.terms,
+            "levels": self.levels,
+            "factors": self.factors,
+        }
         if self.spec is None:
             return plain
         classes = {term: own["categories"] for term, (_, own) in self.spec.encoder_state.items() if "categories" in own}
@@ -73,7 +83,7 @@ class Formula:
     def columns(self) -> tuple[str, ...]:
         return tuple(term for term in self.terms if term != INTERCEPT)
 
-    def unseen(self, name: str, values: Array) -> list[Any]:
+    def unseen(self, name: str, values: Array) -> list[Level]:
         """The levels of a categorical variable that are among `values`, but that no survey covers."""
         places = places_of(pd.unique(values), self.levels[name])
         return sorted((level for level, place in places.items() if place is None), key=str)
@@ -121,7 +131,7 @@ def learn(
 
     columns = {name: [values[name] for values in surveyed] for name in sorted(factors | syntax.classes)}
     levels = {name: in_one_spelling(name, levels_in(own), own, syntax) for name, own in columns.items()}
-    state: dict[str, Any] = {}
+    state: dict[str, object] = {}
     with _evaluating(syntax):
         few = thinned(surveyed, syntax.variables, levels, 2 * _MOST_COLUMNS)
         _require_few_columns(syntax, _columns_of(syntax, _table(few, syntax.variables, levels, factors), levels))
@@ -156,7 +166,7 @@ def restore(learnt: dict[str, Any]) -> Formula:
     return formula
 
 
-def _columns_of(syntax: Syntax, table: pd.DataFrame, levels: Mapping[str, list[Any]]) -> float:
+def _columns_of(syntax: Syntax, table: pd.DataFrame, levels: Mapping[str, list[Level]]) -> float:
     """About how many columns there will be, found from each factor alone."""
 
     @cache
@@ -179,7 +189,7 @@ def _require_few_columns(syntax: Syntax, count: float) -> None:
         )
 
 
-def _matrix_of(syntax: Syntax, expression: str, table: pd.DataFrame) -> Any:
+def _matrix_of(syntax: Syntax, expression: str, table: pd.DataFrame) -> formulaic.ModelMatrix:
     """The model matrix of one factor by itself."""
     factor = next(factor for term in syntax.parsed for factor in term.factors if factor.expr == expression)
     alone = formulaic.SimpleFormula([formulaic.parser.types.Term([factor])])
@@ -191,7 +201,7 @@ def thinned(surveyed: Sequence[Values], names: Sequence[str], levels: Collection
     step = 1 + sum(len(values[names[0]]) for values in surveyed) // most
     parts = []
     for values in (values for values in surveyed if len(values[names[0]])):
-        rows: list[Any] = [np.arange(0, len(values[names[0]]), step)]
+        rows: list[ArrayLike] = [np.arange(0, len(values[names[0]]), step)]
         for name in names if step > 1 else ():
             column = values[name]
             rows.append(
@@ -203,9 +213,9 @@ def thinned(surveyed: Sequence[Values], names: Sequence[str], levels: Collection
 
 
 def _table(
-    values: Values, names: Sequence[str], levels: dict[str, list[Any]], factors: Collection[str]
+    values: Values, names: Sequence[str], levels: dict[str, list[Level]], factors: Collection[str]
 ) -> pd.DataFrame:
-    columns: dict[str, Any] = {}
+    columns: dict[str, Array | pd.Categorical] = {}
     for name in names:
         columns[name] = values[name]
         if name not in levels:

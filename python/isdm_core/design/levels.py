@@ -1,9 +1,8 @@
 """The levels of a categorical covariate, however they were typed."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,10 @@ from ..arrays import Array
 from ..errors import InputError, listing, warn
 from .syntax import Syntax
 
+Level = int | float | str
 
-def tidy(level: Any) -> Any:
+
+def tidy(level: object) -> Level:
     """Class 3 of a raster and class 3 of a table are one level, called `3`."""
     level = level.item() if isinstance(level, np.generic) else level
     if not isinstance(level, int | float | str):  # dates and intervals go by their text, which can be saved
@@ -21,7 +22,7 @@ def tidy(level: Any) -> Any:
     return int(level) if isinstance(level, float) and level.is_integer() else level
 
 
-def levels_in(columns: Sequence[Array]) -> list[Any]:
+def levels_in(columns: Sequence[Array]) -> list[Level]:
     found = {tidy(level): level for column in columns for level in pd.unique(column)}
     if len(found) > 500:
         raise InputError(
@@ -33,13 +34,13 @@ def levels_in(columns: Sequence[Array]) -> list[Any]:
     return sorted(found, key=lambda level: (isinstance(level, str), level))
 
 
-def _spelling(level: Any) -> str:
+def _spelling(level: object) -> str:
     return " ".join(str(level).split()).casefold()
 
 
-def in_one_spelling(name: str, levels: list[Any], columns: Sequence[Array], syntax: Syntax) -> list[Any]:
+def in_one_spelling(name: str, levels: list[Level], columns: Sequence[Array], syntax: Syntax) -> list[Level]:
     """The levels, with only the commonest of those that are one word but for its capitals or padding."""
-    alike: dict[str, list[Any]] = {}
+    alike: dict[str, list[Level]] = {}
     for level in levels:
         alike.setdefault(_spelling(level), []).append(level)
     for key, spellings in alike.items():
@@ -59,7 +60,7 @@ def in_one_spelling(name: str, levels: list[Any], columns: Sequence[Array], synt
     return levels
 
 
-def places_of(found: Iterable[Any], levels: list[Any]) -> dict[Any, int | None]:
+def places_of(found: Iterable[object], levels: Sequence[Hashable]) -> dict[Level, int | None]:
     """The position among `levels` of each class that was found, in its own spelling or else in the only like one."""
     exact, spellings = {level: place for place, level in enumerate(levels)}, Counter(map(_spelling, levels))
     alike = {key: place for place, key in enumerate(map(_spelling, levels)) if spellings[key] == 1}
@@ -68,7 +69,7 @@ def places_of(found: Iterable[Any], levels: list[Any]) -> dict[Any, int | None]:
     }
 
 
-def _may_vary(level: Any) -> bool:
+def _may_vary(level: Level) -> bool:
     """Whether another spelling is the same class. That is not so for a short code in other capitals."""
     text = str(level)
     return len(text.strip()) > 2 or text != text.strip() or text.upper() == text.lower()

@@ -5,7 +5,6 @@ import math
 import re
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import formulaic
 
@@ -26,7 +25,7 @@ _LONGEST, _MOST_TERMS, _LARGEST_ARGUMENT = 10_000, 2_000, 200
 @dataclass(frozen=True)
 class Syntax:
     text: str
-    parsed: Any
+    parsed: formulaic.SimpleFormula
     variables: tuple[str, ...]
     classes: frozenset[str]
     """Variables that stand alone inside `C()`."""
@@ -78,7 +77,7 @@ def _parsed(text: str) -> Syntax:
     return Syntax(text, parsed, names, frozenset(classes), stateful, plain, frozenset(quantities))
 
 
-def _size(node: Any) -> float:
+def _size(node: formulaic.parser.types.ASTNode | formulaic.parser.types.Token) -> float:
     """A bound on the number of terms that a node of the formula's tree expands to."""
     if not hasattr(node, "args"):
         return 1

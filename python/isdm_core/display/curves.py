@@ -1,10 +1,10 @@
 """Figures of habitat effects, detection functions, residuals and chains."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special, stats
 
@@ -71,8 +71,10 @@ def draw_detection(figure: Figure, fit: CheckedFit, names: Sequence[str]) -> Non
             for own in np.linspace(bands["near"], bands["far"], 40).T
         ]
         heights = bands["observed"] / bands["expected"].clip(lower=1e-300) * mean
-        look: Any = {"align": "edge", "color": "0.85", "edgecolor": "white", "label": "sightings, scaled"}
-        axes.bar(bands["near"], heights, bands["far"] - bands["near"], **look)
+        widths = bands["far"] - bands["near"]
+        axes.bar(
+            bands["near"], heights, widths, align="edge", color="0.85", edgecolor="white", label="sightings, scaled"
+        )
         if np.ptp(curves[:, 100]) > 1e-3:
             ends = np.quantile(curves, [0.05, 0.95], axis=0)
             axes.fill_between(distance, *ends, color=BLUE, alpha=0.15, linewidth=0, label="90% of transects")
@@ -103,7 +105,7 @@ def draw_residuals(figure: Figure, fit: CheckedFit, tables: Mapping[str, pd.Data
             _on_the_ground(row[2], shown, size)
 
 
-def _against_normal(axes: Any, residuals: pd.Series, size: float) -> None:
+def _against_normal(axes: Axes, residuals: pd.Series, size: float) -> None:
     """Of many residuals, the hundred at each end and a thousand between, within their 95% band."""
     count = len(residuals)
     ranks = np.unique(np.r_[1:101, np.linspace(1, count, 1000).astype(int), count - 99 : count + 1].clip(1, count))
@@ -114,7 +116,7 @@ def _against_normal(axes: Any, residuals: pd.Series, size: float) -> None:
     axes.scatter(expected, np.sort(residuals)[ranks - 1], size, BLUE, linewidths=0)
 
 
-def _against_expected(axes: Any, table: pd.DataFrame, shown: pd.DataFrame, size: float) -> None:
+def _against_expected(axes: Axes, table: pd.DataFrame, shown: pd.DataFrame, size: float) -> None:
     count, expected = len(table), table["expected"]
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.scatter(shown["expected"], shown["residual"], size, BLUE, linewidths=0, alpha=0.7)
@@ -129,13 +131,21 @@ def _against_expected(axes: Any, table: pd.DataFrame, shown: pd.DataFrame, size:
     axes.xaxis.set_major_formatter(PLAIN)
 
 
-def _on_the_ground(axes: Any, shown: pd.DataFrame, size: float) -> None:
+def _on_the_ground(axes: Axes, shown: pd.DataFrame, size: float) -> None:
     axes.set(xticks=[], yticks=[], aspect="equal", adjustable="datalim")
     axes.spines[:].set_visible(False)
     if "x" in shown:
-        edges = {"edgecolors": "0.6", "linewidths": 0.2 if len(shown) < 1000 else 0}
+        edge_width = 0.2 if len(shown) < 1000 else 0
         dots = axes.scatter(
-            shown["x"], shown["y"], 2 * size, shown["residual"], cmap="PuOr_r", vmin=-3, vmax=3, **edges
+            shown["x"],
+            shown["y"],
+            2 * size,
+            shown["residual"],
+            cmap="PuOr_r",
+            vmin=-3,
+            vmax=3,
+            edgecolors="0.6",
+            linewidths=edge_width,
         )
         axes.figure.colorbar(dots, label="Residual", shrink=0.8, extend="both")
 

@@ -1,10 +1,13 @@
 """Maps of the mean and of its uncertainty, with the surveys on top."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import shapely
 from matplotlib import colors, patheffects, ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -14,13 +17,16 @@ from ..assessment.checked import CheckedFit
 from ..prediction.maps import build_map, usual_resolution
 from .style import COLOURS, PLAIN, WIDTH, literal, quantity
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _PIXELS = 700
 _MOST_SHOWN = 10_000
 _GREYS = colors.LinearSegmentedColormap.from_list("uncertainty", ["0.94", "0.25"])
 _MARKERS = "o^sDvP"
 
 
-def picture_of(fit: CheckedFit, per: str | None) -> Any:
+def picture_of(fit: CheckedFit, per: str | None) -> "xr.Dataset":
     """Return a map with no more cells than a figure can show."""
     fit.surface.require_layers()
     west, south, east, north = fit.surface.region.outline.bounds
@@ -28,7 +34,7 @@ def picture_of(fit: CheckedFit, per: str | None) -> Any:
     return build_map(fit.surface, least if usual_resolution(fit.surface) < least else None, per, 0.95, None)
 
 
-def draw_maps(figure: Figure, fit: CheckedFit, dataset: Any, per: str | None, surveys: bool) -> None:
+def draw_maps(figure: Figure, fit: CheckedFit, dataset: "xr.Dataset", per: str | None, surveys: bool) -> None:
     surface, region = fit.surface, fit.surface.region
     step = 1 + max(dataset.sizes.values()) // (2 * _PIXELS)
     mean, sd = (dataset[name].to_numpy()[::step, ::step] for name in ("mean", "sd"))
@@ -40,15 +46,16 @@ def draw_maps(figure: Figure, fit: CheckedFit, dataset: Any, per: str | None, su
     is_wide = tall < 0.45
     figure.set_size_inches(WIDTH, 2 * (7.6 * max(tall, 0.15) + 0.8) + 0.4 if is_wide else 4.4 * min(tall, 1.7) + 2.1)
     figure.set_layout_engine("compressed", h_pad=0.08)
-    both: Any = figure.subplots(2 if is_wide else 1, 1 if is_wide else 2, sharex=True, sharey=True)
+    shape = (2, 1) if is_wide else (1, 2)
+    both: list[Axes] = list(figure.subplots(*shape, sharex=True, sharey=True, squeeze=False).flat)
     spread = (sd, "Standard error") if surface.link else (100 * sd / mean, "Coefficient of variation (%)")
-    panels: list[tuple[str, Floats, str, Any]] = [
+    panels: list[tuple[str, Floats, str, str | colors.Colormap]] = [
         ("Estimate", mean, quantity(surface, per), "viridis"),
         ("Uncertainty", *spread, _GREYS),
     ]
     for axes, (title, values, label, palette) in zip(both, panels, strict=True):
         scale, extend = (colors.Normalize(0, 1), "neither") if surface.link and values is mean else _scale(values)
-        image = axes.imshow(values, palette, scale, extent=box * factor, interpolation="nearest")
+        image = axes.imshow(values, palette, scale, extent=tuple(box * factor), interpolation="nearest")
         bar = figure.colorbar(image, location="right" if is_wide else "bottom", label=label, extend=extend, shrink=0.85)
         _plain_ticks(bar.long_axis, scale)
         axes.add_collection(LineCollection(_paths(np.array([region.outline]), factor), colors="0.3", linewidths=0.6))
@@ -65,7 +72,7 @@ def draw_maps(figure: Figure, fit: CheckedFit, dataset: Any, per: str | None, su
     both[0].set(xlim=(box[:2] + margin) * factor, ylim=(box[2:] + margin) * factor)
 
 
-def _scale(values: Floats) -> tuple[colors.Normalize, Any]:
+def _scale(values: Floats) -> tuple[colors.Normalize, Literal["neither", "both", "max"]]:
     """Logarithmic if the values span orders of magnitude. A few extreme cells do not set it."""
     known = values[np.isfinite(values) & (values > 0)]
     if not len(known):
@@ -78,7 +85,7 @@ def _scale(values: Floats) -> tuple[colors.Normalize, Any]:
     return colors.Normalize(low if low > high / 10 else 0, high), "max"
 
 
-def _plain_ticks(axis: Any, scale: colors.Normalize) -> None:
+def _plain_ticks(axis: Axis, scale: colors.Normalize) -> None:
     if isinstance(scale, colors.LogNorm):
         axis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
         axis.set_minor_locator(ticker.NullLocator())
@@ -93,7 +100,7 @@ def _paths(geometry: Array, factor: float) -> list[Floats]:
     return np.split(xy * factor, np.flatnonzero(np.diff(owner)) + 1)
 
 
-def _draw_surveys(both: Any, fit: CheckedFit, factor: float) -> list[Line2D]:
+def _draw_surveys(both: Sequence[Axes], fit: CheckedFit, factor: float) -> list[Line2D]:
     """In colour over the uncertainty, which they explain, and faintly over the estimate."""
     handles, halo = [], [patheffects.withStroke(linewidth=1.9, foreground="white", alpha=0.8)]
     for k, (name, survey) in enumerate(fit.model.surveys.items()):
@@ -106,9 +113,11 @@ def _draw_surveys(both: Any, fit: CheckedFit, factor: float) -> list[Line2D]:
             places = np.random.default_rng(0).choice(places, _MOST_SHOWN, replace=False)
         dimension, is_few = shapely.get_dimensions(places).max(), len(places) < 400
         if dimension == 0:
-            xy, size = shapely.get_coordinates(places).T * factor, float(np.clip(2000 / len(places), 1.2, 12))
-            both[0].scatter(*xy, size / 3, "white", marker=marker, linewidths=0, alpha=0.6 if is_few else 0.3, zorder=4)
-            both[1].scatter(*xy, size, colour, marker=marker, edgecolors="white", linewidths=0.4 * is_few, zorder=4)
+            (x, y), size = shapely.get_coordinates(places).T * factor, float(np.clip(2000 / len(places), 1.2, 12))
+            both[0].scatter(
+                x, y, size / 3, "white", marker=marker, linewidths=0, alpha=0.6 if is_few else 0.3, zorder=4
+            )
+            both[1].scatter(x, y, size, colour, marker=marker, edgecolors="white", linewidths=0.4 * is_few, zorder=4)
         else:
             paths, weight = _paths(places, factor), (1.1 if dimension == 1 else 0.5) * (1 if is_few else 0.6)
             both[0].add_collection(

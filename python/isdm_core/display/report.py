@@ -2,10 +2,10 @@
 
 import base64
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from html import escape
 from importlib import resources
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,9 @@ from .summary import METHODS, figures, heading, overall, parameter_rows, source_
 from .tables import table, tag
 from .wording import meanings, method_of
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _MOST_PANELS = 24
 _MOST_AREAS = 100
 _CAVEATS = {
@@ -40,7 +43,7 @@ def write_report(
     path: PathLike,
     title: str | None,
     per: str | None,
-    dataset: Any = None,
+    dataset: "xr.Dataset | None" = None,
     totals: pd.DataFrame | None = None,
 ) -> None:
     """`dataset` and `totals` are a map per `per` and totals at 95%, where those are at hand."""
@@ -61,7 +64,9 @@ def write_report(
 
 
 class _Page:
-    def __init__(self, fit: CheckedFit, per: str | None, dataset: Any, totals: pd.DataFrame | None) -> None:
+    def __init__(
+        self, fit: CheckedFit, per: str | None, dataset: "xr.Dataset | None", totals: pd.DataFrame | None
+    ) -> None:
         self.fit, self.surface, self.per, self.dataset, self.totals = fit, fit.surface, per, dataset, totals
 
     def parts(self, title: str) -> Iterator[str]:
@@ -105,7 +110,7 @@ class _Page:
         text = f"The fit converged, but {len(failed)} of its {len(checks)} checks raised a doubt."
         return f'<div class="doubt">{tag("b", text)}<ul>{items}</ul></div>'
 
-    def _figure(self, caption: str, draw: Callable[..., None], *arguments: Any) -> str:
+    def _figure(self, caption: str, draw: Callable[..., None], *arguments: object) -> str:
         figure = Figure()
         with styled(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # the captions and tables still give the names
@@ -228,5 +233,5 @@ def _first_of(count: int, things: str) -> str:
     return f" There is room for only the first {_MOST_PANELS} of {count:,} {things}." * (count > _MOST_PANELS)
 
 
-def _scrolling(*arguments: Any) -> str:
-    return f'<div class="scroll">{table(*arguments)}</div>'
+def _scrolling(rows: Sequence[Sequence[str]], words: Iterable[int] = (0,)) -> str:
+    return f'<div class="scroll">{table(rows, words)}</div>'

@@ -7,6 +7,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
@@ -37,7 +38,7 @@ def styled() -> Iterator[None]:
         yield
 
 
-def panels(figure: Figure, count: int, across: int, height: float) -> list[Any]:
+def panels(figure: Figure, count: int, across: int, height: float) -> list[Axes]:
     """Axes in rows of at most `across`, each `height` inches tall."""
     rows = -(-count // across)
     figure.set_size_inches(WIDTH * max(min(count, across), across / 2) / across, rows * height)
@@ -45,7 +46,7 @@ def panels(figure: Figure, count: int, across: int, height: float) -> list[Any]:
     return [figure.add_subplot(rows, min(count, across), k + 1) for k in range(count)]
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """A user's words, which Matplotlib must not read as mathematics, cut to fit."""
     text = " ".join(str(text).split())
     return (text if len(text) <= 48 else f"{text[:47]}…").replace("$", r"\$")

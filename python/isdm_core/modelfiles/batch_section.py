@@ -25,7 +25,7 @@ class BatchSection:
     seed: int = 0
 
     @classmethod
-    def of(cls, document: Mapping[str, Any]) -> "BatchSection":
+    def of(cls, document: Mapping[str, object]) -> "BatchSection":
         entries = section(document, "batch", "[batch]")
         with about("[batch]"):
             _require_one_kind(entries)
@@ -46,11 +46,11 @@ class BatchSection:
         return [None] if self.species is None else [*self.species]
 
 
-def lists_species(document: Mapping[str, Any]) -> bool:
+def lists_species(document: Mapping[str, object]) -> bool:
     return "species" in section(document, "batch", "[batch]")
 
 
-def for_species(value: Any, species: str) -> Any:
+def for_species(value: object, species: str) -> Any:
     """With the name in place of `{species}`, in all the text within `value`."""
     if isinstance(value, dict):
         return {key: for_species(each, species) for key, each in value.items()}
@@ -59,7 +59,7 @@ def for_species(value: Any, species: str) -> Any:
     return value.replace(_SPECIES, species) if isinstance(value, str) else value
 
 
-def _require_one_kind(entries: Mapping[str, Any]) -> None:
+def _require_one_kind(entries: Mapping[str, object]) -> None:
     kinds = [kind for kind in _KINDS if kind in entries]
     if len(kinds) > 1:
         raise InputError(f"give {kinds[0]} or {kinds[1]}, not both.")
@@ -69,9 +69,9 @@ def _require_one_kind(entries: Mapping[str, Any]) -> None:
             raise InputError(f"there is no key '{name}' here. {suggestion(name, known)}")
 
 
-def _require_species(species: Any, sources: Any) -> None:
-    is_list = isinstance(species, list) and species and all(isinstance(name, str) for name in species)
-    if not is_list or len(set(species)) < len(species):
+def _require_species(species: object, sources: object) -> None:
+    names = species if isinstance(species, list) else []
+    if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
         raise InputError('species must be a list of different names, such as ["OVEN", "BTBW"].')
     if for_species(sources, "") == sources:
         raise InputError(f'no source mentions {_SPECIES}, so all would be the same. Write, say, count = "{_SPECIES}".')

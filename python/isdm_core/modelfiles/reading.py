@@ -7,15 +7,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from ..api.fit import Fit
-from ..api.models import MODELS, IntensityModel, Model
+from ..api.models import MODELS, IntensityModel, Model, OccupancyModel
 from ..api.region import Region
-from ..design.densities import named_distribution
+from ..design.densities import FrozenDistribution, named_distribution
+from ..design.fields import Field
 from ..errors import Faults, InputError, about, nearest, suggestion
 from ..io.tables import counted_from_one, read
 from ..io.toml import dotted, read_toml, section
 from ..progress import ProgressOption
 from ..saving.kinds import FIELDS, SOURCES, class_of
+from ..sources.base import Source
 from ..space.mesh import Mesh
 from .batch_section import for_species, lists_species
 from .trial import option_faults
@@ -63,8 +67,8 @@ class Draft:
         elif lists_species(document):
             raise InputError(f"'{path}' is for several species. Run it with: isdm batch")
         sources = section(document, "sources", "[sources]")
-        self.kind: Any = IntensityModel
-        self.sources: dict[str, Any] = {}
+        self.kind: type[IntensityModel | OccupancyModel] = IntensityModel
+        self.sources: dict[str, Source] = {}
         self.options: dict[str, Any] = {}
         self.region: dict[str, Any] | None = None
         self.fit: dict[str, Any] = {}
@@ -79,14 +83,14 @@ class Draft:
         if not sources:
             self.faults.append(f"'{path}' has no survey. Add a section such as [sources.transects].")
 
-    def _read_sources(self, sources: Mapping[str, Any]) -> None:
+    def _read_sources(self, sources: Mapping[str, object]) -> None:
         for name in sources:
             with self.faults.about(f"[sources.{name}]"):
                 entries = section(sources, name, "it")
                 kind = class_of(entries.pop("type", None), SOURCES)
                 self.sources[name] = kind(**self._arguments(kind, entries))
 
-    def _read(self, name: str, entries: dict[str, Any]) -> None:
+    def _read(self, name: str, entries: dict[str, object]) -> None:
         match name:
             case "model":
                 self.kind = class_of(entries.pop("type", "intensity"), MODELS)
@@ -111,7 +115,7 @@ class Draft:
             case "map" | "abundance" | "report":
                 self.outputs[name] = self._arguments(getattr(Fit, name), entries, ("path", "progress"))
 
-    def _known(self, entries: Mapping[str, Any], known: Collection[str], complaint: str) -> dict[str, Any]:
+    def _known(self, entries: Mapping[str, object], known: Collection[str], complaint: str) -> dict[str, Any]:
         """A misspelt key is a fault, but is taken for the right one, so that it hides no others."""
         kept = {name: value for name, value in entries.items() if name in known}
         for name in (name for name in entries if name not in known):
@@ -121,7 +125,7 @@ class Draft:
         return kept
 
     def _arguments(
-        self, function: Callable[..., Any], entries: Mapping[str, Any], supplied: tuple[str, ...] = ()
+        self, function: Callable[..., object], entries: Mapping[str, object], supplied: tuple[str, ...] = ()
     ) -> dict[str, Any]:
         """The entries as keyword arguments, checked against the function's own but for those `supplied` elsewhere."""
         signature = inspect.signature(function).parameters
@@ -132,7 +136,7 @@ class Draft:
                 raise InputError(f"the key '{name}' is needed.")
         return {name: self._table(value) if name in _TABLES else value for name, value in entries.items()}
 
-    def _table(self, value: Any) -> Any:
+    def _table(self, value: object) -> Path | pd.DataFrame:
         """A path, or `{ path = "sites.csv", x = "east", ... }` with the arguments of `read`."""
         if isinstance(value, dict):
             arguments = self._arguments(read, value)
@@ -143,7 +147,7 @@ class Draft:
             raise InputError(f"the path {value!r} has a backslash that TOML reads as an escape. Use forward slashes.")
         return self._folder / Path(value.replace("\\", "/")).expanduser()
 
-    def _field(self, entries: dict[str, Any]) -> Any:
+    def _field(self, entries: dict[str, object]) -> Field:
         field = class_of(entries.pop("type", None), FIELDS)
         arguments = self._arguments(field, entries)
         for name, value in arguments.items():
@@ -155,9 +159,9 @@ class Draft:
         return field(**arguments)
 
 
-def _priors(entries: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def _priors(entries: Mapping[str, object], prefix: str = "") -> dict[str, FrozenDistribution]:
     """Each is a table of SciPy's name for a distribution and its arguments."""
-    priors: dict[str, Any] = {}
+    priors: dict[str, FrozenDistribution] = {}
     for name, value in entries.items():
         if not isinstance(value, dict):
             raise InputError(

@@ -17,6 +17,7 @@ from ..errors import InputError, listing
 from ..io.output import write_csv, write_geotiff
 from ..prediction.surface import Surface
 from ..progress import ProgressOption
+from ..space.argument_types import AreasLike
 from ..space.polygon_tables import loaded
 from ..space.supports import Supports
 
@@ -88,7 +89,7 @@ def write_results(
     write_report(unwrap_fit(fit), folder / "report.html", options["report"].get("title"), per, dataset, totals)
 
 
-def _occupancy(fit: Fit, areas: Any) -> pd.DataFrame:
+def _occupancy(fit: Fit, areas: AreasLike | None) -> pd.DataFrame:
     """Return the table of occupancy, with what it takes to join its rows to the user's own: labels and coordinates."""
     if areas is not None:
         return beside(areas := loaded(areas), fit.occupancy(areas))

@@ -16,7 +16,7 @@ from ..prediction.totals import TOTAL_METHODS
 from ..sources.draw import generator
 
 
-def option_faults(model: Model, fit: Mapping[str, Any], outputs: Mapping[str, dict[str, Any]]) -> list[str]:
+def option_faults(model: Model, fit: Mapping[str, object], outputs: Mapping[str, Mapping[str, object]]) -> list[str]:
     faults, surface = Faults(), Surface.blank(unwrap_model(model))
     with faults.about("[fit]"):
         given = {name: own.default for name, own in inspect.signature(model.fit).parameters.items()} | dict(fit)

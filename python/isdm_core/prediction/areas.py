@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -12,6 +11,7 @@ import shapely
 from ..arrays import Array, Bools
 from ..errors import InputError, about, counted, quoted, warn
 from ..io.names import folded
+from ..space.argument_types import AreasLike
 from ..space.frame import likely_cause
 from ..space.planes import degrees_of, points_over
 from ..space.polygon_tables import loaded, project_polygons, read_polygons
@@ -53,7 +53,7 @@ def names_of(areas: object) -> Array | None:
     return next((areas[name].to_numpy(dtype=object) for name in choices), None)
 
 
-def read_areas(surface: Surface, given: Any) -> Areas:
+def read_areas(surface: Surface, given: AreasLike | None) -> Areas:
     region = surface.region
     if given is None:
         return Areas(region, np.array([region.outline]), pd.Index(["region"]))

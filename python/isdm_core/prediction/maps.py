@@ -1,6 +1,6 @@
 """The surface on a regular grid, built a tile at a time."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
@@ -56,7 +56,7 @@ def build_map(
     placed = Affine(*(entry / scale for entry in transform[:6]))
     attrs = {"units": units, "relative": int(bool(surface.relative)), "level": level, "transform": tuple(placed[:6])}
     attrs |= {} if surface.link else {"counts": surface.counts}
-    coords: dict[str, Any] = {
+    coords: dict[str, object] = {
         "y": placed.f + placed.e * (np.arange(rows) + 0.5),
         "x": placed.c + placed.a * (np.arange(columns) + 0.5),
     }

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from ..io.tables import as_table, matching
 from ..progress import using_threads
 from ..sources.rows import Rows
 from ..sources.units import durations_as_ticks
+from ..space.argument_types import PointsLike
 from ..space.cover import Cover, cover, describe_filling, likely_other_unit
 from ..space.earth import is_on_earth
 from ..space.frame import likely_cause
@@ -26,7 +26,7 @@ _ANYWHERE = (-np.inf, -np.inf, np.inf, np.inf)
 
 
 def predict(
-    surface: Surface, points: Any, per: str | None, level: float, measured: str | Sequence[str]
+    surface: Surface, points: PointsLike | None, per: str | None, level: float, measured: str | Sequence[str]
 ) -> pd.DataFrame:
     """Return the table of `Fit.predict`."""
     measured = [measured] if isinstance(measured, str) else measured
@@ -52,7 +52,7 @@ def predict(
     return table
 
 
-def _in_fitted_units(surface: Surface, points: Any, measured: Sequence[str]) -> pd.DataFrame:
+def _in_fitted_units(surface: Surface, points: PointsLike | None, measured: Sequence[str]) -> pd.DataFrame:
     """Return the table of points, with any covariates that are taken from it read as the surveys' tables were."""
     model = surface.model
     if model.specification.is_legacy and isinstance(points, pd.DataFrame):
@@ -65,7 +65,7 @@ def _in_fitted_units(surface: Surface, points: Any, measured: Sequence[str]) -> 
     return table
 
 
-def read_points(surface: Surface, points: Any) -> pd.DataFrame:
+def read_points(surface: Surface, points: PointsLike | None) -> pd.DataFrame:
     if points is None:
         if surface.variables or surface.has_field:
             raise InputError("give a table of places, with their coordinates or their covariates.")

@@ -1,7 +1,5 @@
 """The fitted intensity, summed over the region or over areas."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import shapely
@@ -9,6 +7,7 @@ import shapely
 from ..arrays import owners
 from ..errors import InputError, warn
 from ..progress import ProgressOption, reporting, using_threads
+from ..space.argument_types import AreasLike
 from ..space.cover import cover
 from ..space.polygons import tiles
 from ..space.quadrature import MOST_SUMMED, require_few_cells
@@ -22,21 +21,21 @@ TOTAL_METHODS = ("delta", "simulation")
 
 
 def abundance(
-    surface: Surface, areas: Any = None, level: float = 0.95, progress: ProgressOption = None
+    surface: Surface, areas: AreasLike | None = None, level: float = 0.95, progress: ProgressOption = None
 ) -> pd.DataFrame:
     """Return the table of `Fit.abundance`."""
     if surface.link:
         raise InputError("an occupancy model does not count animals. Use occupancy(), or an IntensityModel.")
     normal_quantile(level)
-    sums, areas = sums_over(surface, areas, progress)
+    sums, placed = sums_over(surface, areas, progress)
     with using_threads():
-        table = pd.DataFrame(surface.summary(sums, level).T, areas.labels, ["estimate", "se", "lower", "upper"])
-    table = areas.with_names(surface.marked(table.assign(area=areas.region.areas_of(areas.polygons))))
+        table = pd.DataFrame(surface.summary(sums, level).T, placed.labels, ["estimate", "se", "lower", "upper"])
+    table = placed.with_names(surface.marked(table.assign(area=placed.region.areas_of(placed.polygons))))
     table.attrs |= {"counts": surface.counts, "area_units": f"{surface.region.units}2"}
     return table.rename_axis(columns=surface.counts)
 
 
-def sums_over(surface: Surface, given: Any, progress: ProgressOption) -> tuple[Sums, Areas]:
+def sums_over(surface: Surface, given: AreasLike | None, progress: ProgressOption) -> tuple[Sums, Areas]:
     """Sum the surface over each of the given areas, or else over the region, a tile at a time."""
     surface.require_layers()
     areas = read_areas(surface, given)

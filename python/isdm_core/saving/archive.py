@@ -28,7 +28,7 @@ MOST_TEXT_BYTES = 1 << 30
 _MANIFEST = "manifest.json"
 
 
-def write_archive(tree: Mapping[str, Any], file: Path | IO[bytes], is_kept: bool) -> None:
+def write_archive(tree: Mapping[str, object], file: Path | IO[bytes], is_kept: bool) -> None:
     """Write a tree. Unless it is to be kept, it is not compressed, and the same tree gives the same bytes."""
     arrays: list[Array] = []
     head = {"format": FORMAT, "version": VERSION, "written_by": f"isdm-core {__version__}" if is_kept else None}
@@ -82,10 +82,10 @@ def _require_small(text: int, total: int, remedy: str) -> None:
             )
 
 
-def _encoded(value: Any, arrays: list[Array]) -> Any:
+def _encoded(value: object, arrays: list[Array]) -> Any:
     """What JSON cannot hold becomes an object with one key, which starts with `$`."""
 
-    def inner(part: Any) -> Any:
+    def inner(part: object) -> object:
         return _encoded(part, arrays)
 
     value = value.item() if isinstance(value, np.generic) else value
@@ -118,7 +118,7 @@ def _encoded(value: Any, arrays: list[Array]) -> Any:
     return [inner(part) for part in (sorted(value) if isinstance(value, set | frozenset) else value)]
 
 
-def _decoded(value: Any, zipped: zipfile.ZipFile, used: set[Any]) -> Any:
+def _decoded(value: object, zipped: zipfile.ZipFile, used: set[int]) -> Any:
     if isinstance(value, list):
         return [_decoded(part, zipped, used) for part in value]
     if not isinstance(value, dict):

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import shapely
@@ -19,12 +18,12 @@ from ..space.layers import WINDOW, Layer, PolygonLayer, RasterLayer, division_of
 from ..space.mesh import Elements
 from ..space.planes import Plane
 from ..space.region import StudyRegion
-from .archive import MOST_BYTES
+from .archive import MOST_BYTES, Tree
 
 _PLANE = ("study", "length_error", "seam", "why_replaced")
 
 
-def pack_region(region: StudyRegion, used: Collection[str], reach: Bounds | None) -> dict[str, Any]:
+def pack_region(region: StudyRegion, used: Collection[str], reach: Bounds | None) -> Tree:
     """Return a region as plain values. `reach` holds all the ground on which the layers in `used` are needed."""
     frame = region.frame
     return {
@@ -44,7 +43,7 @@ def pack_region(region: StudyRegion, used: Collection[str], reach: Bounds | None
     }
 
 
-def unpack_region(packed: dict[str, Any]) -> StudyRegion:
+def unpack_region(packed: Tree) -> StudyRegion:
     plane = packed["plane"] and Plane(packed["crs"], **packed["plane"] | {"study": tuple(packed["plane"]["study"])})
     frame = Frame(packed["crs"], packed["given_crs"], packed["units"], float(packed["scale"]), plane)
     require_choice("units", packed["units"], ("m", "km"))
@@ -90,7 +89,7 @@ class _Stored:
         return window
 
 
-def _pack_layer(name: str, layer: Layer, is_used: bool, reach: Bounds | None) -> dict[str, Any]:
+def _pack_layer(name: str, layer: Layer, is_used: bool, reach: Bounds | None) -> Tree:
     if isinstance(layer, PolygonLayer):
         parts = {"polygons": layer.polygons, "values": layer.column, "elsewhere": layer.elsewhere}
         return {"type": "polygons", "labels": layer.labels} | parts
@@ -124,7 +123,7 @@ def _cells(name: str, layer: RasterLayer, rows: slice, columns: slice) -> Array:
     return values
 
 
-def _unpack_layer(name: str, packed: dict[str, Any], frame: Frame, known: Mapping[str, Layer]) -> Layer:
+def _unpack_layer(name: str, packed: Tree, frame: Frame, known: Mapping[str, Layer]) -> Layer:
     if packed["type"] == "raster":
         window, (height, width) = _Stored(name, packed["values"], *packed["corner"]), packed["shape"]
         raster = Raster(
@@ -144,7 +143,7 @@ def _division(polygons: Array, known: Mapping[str, Layer]) -> Triangles:
     return division_of(polygons, np.arange(len(polygons)), known.values())
 
 
-def pack_basis(basis: Basis) -> dict[str, Any]:
+def pack_basis(basis: Basis) -> Tree:
     if isinstance(basis, Lattice):
         return {
             "type": "lattice",
@@ -158,7 +157,7 @@ def pack_basis(basis: Basis) -> dict[str, Any]:
     return {"type": "mesh", "vertices": basis.vertices, "triangles": basis.triangles}
 
 
-def unpack_basis(packed: dict[str, Any], region: StudyRegion) -> Basis:
+def unpack_basis(packed: Tree, region: StudyRegion) -> Basis:
     if packed["type"] == "lattice":
         return Lattice(Grid(Affine(*packed["transform"])), packed["keys"], packed["queen"])
     if packed["type"] == "polygons":

@@ -10,7 +10,7 @@ import pandas as pd
 from ..io.tables import has_geometry
 
 
-def pack_table(table: pd.DataFrame) -> dict[str, Any]:
+def pack_table(table: pd.DataFrame) -> dict[str, object]:
     labels = [table.index.get_level_values(level) for level in range(table.index.nlevels)]
     return {
         "columns": [_pack_column(column) for _, column in table.items()],
@@ -28,14 +28,14 @@ def unpack_table(parts: dict[str, Any]) -> pd.DataFrame:
     return table if parts["geometry"] is None else gpd.GeoDataFrame(table, geometry=parts["geometry"])
 
 
-def _plain(cell: Any) -> Any:
+def _plain(cell: object) -> str | float | np.number | np.bool_ | None:
     if isinstance(cell, str | bool | int | float | np.number | np.bool_):
         return cell
     return None if cell is None or cell is pd.NA or cell is pd.NaT else str(cell)
 
 
-def _pack_column(column: pd.Series) -> dict[str, Any]:
-    packed = {"name": _plain(column.name), "type": str(column.dtype)}
+def _pack_column(column: pd.Series) -> dict[str, object]:
+    packed: dict[str, object] = {"name": _plain(column.name), "type": str(column.dtype)}
     if packed["type"] == "geometry":
         return packed | {"values": np.asarray(column.array, dtype=object), "crs": column.array.crs}
     if packed["type"] == "category":

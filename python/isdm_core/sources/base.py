@@ -103,7 +103,7 @@ class Source(ABC):
             table = table[pd.to_numeric(table[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan) != 0]
         return table
 
-    def columns_named(self, arguments: Sequence[str] = _COLUMNS) -> list[Any]:
+    def columns_named(self, arguments: Sequence[str] = _COLUMNS) -> list[str | int]:
         """Return the columns that these arguments name."""
         values = [vars(self).get(name) for name in arguments]
         values += (vars(self).get("visit_covariates") or {}).values() if arguments is _COLUMNS else ()
@@ -113,7 +113,7 @@ class Source(ABC):
         ]
 
     @property
-    def recorded_columns(self) -> list[Any]:
+    def recorded_columns(self) -> list[str | int]:
         return self.columns_named(_RECORDS)
 
     @property
@@ -126,7 +126,7 @@ class Source(ABC):
         return {"data": self.table}
 
     @property
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         """Give the arguments that build the source again without its files."""
         return {name: getattr(self, name) for name in (each.name for each in fields(self))} | self.tables
 
@@ -146,7 +146,7 @@ class Source(ABC):
 
     def with_headers_matched(self, covariates: Sequence[str], layers: Collection[str]) -> Self:
         """Return the source with each header spelt as it was asked for, where only case or spacing differs."""
-        names = [name for name in (*covariates, *self.variables) if name not in layers]
+        names: list[str | int] = [name for name in (*covariates, *self.variables) if name not in layers]
         names += [*self.columns_named(), *(self.units or ())]
         return self.with_tables(lambda table: without_false_points(matching(table, names), self.columns_named(_ROLES)))
 
@@ -160,7 +160,7 @@ class Source(ABC):
         """Check the data and turn them into terms."""
 
     def __repr__(self) -> str:
-        def shown(value: Any) -> str:
+        def shown(value: object) -> str:
             return f"<{len(value):,} rows>" if isinstance(value, pd.DataFrame) else repr(value)
 
         ordered = sorted(fields(self), key=lambda each: bool(each.kw_only))

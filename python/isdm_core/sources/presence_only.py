@@ -13,6 +13,7 @@ from ..arrays import Array, Floats, Ints, sum_by
 from ..errors import InputError, about, counted, require_choice, suggestion
 from ..io.conventions import column_called
 from ..io.tables import PLACE_REMEDY, TableLike
+from ..space.argument_types import PolygonsLike
 from ..space.polygon_tables import loaded, project_polygons, read_polygons
 from ..space.polygons import common_part, polygons_only, tiles
 from ..space.quadrature import MOST_NODES, require_few_cells
@@ -50,7 +51,7 @@ class PresenceOnly(Source):
     data: TableLike
     _: KW_ONLY
     bias: str = "~ 1"
-    within: Any = None
+    within: PolygonsLike | None = None
     radius: Column = None
     outside: str = "error"
 
@@ -60,7 +61,7 @@ class PresenceOnly(Source):
             raise InputError("PresenceOnly cannot take measured: it needs each covariate over the whole searched area.")
 
     @cached_property
-    def _within(self) -> Any:
+    def _within(self) -> PolygonsLike | None:
         return loaded(self.within)
 
     @property

@@ -1,7 +1,6 @@
 """Point records summed into blocks, as Pacifici et al. (2019) do with eBird checklists."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -24,6 +23,7 @@ from ..errors import (
 from ..io.columns import column_in, numbers_in
 from ..io.conventions import doubts_about
 from ..io.tables import PLACE_REMEDY, TableLike, as_table, has_geometry, matching
+from .argument_types import CellsLike, PolygonsLike
 from .earth import convert
 from .frame import Frame, likely_cause
 from .graticule import unwrapped
@@ -38,7 +38,7 @@ _MOST_CELLS = 5_000_000
 
 def summed_into_blocks(
     records: TableLike,
-    blocks: Any,
+    blocks: CellsLike,
     columns: str | Sequence[str],
     region: StudyRegion | None,
     missing: str | Mapping[str, float] | None,
@@ -69,7 +69,7 @@ def summed_into_blocks(
     return layer
 
 
-def _fills(missing: Any, names: Sequence[str]) -> Mapping[str, float]:
+def _fills(missing: str | Mapping[str, float] | None, names: Sequence[str]) -> Mapping[str, float]:
     if not isinstance(missing, Mapping):
         if missing not in (None, "drop"):
             raise InputError(
@@ -95,7 +95,7 @@ def _cells(size: float, region: StudyRegion | None) -> gpd.GeoDataFrame:
     return gpd.GeoDataFrame(geometry=shapely.transform(cells, lambda xy: xy / region.frame.scale), crs=region.crs)
 
 
-def _layer(blocks: Any) -> gpd.GeoDataFrame:
+def _layer(blocks: PolygonsLike) -> gpd.GeoDataFrame:
     is_bare = isinstance(blocks, shapely.Geometry | list | tuple | np.ndarray)
     layer = blocks if is_bare else as_table(blocks)
     polygons, _, _ = read_polygons(layer)

@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -88,7 +87,7 @@ class Layers:
     notes: list[str] = field(default_factory=list)
 
 
-def read_covariates(covariates: Any) -> dict[str, Given]:
+def read_covariates(covariates: object) -> dict[str, Given]:
     if covariates is None:
         return {}
     if _is_table(covariates):
@@ -106,7 +105,7 @@ def read_covariates(covariates: Any) -> dict[str, Given]:
         raise InputError("covariates must map each name to a raster or a table, as in {'elevation': 'dem.tif'}.")
 
     given: dict[str, Given] = {}
-    tables: dict[Any, pd.DataFrame] = {}
+    tables: dict[str | int, pd.DataFrame] = {}
     for name, source in covariates.items():
         with about(f"covariate '{name}'"):
             if _is_table(source):
@@ -249,15 +248,15 @@ def _placed(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _suffix(source: Any) -> str:
+def _suffix(source: object) -> str:
     return Path(source).suffix.lower() if isinstance(source, str | os.PathLike) else ""
 
 
-def _identity(source: Any) -> Any:
+def _identity(source: object) -> str | int:
     return os.fspath(source) if isinstance(source, str | os.PathLike) else id(source)
 
 
-def _is_table(source: Any) -> bool:
-    if _suffix(source) == ".txt" and Path(source).expanduser().is_file():
+def _is_table(source: object) -> bool:
+    if isinstance(source, str | os.PathLike) and _suffix(source) == ".txt" and Path(source).expanduser().is_file():
         return not rasters.is_ascii_grid(source)
     return isinstance(source, pd.DataFrame) or _suffix(source) in TABLE_SUFFIXES

@@ -3,18 +3,19 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 import pyproj
 import shapely
+from numpy.typing import ArrayLike
 from scipy import spatial
 
 from ..arrays import Floats, Ints, sum_by
 from ..digests import shared
 from ..errors import InputError, about, counted, listing
-from ..io.tables import as_table, has_geometry
+from ..io.tables import TableLike, as_table, has_geometry
 from .basis import Located
 from .divisions import Triangles
 from .frame import Frame
@@ -29,7 +30,7 @@ class Mesh:
         triangles: An array or table with each triangle's three vertices, counted from 0.
     """
 
-    def __init__(self, vertices: Any, triangles: Any) -> None:
+    def __init__(self, vertices: TableLike | ArrayLike, triangles: TableLike | ArrayLike) -> None:
         with about("the mesh's vertices"):
             self.vertices, self.crs = _read_vertices(vertices)
         with about("the mesh's triangles"):
@@ -49,14 +50,14 @@ def placed_mesh(mesh: Mesh, frame: Frame) -> "Elements":
     return Elements.of(vertices, mesh.triangles)
 
 
-def _as_numbers(given: Any) -> Floats:
+def _as_numbers(given: pd.DataFrame | ArrayLike) -> Floats:
     try:
         return np.array(given, dtype=float)
     except (TypeError, ValueError):
         raise InputError("expected a table or an array of numbers.") from None
 
 
-def _read_vertices(given: Any) -> tuple[Floats, pyproj.CRS | None]:
+def _read_vertices(given: TableLike | ArrayLike) -> tuple[Floats, pyproj.CRS | None]:
     if not isinstance(given, np.ndarray | list | tuple):
         given = as_table(given)
         if has_geometry(given):
@@ -70,7 +71,7 @@ def _read_vertices(given: Any) -> tuple[Floats, pyproj.CRS | None]:
     return vertices, None
 
 
-def _read_triangles(given: Any, vertices: int) -> Ints:
+def _read_triangles(given: TableLike | ArrayLike, vertices: int) -> Ints:
     if not isinstance(given, np.ndarray | list | tuple):
         given = pd.DataFrame(as_table(given))
     corners = _as_numbers(given)

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import shapely
 
 from ..errors import InputError, about, quoted, warn
+from .argument_types import PolygonsLike
 from .covariates import Given, Kriging
 from .layers import RasterLayer
 from .planes import degrees_of, points_over
@@ -20,7 +20,7 @@ from .region_building import empty_region, filled_region
 def moved(
     fitted: StudyRegion,
     given: dict[str, Given],
-    boundary: Any,
+    boundary: PolygonsLike | None,
     needed: Iterable[str],
     has_field: bool,
     kriging: Kriging,
@@ -78,7 +78,7 @@ def _meets(region: StudyRegion, covariate: Given) -> bool:
     return shapely.multipoints(xy[np.isfinite(xy).all(axis=1)]).envelope.intersection(region.outline).area > 0
 
 
-def _goes_far(region: StudyRegion, boundary: Any) -> bool:
+def _goes_far(region: StudyRegion, boundary: PolygonsLike) -> bool:
     with about("boundary"):
         polygons, stated, _ = read_polygons(boundary)
     crs = stated or region.frame.given

@@ -1,7 +1,7 @@
 """New distance data: animals are placed in each strip, and then seen or missed."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import geopandas as gpd
 import numpy as np
@@ -17,6 +17,8 @@ from ..terms import Block
 from .records import Records
 
 if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
+
     from .source import DistanceSampling
 
 
@@ -106,7 +108,7 @@ def _scatter(records: Records, transect: Ints, rng: np.random.Generator) -> tupl
     return vertices[piece] + steps, distance
 
 
-def misjudgement(distance: Floats, error: float, normal: bool) -> Any:
+def misjudgement(distance: Floats, error: float, normal: bool) -> "rv_frozen":
     """The distribution of a recorded distance, before it is truncated to the strip."""
     sd = np.sqrt(error * distance).clip(1e-100)
     return stats.norm(distance, sd) if normal else stats.laplace(distance, sd / np.sqrt(2))
