@@ -18,7 +18,7 @@ class Cells(NamedTuple):
     columns: Sequence[Hashable]
     rows: Collection[Hashable] | None = None
     of: str = ""
-    """Words that name the table, where a source has several. `"formula"` for a missing covariate."""
+    """These words name the table, where a source has several. They are `"formula"` for a missing covariate."""
 
     @property
     def missing_column(self) -> Hashable:
@@ -73,7 +73,7 @@ class Faults(list[str]):
 
     @contextmanager
     def about(self, subject: str) -> Iterator[None]:
-        """Note any fault, and go on. Those that are appended within get the subject too."""
+        """Record any `InputError` raised inside, and put `subject` in front of all the faults added there."""
         first = len(self)
         try:
             yield
@@ -83,7 +83,7 @@ class Faults(list[str]):
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
-    """`a, b and c`, or `a, b and 40 more`."""
+    """Join items as `a, b and c`, or as `a, b and 40 more` if there are over `most`."""
     items = list(items)
     words = [str(item) for item in items[:most]] + ([f"{len(items) - most:,} more"] if len(items) > most else [])
     return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)
@@ -103,13 +103,13 @@ def counted(count: float, noun: str) -> str:
 
 
 def nearest(word: object, choices: Iterable[_Choice]) -> _Choice | None:
-    """The choice that `word` is most likely a slip for, if there is one."""
+    """Return the choice that `word` is most likely a slip for, if there is one."""
     known = {str(choice).casefold(): choice for choice in choices}
     return next((known[key] for key in difflib.get_close_matches(str(word).casefold(), known, n=1, cutoff=0.7)), None)
 
 
 def suggestion(word: object, choices: Iterable[object]) -> str:
-    """A sentence that offers the nearest of `choices`, or else lists them."""
+    """Return a sentence that offers the nearest of `choices`, or else lists them."""
     known = list(dict.fromkeys(choices))
     if (close := nearest(word, known)) is not None:
         return f"Did you mean '{close}'?"

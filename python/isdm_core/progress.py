@@ -21,7 +21,7 @@ _QUIET_SECONDS = 1.0
 
 @contextmanager
 def reporting(progress: ProgressOption) -> Iterator[Report]:
-    """A function to call with each step's description.
+    """Yield a function to call with each step's description.
 
     `None` shows steps on a terminal or in a notebook once the work has lasted a second. `True` always
     writes them to standard error, `False` never does, and a function receives them instead.

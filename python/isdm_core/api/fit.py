@@ -166,7 +166,7 @@ class Fit(Projection):
         write_fit(self._fit, path)
 
     def __reduce__(self) -> tuple[object, ...]:
-        from .loading import unpickled_fit  # It needs the models, which need this module.
+        from .loading import unpickled_fit  # That module imports this one.
 
         return unpickled_fit, (pack_fit(self._fit),)
 

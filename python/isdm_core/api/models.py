@@ -51,7 +51,7 @@ class Model:
                 warn(note.text)
 
     def _hold(self, model: CompiledModel, region: Region | None) -> None:
-        """Take a compiled model as this one's own. `region` is kept if it is that model's."""
+        """Set the attributes from a compiled model. `region` is kept if it wraps that model's region."""
         self._model, arguments = model, model.arguments
         self.sources, self.formula, self.field = dict(model.sources), arguments.formula, arguments.field
         self.fusion, self.priors = arguments.fusion, arguments.priors

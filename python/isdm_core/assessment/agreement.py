@@ -15,10 +15,14 @@ from .check import Check
 from .scores import own_likelihoods
 
 _UNLIKELY = 0.005
-"""This is the level of all the tests together. Each is conservative, as the source has pulled the estimate its way."""
+"""This is the significance level of all the tests together, by Bonferroni's correction.
+
+Each test is conservative, since the source has already pulled the estimate its way.
+"""
 _MATERIAL = 0.1
 """A difference matters if it moves the predictor by this much for one SD of a term, or the level by twice this."""
 _STEP = 1e-3
+"""Scores and information are found by finite differences with this step, on the internal scale."""
 
 
 def agreement(fit: FittedModel) -> Check:
@@ -45,16 +49,17 @@ def _score_tests(fit: FittedModel, survey: Survey) -> Iterator[tuple[int, float,
     estimates, group, draws = fit.optimum.estimates, fit.surface.coefficients, few_draws(fit)
 
     def rows(step: Floats) -> Floats:
+        """Return the log-likelihood of each of the source's rows, with the parameters moved along `step`."""
         moved = (replace(draw, parameters=draw.parameters + _STEP * step) for draw in draws)
         return np.mean([own_likelihoods(survey, draw) for draw in moved], axis=0)
 
     def along(step: Floats) -> tuple[Floats, float, float]:
-        """Return each row's score, the information, and the rise in the total."""
+        """Return each row's score along `step`, the observed information, and the rise in the log-likelihood."""
         up, down = rows(step), rows(-step)
         return (up - down) / (2 * _STEP), float(np.sum(2 * here - up - down)) / _STEP**2, float(np.sum(up - here))
 
     def tested(score: Floats, information: float) -> tuple[float, float]:
-        # The rows' own variance takes over where they are overdispersed.
+        # The empirical variance of the rows' scores replaces the information where they are overdispersed.
         variance = max(information, len(score) * float(score.var()), 1e-3)
         return score.sum() / np.sqrt(variance), score.sum() / max(information, 1e-3)
 

@@ -12,7 +12,7 @@ _MOST_R_HAT = 1.05
 _LEAST_ESS = 100
 _MOST_DIVERGENT = 0.01
 _MOST_LOG_SIGMA = 8.0
-"""The sampler stops at 9, so chains that pass this have part of their posterior cut off."""
+"""The sampler holds log σ below 9, so chains that pass this have part of their posterior cut off."""
 
 
 def chain_checks(sample: Sample, parameters: Parameters) -> list[Check]:

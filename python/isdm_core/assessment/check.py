@@ -9,7 +9,7 @@ class Check:
     problem: str = ""
     remedy: str = ""
     fatal: bool = False
-    """Whether a failure means that the fit has not converged."""
+    """If this is set, a failure means that the fit has not converged."""
 
     @property
     def passed(self) -> bool:

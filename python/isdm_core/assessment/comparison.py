@@ -15,8 +15,9 @@ from .checked import CheckedFit
 from .scores import row_likelihoods
 
 _MOST_VALUES = 40_000_000
+"""Draws are thinned, though to no fewer than 200, so that rows times draws is at most this, which is 320 MB."""
 _HEAVY = 0.7
-"""Above this shape of the weights' tail, importance sampling cannot be trusted."""
+"""Above this Pareto shape k of the weights' tail, importance sampling cannot be trusted."""
 
 
 def ranking(given: Mapping[str, CheckedFit], criterion: str | None) -> pd.DataFrame:

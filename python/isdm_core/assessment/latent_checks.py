@@ -10,11 +10,13 @@ from .check import Check
 _MAX_WITHIN_SUM_VARIANCE = 0.4
 """In simulations with this variance within blocks, σ is about a tenth too small."""
 _LOOSE_SE = 0.5
-"""Where an SE of θ on its link's scale exceeds this, `benches/agreement.py` finds SEs down to half of MCMC's."""
+"""Where the SE of a hyperparameter on its link's scale exceeds this, `benches/agreement.py` finds SEs down to half of
+MCMC's.
+"""
 _LOOSE_SD_BESIDE_VAGUE_RANGE = 0.25
-"""An SD trades with a vague ρ or range, so beside one it counts as loose from this smaller SE."""
+"""An SD is confounded with a vague ρ or range, so beside one the SE of log σ has this lower limit."""
 _SE_OF_ABSENT_EFFECT = 0.65
-"""The SE of log σ where the data allow σ = 0 and only the prior holds it up is 0.7 to 1."""
+"""Above this SE of log σ, an effect may be absent. That SE is 0.7 to 1 where only the prior keeps σ from 0."""
 
 
 def latent_checks(fit: FittedModel) -> list[Check]:
@@ -24,7 +26,7 @@ def latent_checks(fit: FittedModel) -> list[Check]:
 
 
 def _approximation(fit: FittedModel) -> Check:
-    """Doubt an engine's approximation where rows sum the latent effects over many cells."""
+    """Check whether the engine's approximation is known to mislead, as it can where rows sum over many cells."""
     optimum, surveys, fields = fit.optimum, fit.model.surveys, fit.model.latent.fields
     shares = zip(fit.scaling.blocks, optimum.broad_sum_shares, strict=True)
     broad = [block for block, share in shares if share > MAX_BROAD_SHARE]
@@ -55,14 +57,17 @@ def _approximation(fit: FittedModel) -> Check:
 
 
 def _hyperparameters(fit: FittedModel) -> Check:
-    """Doubt the intercepts' intervals where θ is vague, most of all with several components or with binary states."""
+    """Find the hyperparameters that are so vague that the intercepts' intervals may be too narrow.
+
+    The limit is stricter with several components or with binary states, where the intercepts' tails are heaviest.
+    """
     optimum, parameters, latent = fit.optimum, fit.model.parameters, fit.model.latent
     errors = {each: optimum.estimates.se[parameters.index(each)] for each in latent.hyperparameters}
     is_hard = len(latent.components) > 1 or optimum.states is not None
     limits = dict.fromkeys(errors, _LOOSE_SE * (1 if is_hard else 3))
     for each in (each for each in errors if each.sets_reach):
         if optimum.marginals is not None and optimum.marginals.integrated == parameters.index(each):
-            # Integrating out a vague ρ or range is enough, unless σ is loose as well and trades with it.
+            # Integrating out a vague ρ or range is enough, unless σ is vague too and confounded with it.
             if errors[each] > limits.pop(each):
                 sds = (effect.covariance.sds[0] for effect in latent.effects if each in effect.hyperparameters)
                 limits |= dict.fromkeys(sds, _LOOSE_SD_BESIDE_VAGUE_RANGE)

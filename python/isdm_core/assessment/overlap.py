@@ -17,7 +17,7 @@ _ROWS, _TRIES = 200, 8
 
 
 def overlap(surveys: Mapping[str, Survey]) -> Check:
-    """Within any source, and between those that see a large share of the animals."""
+    """Check for ground covered twice: within any source, and between those that see a large share of the animals."""
     areal = {
         name: supports
         for name, survey in surveys.items()
@@ -42,13 +42,14 @@ def overlap(surveys: Mapping[str, Survey]) -> Check:
 
 
 def _is_thorough(survey: Survey) -> bool:
+    """Say whether a source sees a large share of the animals, which it does unless it has a log bias to fit."""
     assert survey.scale is not None
     factor = survey.scale.factor
     return factor is None or survey.scale.probability or not len(factor.syntax.parsed)
 
 
 def _scattered(supports: Supports) -> tuple[Ints, Floats]:
-    """Points within some of the supports, and each one's row."""
+    """Draw random points within a sample of the supports. Return each point's row, and its coordinates."""
     rng = np.random.default_rng(0)
     rows = rng.permutation(len(supports))[:_ROWS]
     shapes = supports[rows].outlines()
@@ -60,7 +61,7 @@ def _scattered(supports: Supports) -> tuple[Ints, Floats]:
 
 
 def _covering(supports: Supports, tree: shapely.STRtree, xy: Floats) -> tuple[Ints, Ints]:
-    """Pairs of a point and a support that holds it."""
+    """Return the indices of each pair of a point and a support that holds it."""
     reach = supports.reaches().max()
     point, near = tree.query(shapely.box(*(xy - reach).T, *(xy + reach).T))
     distinct, own = np.unique(near, return_inverse=True)

@@ -23,7 +23,7 @@ _EXTREME = 1e-15
 
 
 def all_residuals(fit: FittedModel, seed: Seed) -> dict[str, pd.DataFrame]:
-    """Return each source's residuals. The random numbers are not the seed's own, which may have drawn the data."""
+    """Return each source's residuals, using streams spawned from the seed, whose own may have simulated the data."""
     first, *others = generator(seed).spawn(1 + len(fit.model.surveys))
     with using_threads():
         draw, surveys = one_draw(fit, first), zip(fit.model.surveys.items(), others, strict=True)

@@ -44,7 +44,7 @@ def extrapolation(surface: Surface) -> Check:
 
 
 def _intensity(surface: Surface, values: Values) -> Floats:
-    """Return each place's share of the total, going by the covariates."""
+    """Return each sampled point's share of the total, going by the fixed effects alone."""
     group = surface.coefficients
     level = np.nan_to_num(
         surface.posterior.estimates.values[group.columns] @ np.array(group.formula.design(values)), nan=-1e300

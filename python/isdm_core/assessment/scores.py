@@ -58,7 +58,11 @@ class _Terms:
         self.inputs: list[Floats] = []
 
     def likelihoods(self, white: Floats, leading: Floats, moves: Floats) -> Floats:
-        """Return the rows' log-likelihoods at `white` mixtures of the draws, moved along each row's `leading` one."""
+        """Return the rows' log-likelihoods at points of a normal approximation to their inputs.
+
+        Each row of `white` holds standard normal weights of the centred draws, and gives one point. For each data row,
+        that point is then shifted by `moves` along its `leading` direction.
+        """
         inputs, total = np.array(self.inputs), []
         mean, row = inputs.mean(axis=0), self.row_of_input
         root = (inputs - mean) / np.sqrt(len(inputs))

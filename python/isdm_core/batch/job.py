@@ -31,12 +31,12 @@ _ALONE = threading.Lock()
 class Job:
     name: str
     make: Maker | bytes
-    """The model or a function that returns it. On its way to a worker it is pickled."""
+    """This is the model, or a function that builds it. It is pickled on its way to a worker."""
     options: dict[str, Any]
     finished: str | None
-    """The fingerprint of the fit that is there already, if there is one."""
+    """This is the fingerprint of any fit of this name that has been saved already."""
     is_whole: bool
-    """Whether all that fit's files are there."""
+    """If this is set, all the files of the saved fit are there."""
     overwrite: bool
 
 
@@ -44,7 +44,7 @@ class Job:
 class Outcome:
     name: str
     record: Record | None = None
-    """What `done.json` holds. There is none for a failure, or where the finished fit stands."""
+    """This is `None` after a failure, or where the saved fit is still valid."""
     files: dict[str, bytes] = field(default_factory=dict)
     failure: str | None = None
 

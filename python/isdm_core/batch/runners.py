@@ -27,7 +27,7 @@ def here(jobs: Iterator[Job]) -> Outcomes:
 
 
 def _packed(jobs: Iterator[Job]) -> Iterator[Job | Outcome]:
-    """Pickled here, one at a time, so that what cannot travel fails by itself."""
+    """Pickle each job's model in turn, so that one that cannot be sent to a worker fails alone."""
     import cloudpickle
 
     for job in jobs:
@@ -38,7 +38,7 @@ def _packed(jobs: Iterator[Job]) -> Iterator[Job | Outcome]:
 
 
 def locally(jobs: Iterator[Job], workers: int, threads: int) -> Outcomes:
-    """Each worker is a pool of its own, so the death of one touches no other's job."""
+    """Run jobs in local processes. Each is a pool of its own, so that the death of one spares the other jobs."""
     import loky
 
     waiting, running = _packed(jobs), dict[futures.Future[Outcome], tuple[loky.ProcessPoolExecutor, Job, bool]]()
@@ -75,7 +75,7 @@ def _on_worker(job: Job) -> Outcome:
 
 
 def on_cluster(jobs: Iterator[Job], client: "Client") -> Outcomes:
-    """Dask itself gives the job of a lost worker to another."""
+    """Run jobs on a Dask cluster. Dask itself gives the job of a lost worker to another."""
     try:
         import distributed
     except ImportError:

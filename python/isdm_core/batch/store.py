@@ -34,13 +34,13 @@ class InFolder:
         self.out = out
 
     def folder(self, name: str) -> Path:
-        """A name that no file system would refuse, or take for a path, stays as it is."""
+        """Return a fit's folder. A name that is unsafe as a file name is cleaned, and gets a digest as its suffix."""
         plain = re.sub(r"[^\w .,'()+-]|^[. ]+|[. ]+$", "_", name)[:60]
         is_kept = plain == name and name and not _RESERVED.fullmatch(name)
         return self.out / (name if is_kept else f"{plain.replace('.', '_')}-{digest(name)[:8]}")
 
     def finished(self, name: str) -> Record | None:
-        """The record of any results that are there. Those that no batch wrote have one that nothing matches."""
+        """Return the record of any saved results. Those that no batch wrote get a fingerprint that matches none."""
         folder = self.folder(name)
         if not (there := {file for file in OUTPUTS if (folder / file).exists()}):
             return None
@@ -55,7 +55,7 @@ class InFolder:
             return {"fingerprint": "", "is_whole": False}
 
     def keep(self, outcome: Outcome) -> None:
-        """The record comes first. Until the files match it, the fit does not count as finished."""
+        """Save a fit's record and then its files. Until the files match the record, it does not count as finished."""
         folder = self.folder(outcome.name)
         with staging(folder, OUTPUTS) as partial:
             for file, data in outcome.files.items():

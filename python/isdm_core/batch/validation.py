@@ -140,7 +140,10 @@ def _summed(rows: pd.DataFrame) -> pd.DataFrame:
     sources = rows.groupby("source", sort=False)
 
     def error(column: str) -> pd.Series:
-        """Nearby rows err together, so it is the greater of those between rows and between folds."""
+        """Return the SE of a column's mean.
+
+        Nearby rows err together, so it is the greater of the SEs between rows and between folds.
+        """
         apart = rows[column] - sources[column].transform("mean")
         folds = apart.groupby(["source", rows["fold"]]).sum(min_count=1).groupby("source")
         between = folds.std() * np.sqrt(folds.size()) / sources.size()

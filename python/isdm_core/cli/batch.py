@@ -23,7 +23,7 @@ _RECORD = "batch.json"
 
 
 def run_batch(paths: Sequence[Path], out: Path, **running: Any) -> Batch:
-    """`running` holds the arguments of `fit_many` that say where and how it runs."""
+    """Fit the model files, and write the tables. `running` holds the arguments of `fit_many` for where and how."""
     sections, overwrite = [BatchSection.of(read_toml(path)) for path in paths], running["overwrite"]
     if not any(each.folds or each.simulations for each in sections):
         models, options, tabulate = _files(paths, sections), dict[str, Any](), None
@@ -52,7 +52,7 @@ def run_batch(paths: Sequence[Path], out: Path, **running: Any) -> Batch:
 
 
 def _files(paths: Sequence[Path], sections: Sequence[BatchSection]) -> Mapping[str, Maker]:
-    """What reads each model, under the shortest name that tells it from the others."""
+    """Return a function that reads each model, under the shortest name that tells it from the others."""
     stems = [path.stem for path in paths]
     if len(set(stems)) < len(stems):
         stems = [f"{path.resolve().parent.name}-{path.stem}" for path in paths]
@@ -68,7 +68,7 @@ def _files(paths: Sequence[Path], sections: Sequence[BatchSection]) -> Mapping[s
 
 
 def _listed(out: Path) -> set[str] | None:
-    """The fits in the tables that an earlier batch wrote here, if one did."""
+    """Return the names of the fits in the tables that an earlier batch wrote here, if one did."""
     try:
         return set(json.loads((out / _RECORD).read_text("utf-8"))["fits"])
     except (OSError, ValueError, KeyError, TypeError):
@@ -78,7 +78,7 @@ def _listed(out: Path) -> set[str] | None:
 def _resampled(
     path: Path, section: BatchSection
 ) -> tuple[Mapping[str, Maker], dict[str, Any], Callable[[Batch], dict[str, pd.DataFrame]]]:
-    """The models, the arguments of their fits, and what makes the tables from those."""
+    """Return the folds or simulations, the arguments of their fits, and a function that tabulates those fits."""
     asked, seed = read_model_file(path), section.seed
     options = {"seed": 0} | asked.fit
     if section.folds:
@@ -92,7 +92,7 @@ def _resampled(
 
 
 def _recovery(batch: Batch, truth: pd.Series) -> pd.DataFrame:
-    """Over the fits that converged."""
+    """Compare the estimates and intervals with the true values, over the simulations whose fits converged."""
     params = batch.params[batch.params["converged"]]
     true = truth.reindex(params.index.get_level_values("parameter")).to_numpy()
     each = params.assign(covers=(params["lower"] <= true) & (true <= params["upper"])).groupby("parameter", sort=False)

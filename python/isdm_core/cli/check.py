@@ -22,7 +22,7 @@ from ..sources.presence_only import PresenceOnly
 from .patching import patched
 
 _MOST_FAULTS = 30
-"""Of one source."""
+"""The search for faults in one source stops after this many."""
 
 
 def check_file(path: Path) -> bool:
@@ -73,7 +73,7 @@ def _faults(draft: Draft, batch: BatchSection, is_shown: bool) -> list[str]:
 
 
 def _model(draft: Draft, faults: Faults) -> Model | None:
-    """Each part is checked by itself, and then the model is built if all are sound or could be mended."""
+    """Check each part by itself, and then build the model if all of them are sound or could be mended."""
     region = _region(draft.region, faults) if draft.region else None
     is_region_lost = region is None and draft.region != {}
     formula = draft.options.get("formula", "~ 1")
@@ -99,7 +99,7 @@ def _model(draft: Draft, faults: Faults) -> Model | None:
 
 
 def _region(arguments: dict[str, Any], faults: Faults) -> Region | None:
-    """If it cannot be made, its boundary and each of its layers are tried alone."""
+    """Build the region. If that fails, try its boundary and each layer alone, to find all their faults."""
     with faults.about("[region]"):
         return Region(**arguments)
     parts = [{"boundary": arguments.get("boundary")}]
@@ -115,14 +115,14 @@ def _region(arguments: dict[str, Any], faults: Faults) -> Region | None:
 class _SourceChecker:
     draft: Draft
     variables: Collection[str]
-    """Those of the main formula."""
+    """These are the covariates of the main formula."""
     region: Region | None
     unread: Collection[str]
-    """Covariates that may be layers of a region that could not be made. A table is not at fault for lacking them."""
+    """These may be layers of a region that could not be built, so a table is not at fault for lacking them."""
     faults: Faults
 
     def mended(self, name: str, source: Source) -> Source | None:
-        """The source with good values in place of each bad one, so that no fault hides the next."""
+        """Record a source's faults, and return it with a stand-in for each bad value, so that none hides the next."""
         if self.unread and isinstance(source, PresenceOnly):
             return None
         for _ in range(_MOST_FAULTS):

@@ -13,7 +13,7 @@ from ..sources.base import Source
 
 
 def patched(source: Source, cells: Cells) -> Source | None:
-    """The source with something acceptable in `cells`, if that can be done."""
+    """Return the source with something acceptable in `cells`, if that can be done."""
     try:
         tables = {key: table for key, table in source.tables.items() if isinstance(table, pd.DataFrame)}
     except InputError:
@@ -23,7 +23,7 @@ def patched(source: Source, cells: Cells) -> Source | None:
 
 
 def _with_column(source: Source, tables: dict[str, pd.DataFrame], cells: Cells) -> dict[str, pd.DataFrame]:
-    """Each table that lacks the column, with a copy of the one that was likely meant, or else with plain numbers."""
+    """Add the missing column to each table that lacks it: a copy of the one likely meant, or else plain numbers."""
     name, changed = cells.missing_column, {}
     for key, table in tables.items():
         if name in table:
@@ -39,7 +39,7 @@ def _with_column(source: Source, tables: dict[str, pd.DataFrame], cells: Cells) 
 
 
 def _with_rows(tables: dict[str, pd.DataFrame], cells: Cells) -> dict[str, pd.DataFrame]:
-    """The first table that has the cells, with them filled from its other rows."""
+    """Return the first table that has the bad cells, with those filled from its other rows."""
     for key, table in tables.items():
         if cells.of and key not in cells.of:
             continue
@@ -51,7 +51,7 @@ def _with_rows(tables: dict[str, pd.DataFrame], cells: Cells) -> dict[str, pd.Da
 
 
 def _filled(table: pd.DataFrame, columns: list[Hashable], bad: Bools) -> pd.DataFrame:
-    """With each column's commonest good value in the bad rows."""
+    """Return the table with each column's commonest good value in the bad rows."""
     table = table.copy()
     for column in columns:
         good = table[column][~bad].dropna()

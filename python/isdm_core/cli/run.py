@@ -18,7 +18,7 @@ _PREDICTIONS = ("abundance.csv", "map.tif", "predictions.csv")
 def fit_file(
     path: Path, out: Path, *, overwrite: bool = False, threads: int | None = None, quiet: bool = False
 ) -> bool:
-    """Returns whether the fit converged."""
+    """Fit a model file, write its results, and return whether the fit converged."""
     require_free(out, OUTPUTS, overwrite)
     say = (lambda text: None) if quiet else print
     progress = False if quiet else None
@@ -44,7 +44,7 @@ def predict_file(
     resolution: float | None,
     overwrite: bool,
 ) -> bool:
-    """Returns whether the saved fit had converged."""
+    """Write predictions from a saved fit, and return whether that fit had converged."""
     require_free(out, _PREDICTIONS, overwrite)
     if (out / "params.csv").exists():
         raise InputError(f"'{out}' holds a fit's own results. Give predictions a folder of their own, with --out.")
@@ -71,7 +71,7 @@ def predict_file(
 
 
 def _named(layers: Sequence[str]) -> dict[str, str]:
-    """Each is `name=path`, or a bare path that stands for the covariate of its name."""
+    """Return the files by covariate. Each is given as `name=path`, or as a bare path whose stem is the name."""
     files = {}
     for given in layers:
         is_bare = "=" not in given or Path(given).exists()

@@ -85,7 +85,11 @@ class _Cells:
 
 
 def _in_cells(tally: Tally, outline: shapely.Geometry, size: float, keeps_points: bool) -> _Cells:
-    """Polygons stay as they are. Other rows are summed into square cells, if they must have an area or lack zeros."""
+    """Sum a source's rows by place.
+
+    Polygons stay as they are, and so do other rows with `keeps_points`. The rest, and any records that come with no
+    zeros, are summed into square cells.
+    """
     places, labels = tally.supports.place, tally.labels
     assert places is not None
     has_zeros = tally.effort is not None

@@ -31,7 +31,10 @@ class Scaling:
 
 
 def settle(surveys: Mapping[str, Survey], main: Submodel, parameters: Parameters, fixed: Collection[int]) -> Scaling:
-    """Each surface of intensity is settled by the sources that see it. Only the main one's can be relative."""
+    """Decide which sources set the scale of each surface of intensity, and find starting values to match.
+
+    Only the main surface can be reported as relative.
+    """
     levels = {group: group.start for group in parameters.groups}
     scalings = {}
     for intensity in dict.fromkeys(survey.context.intensity for survey in surveys.values() if survey.scale):

@@ -102,7 +102,7 @@ def lay_out(surveys: Mapping[str, Survey], cells: CellsLike | None, basis: Basis
 
 
 def _own_sites(seen: Mapping[str, Sites], contexts: Mapping[str, Context]) -> tuple[dict[str, Ints], Supports]:
-    """Rows at one place are one site, unless a declared key tells them apart."""
+    """Return each row's site, and the sites' supports. Rows at one place are one site, unless a key parts them."""
     supports = Supports.joined([given.supports for given in seen.values()])
     places = [
         np.full(len(given.rows), None) if given.supports.drawn else shapely.to_wkb(given.supports.geometry)
@@ -151,7 +151,7 @@ def _parted_by_keys(seen: Mapping[str, Sites], contexts: Mapping[str, Context], 
 
 
 def _note_unjoined_keys(seen: Mapping[str, Sites], contexts: Mapping[str, Context]) -> None:
-    """Sources may number their sites alike by chance, so a key alone does not join them."""
+    """Warn of sources whose sites share keys but lack coordinates. Keys may agree by chance, so they join none."""
     for (first, ours), (second, theirs) in combinations(seen.items(), 2):
         is_unplaced = ours.supports.drawn or theirs.supports.drawn
         if is_unplaced and ours.keys and ours.keys == theirs.keys and (common := ours.labels.isin(theirs.labels).sum()):
@@ -162,7 +162,7 @@ def _note_unjoined_keys(seen: Mapping[str, Sites], contexts: Mapping[str, Contex
 
 
 def _note_shared_states(survey: Survey, site: Ints, is_cells: bool) -> None:
-    """Announce rows of one source that share a site. Repeated counts, and points within a cell, are meant to."""
+    """Note rows of one source that share a site, and warn unless they are repeated counts or points in a cell."""
     if (sites := len(np.unique(site))) == len(site):
         return
     context, places, given = survey.context, len(survey.coverage.distinct()), sites_of(survey)

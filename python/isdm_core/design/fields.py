@@ -30,7 +30,7 @@ from .study import Study
 _MOST_COMPONENTS = 16
 _NO_FIELD = "the data show no such field"
 _FURTHER_LOG_SD = -0.5
-"""A source's own component starts smaller than the shared one, so that the shared one takes any common pattern."""
+"""The log SD of a source's own component starts here, below the shared one's, which then takes any common pattern."""
 _USUAL_VERTICES = 4000
 """An automatic mesh has about this many vertices within the study."""
 _MOST_SPACINGS = 10_000

@@ -51,21 +51,23 @@ _CONTEXT = {
 
 @dataclass(frozen=True)
 class Formula:
+    """A formula whose levels, means and knots have been fixed from data."""
+
     syntax: Syntax
     terms: tuple[str, ...]
-    """The names of the design's columns, the intercept included."""
+    """These name the columns of the design matrix, the intercept included."""
     levels: dict[str, list[Level]]
-    """The known levels of each categorical variable."""
+    """These are the known levels of each categorical variable."""
     factors: frozenset[str]
-    """Those of them that are categorical even outside `C()`."""
+    """These variables are categorical even outside `C()`."""
     spec: formulaic.ModelSpec | None
-    """formulaic's record of what was learnt, or `None` where the columns are the variables themselves."""
+    """This is formulaic's record of the transforms. It is `None` where the columns are the variables themselves."""
     examples: Values = field(default_factory=dict)
-    """A few rows of what it learnt from, by which a saved copy is checked."""
+    """A saved copy is checked on these few rows of the data that the formula learnt from."""
 
     @property
     def learnt(self) -> dict[str, object]:
-        """As plain values, for `restore`."""
+        """Give the formula as plain values, from which `restore` builds it again."""
         plain: dict[str, object] = {
             "text": self.syntax.text,
             "terms": self.terms,
@@ -84,12 +86,12 @@ class Formula:
         return tuple(term for term in self.terms if term != INTERCEPT)
 
     def unseen(self, name: str, values: Array) -> list[Level]:
-        """The levels of a categorical variable that are among `values`, but that no survey covers."""
+        """Return the levels of a categorical variable that are among `values`, but that no survey covers."""
         places = places_of(pd.unique(values), self.levels[name])
         return sorted((level for level, place in places.items() if place is None), key=str)
 
     def design(self, values: Values) -> list[Floats]:
-        """One array for each of `columns`."""
+        """Evaluate the formula at these covariates, and return one array for each of `columns`."""
         for name in self.syntax.variables:
             if name not in self.levels and values[name].dtype.kind not in "fiub":
                 raise InputError(f"covariate '{name}' holds text here, but numbers elsewhere.")
@@ -150,6 +152,7 @@ def learn(
 
 
 def restore(learnt: dict[str, Any]) -> Formula:
+    """Rebuild a formula from `Formula.learnt`, and check that it still gives the same columns."""
     syntax, levels, factors = parse(learnt["text"]), learnt["levels"], frozenset(learnt["factors"])
     if "transforms" not in learnt:
         return Formula(syntax, tuple(learnt["terms"]), levels, factors, None)
@@ -167,7 +170,7 @@ def restore(learnt: dict[str, Any]) -> Formula:
 
 
 def _columns_of(syntax: Syntax, table: pd.DataFrame, levels: Mapping[str, list[Level]]) -> float:
-    """About how many columns there will be, found from each factor alone."""
+    """Estimate the number of columns in the design matrix, from the width of each factor alone."""
 
     @cache
     def width(expression: str) -> int:
@@ -175,7 +178,7 @@ def _columns_of(syntax: Syntax, table: pd.DataFrame, levels: Mapping[str, list[L
             return len(levels.get(expression, [0]))
         try:
             return _matrix_of(syntax, expression, table).shape[1]
-        except Exception:  # these few rows may not serve a spline; all of them will tell
+        except Exception:  # a spline may fail on these few rows, and a real fault shows when all the rows are used
             return 1
 
     return sum(math.prod(float(width(factor.expr)) for factor in term.factors) for term in syntax.parsed)
@@ -190,14 +193,14 @@ def _require_few_columns(syntax: Syntax, count: float) -> None:
 
 
 def _matrix_of(syntax: Syntax, expression: str, table: pd.DataFrame) -> formulaic.ModelMatrix:
-    """The model matrix of one factor by itself."""
+    """Return the model matrix of one factor by itself."""
     factor = next(factor for term in syntax.parsed for factor in term.factors if factor.expr == expression)
     alone = formulaic.SimpleFormula([formulaic.parser.types.Term([factor])])
     return formulaic.ModelSpec(alone, **_OPTIONS).get_model_matrix(table, context=_CONTEXT)
 
 
 def thinned(surveyed: Sequence[Values], names: Sequence[str], levels: Collection[str], most: int) -> Values:
-    """The surveyed values in one table: evenly thinned if they are many, but with every level and extreme."""
+    """Return the surveyed values in one table: evenly thinned if they are many, but with every level and extreme."""
     step = 1 + sum(len(values[names[0]]) for values in surveyed) // most
     parts = []
     for values in (values for values in surveyed if len(values[names[0]])):

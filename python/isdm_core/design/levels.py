@@ -12,10 +12,11 @@ from ..errors import InputError, listing, warn
 from .syntax import Syntax
 
 Level = int | float | str
+"""Class 3 of a raster and class 3.0 of a table are one level, the integer 3."""
 
 
 def tidy(level: object) -> Level:
-    """Class 3 of a raster and class 3 of a table are one level, called `3`."""
+    """Return a class as a plain Python number or text, with a whole float as an integer."""
     level = level.item() if isinstance(level, np.generic) else level
     if not isinstance(level, int | float | str):  # dates and intervals go by their text, which can be saved
         return str(level)
@@ -23,6 +24,7 @@ def tidy(level: object) -> Level:
 
 
 def levels_in(columns: Sequence[Array]) -> list[Level]:
+    """Return the distinct levels in some columns, in sorted order."""
     found = {tidy(level): level for column in columns for level in pd.unique(column)}
     if len(found) > 500:
         raise InputError(
@@ -39,7 +41,7 @@ def _spelling(level: object) -> str:
 
 
 def in_one_spelling(name: str, levels: list[Level], columns: Sequence[Array], syntax: Syntax) -> list[Level]:
-    """The levels, with only the commonest of those that are one word but for its capitals or padding."""
+    """Return the levels, keeping only the commonest of any spellings that differ just in capitals or spaces."""
     alike: dict[str, list[Level]] = {}
     for level in levels:
         alike.setdefault(_spelling(level), []).append(level)
@@ -61,7 +63,10 @@ def in_one_spelling(name: str, levels: list[Level], columns: Sequence[Array], sy
 
 
 def places_of(found: Iterable[object], levels: Sequence[Hashable]) -> dict[Level, int | None]:
-    """The position among `levels` of each class that was found, in its own spelling or else in the only like one."""
+    """Return the index in `levels` of each class that was found, or `None` if it is not among them.
+
+    A class with no exact match takes the one level that differs from it only in capitals or spaces.
+    """
     exact, spellings = {level: place for place, level in enumerate(levels)}, Counter(map(_spelling, levels))
     alike = {key: place for place, key in enumerate(map(_spelling, levels)) if spellings[key] == 1}
     return {
@@ -70,6 +75,6 @@ def places_of(found: Iterable[object], levels: Sequence[Hashable]) -> dict[Level
 
 
 def _may_vary(level: Level) -> bool:
-    """Whether another spelling is the same class. That is not so for a short code in other capitals."""
+    """Say whether another spelling of a level is the same class. A short code in other capitals is not."""
     text = str(level)
     return len(text.strip()) > 2 or text != text.strip() or text.upper() == text.lower()

@@ -45,7 +45,7 @@ class Study:
         return shapely.union_all([outline, *beyond]) if beyond else outline
 
     def require_near(self, what: str, placed: Floats, given: Floats, crs: pyproj.CRS | None) -> None:
-        """Refuse cells or a mesh that miss the study. `placed` is the points `given`, in working coordinates."""
+        """Refuse cells or a mesh that miss the study. `placed` holds the `given` points in working coordinates."""
         outline, box = self.outline(), shapely.box(*placed.min(axis=0), *placed.max(axis=0))
         if not shapely.intersection(box, outline.envelope).area > 1e-4 * outline.area:
             cause = likely_cause(given, crs, self.region.frame, outline.bounds)

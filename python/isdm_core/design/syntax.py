@@ -28,13 +28,13 @@ class Syntax:
     parsed: formulaic.SimpleFormula
     variables: tuple[str, ...]
     classes: frozenset[str]
-    """Variables that stand alone inside `C()`."""
+    """These variables stand alone inside `C()`."""
     stateful: dict[str, frozenset[str]]
-    """The variables of each factor that learns something from data."""
+    """This gives the variables of each factor that learns from data, such as `scale(x)` or a spline."""
     plain: bool
-    """Whether every term is the intercept or one bare variable."""
+    """If this is set, every term is the intercept or one bare variable."""
     quantities: frozenset[str]
-    """Variables that arithmetic or a transform is applied to, and so must be numbers."""
+    """These variables must be numbers, since arithmetic or a transform is applied to them."""
 
 
 def parse(text: object) -> Syntax:
@@ -78,7 +78,7 @@ def _parsed(text: str) -> Syntax:
 
 
 def _size(node: formulaic.parser.types.ASTNode | formulaic.parser.types.Token) -> float:
-    """A bound on the number of terms that a node of the formula's tree expands to."""
+    """Return an upper bound on the number of terms that a node of the formula's tree expands to."""
     if not hasattr(node, "args"):
         return 1
     sizes, symbol = [_size(each) for each in node.args], node.operator.symbol
@@ -93,7 +93,7 @@ def _size(node: formulaic.parser.types.ASTNode | formulaic.parser.types.Token) -
 
 
 class _Factor:
-    """Checks one factor's syntax tree, and notes what it uses."""
+    """One factor of a formula, checked against the allow-list, with the variables that it uses."""
 
     def __init__(self, expression: str) -> None:
         self.variables: list[str] = []
@@ -113,7 +113,7 @@ class _Factor:
         return f" {alias} "
 
     def _number(self, node: ast.expr) -> bool:
-        """As `_value`, for an expression that must be a number."""
+        """Check an expression that must be numeric, and say whether it involves a variable."""
         varies = self._value(node)
         if isinstance(node, ast.Name):
             self.quantities.add(self.variables[-1])

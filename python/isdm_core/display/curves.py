@@ -57,7 +57,10 @@ def _legend(figure: Figure) -> None:
 
 
 def draw_detection(figure: Figure, fit: CheckedFit, names: Sequence[str]) -> None:
-    """Each bar is scaled so that it would meet the curve if its band held just the expected sightings."""
+    """Draw each source's detection function over a histogram of its distances.
+
+    Each bar is scaled so that it would meet the curve if its band held just the expected sightings.
+    """
     for axes, name in zip(panels(figure, len(names), 2, 3.2), names, strict=True):
         survey = fit.model.surveys[name]
         distribution, bands = distances_of(survey), distance_bands(fit, survey)
@@ -106,7 +109,7 @@ def draw_residuals(figure: Figure, fit: CheckedFit, tables: Mapping[str, pd.Data
 
 
 def _against_normal(axes: Axes, residuals: pd.Series, size: float) -> None:
-    """Of many residuals, the hundred at each end and a thousand between, within their 95% band."""
+    """Draw a normal QQ plot with its 95% band. Of many residuals, it shows 100 at each end and 1,000 between."""
     count = len(residuals)
     ranks = np.unique(np.r_[1:101, np.linspace(1, count, 1000).astype(int), count - 99 : count + 1].clip(1, count))
     expected = special.ndtri((ranks - 0.5) / count)

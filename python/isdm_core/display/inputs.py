@@ -12,7 +12,7 @@ def amount(value: float) -> str:
 
 
 def area_in_words(area: float, units: str) -> str:
-    """In the region's unit, and where that is unwieldy in hectares or square kilometres too."""
+    """Write an area in the region's unit, and where that is unwieldy in hectares or square kilometres too."""
     text = f"{amount(area)} {units}2"
     if units == "m" and area >= 1e4:
         return f"{text} ({amount(area / 1e6)} km2)" if area >= 1e7 else f"{text} ({amount(area / 1e4)} ha)"
@@ -20,7 +20,7 @@ def area_in_words(area: float, units: str) -> str:
 
 
 def region_lines(region: StudyRegion) -> list[str]:
-    """Its area, where its outline came from, and the projection in which it is measured."""
+    """Describe the region's area, where its outline came from, and the projection in which it is measured."""
     lines, frame = ["Region: none, so there is no map, and a total needs areas."], region.frame
     if region.has_extent:
         try:
@@ -37,7 +37,7 @@ def region_lines(region: StudyRegion) -> list[str]:
 
 
 def coverage_rows(model: CompiledModel) -> list[tuple[str, ...]]:
-    """A table of each source's rows, distinct sites, total effort and ground covered."""
+    """Return a table of each source's rows, distinct sites, total effort and ground covered."""
     each = [(name, *_cells(totals, model.region.units)) for name, totals in model.totals.items()]
     return [("Source", "Rows", "Distinct sites", "Total effort", "Ground covered"), *each]
 

@@ -73,7 +73,10 @@ def draw_maps(figure: Figure, fit: CheckedFit, dataset: "xr.Dataset", per: str |
 
 
 def _scale(values: Floats) -> tuple[colors.Normalize, Literal["neither", "both", "max"]]:
-    """Logarithmic if the values span orders of magnitude. A few extreme cells do not set it."""
+    """Return a colour scale that ignores a few extreme cells, and the ends at which the colour bar is extended.
+
+    The scale is logarithmic if the values span orders of magnitude.
+    """
     known = values[np.isfinite(values) & (values > 0)]
     if not len(known):
         return colors.Normalize(0, 1), "neither"
@@ -101,7 +104,7 @@ def _paths(geometry: Array, factor: float) -> list[Floats]:
 
 
 def _draw_surveys(both: Sequence[Axes], fit: CheckedFit, factor: float) -> list[Line2D]:
-    """In colour over the uncertainty, which they explain, and faintly over the estimate."""
+    """Draw the surveys faintly over the estimate, and in colour over the uncertainty. Return the legend's keys."""
     handles, halo = [], [patheffects.withStroke(linewidth=1.9, foreground="white", alpha=0.8)]
     for k, (name, survey) in enumerate(fit.model.surveys.items()):
         places = (survey.tally or survey.outcomes).supports.place

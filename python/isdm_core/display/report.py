@@ -46,7 +46,7 @@ def write_report(
     dataset: "xr.Dataset | None" = None,
     totals: pd.DataFrame | None = None,
 ) -> None:
-    """`dataset` and `totals` are a map per `per` and totals at 95%, where those are at hand."""
+    """Write the report. `dataset` is a map per `per`, and `totals` has 95% intervals, if those are at hand."""
     path, per = writable(path), usual_unit(fit.surface, per)
     fit.surface.unit(per)
     usual = "Occupancy" if fit.surface.link else "Relative density" if fit.surface.relative else "Density and abundance"

@@ -17,7 +17,7 @@ BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#8a8a8a"
 COLOURS = (ORANGE, BLUE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 PLAIN = FuncFormatter(lambda value, _: number(value))
 WIDTH = 9.6
-"""Of every figure, in inches."""
+"""A figure is at most this wide, in inches."""
 
 _SETTINGS: Any = {
     "font.size": 9.5,
@@ -39,7 +39,7 @@ def styled() -> Iterator[None]:
 
 
 def panels(figure: Figure, count: int, across: int, height: float) -> list[Axes]:
-    """Axes in rows of at most `across`, each `height` inches tall."""
+    """Return axes in rows of at most `across`, each `height` inches tall."""
     rows = -(-count // across)
     figure.set_size_inches(WIDTH * max(min(count, across), across / 2) / across, rows * height)
     figure.set_layout_engine("constrained")
@@ -47,7 +47,7 @@ def panels(figure: Figure, count: int, across: int, height: float) -> list[Axes]
 
 
 def literal(text: object) -> str:
-    """A user's words, which Matplotlib must not read as mathematics, cut to fit."""
+    """Return a user's words cut to fit, and escaped so that Matplotlib does not read them as mathematics."""
     text = " ".join(str(text).split())
     return (text if len(text) <= 48 else f"{text[:47]}…").replace("$", r"\$")
 
@@ -57,7 +57,7 @@ def number(value: float) -> str:
 
 
 def usual_unit(surface: Surface, per: str | None) -> str | None:
-    """The unit of area that a reader expects: hectares for a small study, and square kilometres for a large one."""
+    """Return `per`, or by default hectares for a small study and square kilometres for a large one."""
     region = surface.region
     if per is not None or surface.link:
         return per

@@ -13,7 +13,7 @@ def tag(name: str, text: str, kind: str = "") -> str:
 
 
 def table(rows: Sequence[Sequence[str]], words: Iterable[int] = (0,)) -> str:
-    """The first row is the heading. Columns but those of `words` hold numbers."""
+    """Return a table whose first row is its heading. The columns in `words` are aligned left, and others right."""
     left = set(words)
 
     def line(cell: str, row: Sequence[str]) -> str:
@@ -28,7 +28,7 @@ def table(rows: Sequence[Sequence[str]], words: Iterable[int] = (0,)) -> str:
 
 
 def compact(fit: CheckedFit) -> str:
-    """For a notebook."""
+    """Return the summary of a fit that a notebook shows."""
     title, *facts = heading(fit)
     look = 'style="border-left:4px solid #D55E00;padding-left:.6em"'
     doubts = [

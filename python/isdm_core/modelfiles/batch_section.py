@@ -8,14 +8,14 @@ from ..errors import InputError, about, require_whole, suggestion
 from ..io.toml import dotted, section
 
 _KINDS = {"species": (), "folds": ("block", "seed"), "simulations": ("params", "seed")}
-"""The key that asks for each kind of batch, and the keys that may go with it."""
+"""Each key that asks for a kind of batch maps to the other keys that may go with it."""
 _MOST_SIMULATIONS = 100_000
 _SPECIES = "{species}"
 
 
 @dataclass(frozen=True)
 class BatchSection:
-    """At most one of `species`, `folds` and `simulations` is given."""
+    """The checked keys of `[batch]`. At most one of `species`, `folds` and `simulations` is given."""
 
     species: list[str] | None = None
     folds: int | None = None
@@ -42,7 +42,7 @@ class BatchSection:
 
     @property
     def readings(self) -> list[str | None]:
-        """The species to read the file for, or just `None` if it is read as it stands."""
+        """List the species to read the file for, or just `None` if it is read as it stands."""
         return [None] if self.species is None else [*self.species]
 
 
@@ -51,7 +51,7 @@ def lists_species(document: Mapping[str, object]) -> bool:
 
 
 def for_species(value: object, species: str) -> Any:
-    """With the name in place of `{species}`, in all the text within `value`."""
+    """Return a TOML value with the species' name in place of `{species}`, in all the text within it."""
     if isinstance(value, dict):
         return {key: for_species(each, species) for key, each in value.items()}
     if isinstance(value, list):

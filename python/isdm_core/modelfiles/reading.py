@@ -26,7 +26,7 @@ from .trial import option_faults
 
 _SECTIONS = ("model", "region", "sources", "field", "priors", "fit", "map", "abundance", "report", "batch")
 _TABLES = ("data", "transects", "sightings", "declarations", "positions", "within", "boundary", "areas")
-"""The arguments, of any section, that are paths of tables."""
+"""These arguments, of any section, are paths of tables."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class ModelFile:
     model: Model
     fit: dict[str, Any]
     outputs: dict[str, dict[str, Any]]
-    """The arguments of the fit's `map`, `abundance` and `report`."""
+    """These are the arguments of the fit's `map`, `abundance` and `report`."""
 
 
 def read_model_file(path: Path, progress: ProgressOption = None, species: str | None = None) -> ModelFile:
@@ -116,7 +116,10 @@ class Draft:
                 self.outputs[name] = self._arguments(getattr(Fit, name), entries, ("path", "progress"))
 
     def _known(self, entries: Mapping[str, object], known: Collection[str], complaint: str) -> dict[str, Any]:
-        """A misspelt key is a fault, but is taken for the right one, so that it hides no others."""
+        """Return the entries with known keys, and record the others as faults.
+
+        A misspelt key is taken for the one that was likely meant, so that it hides no other faults.
+        """
         kept = {name: value for name, value in entries.items() if name in known}
         for name in (name for name in entries if name not in known):
             self.faults.append(f"{complaint} '{name}'. {suggestion(name, known)}")
@@ -127,7 +130,7 @@ class Draft:
     def _arguments(
         self, function: Callable[..., object], entries: Mapping[str, object], supplied: tuple[str, ...] = ()
     ) -> dict[str, Any]:
-        """The entries as keyword arguments, checked against the function's own but for those `supplied` elsewhere."""
+        """Return the entries as checked keyword arguments of a function. Those in `supplied` come from elsewhere."""
         signature = inspect.signature(function).parameters
         known = {name: each for name, each in signature.items() if name not in ("self", *supplied)}
         entries = self._known(entries, known, "there is no key")
@@ -137,7 +140,7 @@ class Draft:
         return {name: self._table(value) if name in _TABLES else value for name, value in entries.items()}
 
     def _table(self, value: object) -> Path | pd.DataFrame:
-        """A path, or `{ path = "sites.csv", x = "east", ... }` with the arguments of `read`."""
+        """Resolve a path, or read a table given as `{ path = "sites.csv", x = "east", ... }` with `read`."""
         if isinstance(value, dict):
             arguments = self._arguments(read, value)
             return counted_from_one(read(**arguments | {"path": self._table(arguments["path"])}))
@@ -160,7 +163,7 @@ class Draft:
 
 
 def _priors(entries: Mapping[str, object], prefix: str = "") -> dict[str, FrozenDistribution]:
-    """Each is a table of SciPy's name for a distribution and its arguments."""
+    """Return the priors by parameter. Each is given as a table of SciPy's name for it and its arguments."""
     priors: dict[str, FrozenDistribution] = {}
     for name, value in entries.items():
         if not isinstance(value, dict):

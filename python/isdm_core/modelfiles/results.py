@@ -81,7 +81,7 @@ def write_results(
         say(overall(unwrap_fit(fit), usual_unit(surface, mapping.get("per"))))
     per = usual_unit(surface, options["report"].get("per", mapping.get("per")))
     if dataset is not None and "resolution" in mapping:
-        dataset = None  # the figure has its own
+        dataset = None  # the report's figure chooses its own resolution
     elif dataset is not None:
         dataset = (dataset * (surface.unit(per)[0] / surface.unit(mapping.get("per"))[0])).assign_attrs(dataset.attrs)
     if totals is not None and summing.get("level", 0.95) != 0.95:  # The report's intervals are all at 95%.

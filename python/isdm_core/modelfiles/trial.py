@@ -47,5 +47,5 @@ def _try(surface: Surface, key: str, value: Any) -> None:
             grid_of(surface, value)
         case "areas":
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore", InputWarning)  # it is given when the totals are made
+                warnings.simplefilter("ignore", InputWarning)  # any warning is given when the totals are made
                 read_areas(surface, value)

@@ -109,7 +109,7 @@ def grid_of(surface: Surface, resolution: float | None) -> tuple[Affine, int, in
 def _fill(surface: Surface, grid: Grid, top: int, left: int, window: Floats, level: float) -> tuple[Cover | None, int]:
     """Write each cell's mean over its part of the region. A cell that the region only grazes is left missing.
 
-    Returns the nodes, and how many cells lie beyond the field.
+    Return the nodes, and how many cells lie beyond the field.
     """
     _, rows, columns = window.shape
     box = shapely.box(*grid.place(np.array([[left, top + rows], [left + columns, top]])).ravel())

@@ -67,7 +67,7 @@ def reading(file: Path | IO[bytes], name: str) -> Iterator[Tree]:
         raise InputError(f"{name} cannot be opened as a saved fit: {error}") from error
     except MemoryError:
         raise InputError(f"{name} cannot be opened: there is too little memory for it, or it is damaged.") from None
-    except Exception as error:  # each layer of the format has its own kinds
+    except Exception as error:  # zipfile, json, NumPy and Shapely each raise their own kinds of error
         cause = f"damaged ({error!r:.200})"
         if isinstance(error, zipfile.BadZipFile) and not is_zip:
             cause = "cut short, or is another kind of file"
@@ -83,7 +83,10 @@ def _require_small(text: int, total: int, remedy: str) -> None:
 
 
 def _encoded(value: object, arrays: list[Array]) -> Any:
-    """What JSON cannot hold becomes an object with one key, which starts with `$`."""
+    """Return a value in a form that JSON can hold, and append its numeric arrays to `arrays`.
+
+    What JSON has no type for becomes an object with one key, which starts with `$`.
+    """
 
     def inner(part: object) -> object:
         return _encoded(part, arrays)

@@ -88,12 +88,12 @@ class Source(ABC):
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """The source's first table, as read."""
+        """Give the source's first table, as read."""
         return as_table(self._given_table, self.columns_named(_ROLES), self.columns_named())
 
     @property
     def places(self) -> pd.DataFrame:
-        """The table that says where the survey was."""
+        """Give the table that says where the survey was."""
         return self.table
 
     def surveyed_places(self, region: StudyRegion) -> pd.DataFrame:

@@ -73,11 +73,12 @@ class Biomass(Source):
 
 
 def biomass_in(rows: Rows, catch: str) -> str:
-    """What a total of these catches is of."""
+    """Return the words for what a total of these catches measures."""
     return "biomass in kg" if catch in rows.factors else f"biomass in the unit of '{catch}'"
 
 
 def too_few(catch: Floats, noun: str) -> str | None:
+    """Return a warning if there are too few positive catches to identify the observation parameters."""
     if (count := int(np.sum(catch > 0))) >= _FEWEST:
         return None
     return f"only {counted(count, noun)} with a catch, too few to identify its zeros, spread and catchability"
@@ -115,7 +116,7 @@ class Gear:
         return Scale("absolute", rate, self.bias, rates={self.zero: zero})
 
     def draw(self, rng: np.random.Generator, inputs: Floats) -> Array:
-        """A catch for each term of a block of single catches, from its `Draw.columns`."""
+        """Draw a catch for each term of a block of single catches. `inputs` is that block's `Draw.columns`."""
         chance, mean, spread = _positive_part(inputs)
         noise = rng.gamma(spread, 1 / spread) if self.family == "gamma" else rng.lognormal(-(spread**2) / 2, spread)
         return np.where(rng.random(len(chance)) < chance, mean * noise.clip(1e-200), 0.0)
@@ -136,7 +137,7 @@ class Gear:
 
 
 def _positive_part(inputs: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each catch's chance of being above 0, and then its mean and its spread."""
+    """Return each catch's probability of being above 0, and its mean and its SD or shape given that it is."""
     bias, zero, spread, biomass = inputs
     chance = -np.expm1(-np.exp((zero + biomass).clip(-300, 700)))
     return chance, np.exp((bias + biomass).clip(max=300)) / chance, np.exp(spread.clip(-300, 300))

@@ -66,7 +66,7 @@ class Context(Reader):
         super().__init__(name, source, setting.region, formulas, setting.is_legacy)
         self.sources, self._latent, self._shared_groups = setting.sources, setting.latent, setting.shared_groups
         self.owner = name
-        """Its parameters bear the name of this source."""
+        """The source's parameters are named after this source: itself, unless it shares another's."""
         self.intensity = setting.main
         if name in setting.correlated:
             own = own_intensity_of(name)
@@ -76,7 +76,7 @@ class Context(Reader):
         names = {*self.intensity.variables, *source.variables} - set(source.measured)
         self.needs_place = bool(setting.latent.fields) or bool(names & set(self.region.covariates))
         self.measured_in: dict[ParameterGroup, Values] = {}
-        """Each submodel that is integrated took these covariates from the table."""
+        """This holds, for each submodel under an integral, the covariates that it took from the table."""
 
     @property
     def own_field(self) -> tuple[Component, ...]:
@@ -106,7 +106,7 @@ class Context(Reader):
         self.owner = name
 
     def once(self, group: _Group) -> _Group:
-        """Return the model's one group of parameters of that name."""
+        """Return the model's group of parameters with this group's name, which becomes this group if it is new."""
         return cast(_Group, self._shared_groups.setdefault(group.name, group))
 
     def positive_scalar(
@@ -145,7 +145,7 @@ class Context(Reader):
         return Input.whole(Nodes(predictor, values, middle_nodes(at, predictor), labels))
 
     def predictor(self, submodel: Submodel, rows: Rows, supports: Supports, spatial: bool = False) -> Input:
-        """Return `plain` with one term for each row, and with the covariates of `row_values`."""
+        """Return a predictor with one term for each row, whose covariates are those of `row_values`."""
         values = self.row_values(submodel.variables, submodel, rows, supports)
         return self.plain(submodel, values, rows.labels, supports, spatial)
 

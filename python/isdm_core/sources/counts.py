@@ -16,7 +16,7 @@ from .outcomes import Forecast, Outcomes
 from .terms import Block, Input, Scale
 
 _Extras = dict[str, tuple[ScalarParameter, Input]]
-"""Each scalar parameter stands under the option that asks the family for it."""
+"""Each scalar parameter, with its input, is keyed by the option that switches it on in the native family."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

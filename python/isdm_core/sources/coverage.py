@@ -18,27 +18,27 @@ class Totals:
     effort: float | None
     effort_unit: str
     ground: float
-    """The summed size of the distinct supports. Where they overlap, the ground counts twice."""
+    """This is the summed size of the distinct supports. Where they overlap, the ground counts twice."""
     dimension: int
-    """2 if that size is an area, 1 if it is a length, and 0 if the supports are bare points."""
+    """This is 2 if `ground` is an area, 1 if it is a length, and 0 if the supports are bare points."""
 
 
 @dataclass(frozen=True)
 class Coverage:
     rows: int
-    """How many rows of its tables were read as data."""
+    """This many rows of the source's tables were read as data."""
     supports: Supports
     effort: float | None = None
     effort_unit: str = ""
     has_area: bool = False
-    """Whether each support stands for an area, though it may be a point or a line."""
+    """If this is set, each support stands for an area, though it may be a point or a line."""
     sites: int | None = None
-    """How many sites its keys declare. By default they are told apart by place."""
+    """The source's keys declare this many sites. Without keys, sites are told apart by place."""
     searched: float | None = None
-    """The area that was searched, where that is not the supports' own."""
+    """This is the area that was searched, where that is not the area of the supports."""
 
     def distinct(self) -> Ints:
-        """One support for each place."""
+        """Return the index of the first support at each distinct place."""
         if (places := self.supports.place) is None:
             return np.arange(len(self.supports))
         marks = shapely.bounds(places) if (shapely.get_type_id(places) == 0).all() else shapely.to_wkb(places)

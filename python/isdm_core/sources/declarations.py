@@ -130,7 +130,7 @@ class Declarations(Source):
         )
 
     def _read(self, context: Context, bias: Submodel) -> tuple[Rows, Rows, Ints, Floats]:
-        """The declarations, their positions in order, and each position's declaration and effort."""
+        """Return the declarations, their positions in order, and each position's declaration and effort."""
         assert self.on is not None
         rows = replace(context.rows(self.places), of=" of the declarations")
         positions, catch = context.rows_of(self.places, " of the positions"), rows.numbers(self.catch, "Catches")
@@ -166,7 +166,7 @@ class Declarations(Source):
         if self.like is None:
             return Gear.of(context, self.bias, self.family)
         choices = {name: source for name, source in context.sources.items() if isinstance(source, Biomass)}
-        name = self.like  # the model has put the name in place of any source of its own
+        name = self.like  # a source that was given as an object has by now been replaced by its name
         if not isinstance(name, str) or name not in choices:
             raise InputError(f"like must be one of the model's Biomass sources. {suggestion(name, choices)}")
         other = choices[name]
@@ -195,14 +195,17 @@ def _catchability_covariates(
 
 
 def _central(positions: Supports, ends: Ints) -> Supports:
-    """Each declaration's position that is nearest to the mean of them."""
+    """Return each declaration's position that is nearest to the mean of its positions."""
     xy, owner = shapely.get_coordinates(positions.geometry), owners(ends)
     apart = np.hypot(*(xy - (np.add.reduceat(xy, ends[:-1]) / np.diff(ends)[:, None])[owner]).T)
     return positions[np.lexsort((apart, owner))[ends[:-1]]]
 
 
 def _forecast(gear: Gear, hauls: Block, owner: Ints, catch: Floats, draw: Draw) -> Forecast:
-    """A sum of catches has no closed form, so its quantile is its rank among drawn sums. That is exactly uniform."""
+    """Return the distribution of each declared catch.
+
+    A sum of catches has no closed form, so its quantile is its rank among simulated sums. That is exactly uniform.
+    """
     each = gear.forecast(hauls, draw)
 
     def limits() -> tuple[Floats, Floats]:

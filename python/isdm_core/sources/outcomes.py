@@ -91,11 +91,11 @@ class Outcomes:
     """These words say what `observed` is, as in "Sightings on the transect"."""
     forecast: Callable[[Draw], Forecast]
     recorded: tuple[object, ...]
-    """The likelihood is a density of these things too. Likelihoods can be compared only where they are the same."""
+    """These are any further data in the likelihood. Two likelihoods can be compared only if these are the same."""
     rows: Mapping[Block, Ints] = field(default_factory=dict)
     """This gives each term's row, for any block that does not have one term for each row."""
     alone: Block | None = None
-    """A source that shares its terms with others has here a term for each of its own rows."""
+    """Where the source shares its terms with others, this block has a term for each of its own rows alone."""
 
     def rows_of(self, block: Block) -> Ints:
         return self.rows[block] if block in self.rows else np.arange(len(block))

@@ -69,7 +69,7 @@ class PresenceOnly(Source):
         return {"data": self.table, "within": self._within}
 
     def surveyed_places(self, region: StudyRegion) -> pd.DataFrame:
-        """The searched area, where it may reach beyond the region. No record that is used lies elsewhere."""
+        """Return the searched area, where it may reach beyond the region. No record that is used lies elsewhere."""
         if self.within is None or region.drawn is not None:
             return self.table[:0] if region.has_extent else self.table
         with about("within"):
@@ -158,7 +158,7 @@ class PresenceOnly(Source):
         return searched
 
     def _records(self, context: Context, searched: shapely.Geometry) -> tuple[Rows, Floats, Supports]:
-        """The records within the searched area, their radii, and supports that give the mean over each."""
+        """Return the records within the searched area, their radii, and supports that give the mean over each."""
         rows, unprojected, projected = _presences(context), 0, None
         if self.outside == "drop" and rows.geometry is not None:
             projected = context.region.frame.project(rows.geometry, rows.crs)
@@ -208,7 +208,7 @@ class PresenceOnly(Source):
 
 
 def _presences(context: Context) -> Rows:
-    """The rows, without those that a column of a known format marks as absences."""
+    """Return the rows, without those that a column of a known format marks as absences."""
     column = column_called(context.source.table, "present", "presence", "detected", "occurrencestatus")
     context.used.add(column)
     rows = context.rows(empty=True)
@@ -229,7 +229,7 @@ def _presences(context: Context) -> Rows:
 
 
 def _heaps(rows: Rows, records: int) -> str | None:
-    """A doubt about many records at one exact position, which a point process never gives."""
+    """Return a warning if many records lie at one exact position, which a point process never gives."""
     places, sizes = np.unique(shapely.get_coordinates(rows.geometry) @ [1, 1j], return_counts=True)
     heaps = sizes[sizes >= _HEAP]
     if not len(heaps) or (heaps.sum() < 0.05 * records and heaps.max() < 10 * _HEAP):

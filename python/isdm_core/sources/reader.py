@@ -36,31 +36,33 @@ class Note:
 
 
 class Reader:
+    """The reader of one source's tables."""
+
     def __init__(
         self, name: str, source: Source, region: StudyRegion, formulas: Sequence[Syntax], is_legacy: bool
     ) -> None:
-        """`formulas` are all those that are evaluated on the source's rows."""
+        """Prepare to read a source. `formulas` are all those that are evaluated on its rows."""
         self.name, self.source, self.region = name, source, region
         self.is_legacy = is_legacy
         """A model that was saved in format 1 or 2 is legacy, and must read its tables as it did when it was fitted."""
         self.converted: dict[str, float] = {}
-        """The covariates whose declared unit was changed, and the factors that did so."""
+        """This gives the factor for each covariate that was converted from its declared unit."""
         lists = getattr(source, "visit_covariates", None) or {}
         self._covariates = [own for each in formulas for name in each.variables for own in lists.get(name, [name])]
         self._quantities = {own for each in formulas for name in each.quantities for own in lists.get(name, [name])}
         self.used = {*source.columns_named(), *self._covariates}
-        """The columns that the model names."""
+        """The model names these columns."""
         self.notes: list[Note] = []
         self.needs_place = True
-        """Whether a layer or a field is looked up where the rows are."""
+        """If this is set, a layer or a field is looked up where the rows are."""
 
     def note(self, text: str | None, *, warns: bool = True) -> None:
-        """Something the user should know. It goes in the summary, and is raised as a warning if it `warns`."""
+        """Record something that the user should know. It goes in the summary, and is raised too if it `warns`."""
         if text is not None and (note := Note(f"{self.name}: {text}", warns)) not in self.notes:
             self.notes.append(note)
 
     def rows(self, *other_tables: pd.DataFrame, empty: bool = False) -> Rows:
-        """The source's table, once the arguments that every source has are checked against it."""
+        """Return the rows of the source's first table, having checked that `measured` and `units` name columns."""
         table = self.source.table
         if not len(table) and not empty:
             raise InputError("the table has no rows.")
@@ -74,7 +76,7 @@ class Reader:
         return self.rows_of(table)
 
     def rows_of(self, table: pd.DataFrame, of: str = "") -> Rows:
-        """Any of the source's tables, with its declared units and with notes on columns that are passed over."""
+        """Return the rows of any of the source's tables, with their declared units, and note any doubtful columns."""
         rows, factors = replace(Rows.all(table, of), quantities=self._quantities), {}
         if self.is_legacy:
             return rows
@@ -99,7 +101,7 @@ class Reader:
         return replace(rows, factors=factors)
 
     def rows_with_effort(self, effort: Column, column: str, what: str, whole: bool) -> tuple[Rows, Floats, Floats]:
-        """The rows that were surveyed, with their effort and their `numbers` in `column`."""
+        """Return the rows that were surveyed, their effort, and their values in `column`."""
         rows = self.rows()
         amount = self.effort_in(rows, effort, was_converted=not whole)
         kept = self.surveyed(rows, amount, rows.numbers(column, what, whole=whole, empty=True))
@@ -107,7 +109,10 @@ class Reader:
         return rows, amount[kept], rows.numbers(column, what, whole=whole) * rows.factors.get(column, 1)
 
     def effort_in(self, rows: Rows, effort: Column, was_converted: bool = True) -> Floats:
-        """Each row's effort, converted from any declared unit. Legacy models did so only where it `was_converted`."""
+        """Return each row's effort, converted from any declared unit.
+
+        A legacy model converts it only if `was_converted` says that formats 1 and 2 did.
+        """
         amount = rows.amount("effort", effort, zero=True)
         name = unused_column(rows.table, self.used, "effort") if effort is None else None
         if name is not None and pd.api.types.is_numeric_dtype(rows.table[name]) and (rows.table[name] != 1).any():
@@ -118,7 +123,7 @@ class Reader:
         return amount * conversion(unit, self.region.frame)[0]
 
     def unit_of_effort(self, rows: Rows, effort: Column) -> str:
-        """In words, for the summary."""
+        """Return the unit of effort in words, for the summary."""
         if isinstance(effort, timedelta | np.timedelta64) or (
             isinstance(effort, str) and holds_durations(rows.table[effort])
         ):
@@ -130,7 +135,7 @@ class Reader:
         )
 
     def surveyed(self, rows: Rows, effort: Floats, observed: Floats, argument: str = "effort") -> Bools:
-        """Which rows to keep: those with no effort are dropped, provided that nothing was seen in them."""
+        """Return which rows have any effort. It is an error if something was recorded in one that has none."""
         idle = effort == 0
         if (bad := idle & (observed > 0)).any():
             raise InputError(
@@ -144,7 +149,7 @@ class Reader:
         return ~idle
 
     def declared(self, column: Column) -> str | None:
-        """A column's unit, if it has been given one."""
+        """Return a column's unit, if it has been given one."""
         if not isinstance(column, str):
             return None
         units = self.source.units or {}
@@ -152,7 +157,7 @@ class Reader:
         return units.get(match(column, units, "keys of units"), "m" if folded(column).endswith("inmeters") else None)
 
     def unit(self, column: Column, power: int = 1) -> float:
-        """What turns a column of lengths, or of areas, into the region's unit."""
+        """Return the factor that takes a column of lengths, or with `power=2` of areas, to the region's unit."""
         return 1.0 if (unit := self.declared(column)) is None else self.region.frame.factor(unit, power)
 
     def geometry(self, rows: Rows, may_stray: bool = False, projected: Array | None = None) -> Array | None:
@@ -185,14 +190,14 @@ class Reader:
         return geometry
 
     def are_places(self, rows: Rows) -> Bools:
-        """Whether each row's coordinates are somewhere on the earth, however far away."""
+        """Say whether each row's coordinates are somewhere on the earth, however far away."""
         xy, owner = shapely.get_coordinates(rows.geometry, return_index=True)
         crs = rows.crs or self.region.frame.given
         is_wrong = np.ones(len(xy), dtype=bool) if crs is None else ~is_on_earth(xy, crs)
         return np.bincount(owner[is_wrong], minlength=len(rows)) == 0
 
     def _require_near(self, rows: Rows, xy: Floats, owner: Ints, may_stray: bool) -> None:
-        """Rows far from the region, or with no region far from the other rows, have most likely been mistyped."""
+        """Refuse or warn of rows far from the region, or with no region from the other rows, as likely typos."""
         has_extent = self.region.has_extent
         low, high = np.reshape(self.region.reach, (2, 2)) if has_extent else np.quantile(xy, [0.1, 0.9], axis=0)
         if all(low[k] <= xy[:, k].min() and xy[:, k].max() <= high[k] for k in (0, 1)):
@@ -214,13 +219,13 @@ class Reader:
         self.note(f"{fault} {where}. They are used. If that is not meant, check their coordinates and CRS.")
 
     def cause(self, rows: Rows) -> str:
-        """Why rows might miss the region."""
+        """Return the likely reason why these rows miss the region."""
         if not self.region.has_extent or rows.geometry is None:
             return NO_CAUSE
         return likely_cause(shapely.get_coordinates(rows.geometry), rows.crs, self.region.frame, self.region.reach)
 
     def doubt_size(self, what: str, area: float) -> None:
-        """One row that is larger than the region shows a length, or the coordinates, to be in another unit."""
+        """Warn if one row's area exceeds the region's, which suggests a length or coordinates in another unit."""
         if not self.region.has_extent:
             return
         if self.region.drawn is not None:
@@ -234,7 +239,7 @@ class Reader:
             )
 
     def supports(self, rows: Rows, radius: Column = None, area: Column = None) -> Supports:
-        """Each row's polygon; or a disc or strip of `radius`; or `area` at its point; or the bare point or line."""
+        """Return each row's support: its polygon, a disc or strip of `radius`, an `area`, or its point or line."""
         if radius is not None and area is not None:
             raise InputError("give radius or area, not both.")
         geometry = self.geometry(rows)

@@ -23,11 +23,11 @@ from .rows import Rows
 _HOURS = {"s": 1 / 3600, "min": 1 / 60, "h": 1.0, "d": 24.0}
 _KILOGRAMS = {"g": 1e-3, "kg": 1.0, "t": 1e3, "lb": 0.45359237}
 _RARE = {"yd", "mi", "nmi", "yd2", "mi2", "nmi2", "acre", "lb"}
-"""Units that no layer is taken to be in, since each is too like a commoner one."""
+"""No layer is taken to be in one of these units, since each is too like a commoner one."""
 
 
 def conversion(unit: object, frame: Frame) -> tuple[float, str]:
-    """The factor from `unit` to the one that a model uses for its kind, and the name of that one."""
+    """Return the factor from `unit` to the model's unit of the same kind, and the name of the model's unit."""
     kinds = (
         (METRES, METRES[frame.units], frame.units),
         (SQUARE_METRES, METRES[frame.units] ** 2, f"{frame.units}2"),
@@ -42,7 +42,7 @@ def conversion(unit: object, frame: Frame) -> tuple[float, str]:
 
 
 def unit_of_layer(region: StudyRegion, name: str, rows: Rows, declared: str) -> tuple[float, str]:
-    """The factor that takes a measured covariate to its layer's unit, and the words for that unit.
+    """Return the factor that takes a measured covariate to its layer's unit, and the words for that unit.
 
     A layer does not state one. It is taken to be the declared unit, unless another of its kind makes the table's
     values agree with the layer's at the same places.
@@ -70,7 +70,7 @@ def unit_of_layer(region: StudyRegion, name: str, rows: Rows, declared: str) -> 
 def with_coordinates_converted(
     table: pd.DataFrame, units: Mapping[str, str] | None, crs: pyproj.CRS | None, region_units: str
 ) -> pd.DataFrame:
-    """The table with its points in the unit of their CRS, if `units` names the columns that they came from.
+    """Return the table with its points in the unit of their CRS, if `units` names the columns that they came from.
 
     `crs` is that of bare coordinates. With none at all, they are in the region's unit.
     """

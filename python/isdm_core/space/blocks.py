@@ -103,7 +103,7 @@ def _layer(blocks: PolygonsLike) -> gpd.GeoDataFrame:
 
 
 def _blocks_of(table: pd.DataFrame, layer: gpd.GeoDataFrame, given: pyproj.CRS | None) -> Ints:
-    """Each record's block, or -1. The test is in the blocks' own CRS, where their shared sides coincide."""
+    """Return each record's block, or -1. The test is in the blocks' own CRS, where their shared sides coincide."""
     if not has_geometry(table):
         raise InputError(f"the table has no coordinates. {PLACE_REMEDY}")
     points = table.geometry.to_numpy()
@@ -125,7 +125,7 @@ def _blocks_of(table: pd.DataFrame, layer: gpd.GeoDataFrame, given: pyproj.CRS |
 
 
 def _containing(polygons: Array, xy: Floats) -> Ints:
-    """The last polygon that holds each point, which among cells is the one to the north and east of an edge."""
+    """Return the last polygon that holds each point, which among cells is the one to the north and east of an edge."""
     places, place = np.unique(np.where(np.isfinite(xy), xy, 1e300) @ [1, 1j], return_inverse=True)
     points, block = shapely.points(places.real, places.imag), np.full(len(places), -1)
     polygon, point = shapely.STRtree(points).query(polygons, predicate="intersects")

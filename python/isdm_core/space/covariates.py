@@ -1,4 +1,4 @@
-"""From whatever a user gives as covariates to layers."""
+"""Reading the covariates that a user gives, and turning them into layers."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -39,7 +39,7 @@ class Given:
 
     data: rasters.Raster | pd.DataFrame
     is_named: bool = True
-    """Whether it was asked for by name, and did not merely come with a table."""
+    """If this is set, the covariate was asked for by name, and did not merely come with a table."""
 
     @property
     def crs(self) -> pyproj.CRS | None:
@@ -47,17 +47,23 @@ class Given:
 
     @property
     def is_bare_raster(self) -> bool:
-        """Bare x and y are defined to be in the region's CRS. For a raster with no CRS, that is a guess."""
+        """Say whether it is a raster with no CRS.
+
+        Unlike a table's x and y, that is only guessed to be in the region's.
+        """
         return self.crs is None and isinstance(self.data, rasters.Raster)
 
     def taken_to_be_in(self, crs: pyproj.CRS | None, units: str) -> "Given":
-        """With a raster's axes in the unit of the region's CRS, if it states their unit but has no CRS of its own."""
+        """Return the covariate with its axes in the unit of `crs`, if it is a raster that states a unit but no CRS."""
         if isinstance(self.data, rasters.Raster):
             return replace(self, data=self.data.taken_to_be_in(crs, METRES[units]))
         return self
 
     def outline(self, given: pyproj.CRS | None, of_values: bool = False) -> Floats:
-        """Points that span it, or a raster's part that has values, in its own CRS, which is `given` if it has none."""
+        """Return points that span the covariate, in its own CRS, or in `given` if it has none.
+
+        With `of_values` they span only the part of a raster that has values.
+        """
         if isinstance(self.data, rasters.Raster):
             return extent_of(self.data, given, of_values)
         return points_over(self.data.geometry.to_numpy(), self.crs or given)
@@ -74,16 +80,16 @@ class ScatteredValues:
     grid: Grid
     shape: tuple[int, int]
     transform: Callable[[Floats], Floats] | None
-    """If this is given, the raster holds this function of a mere smoothing of the values."""
+    """If this is given, the values are only smoothed, and the raster holds this function of the result."""
 
 
 @dataclass
 class Layers:
-    """What a region's covariates became."""
+    """The layers that were built from a region's covariates."""
 
     layers: dict[str, Layer] = field(default_factory=dict)
     grids: list[CellTable] = field(default_factory=list)
-    """The tables of points that proved to be the centres of cells."""
+    """These tables of points proved to be the centres of a grid's cells."""
     notes: list[str] = field(default_factory=list)
 
 
@@ -152,7 +158,7 @@ def _cells_of(table: pd.DataFrame, frame: Frame, known: Mapping[str, Layer], cel
 
 
 def _layer_of(name: str, cells: CellTable, is_named: bool, notes: list[str]) -> Layer | None:
-    """A column as a layer, unless it only tells apart the repeats of a grid."""
+    """Return a column as a layer, or `None` if it differs between a cell's rows and cannot be averaged."""
     values, labels = _coded(cells.table, name)
     means, differing = cells.means(values)
     if not differing:
@@ -209,7 +215,7 @@ def kriged_raster(
 
 
 def _coded(table: pd.DataFrame, name: str) -> tuple[Floats, Array | None]:
-    """A column as numbers, and for a column of text the words that they stand for."""
+    """Return a column as numbers, and for a column of text the labels that those numbers stand for."""
     if is_numeric(table[name]):
         return numbers_in(table, name), None
     doubt_na(table[name])
@@ -218,7 +224,7 @@ def _coded(table: pd.DataFrame, name: str) -> tuple[Floats, Array | None]:
 
 
 def is_numeric(column: pd.Series) -> bool:
-    """Whether a column is meant as numbers. One that is mostly numbers is, so that a typo is not a new level."""
+    """Say whether a column is meant as numbers. Mostly numbers are enough, so that a typo is not a new level."""
     if isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.is_datetime64_any_dtype(column):
         return False
     if pd.api.types.is_numeric_dtype(column):

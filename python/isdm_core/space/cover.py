@@ -21,7 +21,7 @@ GAP_REMEDY = (
 
 _SENTINELS = (-99999, -32768, -32767, -9999, -999, 32767, 65535)
 _SMALL_SENTINELS = (-999.9, -99.99, -99.9, -99, -9, -1, 99, 99.9, 999, 999.9, 9999, 99999)
-"""Codes for a missing value that could also be measurements. ICES DATRAS writes -9."""
+"""These codes for a missing value could also be measurements. ICES DATRAS writes -9."""
 _SLIVER = 1e-4
 """A gap in less than this share of a support comes from reprojecting its outline, and is not reported."""
 
@@ -33,15 +33,15 @@ class Cover:
     cut: Cut
     values: Values
     filled: dict[str, Ints]
-    """For each covariate, the supports in which a gap was filled or taken as empty."""
+    """This gives, for each covariate, the supports in which a gap was filled or taken as empty."""
     unfilled: dict[str, Ints]
-    """For each covariate, the supports with a gap that is too wide."""
+    """This gives, for each covariate, the supports with a gap that is too wide to fill."""
     whole: Cut
-    """The nodes before any were left out."""
+    """These are all the nodes, including those that were left out."""
 
     @property
     def extent(self) -> Floats:
-        """The weight of each patch, whether or not it was left out."""
+        """Give the weight of each patch, whether or not it was left out."""
         return sum_by(self.whole.patch, self.whole.weight, self.whole.patches[-1])
 
 
@@ -63,7 +63,10 @@ def cover(
     centroids: bool = False,
     of_region: bool = False,
 ) -> Cover:
-    """With `of_region` the supports are parts of the region, in which a grid's cells count by their stated areas."""
+    """Cut supports into quadrature nodes, look up the named covariates there, and apply the rule for gaps.
+
+    With `of_region` the supports are parts of the region, in which a grid's cells count by their stated areas.
+    """
     layers, shares = {name: region.layers[name] for name in names}, region.shares if of_region else None
     divisions = [*(layer.division for layer in layers.values()), *divisions, *([shares.division] if shares else [])]
     nodes = cut(supports, divisions, edges, centroids)
@@ -100,7 +103,7 @@ def _labelled(layer: Layer, values: Floats) -> Array:
 
 
 def likely_sentinel(name: str, values: Array) -> str | None:
-    """A doubt about an extreme value that looks like nodata stored without a tag."""
+    """Return a warning if the least or greatest value looks like an untagged code for nodata."""
     if values.dtype.kind != "f" or not len(values):
         return None
     for extreme in (values.min(), values.max()):
@@ -115,7 +118,7 @@ def likely_sentinel(name: str, values: Array) -> str | None:
 
 
 def _stands_apart(value: float, others: Array) -> bool:
-    """Whether a value is the only negative one of a varied covariate, or lies far beyond all the rest."""
+    """Say whether a value is the only negative one of a varied covariate, or lies far beyond all the rest."""
     if len(others) < (5 if value < 0 else 20) or not (spread := np.ptp(others)) > 0:
         return False
     gap = np.abs(others - value).min()
@@ -125,7 +128,7 @@ def _stands_apart(value: float, others: Array) -> bool:
 
 
 def likely_other_unit(region: StudyRegion, name: str, measured: Array, places: Array) -> str | None:
-    """A doubt about a table's values that differ grossly from the layer's at the same places."""
+    """Return a warning if a table's values differ grossly from the layer's at the same places."""
     layer = region.layers[name]
     if measured.dtype == object or layer.labels is not None or name in region.categorical:
         return None
@@ -143,7 +146,7 @@ def likely_other_unit(region: StudyRegion, name: str, measured: Array, places: A
 
 
 def sample(region: StudyRegion, names: Sequence[str], most: int = 250_000) -> Values:
-    """Covariates on a regular lattice over the region: the finest raster's cells, thinned if they are many."""
+    """Return covariates on a regular lattice over the region: the finest raster's cells, thinned if they are many."""
     layers, outline = {name: region.layers[name] for name in names}, region.outline
     west, south, east, north = outline.bounds
     boxed = max((east - west) * (north - south), max(east - west, north - south) ** 2 / 1e4)

@@ -19,6 +19,7 @@ from .sides import shared_sides
 from .supports import Supports
 
 _ROW = 1 << 32
+"""A cell's key is its row times this number, plus its column."""
 _SLIVER = 1e-6
 """A cell that holds less than this share of a support is touched only by rounding."""
 
@@ -163,7 +164,10 @@ class Districts:
 
 @shared
 def touching(polygons: Array, corners: bool) -> Ints:
-    """Pairs that share a side, or with `corners` any point. Gaps as narrow as reprojection leaves do not count."""
+    """Return the pairs of polygons that share a side, or with `corners` any point.
+
+    Gaps as narrow as those that reprojection leaves do not part two polygons.
+    """
     slack = 1e-4 * np.sqrt(shapely.area(polygons))
     sides, lengths, is_inner = shared_sides(polygons)
     asked = np.flatnonzero(~is_inner | corners)

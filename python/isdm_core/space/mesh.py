@@ -94,7 +94,7 @@ def _twice_areas(corners: Floats) -> Floats:
 
 
 def _quality(corners: Floats) -> Floats:
-    """1 for an equilateral triangle, and 0 for a flat one."""
+    """Return a measure of each triangle's shape, which is 1 if it is equilateral and 0 if it is flat."""
     squares = np.square(corners - np.roll(corners, 1, axis=1)).sum(axis=(1, 2))
     return 2 * np.sqrt(3) * np.abs(_twice_areas(corners)) / np.maximum(squares, 1e-300)
 
@@ -104,7 +104,7 @@ class Elements:
     """A mesh in working coordinates.
 
     Supports are cut at a finer division of each triangle, into 16 or on a large mesh 4, and a node takes the
-    field at its centroid. Of u's variance within a triangle, that misses one part in as many.
+    field at its centroid. That misses a 16th, or a quarter, of the field's variance within a triangle.
     """
 
     corners: ClassVar[int] = 3
@@ -113,7 +113,7 @@ class Elements:
 
     @classmethod
     def of(cls, vertices: Floats, triangles: Ints) -> "Elements":
-        """Without the vertices that no triangle uses."""
+        """Make a mesh of these triangles, without the vertices that none of them uses."""
         used, renumbered = np.unique(triangles, return_inverse=True)
         return cls(vertices[used], renumbered.reshape(-1, 3).astype(np.int64))
 
@@ -172,7 +172,10 @@ class Elements:
 
 @shared
 def mesh_around(study: shapely.Geometry, spacing: float, buffer: float) -> Elements:
-    """Equilateral triangles over the study, which double in size outwards until they pass its hull by `buffer`."""
+    """Return a mesh of equilateral triangles over the study.
+
+    Beyond it they double in size outwards, until they pass its convex hull by `buffer`.
+    """
     (west, south, east, north), found = study.bounds, []
     zone, basis = study.simplify(spacing / 4), spacing * np.array([[1, 0], [0.5, np.sqrt(3) / 2]])
     centre, step = np.array([west + east, south + north]) / 2, 1
@@ -186,12 +189,12 @@ def mesh_around(study: shapely.Geometry, spacing: float, buffer: float) -> Eleme
         step *= 2
     vertices = np.unique(np.concatenate(found), axis=0) @ basis
     triangles = spatial.Delaunay(vertices).simplices
-    # Only the convex hull's slivers are this poor.
+    # Only the slivers along the convex hull have a quality below 0.4.
     return Elements.of(centre + vertices, triangles[_quality(vertices[triangles]) > 0.4])
 
 
 def _lattice_within(zone: shapely.Geometry, origin: Floats, basis: Floats) -> Ints:
-    """The whole multiples of the basis's rows that fall in the zone, found a row of points at a time."""
+    """Return the whole multiples of the basis's rows that fall in the zone, found a row of points at a time."""
     west, south, east, north = zone.bounds
     rows = np.arange(np.ceil((south - origin[1]) / basis[1, 1]), (north - origin[1]) / basis[1, 1]).astype(np.int64)
     heights = origin[1] + rows * basis[1, 1]

@@ -63,7 +63,7 @@ def moved(
             f"the new layers lie elsewhere than the fit's region, so results are for all their "
             f"{region.area:.4g} {fitted.units}2."
         )
-        if kept:  # The boundary does not follow their edges, so a gap in them is real.
+        if kept:  # The boundary does not follow the edges of the kept layers, so a gap in them is real.
             region = replace(region, drawn=region.outline)
     if not keeps_frame:
         kept = {
@@ -86,7 +86,7 @@ def _goes_far(region: StudyRegion, boundary: PolygonsLike) -> bool:
 
 
 def _within(region: StudyRegion, fitted: shapely.Geometry) -> StudyRegion:
-    """Take as the boundary a fit's own, or as much of it as the layers cover."""
+    """Return the region with the fit's boundary, or with as much of that as the layers cover."""
     boxes = (shapely.box(*layer.bounds) for layer in region.layers.values())
     if all(box.intersection(fitted).area > 0.99 * fitted.area for box in boxes):
         return replace(region, drawn=fitted)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def bin_columns(source: "DistanceSampling", context: Context, rows: Rows) -> tuple[str, str] | None:
-    """Returns the columns of each sighting's band, if they stand in place of its distance."""
+    """Return the columns of each sighting's band, if they stand in place of its distance."""
     begin, end = (column_called(rows.table, name) for name in ("distbegin", "distend"))
     if begin is None or end is None or context.is_legacy:
         return None
@@ -35,7 +35,7 @@ def bin_columns(source: "DistanceSampling", context: Context, rows: Rows) -> tup
 
 
 def recorded_distances(source: "DistanceSampling", context: Context, rows: Rows, empty: bool) -> Floats:
-    """Returns the recorded distances in the region's unit. A sighting known only by its band is put at its middle."""
+    """Return the recorded distances in the region's unit. A sighting known only by its band is put at its middle."""
     if (columns := bin_columns(source, context, rows)) is None:
         return rows.numbers(source.distance, "Distances", empty=empty) * context.unit(source.distance)
     unit = context.unit(next((name for name in (*columns, source.distance) if context.declared(name)), None))
@@ -61,7 +61,7 @@ def recorded_distances(source: "DistanceSampling", context: Context, rows: Rows,
 
 
 def flat_sightings(context: Context, rows: Rows, distance: Floats, transect: Ints) -> Bools:
-    """Returns which rows of a flat file are sightings. The others stand for transects on which nothing was seen."""
+    """Return which rows of a flat file are sightings. The others stand for transects on which nothing was seen."""
     if context.is_legacy or not (empty := np.isnan(distance)).any():
         return ~np.isnan(distance)
     marks = [name for each in ("object", "size") if (name := column_called(rows.table, each))]
@@ -88,7 +88,7 @@ def flat_sightings(context: Context, rows: Rows, distance: Floats, transect: Int
 
 
 def without_sighting_positions(context: Context, rows: Rows, transect: Ints, is_sighting: Bools) -> Rows:
-    """Returns a flat file without its coordinates, if they are each sighting's and not the transect's."""
+    """Return a flat file without its coordinates, if they are each sighting's and not the transect's."""
     if (points := rows.geometry) is None or (shapely.get_dimensions(points) > 0).any():
         return rows
     is_placed = ~shapely.is_missing(points) & ~shapely.is_empty(points)
@@ -110,7 +110,7 @@ def without_sighting_positions(context: Context, rows: Rows, transect: Ints, is_
 
 
 def distinct_detections(context: Context, sightings: Rows, transect: Ints, distance: Floats) -> Bools:
-    """Returns which rows to count: one for each object that some observer detected."""
+    """Return which rows to count: one for each object that some observer detected."""
     kept, table = np.ones(len(sightings), dtype=bool), sightings.table
     if context.is_legacy:
         return kept
@@ -142,7 +142,7 @@ def distinct_detections(context: Context, sightings: Rows, transect: Ints, dista
 
 
 def are_groups(context: Context, sightings: Rows) -> bool:
-    """Returns whether some sightings are of several animals."""
+    """Return whether some sightings are of several animals."""
     size = column_called(sightings.table, "size", "groupsize", "clustersize")
     if size is None or not (sizes := pd.to_numeric(sightings.table[size], errors="coerce")).gt(1).any():
         return False
@@ -153,7 +153,7 @@ def are_groups(context: Context, sightings: Rows) -> bool:
 
 
 def doubt_effort(source: "DistanceSampling", context: Context, transects: Rows, lengths: Floats | None) -> None:
-    """Warns of a column `Effort` that is not used, unless it only repeats the `lengths` of the lines."""
+    """Warn of a column `Effort` that is not used, unless it only repeats the `lengths` of the lines."""
     name = unused_column(transects.table, context.used, "effort")
     if name is None or source.effort is not None or not pd.api.types.is_numeric_dtype(transects.table[name]):
         return

@@ -20,19 +20,19 @@ class DistanceDistribution:
     design: DistanceModel
     edges: Floats
     in_slices: Callable[[Draw, Ints], Floats]
-    """The expected sightings in each slice of some transects. They allow for habitat that changes with distance."""
+    """This returns the expected sightings in each slice of some transects, allowing for habitat across the strip."""
 
     @property
     def distances(self) -> Floats | None:
-        """`None` where only bands count."""
+        """Give the recorded distances, or `None` if only their bands are used."""
         return self.design.records.distance if self.design.source.breaks is None else None
 
     def detection(self, draw: Draw, distance: Floats) -> Floats:
-        """The chance of seeing an animal at each distance, with a row for each transect."""
+        """Return the chance of seeing an animal at each distance, with a row for each transect."""
         return self._key(draw, distance, self._scales(draw)[:, None])
 
     def quantiles(self, draw: Draw) -> Floats:
-        """Each recorded distance's place in its own transect's distribution."""
+        """Return the CDF of each recorded distance, under the distribution for its own transect."""
         transect, distance = self.design.records.transect, self.design.records.distance
         assert transect is not None and distance is not None
         used, own = np.unique(transect, return_inverse=True)
@@ -41,7 +41,7 @@ class DistanceDistribution:
         return np.concatenate([self._up_to(draw, shares[own[k]], scales[own[k]], distance[k]) for k in parts])
 
     def expected(self, draw: Draw, breaks: Floats) -> Floats:
-        """The number of all the sightings that should fall between each pair of breaks."""
+        """Return the number of all the sightings that should fall between each pair of breaks."""
         seen = self.design.records.bands.sum(axis=1)
         used = np.flatnonzero(seen)
         pooled = np.tile(seen[used] @ self._shares(draw, used), (len(breaks), 1))
@@ -60,13 +60,13 @@ class DistanceDistribution:
         return masses / masses.sum(axis=1, keepdims=True)
 
     def _nodes(self, draw: Draw, near: Floats, far: Floats, scale: Floats) -> tuple[Floats, Floats]:
-        """Gauss's points between two distances, along a last axis, and the key times the area at each."""
+        """Return Gauss-Legendre nodes from `near` to `far`, on a last axis, and area times detection at each."""
         points = near[..., None] + (far - near)[..., None] * (1 + _POSITIONS) / 2
         area = (far - near)[..., None] * _WEIGHTS * (points if self.design.records.radial else 1)
         return points, area * (self._key(draw, points, scale[..., None]) + 1e-200)
 
     def _up_to(self, draw: Draw, shares: Floats, scale: Floats, distance: Floats) -> Floats:
-        """For each row of the slices' shares, how much of it is recorded at no more than its distance."""
+        """Return the CDF at each `distance`, given a row of `shares` with the probability of each slice."""
         near, far, scale = self.edges[:-1], self.edges[1:], scale[:, None]
         points, masses = self._nodes(draw, near, far, scale)
         if self.design.error is None:

@@ -1,4 +1,4 @@
-"""Reads the three layouts of distance data into one: counts in bands, a flat file, or two tables."""
+"""The three layouts of distance data, read into one: counts in bands, a flat file, or two tables."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -35,13 +35,13 @@ class Records:
     strips: Supports
     effort: Floats
     bands: Floats
-    """The count in each band of each transect. Without breaks there is one band."""
+    """This is the count in each band of each transect. Without breaks there is one band."""
     sightings: Rows | None = None
     transect: Ints | None = None
     distance: Floats | None = None
     points: Array | None = None
     unmeasured: Floats | None = None
-    """The expected number of each transect's sightings with no distance that lie within the truncation."""
+    """This is the expected number of each transect's sightings with no distance that lie within the truncation."""
     are_groups: bool = False
 
     @property
@@ -133,7 +133,7 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
 def _surveyed(
     source: "DistanceSampling", context: Context, transects: Rows, seen: Array
 ) -> tuple[Rows, Supports, Floats, Array]:
-    """Returns the transects that were surveyed, their strips and effort, and the mask that selects them."""
+    """Return the transects that were surveyed, their strips and effort, and the mask that selects them."""
     effort = transects.amount("effort", source.effort, zero=True)
     if context.declared(source.effort):
         raise InputError(f"effort is the number of times surveyed, and has no unit. Pass '{source.effort}' as length.")
@@ -158,7 +158,7 @@ def _surveyed(
 def _strips(
     source: "DistanceSampling", context: Context, transects: Rows, length: Floats
 ) -> tuple[Supports, Floats | None]:
-    """Returns the strip or disc that each transect covers, and for lines the length of each one's geometry."""
+    """Return the strip or disc that each transect covers, and for lines the length of each one's geometry."""
     truncation, geometry = source.band_edges[-1], context.geometry(transects)
     dimensions = set() if geometry is None else set(shapely.get_dimensions(geometry))
     if len(dimensions) > 1 or 2 in dimensions:
@@ -201,7 +201,7 @@ def _strips(
 def _distances(
     source: "DistanceSampling", context: Context, sightings: Rows, strips: Supports, points: Array | None
 ) -> Floats:
-    """Returns the distance of each row in a table of sightings. Only `location="transect"` allows one to be NaN."""
+    """Return the distance of each row in a table of sightings. Only `location="transect"` allows one to be NaN."""
     recorded = source.distance in sightings.table or bin_columns(source, context, sightings) is not None
     if source.location == "transect":
         return (

@@ -30,7 +30,7 @@ class DistanceModel:
     context: Context
     records: Records
     whole: Block
-    """For each transect, log ∫λ over its strip, and the log of the key's scale if it has one."""
+    """Its inputs are, for each transect, log ∫λ over the strip, and the log of the key's scale if it has one."""
     shape: ScalarParameter | None
     error: ScalarParameter | None
 
@@ -84,7 +84,7 @@ def simulate(design: DistanceModel, draw: Draw) -> "DistanceSampling":
 
 
 def _scatter(records: Records, transect: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """A uniform point in the strip or disc of each of these transects, and its distance."""
+    """Draw a uniform point in the strip or disc of each of these transects, and its distance."""
     parts, owner = shapely.get_parts(records.strips.geometry, return_index=True)
     vertices, part = shapely.get_coordinates(parts, return_index=True)
     start, step, owner = vertices @ [1, 1j], np.zeros(len(vertices), complex), owner[part]
@@ -94,7 +94,7 @@ def _scatter(records: Records, transect: Ints, rng: np.random.Generator) -> tupl
         # Steps are taken on the ground, and brought back into the plane at the end.
         step = records.strips.steps_on_ground(vertices, np.column_stack([step.real, step.imag])) @ np.array([1, 1j])
         size = np.abs(step)
-    # Each transect's pieces fill one unit of this scale.
+    # The segments of transect k fill the interval from k to k + 1, in proportion to their lengths.
     ends = np.cumsum(size / sum_by(owner, size, len(records.strips))[owner])
     piece = np.searchsorted(ends, transect + rng.uniform(1e-9, 1 - 1e-9, len(transect)))
     along, across, truncation = rng.random(len(piece)), rng.random(len(piece)), records.strips.radius[transect]
@@ -109,7 +109,7 @@ def _scatter(records: Records, transect: Ints, rng: np.random.Generator) -> tupl
 
 
 def misjudgement(distance: Floats, error: float, normal: bool) -> "rv_frozen":
-    """The distribution of a recorded distance, before it is truncated to the strip."""
+    """Return the distribution of a recorded distance, before it is truncated to the strip."""
     sd = np.sqrt(error * distance).clip(1e-100)
     return stats.norm(distance, sd) if normal else stats.laplace(distance, sd / np.sqrt(2))
 

@@ -89,7 +89,7 @@ class DistanceSampling(Source):
 
     @property
     def band_edges(self) -> Floats:
-        """The breaks up to the truncation, or just 0 and the truncation."""
+        """Give the breaks up to the truncation, or just 0 and the truncation."""
         if self.breaks is None:
             if self.truncation is None:
                 raise InputError("give truncation, the greatest distance to use, or breaks.")
@@ -115,7 +115,7 @@ class DistanceSampling(Source):
 
     @cached_property
     def sightings_table(self) -> pd.DataFrame | None:
-        """The sightings, as read."""
+        """Give the sightings, as read."""
         return None if self.sightings is None else as_table(self.sightings, [self.distance])
 
     @property
@@ -124,14 +124,17 @@ class DistanceSampling(Source):
 
     @property
     def key_columns(self) -> list[str]:
-        """`on`, within its stratum in a flat file of the Distance package, where labels may recur."""
+        """Give the columns that identify a transect.
+
+        They are `on`, and in a flat file of the Distance package also the stratum, since labels may recur.
+        """
         keys = [self.on] if isinstance(self.on, str) else list(self.on or ())
         is_flat = self.sightings is None and list(map(folded, keys)) == ["samplelabel"]
         stratum = match("Region.Label", self.table.columns) if is_flat else None
         return keys if stratum is None else [stratum, *keys]
 
     def with_headers_matched(self, covariates: Sequence[str], layers: Collection[str]) -> Self:
-        """Also with `on` taken within its stratum, wherever the tables have one and a label recurs in several."""
+        """Match the headers, and add the stratum to `on` if the tables have one and a label recurs in several."""
         source = super().with_headers_matched(covariates, layers)
         tables = [table for table in source.tables.values() if table is not None]
         keys, stratum = source.key_columns, match("Region.Label", source.table.columns)
