@@ -14,14 +14,14 @@ from ..sources.base import Survey
 from .check import Check
 from .scores import own_likelihoods
 
-_UNLIKELY = 0.005
+_FAMILYWISE_LEVEL = 0.005
 """This is the significance level of all the tests together, by Bonferroni's correction.
 
 Each test is conservative, since the source has already pulled the estimate its way.
 """
-_MATERIAL = 0.1
+_MIN_PREDICTOR_SHIFT = 0.1
 """A difference matters if it moves the predictor by this much for one SD of a term, or the level by twice this."""
-_STEP = 1e-3
+_DIFFERENCE_STEP = 1e-3
 """Scores and information are found by finite differences with this step, on the internal scale."""
 
 
@@ -31,17 +31,17 @@ def agreement(fit: FittedModel) -> Check:
     tests = [
         (name, *test) for name, survey in sharing.items() if len(sharing) > 1 for test in _score_tests(fit, survey)
     ]
-    least = -special.ndtri(_UNLIKELY / 2 / max(1, len(tests)))
-    wishes = [
+    critical_z = -special.ndtri(_FAMILYWISE_LEVEL / 2 / max(1, len(tests)))
+    disagreements = [
         f"'{name}' wants a {'higher' if z > 0 else 'lower'} {model.parameters.names[index]} (z = {z:.1f})"
         for name, index, z, shift in tests
-        if abs(z) > least and abs(shift) > _MATERIAL
+        if abs(z) > critical_z and abs(shift) > _MIN_PREDICTOR_SHIFT
     ]
     remedy = (
         "Check each source's units and support. Give the doubtful one that term in its own bias or detection "
         f'formula, or {"add a field and give it " * (not model.latent.fields)}fusion="correlation".'
     )
-    return Check.of("agreement", bool(wishes), f"The sources disagree: {listing(wishes)}.", remedy)
+    return Check.of("agreement", bool(disagreements), f"The sources disagree: {listing(disagreements)}.", remedy)
 
 
 def _score_tests(fit: FittedModel, survey: Survey) -> Iterator[tuple[int, float, float]]:
@@ -50,13 +50,17 @@ def _score_tests(fit: FittedModel, survey: Survey) -> Iterator[tuple[int, float,
 
     def rows(step: Floats) -> Floats:
         """Return the log-likelihood of each of the source's rows, with the parameters moved along `step`."""
-        moved = (replace(draw, parameters=draw.parameters + _STEP * step) for draw in draws)
+        moved = (replace(draw, parameters=draw.parameters + _DIFFERENCE_STEP * step) for draw in draws)
         return np.mean([own_likelihoods(survey, draw) for draw in moved], axis=0)
 
     def along(step: Floats) -> tuple[Floats, float, float]:
         """Return each row's score along `step`, the observed information, and the rise in the log-likelihood."""
         up, down = rows(step), rows(-step)
-        return (up - down) / (2 * _STEP), float(np.sum(2 * here - up - down)) / _STEP**2, float(np.sum(up - here))
+        return (
+            (up - down) / (2 * _DIFFERENCE_STEP),
+            float(np.sum(2 * at_estimates - up - down)) / _DIFFERENCE_STEP**2,
+            float(np.sum(up - at_estimates)),
+        )
 
     def tested(score: Floats, information: float) -> tuple[float, float]:
         # The empirical variance of the rows' scores replaces the information where they are overdispersed.
@@ -64,7 +68,7 @@ def _score_tests(fit: FittedModel, survey: Survey) -> Iterator[tuple[int, float,
         return score.sum() / np.sqrt(variance), score.sum() / max(information, 1e-3)
 
     axes = fit.model.parameters.to_link_scale.T
-    level, here = axes[group.intercepts].sum(axis=0), rows(0 * estimates.values)
+    level, at_estimates = axes[group.intercepts].sum(axis=0), rows(0 * estimates.values)
     level_score, level_information, level_rise = along(level)
     for index in (index for index in group.intercepts if estimates.free[index]):
         z, shift = tested(level_score, level_information)
@@ -72,7 +76,8 @@ def _score_tests(fit: FittedModel, survey: Survey) -> Iterator[tuple[int, float,
     for index in (index for index in group.columns if estimates.free[index]):
         score, information, rise = along(axes[index])
         if level_information > 1e-3:  # a slope is judged about the source's own mean of the term
-            crossed = (rise + level_rise - float(np.sum(rows(axes[index] + level) - here))) / _STEP**2
+            joint_rise = float(np.sum(rows(axes[index] + level) - at_estimates))
+            crossed = (rise + level_rise - joint_rise) / _DIFFERENCE_STEP**2
             score = score - crossed / level_information * level_score
             information -= crossed**2 / level_information
         yield index, *tested(score, information)

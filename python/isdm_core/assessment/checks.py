@@ -15,8 +15,12 @@ from .chain_checks import chain_checks
 from .check import Check
 from .latent_checks import latent_checks
 
-_WEAK = 3.0
+_MAX_INTERNAL_SE = 3.0
 """An SE above this, for a typical value of the covariate, spans a factor of 100,000 in its interval."""
+_MIN_PART_IN_FLAT = 0.1
+"""A parameter with a smaller part in a flat direction only trades with a runaway one, and is not at its own limit."""
+_MIN_PART_IN_WEAK = 0.2
+"""A weakly identified direction is put down to the parameters whose part in it exceeds this share of the greatest."""
 
 
 def run_checks(fit: FittedModel) -> list[Check]:
@@ -69,18 +73,17 @@ def _convergence(optimum: Optimum) -> Check:
 
 def _identifiability(fit: FittedModel) -> Iterator[Check]:
     optimum, parameters, surveys = fit.optimum, fit.model.parameters, fit.model.surveys
-    lost, owners = np.flatnonzero(optimum.estimates.unidentified), parameters.owners
+    unidentified, owners = np.flatnonzero(optimum.estimates.unidentified), parameters.owners
     if optimum.failure and optimum.latent and all(survey.observed for survey in surveys.values()):
-        lost = lost[:0]  # away from the optimum, the curvature says nothing of what the data identify
-    # A parameter that only trades a little with a runaway one has not reached its own limit.
-    leading, values = optimum.estimates.in_flat(0.1), optimum.estimates.values
+        unidentified = unidentified[:0]  # away from the optimum, the curvature says nothing of what the data identify
+    leading, values = optimum.estimates.in_flat(_MIN_PART_IN_FLAT), optimum.estimates.values
     at_limit = {
         index: owner.limit
-        for index in lost
+        for index in unidentified
         if leading[index] and isinstance(owner := owners[index], ScalarParameter) and owner.is_at_limit(values[index])
     }
     field_sds = [parameters.index(field.covariance.sds[0]) for field in fit.model.latent.fields]
-    if names := [parameters.names[index] for index in lost if index not in at_limit]:
+    if names := [parameters.names[index] for index in unidentified if index not in at_limit]:
         empty = [name for name, survey in surveys.items() if survey.observed == 0]
         cause = (
             f"The species was never recorded in {listing(empty)}."
@@ -107,11 +110,11 @@ def _precision(optimum: Optimum, parameters: Parameters) -> Check:
     """Find directions that are identified, but so weakly that a Wald interval cannot be trusted."""
     estimates = optimum.estimates
     internal = parameters.internal(estimates.root)
-    weak = np.linalg.norm(internal, axis=0) > _WEAK
+    weak = np.linalg.norm(internal, axis=0) > _MAX_INTERNAL_SE
     share = np.abs(estimates.root[:, weak]) * estimates.sizes[:, None]
-    involved = (share > 0.2 * share.max(axis=0, initial=0)).any(axis=1)
-    spread = np.linalg.norm(internal, axis=1)
-    involved |= np.array([group.max_se < sd for group, sd in zip(parameters.owners, spread, strict=True)], dtype=bool)
+    involved = (share > _MIN_PART_IN_WEAK * share.max(axis=0, initial=0)).any(axis=1)
+    errors = np.linalg.norm(internal, axis=1)
+    involved |= np.array([group.max_se < sd for group, sd in zip(parameters.owners, errors, strict=True)], dtype=bool)
     if not (involved := involved & ~estimates.unidentified).any():
         return Check("precision")
     names = listing((name for name, is_involved in zip(parameters.names, involved, strict=True) if is_involved), 20)

@@ -16,7 +16,7 @@ from .scores import row_likelihoods
 
 _MOST_VALUES = 40_000_000
 """Draws are thinned, though to no fewer than 200, so that rows times draws is at most this, which is 320 MB."""
-_HEAVY = 0.7
+_MAX_PARETO_K = 0.7
 """Above this Pareto shape k of the weights' tail, importance sampling cannot be trusted."""
 
 
@@ -30,12 +30,12 @@ def ranking(given: Mapping[str, CheckedFit], criterion: str | None) -> pd.DataFr
     orders = _require_same_records(given)
     if sampled:
         with using_threads():
-            each = {name: _pointwise(fit, orders[name]) for name, fit in given.items()}
-        if len({len(own) for own in each.values()}) > 1:
+            pointwise = {name: _pointwise(fit, orders[name]) for name, fit in given.items()}
+        if len({len(criteria) for criteria in pointwise.values()}) > 1:
             raise InputError("the fits group their rows into different sites. Use cross_validate.")
-        table = pd.DataFrame({name: own.sum() for name, own in each.items()}).T
-        best = each[table[criterion].idxmin()][criterion]
-        table["delta_se"] = [np.std(own[criterion] - best) * np.sqrt(len(best)) for own in each.values()]
+        table = pd.DataFrame({name: criteria.sum() for name, criteria in pointwise.items()}).T
+        best = pointwise[table[criterion].idxmin()][criterion]
+        table["delta_se"] = [np.std(criteria[criterion] - best) * np.sqrt(len(best)) for criteria in pointwise.values()]
         table["parameters"], table["unreliable"] = table[f"p_{criterion}"], table["unreliable"].astype(int)
         table = table[["loo", "waic", "delta_se", "parameters", "unreliable"]]
         if rows := table["unreliable"].max():
@@ -76,7 +76,7 @@ def _require_same_records(fits: Mapping[str, CheckedFit]) -> dict[str, list[str]
                 "rows, in the same order, with the same truncation, breaks, location and units. To see whether a "
                 "source helps, use cross_validate(model, leave_out=True)."
             )
-    return {name: sorted(own, key=own.__getitem__) for name, own in records.items()}
+    return {name: sorted(digests, key=digests.__getitem__) for name, digests in records.items()}
 
 
 def _pointwise(fit: CheckedFit, order: Sequence[str]) -> pd.DataFrame:
@@ -93,10 +93,10 @@ def _pointwise(fit: CheckedFit, order: Sequence[str]) -> pd.DataFrame:
             for draw in draws
         ]
     )
-    within, spread = special.logsumexp(values, axis=0) - np.log(len(values)), values.var(axis=0, ddof=1)
-    without, shape = np.transpose([leave_one_out(column) for column in values.T])
-    columns = {"loo": -2 * without, "waic": -2 * (within - spread), "p_loo": within - without, "p_waic": spread}
-    return pd.DataFrame(columns | {"unreliable": shape > _HEAVY})
+    lppd, p_waic = special.logsumexp(values, axis=0) - np.log(len(values)), values.var(axis=0, ddof=1)
+    elpd_loo, shape = np.transpose([leave_one_out(column) for column in values.T])
+    columns = {"loo": -2 * elpd_loo, "waic": -2 * (lppd - p_waic), "p_loo": lppd - elpd_loo, "p_waic": p_waic}
+    return pd.DataFrame(columns | {"unreliable": shape > _MAX_PARETO_K})
 
 
 def leave_one_out(loglik: Floats) -> tuple[float, float]:

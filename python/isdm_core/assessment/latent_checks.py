@@ -9,11 +9,11 @@ from .check import Check
 
 _MAX_WITHIN_SUM_VARIANCE = 0.4
 """In simulations with this variance within blocks, σ is about a tenth too small."""
-_LOOSE_SE = 0.5
+_MAX_HYPERPARAMETER_SE = 0.5
 """Where the SE of a hyperparameter on its link's scale exceeds this, `benches/agreement.py` finds SEs down to half of
 MCMC's.
 """
-_LOOSE_SD_BESIDE_VAGUE_RANGE = 0.25
+_MAX_LOG_SD_SE_BESIDE_VAGUE_RANGE = 0.25
 """An SD is confounded with a vague ρ or range, so beside one the SE of log σ has this lower limit."""
 _SE_OF_ABSENT_EFFECT = 0.65
 """Above this SE of log σ, an effect may be absent. That SE is 0.7 to 1 where only the prior keeps σ from 0."""
@@ -64,15 +64,15 @@ def _hyperparameters(fit: FittedModel) -> Check:
     optimum, parameters, latent = fit.optimum, fit.model.parameters, fit.model.latent
     errors = {each: optimum.estimates.se[parameters.index(each)] for each in latent.hyperparameters}
     is_hard = len(latent.components) > 1 or optimum.states is not None
-    limits = dict.fromkeys(errors, _LOOSE_SE * (1 if is_hard else 3))
+    limits = dict.fromkeys(errors, _MAX_HYPERPARAMETER_SE * (1 if is_hard else 3))
     for each in (each for each in errors if each.sets_reach):
         if optimum.marginals is not None and optimum.marginals.integrated == parameters.index(each):
             # Integrating out a vague ρ or range is enough, unless σ is vague too and confounded with it.
             if errors[each] > limits.pop(each):
                 sds = (effect.covariance.sds[0] for effect in latent.effects if each in effect.hyperparameters)
-                limits |= dict.fromkeys(sds, _LOOSE_SD_BESIDE_VAGUE_RANGE)
+                limits |= dict.fromkeys(sds, _MAX_LOG_SD_SE_BESIDE_VAGUE_RANGE)
         elif optimum.method == "variational":
-            limits[each] = _LOOSE_SE
+            limits[each] = _MAX_HYPERPARAMETER_SE
     names = [each.name for each, most in limits.items() if most < errors[each] < np.inf]
     problem = (
         f"The data say little about {listing(names)}. This fit takes that as nearly known, so "

@@ -11,9 +11,9 @@ from ..sources.base import Survey
 from ..space.supports import Supports
 from .check import Check
 
-_MOST = 0.2
+_MAX_OVERLAP_SHARE = 0.2
 """With this share covered twice, complete counts have standard errors about a tenth too small."""
-_ROWS, _TRIES = 200, 8
+_SAMPLED_ROWS, _POINTS_PER_ROW = 200, 8
 
 
 def overlap(surveys: Mapping[str, Survey]) -> Check:
@@ -32,7 +32,7 @@ def overlap(surveys: Mapping[str, Survey]) -> Check:
             for other in (thorough if name in thorough else [name])
             for point, found in [_covering(areal[other], trees[other], xy)]
         }
-        if (share := len(np.unique(np.concatenate(list(twice.values())))) / max(1, len(xy))) > _MOST:
+        if (share := len(np.unique(np.concatenate(list(twice.values())))) / max(1, len(xy))) > _MAX_OVERLAP_SHARE:
             others = [
                 "its own other rows" if other == name else f"'{other}'" for other, hits in twice.items() if len(hits)
             ]
@@ -51,19 +51,19 @@ def _is_thorough(survey: Survey) -> bool:
 def _scattered(supports: Supports) -> tuple[Ints, Floats]:
     """Draw random points within a sample of the supports. Return each point's row, and its coordinates."""
     rng = np.random.default_rng(0)
-    rows = rng.permutation(len(supports))[:_ROWS]
+    rows = rng.permutation(len(supports))[:_SAMPLED_ROWS]
     shapes = supports[rows].outlines()
-    own = np.resize(np.flatnonzero(~shapely.is_empty(shapes)), _ROWS * _TRIES)
-    boxes = shapely.bounds(shapes)[own]
-    xy = boxes[:, :2] + (boxes[:, 2:] - boxes[:, :2]) * rng.random((len(own), 2))
-    inside = shapely.contains_xy(shapes[own], *xy.T)
-    return rows[own[inside]], xy[inside]
+    shape_index = np.resize(np.flatnonzero(~shapely.is_empty(shapes)), _SAMPLED_ROWS * _POINTS_PER_ROW)
+    boxes = shapely.bounds(shapes)[shape_index]
+    xy = boxes[:, :2] + (boxes[:, 2:] - boxes[:, :2]) * rng.random((len(shape_index), 2))
+    inside = shapely.contains_xy(shapes[shape_index], *xy.T)
+    return rows[shape_index[inside]], xy[inside]
 
 
 def _covering(supports: Supports, tree: shapely.STRtree, xy: Floats) -> tuple[Ints, Ints]:
     """Return the indices of each pair of a point and a support that holds it."""
     reach = supports.reaches().max()
     point, near = tree.query(shapely.box(*(xy - reach).T, *(xy + reach).T))
-    distinct, own = np.unique(near, return_inverse=True)
-    inside = shapely.contains_xy(supports[distinct].outlines()[own], *xy[point].T)
+    distinct, distinct_index = np.unique(near, return_inverse=True)
+    inside = shapely.contains_xy(supports[distinct].outlines()[distinct_index], *xy[point].T)
     return point[inside], near[inside]

@@ -18,8 +18,10 @@ from ..sources.base import Survey
 from ..sources.distance.distribution import DistanceDistribution
 from ..sources.draw import Draw, Seed, generator
 
-_EXTREME = 1e-15
+_MIN_TAIL_PROBABILITY = 1e-15
 """Quantiles are kept this far from 0 and 1, so no residual is beyond about ±8."""
+_MIN_EXPECTED_IN_BAND = 2.0
+"""For the chi-square test of distances, bands are merged until each expects this many sightings."""
 
 
 def all_residuals(fit: FittedModel, seed: Seed) -> dict[str, pd.DataFrame]:
@@ -34,7 +36,8 @@ def _residuals(survey: Survey, draw: Draw) -> pd.DataFrame:
     outcomes = survey.outcomes
     forecast = outcomes.forecast(draw)
     below, up_to = forecast.limits()
-    quantile = (below + draw.rng.random(len(below)) * (up_to - below)).clip(_EXTREME, 1 - _EXTREME)
+    quantile = below + draw.rng.random(len(below)) * (up_to - below)
+    quantile = quantile.clip(_MIN_TAIL_PROBABILITY, 1 - _MIN_TAIL_PROBABILITY)
     columns = {"observed": outcomes.observed, "expected": forecast.expected, "quantile": quantile}
     table = pd.DataFrame(columns | {"residual": special.ndtri(quantile)}, outcomes.labels)
     if outcomes.supports.place is not None:
@@ -105,13 +108,13 @@ def _tests(fit: FittedModel, name: str, table: pd.DataFrame) -> Iterator[tuple[s
             yield f"distances: {label}", result.statistic, np.nan, result.pvalue
 
 
-def _pooled(bands: pd.DataFrame, least: float = 2.0) -> Floats:
+def _pooled(bands: pd.DataFrame) -> Floats:
     """Return observed and expected counts, with neighbouring bands merged until each expects enough for the test."""
     merged = [np.zeros(2)]
     for pair in bands[["observed", "expected"]].to_numpy():
-        if merged[-1][1] >= least:
+        if merged[-1][1] >= _MIN_EXPECTED_IN_BAND:
             merged.append(np.zeros(2))
         merged[-1] += pair
-    if len(merged) > 1 and merged[-1][1] < least:
+    if len(merged) > 1 and merged[-1][1] < _MIN_EXPECTED_IN_BAND:
         merged[-2:] = [merged[-2] + merged[-1]]
     return np.transpose(merged)

@@ -11,12 +11,18 @@ from ..space.cover import likely_sentinel, sample
 from .check import Check
 from .residuals import goodness_of_fit
 
-_MARGIN = 0.1
+_RANGE_MARGIN = 0.1
 """A value counts as beyond the surveys if it is outside their range by this share of that range."""
-_MOST_BEYOND = 0.05
-_UNLIKELY = 0.001
-_MATERIAL = {"residuals: dispersion": 1.25, "distances: chi-square": 0.0}
-"""With enough rows any model fails a test, so its statistic must also pass these, or 0.05 for the others."""
+_MAX_EXTRAPOLATED_SHARE = 0.05
+"""The check fails if more than this share of the region, or of its total, is beyond the surveys."""
+_MISFIT_LEVEL = 0.001
+"""A test of goodness of fit shows misfit only if its p-value is below this."""
+_MIN_EDF_STATISTIC = 0.05
+_MIN_MISFIT_STATISTICS = {"residuals: dispersion": 1.25, "distances: chi-square": 0.0}
+"""With enough rows any model fails a test, so its statistic must also exceed a least size.
+
+The Kolmogorov-Smirnov and Cramér-von Mises tests take `_MIN_EDF_STATISTIC`.
+"""
 
 
 def extrapolation(surface: Surface) -> Check:
@@ -30,9 +36,9 @@ def extrapolation(surface: Surface) -> Check:
     weight = None if problems or surface.link else _intensity(surface, values)
     for name in (name for name in values if name not in formula.levels):
         low, high = surveyed[name].min(), surveyed[name].max()
-        beyond = np.abs(values[name] - (low + high) / 2) > (0.5 + _MARGIN) * (high - low) + 1e-6 * abs(high)
+        beyond = np.abs(values[name] - (low + high) / 2) > (0.5 + _RANGE_MARGIN) * (high - low) + 1e-6 * abs(high)
         share = 0.0 if weight is None else weight @ beyond
-        if max(beyond.mean(), share) > _MOST_BEYOND:
+        if max(beyond.mean(), share) > _MAX_EXTRAPOLATED_SHARE:
             holds = "" if weight is None else f", which holds {share:.0%} of the total"
             problems.append(
                 f"The surveys cover '{name}' from {low:.4g} to {high:.4g}, but it runs from {values[name].min():.4g} "
@@ -55,8 +61,8 @@ def _intensity(surface: Surface, values: Values) -> Floats:
 
 def misfit(fit: FittedModel, residuals: dict[str, pd.DataFrame]) -> Check:
     tests = goodness_of_fit(fit, residuals)
-    least = [_MATERIAL.get(test, 0.05) for _, test in tests.index]
-    failed = tests.index[(tests["p_value"] < _UNLIKELY) & (tests["statistic"] > least)]
+    least = [_MIN_MISFIT_STATISTICS.get(test, _MIN_EDF_STATISTIC) for _, test in tests.index]
+    failed = tests.index[(tests["p_value"] < _MISFIT_LEVEL) & (tests["statistic"] > least)]
     rows, distances = (
         list(dict.fromkeys(name for name, test in failed if test.startswith(kind)))
         for kind in ("residuals", "distances")

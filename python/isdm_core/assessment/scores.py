@@ -67,8 +67,8 @@ class _Terms:
         mean, row = inputs.mean(axis=0), self.row_of_input
         root = (inputs - mean) / np.sqrt(len(inputs))
         lead, step = (root * leading[:, row]).sum(axis=0), max(1, _VALUES_AT_ONCE // len(mean))
-        for own in (slice(first, first + step) for first in range(0, len(white), step)):
-            points = mean + white[own] @ root + moves[own][:, row] * lead
+        for batch in (slice(first, first + step) for first in range(0, len(white), step)):
+            points = mean + white[batch] @ root + moves[batch][:, row] * lead
             terms = self.native.terms(points.ravel()).reshape(len(points), -1) + self.constant
             total.append(np.nan_to_num(terms, nan=-1e300, neginf=-1e300) @ self.summing)
         return np.vstack(total)

@@ -36,9 +36,9 @@ class Batch(Mapping[Any, Fit]):
     """
 
     def __init__(self, records: Mapping[Hashable, Record], store: InFolder | InMemory) -> None:
-        self._records, self._store = {name: own for name, own in records.items() if "params" in own}, store
+        self._records, self._store = {name: record for name, record in records.items() if "params" in record}, store
         self.failures: dict[Hashable, str] = {
-            name: own["message"] for name, own in records.items() if "params" not in own
+            name: record["message"] for name, record in records.items() if "params" not in record
         }
         self.summary = pd.DataFrame(list(records.values()), list(records), _COLUMNS).rename_axis("name")
 
@@ -46,8 +46,8 @@ class Batch(Mapping[Any, Fit]):
     def params(self) -> pd.DataFrame:
         """Every fit's `params`, by name and parameter, with whether the fit `converged` and is `relative`."""
         tables = {
-            name: pd.DataFrame(**own["params"]).assign(converged=own["converged"], relative=own["relative"])
-            for name, own in self._records.items()
+            name: pd.DataFrame(**record["params"]).assign(converged=record["converged"], relative=record["relative"])
+            for name, record in self._records.items()
         }
         return pd.concat(tables, names=["name", "parameter"]) if tables else pd.DataFrame()
 

@@ -76,7 +76,9 @@ class Formula:
         }
         if self.spec is None:
             return plain
-        classes = {term: own["categories"] for term, (_, own) in self.spec.encoder_state.items() if "categories" in own}
+        classes = {
+            term: state["categories"] for term, (_, state) in self.spec.encoder_state.items() if "categories" in state
+        }
         transforms = dict(sorted(self.spec.transform_state.items()))
         checked = {"examples": self.examples, "design": self.design(self.examples)}
         return plain | {"transforms": transforms, "classes": dict(sorted(classes.items()))} | checked
@@ -87,8 +89,8 @@ class Formula:
 
     def unseen(self, name: str, values: Array) -> list[Level]:
         """Return the levels of a categorical variable that are among `values`, but that no survey covers."""
-        places = places_of(pd.unique(values), self.levels[name])
-        return sorted((level for level, place in places.items() if place is None), key=str)
+        indices = places_of(pd.unique(values), self.levels[name])
+        return sorted((level for level, index in indices.items() if index is None), key=str)
 
     def design(self, values: Values) -> list[Floats]:
         """Evaluate the formula at these covariates, and return one array for each of `columns`."""
@@ -132,7 +134,7 @@ def learn(
         return Formula(syntax, tuple(terms), {}, factors, None)
 
     columns = {name: [values[name] for values in surveyed] for name in sorted(factors | syntax.classes)}
-    levels = {name: in_one_spelling(name, levels_in(own), own, syntax) for name, own in columns.items()}
+    levels = {name: in_one_spelling(name, levels_in(parts), parts, syntax) for name, parts in columns.items()}
     state: dict[str, object] = {}
     with _evaluating(syntax):
         few = thinned(surveyed, syntax.variables, levels, 2 * _MOST_COLUMNS)
@@ -147,7 +149,9 @@ def learn(
         spec = formulaic.ModelSpec(syntax.parsed, transform_state=state, **_OPTIONS)
         spec = spec.get_model_matrix(table, context=_CONTEXT).model_spec
     examples = {name: column[:: 1 + len(column) // 8].copy() for name, column in values.items()}
-    examples |= {name: np.array(list(map(tidy, own)), object) for name, own in examples.items() if own.dtype == object}
+    examples |= {
+        name: np.array(list(map(tidy, cells)), object) for name, cells in examples.items() if cells.dtype == object
+    }
     return Formula(syntax, tuple(spec.column_names), levels, factors, spec, examples)
 
 
@@ -157,7 +161,7 @@ def restore(learnt: dict[str, Any]) -> Formula:
     if "transforms" not in learnt:
         return Formula(syntax, tuple(learnt["terms"]), levels, factors, None)
     kind, transforms = formulaic.parser.types.Factor.Kind.CATEGORICAL, learnt["transforms"]
-    classes = {term: (kind, {"categories": own}) for term, own in learnt["classes"].items()}
+    classes = {term: (kind, {"categories": categories}) for term, categories in learnt["classes"].items()}
     with _evaluating(syntax):
         table = _table(learnt["examples"], syntax.variables, levels, factors)
         spec = formulaic.ModelSpec(syntax.parsed, transform_state=transforms, encoder_state=classes, **_OPTIONS)
@@ -224,14 +228,14 @@ def _table(
         if name not in levels:
             continue
         codes, distinct = pd.factorize(values[name])
-        places = places_of(distinct, levels[name])
-        if unseen := [level for level, place in places.items() if place is None]:
+        indices = places_of(distinct, levels[name])
+        if unseen := [level for level, index in indices.items() if index is None]:
             raise InputError(
                 f"covariate '{name}' has the level {quoted(unseen)}, which no survey covers, so its effect is unknown. "
                 f"The surveyed levels are {quoted(levels[name], 20)}. Merge it with one of them, or leave "
                 "those places out."
             )
-        codes = np.array([places[tidy(level)] for level in distinct], dtype=int)[codes]
+        codes = np.array([indices[tidy(level)] for level in distinct], dtype=int)[codes]
         columns[name] = (
             pd.Categorical.from_codes(codes, levels[name]) if name in factors else np.array(levels[name])[codes]
         )

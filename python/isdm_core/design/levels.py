@@ -67,8 +67,8 @@ def places_of(found: Iterable[object], levels: Sequence[Hashable]) -> dict[Level
 
     A class with no exact match takes the one level that differs from it only in capitals or spaces.
     """
-    exact, spellings = {level: place for place, level in enumerate(levels)}, Counter(map(_spelling, levels))
-    alike = {key: place for place, key in enumerate(map(_spelling, levels)) if spellings[key] == 1}
+    exact, spellings = {level: index for index, level in enumerate(levels)}, Counter(map(_spelling, levels))
+    alike = {key: index for index, key in enumerate(map(_spelling, levels)) if spellings[key] == 1}
     return {
         level: exact.get(level, alike.get(_spelling(level)) if _may_vary(level) else None) for level in map(tidy, found)
     }

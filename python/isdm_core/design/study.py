@@ -26,8 +26,10 @@ class Study:
     def surveys(self) -> list[Floats]:
         """Give the points of each source's geometry, in working coordinates."""
         frame = self.region.frame
-        each = (frame.points(shapely.get_coordinates(table.geometry.to_numpy()), table.crs) for table in self.tables)
-        return [xy[(np.abs(xy) < FARTHEST).all(axis=1)] for xy in each]
+        projected = (
+            frame.points(shapely.get_coordinates(table.geometry.to_numpy()), table.crs) for table in self.tables
+        )
+        return [xy[(np.abs(xy) < FARTHEST).all(axis=1)] for xy in projected]
 
     def outline(self, reaching: bool = False) -> shapely.Geometry:
         """Return the region, or else the surveys' hull. `reaching` adds the hull of any survey that leaves it."""

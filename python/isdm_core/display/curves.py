@@ -29,10 +29,10 @@ def draw_effects(figure: Figure, fit: CheckedFit, names: Sequence[str], per: str
         top = top if 0 < top < np.inf else 1.0
         lower, upper = table["lower"], table["upper"].clip(upper=2 * top)
         if name in levels:
-            places = np.arange(len(table))
-            axes.vlines(places, lower, upper, BLUE)
-            axes.plot(places, table["mean"], "o", color=BLUE)
-            axes.set_xticks(places, [literal(level) for level in table.index], rotation=90 * (len(table) > 5))
+            positions = np.arange(len(table))
+            axes.vlines(positions, lower, upper, BLUE)
+            axes.plot(positions, table["mean"], "o", color=BLUE)
+            axes.set_xticks(positions, [literal(level) for level in table.index], rotation=90 * (len(table) > 5))
             axes.set_xlim(-0.6, len(table) - 0.4)
         else:
             axes.fill_between(table.index, lower, upper, color=BLUE, alpha=0.18, linewidth=0, label="95% interval")
@@ -70,8 +70,8 @@ def draw_detection(figure: Figure, fit: CheckedFit, names: Sequence[str]) -> Non
         weights = records.bands.sum(axis=1) / (curves @ area + 1e-300)
         curve = weights @ curves / weights.sum()
         mean = [
-            np.average(np.interp(own, distance, curve), weights=own if records.radial else None)
-            for own in np.linspace(bands["near"], bands["far"], 40).T
+            np.average(np.interp(in_band, distance, curve), weights=in_band if records.radial else None)
+            for in_band in np.linspace(bands["near"], bands["far"], 40).T
         ]
         heights = bands["observed"] / bands["expected"].clip(lower=1e-300) * mean
         widths = bands["far"] - bands["near"]
@@ -158,8 +158,10 @@ def draw_traces(figure: Figure, fit: CheckedFit, names: Sequence[str]) -> None:
     for axes, name in zip(panels(figure, len(names), 2, 1.7), names, strict=True):
         draws = posterior[name].to_numpy()
         step = 1 + draws.shape[1] // 2000
-        for chain, own in enumerate(draws[:, ::step]):
-            axes.plot(step * np.arange(len(own)), own, color=COLOURS[chain % len(COLOURS)], linewidth=0.4, alpha=0.7)
+        for chain, trace in enumerate(draws[:, ::step]):
+            axes.plot(
+                step * np.arange(len(trace)), trace, color=COLOURS[chain % len(COLOURS)], linewidth=0.4, alpha=0.7
+            )
         axes.set(title=literal(name), xlabel="Draw")
 
 

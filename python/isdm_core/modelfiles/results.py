@@ -110,9 +110,10 @@ def _occupancy(fit: Fit, areas: AreasLike | None) -> pd.DataFrame:
 
 def beside(given: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     """Return the results, followed by the columns of the table that they are for."""
-    own, results = pd.DataFrame(given).select_dtypes(exclude="geometry"), results.drop(columns="name", errors="ignore")
-    own = own.rename(columns=lambda name: f"given_{name}" if name in (*results, "row") else name)
-    return pd.concat([results, own.set_axis(results.index)], axis=1).rename_axis("row")
+    carried = pd.DataFrame(given).select_dtypes(exclude="geometry")
+    results = results.drop(columns="name", errors="ignore")
+    carried = carried.rename(columns=lambda name: f"given_{name}" if name in (*results, "row") else name)
+    return pd.concat([results, carried.set_axis(results.index)], axis=1).rename_axis("row")
 
 
 def write_totals(

@@ -19,7 +19,8 @@ from ..sources.draw import generator
 def option_faults(model: Model, fit: Mapping[str, object], outputs: Mapping[str, Mapping[str, object]]) -> list[str]:
     faults, surface = Faults(), Surface.blank(unwrap_model(model))
     with faults.about("[fit]"):
-        given = {name: own.default for name, own in inspect.signature(model.fit).parameters.items()} | dict(fit)
+        defaults = {name: parameter.default for name, parameter in inspect.signature(model.fit).parameters.items()}
+        given = defaults | dict(fit)
         FitOptions.checked(unwrap_model(model), **{name: value for name, value in given.items() if name != "progress"})
     for name, options in outputs.items():
         with faults.about(f"[{name}]"):

@@ -19,7 +19,7 @@ from .rows import Rows
 from .terms import Block, Input, Scale
 
 FAMILIES = ("lognormal", "gamma")
-_FEWEST = 10
+_FEWEST_POSITIVE_CATCHES = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,7 +79,7 @@ def biomass_in(rows: Rows, catch: str) -> str:
 
 def too_few(catch: Floats, noun: str) -> str | None:
     """Return a warning if there are too few positive catches to identify the observation parameters."""
-    if (count := int(np.sum(catch > 0))) >= _FEWEST:
+    if (count := int(np.sum(catch > 0))) >= _FEWEST_POSITIVE_CATCHES:
         return None
     return f"only {counted(count, noun)} with a catch, too few to identify its zeros, spread and catchability"
 

@@ -69,9 +69,13 @@ class Context(Reader):
         """The source's parameters are named after this source: itself, unless it shares another's."""
         self.intensity = setting.main
         if name in setting.correlated:
-            own = own_intensity_of(name)
+            submodel_name = own_intensity_of(name)
             self.intensity = Submodel(
-                own, setting.main.syntax, role="intensity", source=name, latent=setting.latent.added_to(own)
+                submodel_name,
+                setting.main.syntax,
+                role="intensity",
+                source=name,
+                latent=setting.latent.added_to(submodel_name),
             )
         names = {*self.intensity.variables, *source.variables} - set(source.measured)
         self.needs_place = bool(setting.latent.fields) or bool(names & set(self.region.covariates))

@@ -56,11 +56,13 @@ class Forecast:
                 raise InputError("the sites have too many detections for residuals. Give each site one row of visits.")
             # Column k + 1 holds P(Y ≤ k) for the groups so far.
             up_to = np.ones((rows, total.max() + 2)) * (np.arange(total.max() + 2) > 0)
-            for own in (rank == k for k in range(rank.max() + 1)):
-                before, after = up_to[row[own]], np.zeros((own.sum(), up_to.shape[1]))
-                for k in range(int(min(trials[own].max(), total.max())) + 1):
-                    after[:, k:] += stats.binom.pmf(k, trials[own], chance[own])[:, None] * before[:, : -k or None]
-                up_to[row[own]] = after
+            for at_rank in (rank == k for k in range(rank.max() + 1)):
+                before, after = up_to[row[at_rank]], np.zeros((at_rank.sum(), up_to.shape[1]))
+                for k in range(int(min(trials[at_rank].max(), total.max())) + 1):
+                    after[:, k:] += (
+                        stats.binom.pmf(k, trials[at_rank], chance[at_rank])[:, None] * before[:, : -k or None]
+                    )
+                up_to[row[at_rank]] = after
             return up_to[np.arange(rows), total], up_to[np.arange(rows), total + 1]
 
         return cls(

@@ -30,7 +30,7 @@ from .terms import Block, Scale
 _CELLS_IN_A_TILE = 10_000
 _PLOTS = 200
 """Residuals and scores are of the records in at least this many plots of the searched area."""
-_HEAP = 5
+_LEAST_IN_A_HEAP = 5
 """This many records at one position are a heap. Heaps are warned of if they hold a twentieth of the records, or if
 one is ten times as large."""
 
@@ -231,8 +231,8 @@ def _presences(context: Context) -> Rows:
 def _heaps(rows: Rows, records: int) -> str | None:
     """Return a warning if many records lie at one exact position, which a point process never gives."""
     places, sizes = np.unique(shapely.get_coordinates(rows.geometry) @ [1, 1j], return_counts=True)
-    heaps = sizes[sizes >= _HEAP]
-    if not len(heaps) or (heaps.sum() < 0.05 * records and heaps.max() < 10 * _HEAP):
+    heaps = sizes[sizes >= _LEAST_IN_A_HEAP]
+    if not len(heaps) or (heaps.sum() < 0.05 * records and heaps.max() < 10 * _LEAST_IN_A_HEAP):
         return None
     largest = places[sizes.argmax()]
     return (

@@ -25,7 +25,7 @@ from .base import Column, Source
 from .rows import Rows
 from .units import conversion, unit_of_layer
 
-_STRAY = 10
+_MOST_WIDTHS_AWAY = 10
 """A row is taken to be misplaced if it is this many times the region's width from it."""
 
 
@@ -48,8 +48,12 @@ class Reader:
         self.converted: dict[str, float] = {}
         """This gives the factor for each covariate that was converted from its declared unit."""
         lists = getattr(source, "visit_covariates", None) or {}
-        self._covariates = [own for each in formulas for name in each.variables for own in lists.get(name, [name])]
-        self._quantities = {own for each in formulas for name in each.quantities for own in lists.get(name, [name])}
+        self._covariates = [
+            column for each in formulas for name in each.variables for column in lists.get(name, [name])
+        ]
+        self._quantities = {
+            column for each in formulas for name in each.quantities for column in lists.get(name, [name])
+        }
         self.used = {*source.columns_named(), *self._covariates}
         """The model names these columns."""
         self.notes: list[Note] = []
@@ -204,7 +208,7 @@ class Reader:
             return
         apart, width = np.hypot(*np.maximum(low - xy, xy - high).clip(0).T), float(np.hypot(*(high - low)))
         all_miss = has_extent and bool((xy.min(axis=0) > high).any() or (xy.max(axis=0) < low).any())
-        is_far = (apart > _STRAY * width * (1 if has_extent else 10)) & (width > 0 and not may_stray)
+        is_far = (apart > _MOST_WIDTHS_AWAY * width * (1 if has_extent else 10)) & (width > 0 and not may_stray)
         if not all_miss and not is_far.any():
             return
         which = np.unique(owner if all_miss else owner[is_far])

@@ -109,8 +109,8 @@ def _blocks_of(table: pd.DataFrame, layer: gpd.GeoDataFrame, given: pyproj.CRS |
     points = table.geometry.to_numpy()
     if (bad := (shapely.get_type_id(points) != 0) | shapely.is_empty(points)).any():
         raise InputError(f"there is no point in {rows_named(table.index[bad])}. Fill it in or remove the rows.")
-    own, crs, polygons = table.crs or given, layer.crs or given, np.array(layer.geometry.to_numpy())
-    xy = convert(shapely.get_coordinates(points), own, crs)
+    records_crs, crs, polygons = table.crs or given, layer.crs or given, np.array(layer.geometry.to_numpy())
+    xy = convert(shapely.get_coordinates(points), records_crs, crs)
     if crs is not None and crs.is_geographic:
         polygons = unwrapped(polygons)
         west = shapely.total_bounds(polygons)[0] - 1e-6
@@ -119,26 +119,28 @@ def _blocks_of(table: pd.DataFrame, layer: gpd.GeoDataFrame, given: pyproj.CRS |
     if (outside := block < 0).any():
         if outside.all():
             frame, bounds = Frame(crs, crs), tuple(shapely.total_bounds(polygons))
-            raise InputError(f"none is in a block. {likely_cause(shapely.get_coordinates(points), own, frame, bounds)}")
+            raise InputError(
+                f"none is in a block. {likely_cause(shapely.get_coordinates(points), records_crs, frame, bounds)}"
+            )
         warn(f"left out {counted(outside.sum(), 'record')} outside every block ({rows_named(table.index[outside])}).")
     return block
 
 
 def _containing(polygons: Array, xy: Floats) -> Ints:
     """Return the last polygon that holds each point, which among cells is the one to the north and east of an edge."""
-    places, place = np.unique(np.where(np.isfinite(xy), xy, 1e300) @ [1, 1j], return_inverse=True)
-    points, block = shapely.points(places.real, places.imag), np.full(len(places), -1)
+    distinct, distinct_index = np.unique(np.where(np.isfinite(xy), xy, 1e300) @ [1, 1j], return_inverse=True)
+    points, block = shapely.points(distinct.real, distinct.imag), np.full(len(distinct), -1)
     polygon, point = shapely.STRtree(points).query(polygons, predicate="intersects")
     np.maximum.at(block, point, polygon)
     shared = polygon != block[point]
     if len(twice := point[shared][shapely.contains_properly(polygons[polygon[shared]], points[point[shared]])]):
-        number = counted(np.isin(place, twice).sum(), "record")
+        number = counted(np.isin(distinct_index, twice).sum(), "record")
         warn(f"the blocks overlap. Each record in more than one ({number}) is counted in the last.")
     # Reprojection moves the last digits, which must not push a record off the outer edge or between two blocks.
     left, slack = np.flatnonzero(block < 0), 1e-7 * np.sqrt(np.median(shapely.area(polygons)))
     point, polygon = shapely.STRtree(polygons).query(points[left], predicate="dwithin", distance=slack)
     np.maximum.at(block, left[point], polygon)
-    return block[place]
+    return block[distinct_index]
 
 
 def _amounts(table: pd.DataFrame, name: str, fill: float | None, drop: bool) -> Floats:

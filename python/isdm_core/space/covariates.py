@@ -47,10 +47,7 @@ class Given:
 
     @property
     def is_bare_raster(self) -> bool:
-        """Say whether it is a raster with no CRS.
-
-        Unlike a table's x and y, that is only guessed to be in the region's.
-        """
+        """Say whether it is a raster with no CRS, which can only be guessed to be in the region's."""
         return self.crs is None and isinstance(self.data, rasters.Raster)
 
     def taken_to_be_in(self, crs: pyproj.CRS | None, units: str) -> "Given":

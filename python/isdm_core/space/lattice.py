@@ -56,8 +56,8 @@ class Lattice:
 
     @property
     def polygons(self) -> Array:
-        places = _places(self.keys)
-        return shapely.box(*self.division.place(places).T, *self.division.place(places + 1).T)
+        corners = _grid_positions(self.keys)
+        return shapely.box(*self.division.place(corners).T, *self.division.place(corners + 1).T)
 
     @cached_property
     def neighbours(self) -> Ints:
@@ -68,7 +68,7 @@ class Lattice:
     @property
     def places(self) -> Floats:
         """Give each cell's column and row, by which a sparse factorisation orders the cells."""
-        return _places(self.keys)
+        return _grid_positions(self.keys)
 
     def describe(self, units: str) -> str:
         text = f"CAR on {counted(len(self.keys), 'cell')} of {self.spacing:g} {units}"
@@ -88,10 +88,10 @@ class Lattice:
         keys = _keys(nodes.cells[self.division])
         cell, gap = self._find(keys), np.zeros(len(keys))
         if (absent := cell < 0).any():
-            places = _places(keys)
+            positions = _grid_positions(keys)
             if len(nodes.centroid):
-                places[nodes.patch] = (nodes.centroid - self.division.place(np.array([[0.5, 0.5]]))) / self.spacing
-            reach, cell[absent] = self._tree.query(places[absent], p=np.inf)
+                positions[nodes.patch] = (nodes.centroid - self.division.place(np.array([[0.5, 0.5]]))) / self.spacing
+            reach, cell[absent] = self._tree.query(positions[absent], p=np.inf)
             gap[absent] = np.maximum(0, reach - 0.5)
         return constant_within(cell, gap, nodes)
 
@@ -100,11 +100,11 @@ class Lattice:
 
     @cached_property
     def _tree(self) -> spatial.KDTree:
-        return spatial.KDTree(_places(self.keys))
+        return spatial.KDTree(_grid_positions(self.keys))
 
     def _find(self, keys: Ints) -> Ints:
-        place = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
-        return np.where(self.keys[place] == keys, place, -1)
+        index = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[index] == keys, index, -1)
 
 
 def _keys(cells: Ints) -> Ints:
@@ -112,7 +112,8 @@ def _keys(cells: Ints) -> Ints:
     return row.astype(np.int64) * _ROW + column
 
 
-def _places(keys: Ints) -> Floats:
+def _grid_positions(keys: Ints) -> Floats:
+    """Return the column and row of each cell, from its key."""
     row = (keys + _ROW // 2) // _ROW
     return np.column_stack([keys - row * _ROW, row]).astype(float)
 
@@ -172,13 +173,13 @@ def touching(polygons: Array, corners: bool) -> Ints:
     sides, lengths, is_inner = shared_sides(polygons)
     asked = np.flatnonzero(~is_inner | corners)
     widened = shapely.buffer(polygons[asked], slack[asked], join_style="bevel")
-    own, second = shapely.STRtree(polygons).query(widened, predicate="intersects")
-    first = asked[own]
+    queried, second = shapely.STRtree(polygons).query(widened, predicate="intersects")
+    first = asked[queried]
     tested = (slack[first] < slack[second]) | ((slack[first] == slack[second]) & (first < second))
     if corners:
         return np.column_stack([first, second])[tested]
     tested &= ~is_inner[second]
-    shared = shapely.length(shapely.intersection(widened[own[tested]], shapely.boundary(polygons[second[tested]])))
+    shared = shapely.length(shapely.intersection(widened[queried[tested]], shapely.boundary(polygons[second[tested]])))
     found = np.column_stack([first, second])[tested][shared > 30 * slack[first[tested]]]
     known = is_inner[sides].any(axis=1)
     pairs, pair = np.unique(np.sort(sides[known], axis=1), axis=0, return_inverse=True)

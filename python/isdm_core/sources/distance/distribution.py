@@ -35,10 +35,12 @@ class DistanceDistribution:
         """Return the CDF of each recorded distance, under the distribution for its own transect."""
         transect, distance = self.design.records.transect, self.design.records.distance
         assert transect is not None and distance is not None
-        used, own = np.unique(transect, return_inverse=True)
+        used, used_index = np.unique(transect, return_inverse=True)
         shares, scales = self._shares(draw, used), self._scales(draw)[used]
-        parts = np.array_split(np.arange(len(own)), 1 + len(own) // _ROWS_AT_ONCE)
-        return np.concatenate([self._up_to(draw, shares[own[k]], scales[own[k]], distance[k]) for k in parts])
+        parts = np.array_split(np.arange(len(used_index)), 1 + len(used_index) // _ROWS_AT_ONCE)
+        return np.concatenate(
+            [self._up_to(draw, shares[used_index[k]], scales[used_index[k]], distance[k]) for k in parts]
+        )
 
     def expected(self, draw: Draw, breaks: Floats) -> Floats:
         """Return the number of all the sightings that should fall between each pair of breaks."""
