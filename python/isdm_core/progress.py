@@ -5,10 +5,13 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 from . import _native
 from .errors import require_whole
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 Report = Callable[[str], None]
 ProgressOption = bool | Report | None
@@ -18,7 +21,7 @@ _QUIET_SECONDS = 1.0
 
 @contextmanager
 def reporting(progress: ProgressOption) -> Iterator[Report]:
-    """A function to call with each step's description.
+    """Yield a function to call with each step's description.
 
     `None` shows steps on a terminal or in a notebook once the work has lasted a second. `True` always
     writes them to standard error, `False` never does, and a function receives them instead.
@@ -61,7 +64,7 @@ def using_threads(threads: int | None = None) -> Iterator[None]:
 
 
 @cache
-def _libraries() -> Any:
+def _libraries() -> "ThreadpoolController":
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
+from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from ..arrays import Floats
@@ -18,12 +18,14 @@ from ..sources.base import Survey
 from ..sources.distance.distribution import DistanceDistribution
 from ..sources.draw import Draw, Seed, generator
 
-_EXTREME = 1e-15
+_MIN_TAIL_PROBABILITY = 1e-15
 """Quantiles are kept this far from 0 and 1, so no residual is beyond about ±8."""
+_MIN_EXPECTED_IN_BAND = 2.0
+"""For the chi-square test of distances, bands are merged until each expects this many sightings."""
 
 
 def all_residuals(fit: FittedModel, seed: Seed) -> dict[str, pd.DataFrame]:
-    """Return each source's residuals. The random numbers are not the seed's own, which may have drawn the data."""
+    """Return each source's residuals, using streams spawned from the seed, whose own may have simulated the data."""
     first, *others = generator(seed).spawn(1 + len(fit.model.surveys))
     with using_threads():
         draw, surveys = one_draw(fit, first), zip(fit.model.surveys.items(), others, strict=True)
@@ -34,7 +36,8 @@ def _residuals(survey: Survey, draw: Draw) -> pd.DataFrame:
     outcomes = survey.outcomes
     forecast = outcomes.forecast(draw)
     below, up_to = forecast.limits()
-    quantile = (below + draw.rng.random(len(below)) * (up_to - below)).clip(_EXTREME, 1 - _EXTREME)
+    quantile = below + draw.rng.random(len(below)) * (up_to - below)
+    quantile = quantile.clip(_MIN_TAIL_PROBABILITY, 1 - _MIN_TAIL_PROBABILITY)
     columns = {"observed": outcomes.observed, "expected": forecast.expected, "quantile": quantile}
     table = pd.DataFrame(columns | {"residual": special.ndtri(quantile)}, outcomes.labels)
     if outcomes.supports.place is not None:
@@ -49,7 +52,7 @@ def distances_of(survey: Survey) -> DistanceDistribution:
     return survey.distances
 
 
-def distance_bands(fit: FittedModel, survey: Survey, breaks: Any = None) -> pd.DataFrame:
+def distance_bands(fit: FittedModel, survey: Survey, breaks: ArrayLike | None = None) -> pd.DataFrame:
     distribution, draw = distances_of(survey), best_guess(fit)
     edges, distances = distribution.design.source.band_edges, distribution.distances
     if distances is None:
@@ -69,7 +72,7 @@ def distance_bands(fit: FittedModel, survey: Survey, breaks: Any = None) -> pd.D
     return pd.DataFrame(columns).rename_axis("band")
 
 
-def _checked(breaks: Any, truncation: float) -> Floats:
+def _checked(breaks: ArrayLike, truncation: float) -> Floats:
     try:
         edges = np.array(breaks, dtype=float).ravel()
     except (TypeError, ValueError):
@@ -105,13 +108,13 @@ def _tests(fit: FittedModel, name: str, table: pd.DataFrame) -> Iterator[tuple[s
             yield f"distances: {label}", result.statistic, np.nan, result.pvalue
 
 
-def _pooled(bands: pd.DataFrame, least: float = 2.0) -> Floats:
+def _pooled(bands: pd.DataFrame) -> Floats:
     """Return observed and expected counts, with neighbouring bands merged until each expects enough for the test."""
     merged = [np.zeros(2)]
     for pair in bands[["observed", "expected"]].to_numpy():
-        if merged[-1][1] >= least:
+        if merged[-1][1] >= _MIN_EXPECTED_IN_BAND:
             merged.append(np.zeros(2))
         merged[-1] += pair
-    if len(merged) > 1 and merged[-1][1] < least:
+    if len(merged) > 1 and merged[-1][1] < _MIN_EXPECTED_IN_BAND:
         merged[-2:] = [merged[-2] + merged[-1]]
     return np.transpose(merged)

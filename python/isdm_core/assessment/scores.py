@@ -58,13 +58,17 @@ class _Terms:
         self.inputs: list[Floats] = []
 
     def likelihoods(self, white: Floats, leading: Floats, moves: Floats) -> Floats:
-        """Return the rows' log-likelihoods at `white` mixtures of the draws, moved along each row's `leading` one."""
+        """Return the rows' log-likelihoods at points of a normal approximation to their inputs.
+
+        Each row of `white` holds standard normal weights of the centred draws, and gives one point. For each data row,
+        that point is then shifted by `moves` along its `leading` direction.
+        """
         inputs, total = np.array(self.inputs), []
         mean, row = inputs.mean(axis=0), self.row_of_input
         root = (inputs - mean) / np.sqrt(len(inputs))
         lead, step = (root * leading[:, row]).sum(axis=0), max(1, _VALUES_AT_ONCE // len(mean))
-        for own in (slice(first, first + step) for first in range(0, len(white), step)):
-            points = mean + white[own] @ root + moves[own][:, row] * lead
+        for batch in (slice(first, first + step) for first in range(0, len(white), step)):
+            points = mean + white[batch] @ root + moves[batch][:, row] * lead
             terms = self.native.terms(points.ravel()).reshape(len(points), -1) + self.constant
             total.append(np.nan_to_num(terms, nan=-1e300, neginf=-1e300) @ self.summing)
         return np.vstack(total)

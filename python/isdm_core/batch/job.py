@@ -5,6 +5,7 @@ import tempfile
 import threading
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,11 @@ from ..modelfiles.results import write_results
 from ..progress import using_threads
 from ..saving.model import pack_model
 
+Maker = Model | Callable[[], Model | ModelFile]
+"""A job is given its model, or a function that builds it."""
+Record = dict[str, Any]
+"""A record is what `done.json` says of one fit."""
+
 _ALONE = threading.Lock()
 """Filters of warnings belong to the whole process, so a worker with several threads gives them all to one job."""
 
@@ -24,21 +30,21 @@ _ALONE = threading.Lock()
 @dataclass(frozen=True)
 class Job:
     name: str
-    make: Any
-    """The model or a function that returns it. On its way to a worker it is pickled."""
+    make: Maker | bytes
+    """This is the model, or a function that builds it. It is pickled on its way to a worker."""
     options: dict[str, Any]
     finished: str | None
-    """The fingerprint of the fit that is there already, if there is one."""
+    """This is the fingerprint of any fit of this name that has been saved already."""
     is_whole: bool
-    """Whether all that fit's files are there."""
+    """If this is set, all the files of the saved fit are there."""
     overwrite: bool
 
 
 @dataclass(frozen=True)
 class Outcome:
     name: str
-    record: dict[str, Any] | None = None
-    """What `done.json` holds. There is none for a failure, or where the finished fit stands."""
+    record: Record | None = None
+    """This is `None` after a failure, or where the saved fit is still valid."""
     files: dict[str, bytes] = field(default_factory=dict)
     failure: str | None = None
 

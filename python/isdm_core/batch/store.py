@@ -3,14 +3,13 @@
 import json
 import re
 from pathlib import Path
-from typing import Any
 
 from ..api.fit import Fit
 from ..api.loading import load, unpickled_fit
 from ..digests import digest
 from ..io.output import replacing
 from ..modelfiles.results import OUTPUTS, staging
-from .job import Outcome
+from .job import Outcome, Record
 
 _RECORD = "done.json"
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|.*\.(csv|json)", re.IGNORECASE)
@@ -20,7 +19,7 @@ class InMemory:
     def __init__(self) -> None:
         self._fits: dict[str, bytes] = {}
 
-    def finished(self, name: str) -> dict[str, Any] | None:
+    def finished(self, name: str) -> Record | None:
         return None
 
     def keep(self, outcome: Outcome) -> None:
@@ -35,13 +34,13 @@ class InFolder:
         self.out = out
 
     def folder(self, name: str) -> Path:
-        """A name that no file system would refuse, or take for a path, stays as it is."""
+        """Return a fit's folder. A name that is unsafe as a file name is cleaned, and gets a digest as its suffix."""
         plain = re.sub(r"[^\w .,'()+-]|^[. ]+|[. ]+$", "_", name)[:60]
         is_kept = plain == name and name and not _RESERVED.fullmatch(name)
         return self.out / (name if is_kept else f"{plain.replace('.', '_')}-{digest(name)[:8]}")
 
-    def finished(self, name: str) -> dict[str, Any] | None:
-        """The record of any results that are there. Those that no batch wrote have one that nothing matches."""
+    def finished(self, name: str) -> Record | None:
+        """Return the record of any saved results. Those that no batch wrote get a fingerprint that matches none."""
         folder = self.folder(name)
         if not (there := {file for file in OUTPUTS if (folder / file).exists()}):
             return None
@@ -56,7 +55,7 @@ class InFolder:
             return {"fingerprint": "", "is_whole": False}
 
     def keep(self, outcome: Outcome) -> None:
-        """The record comes first. Until the files match it, the fit does not count as finished."""
+        """Save a fit's record and then its files. Until the files match the record, it does not count as finished."""
         folder = self.folder(outcome.name)
         with staging(folder, OUTPUTS) as partial:
             for file, data in outcome.files.items():

@@ -1,7 +1,7 @@
 """Stand-ins for a source's bad cells, so that `isdm check` can go on to its next fault. They are never fitted."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from ..sources.base import Source
 
 
 def patched(source: Source, cells: Cells) -> Source | None:
-    """The source with something acceptable in `cells`, if that can be done."""
+    """Return the source with something acceptable in `cells`, if that can be done."""
     try:
         tables = {key: table for key, table in source.tables.items() if isinstance(table, pd.DataFrame)}
     except InputError:
@@ -22,8 +22,8 @@ def patched(source: Source, cells: Cells) -> Source | None:
     return replace(source, **tables | changed) if changed else None
 
 
-def _with_column(source: Source, tables: dict[str, pd.DataFrame], cells: Cells) -> dict[str, Any]:
-    """Each table that lacks the column, with a copy of the one that was likely meant, or else with plain numbers."""
+def _with_column(source: Source, tables: dict[str, pd.DataFrame], cells: Cells) -> dict[str, pd.DataFrame]:
+    """Add the missing column to each table that lacks it: a copy of the one likely meant, or else plain numbers."""
     name, changed = cells.missing_column, {}
     for key, table in tables.items():
         if name in table:
@@ -38,8 +38,8 @@ def _with_column(source: Source, tables: dict[str, pd.DataFrame], cells: Cells) 
     return changed
 
 
-def _with_rows(tables: dict[str, pd.DataFrame], cells: Cells) -> dict[str, Any]:
-    """The first table that has the cells, with them filled from its other rows."""
+def _with_rows(tables: dict[str, pd.DataFrame], cells: Cells) -> dict[str, pd.DataFrame]:
+    """Return the first table that has the bad cells, with those filled from its other rows."""
     for key, table in tables.items():
         if cells.of and key not in cells.of:
             continue
@@ -50,8 +50,8 @@ def _with_rows(tables: dict[str, pd.DataFrame], cells: Cells) -> dict[str, Any]:
     return {}
 
 
-def _filled(table: pd.DataFrame, columns: list[Any], bad: Bools) -> pd.DataFrame:
-    """With each column's commonest good value in the bad rows."""
+def _filled(table: pd.DataFrame, columns: list[Hashable], bad: Bools) -> pd.DataFrame:
+    """Return the table with each column's commonest good value in the bad rows."""
     table = table.copy()
     for column in columns:
         good = table[column][~bad].dropna()

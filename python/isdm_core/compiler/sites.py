@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from ..io.tables import matching
 from ..sources.base import Sites, Survey
 from ..sources.context import Context, middle_nodes
 from ..sources.rows import Rows
+from ..space.argument_types import CellsLike
 from ..space.basis import Basis
 from ..space.lattice import Districts, Lattice
 from ..space.polygon_tables import read_polygons
@@ -63,7 +63,7 @@ def sites_of(survey: Survey) -> Sites:
     return survey.sites
 
 
-def lay_out(surveys: Mapping[str, Survey], cells: Any, basis: Basis | None) -> SiteLayout:
+def lay_out(surveys: Mapping[str, Survey], cells: CellsLike | None, basis: Basis | None) -> SiteLayout:
     """Find each row's site. `cells` is a size or polygons, or `None` for the rows' own places.
 
     Where the cells are those of a field, `basis` is that field's.
@@ -102,7 +102,7 @@ def lay_out(surveys: Mapping[str, Survey], cells: Any, basis: Basis | None) -> S
 
 
 def _own_sites(seen: Mapping[str, Sites], contexts: Mapping[str, Context]) -> tuple[dict[str, Ints], Supports]:
-    """Rows at one place are one site, unless a declared key tells them apart."""
+    """Return each row's site, and the sites' supports. Rows at one place are one site, unless a key parts them."""
     supports = Supports.joined([given.supports for given in seen.values()])
     places = [
         np.full(len(given.rows), None) if given.supports.drawn else shapely.to_wkb(given.supports.geometry)
@@ -151,7 +151,7 @@ def _parted_by_keys(seen: Mapping[str, Sites], contexts: Mapping[str, Context], 
 
 
 def _note_unjoined_keys(seen: Mapping[str, Sites], contexts: Mapping[str, Context]) -> None:
-    """Sources may number their sites alike by chance, so a key alone does not join them."""
+    """Warn of sources whose sites share keys but lack coordinates. Keys may agree by chance, so they join none."""
     for (first, ours), (second, theirs) in combinations(seen.items(), 2):
         is_unplaced = ours.supports.drawn or theirs.supports.drawn
         if is_unplaced and ours.keys and ours.keys == theirs.keys and (common := ours.labels.isin(theirs.labels).sum()):
@@ -162,7 +162,7 @@ def _note_unjoined_keys(seen: Mapping[str, Sites], contexts: Mapping[str, Contex
 
 
 def _note_shared_states(survey: Survey, site: Ints, is_cells: bool) -> None:
-    """Announce rows of one source that share a site. Repeated counts, and points within a cell, are meant to."""
+    """Note rows of one source that share a site, and warn unless they are repeated counts or points in a cell."""
     if (sites := len(np.unique(site))) == len(site):
         return
     context, places, given = survey.context, len(survey.coverage.distinct()), sites_of(survey)
@@ -175,7 +175,7 @@ def _note_shared_states(survey: Survey, site: Ints, is_cells: bool) -> None:
 
 
 def _cell_sites(
-    seen: Mapping[str, Sites], contexts: Mapping[str, Context], cells: Any, basis: Basis | None
+    seen: Mapping[str, Sites], contexts: Mapping[str, Context], cells: CellsLike, basis: Basis | None
 ) -> tuple[dict[str, Ints], Array, pd.Index]:
     context = contexts[next(iter(seen))]
     study = study_of(

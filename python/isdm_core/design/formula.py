@@ -13,10 +13,11 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic import transforms
+from numpy.typing import ArrayLike
 
 from ..arrays import Array, Floats, Values, floats
 from ..errors import InputError, quoted
-from .levels import in_one_spelling, levels_in, places_of, tidy
+from .levels import Level, in_one_spelling, levels_in, places_of, tidy
 from .syntax import Syntax, parse
 
 INTERCEPT = "Intercept"
@@ -27,12 +28,16 @@ _MOST_VALUES = 1_000_000_000
 _OPTIONS = {"output": "numpy", "na_action": "ignore"}
 
 
-def _basis_spline(x: Any, *args: Any, extrapolation: str = "extend", _state: Any = None, **kwargs: Any) -> Any:
+def _basis_spline(
+    x: ArrayLike, *args: object, extrapolation: str = "extend", _state: object = None, **kwargs: object
+) -> formulaic.FactorValues:
     # Surveys and predictions may go beyond the range over which the knots were set.
     return transforms.basis_spline(x, *args, extrapolation=extrapolation, _state=_state, **kwargs)
 
 
-def _cubic_spline(x: Any, *args: Any, constraints: Any = "center", _state: Any = None, **kwargs: Any) -> Any:
+def _cubic_spline(
+    x: ArrayLike, *args: object, constraints: ArrayLike | None = "center", _state: object = None, **kwargs: object
+) -> formulaic.FactorValues:
     # Uncentred, the basis would repeat the intercept.
     return transforms.natural_cubic_spline(x, *args, constraints=constraints, _state=_state, **kwargs)
 
@@ -46,25 +51,34 @@ _CONTEXT = {
 
 @dataclass(frozen=True)
 class Formula:
+    """A formula whose levels, means and knots have been fixed from data."""
+
     syntax: Syntax
     terms: tuple[str, ...]
-    """The names of the design's columns, the intercept included."""
-    levels: dict[str, list[Any]]
-    """The known levels of each categorical variable."""
+    """These name the columns of the design matrix, the intercept included."""
+    levels: dict[str, list[Level]]
+    """These are the known levels of each categorical variable."""
     factors: frozenset[str]
-    """Those of them that are categorical even outside `C()`."""
-    spec: Any
-    """formulaic's record of what was learnt, or `None` where the columns are the variables themselves."""
+    """These variables are categorical even outside `C()`."""
+    spec: formulaic.ModelSpec | None
+    """This is formulaic's record of the transforms. It is `None` where the columns are the variables themselves."""
     examples: Values = field(default_factory=dict)
-    """A few rows of what it learnt from, by which a saved copy is checked."""
+    """A saved copy is checked on these few rows of the data that the formula learnt from."""
 
     @property
-    def learnt(self) -> dict[str, Any]:
-        """As plain values, for `restore`."""
-        plain = {"text": self.syntax.text, "terms": self.terms, "levels": self.levels, "factors": self.factors}
+    def learnt(self) -> dict[str, object]:
+        """Give the formula as plain values, from which `restore` builds it again."""
+        plain: dict[str, object] = {
+            "text": self.syntax.text,
+            "terms": self.terms,
+            "levels": self.levels,
+            "factors": self.factors,
+        }
         if self.spec is None:
             return plain
-        classes = {term: own["categories"] for term, (_, own) in self.spec.encoder_state.items() if "categories" in own}
+        classes = {
+            term: state["categories"] for term, (_, state) in self.spec.encoder_state.items() if "categories" in state
+        }
         transforms = dict(sorted(self.spec.transform_state.items()))
         checked = {"examples": self.examples, "design": self.design(self.examples)}
         return plain | {"transforms": transforms, "classes": dict(sorted(classes.items()))} | checked
@@ -73,13 +87,13 @@ class Formula:
     def columns(self) -> tuple[str, ...]:
         return tuple(term for term in self.terms if term != INTERCEPT)
 
-    def unseen(self, name: str, values: Array) -> list[Any]:
-        """The levels of a categorical variable that are among `values`, but that no survey covers."""
-        places = places_of(pd.unique(values), self.levels[name])
-        return sorted((level for level, place in places.items() if place is None), key=str)
+    def unseen(self, name: str, values: Array) -> list[Level]:
+        """Return the levels of a categorical variable that are among `values`, but that no survey covers."""
+        indices = places_of(pd.unique(values), self.levels[name])
+        return sorted((level for level, index in indices.items() if index is None), key=str)
 
     def design(self, values: Values) -> list[Floats]:
-        """One array for each of `columns`."""
+        """Evaluate the formula at these covariates, and return one array for each of `columns`."""
         for name in self.syntax.variables:
             if name not in self.levels and values[name].dtype.kind not in "fiub":
                 raise InputError(f"covariate '{name}' holds text here, but numbers elsewhere.")
@@ -120,8 +134,8 @@ def learn(
         return Formula(syntax, tuple(terms), {}, factors, None)
 
     columns = {name: [values[name] for values in surveyed] for name in sorted(factors | syntax.classes)}
-    levels = {name: in_one_spelling(name, levels_in(own), own, syntax) for name, own in columns.items()}
-    state: dict[str, Any] = {}
+    levels = {name: in_one_spelling(name, levels_in(parts), parts, syntax) for name, parts in columns.items()}
+    state: dict[str, object] = {}
     with _evaluating(syntax):
         few = thinned(surveyed, syntax.variables, levels, 2 * _MOST_COLUMNS)
         _require_few_columns(syntax, _columns_of(syntax, _table(few, syntax.variables, levels, factors), levels))
@@ -135,16 +149,19 @@ def learn(
         spec = formulaic.ModelSpec(syntax.parsed, transform_state=state, **_OPTIONS)
         spec = spec.get_model_matrix(table, context=_CONTEXT).model_spec
     examples = {name: column[:: 1 + len(column) // 8].copy() for name, column in values.items()}
-    examples |= {name: np.array(list(map(tidy, own)), object) for name, own in examples.items() if own.dtype == object}
+    examples |= {
+        name: np.array(list(map(tidy, cells)), object) for name, cells in examples.items() if cells.dtype == object
+    }
     return Formula(syntax, tuple(spec.column_names), levels, factors, spec, examples)
 
 
 def restore(learnt: dict[str, Any]) -> Formula:
+    """Rebuild a formula from `Formula.learnt`, and check that it still gives the same columns."""
     syntax, levels, factors = parse(learnt["text"]), learnt["levels"], frozenset(learnt["factors"])
     if "transforms" not in learnt:
         return Formula(syntax, tuple(learnt["terms"]), levels, factors, None)
     kind, transforms = formulaic.parser.types.Factor.Kind.CATEGORICAL, learnt["transforms"]
-    classes = {term: (kind, {"categories": own}) for term, own in learnt["classes"].items()}
+    classes = {term: (kind, {"categories": categories}) for term, categories in learnt["classes"].items()}
     with _evaluating(syntax):
         table = _table(learnt["examples"], syntax.variables, levels, factors)
         spec = formulaic.ModelSpec(syntax.parsed, transform_state=transforms, encoder_state=classes, **_OPTIONS)
@@ -156,8 +173,8 @@ def restore(learnt: dict[str, Any]) -> Formula:
     return formula
 
 
-def _columns_of(syntax: Syntax, table: pd.DataFrame, levels: Mapping[str, list[Any]]) -> float:
-    """About how many columns there will be, found from each factor alone."""
+def _columns_of(syntax: Syntax, table: pd.DataFrame, levels: Mapping[str, list[Level]]) -> float:
+    """Estimate the number of columns in the design matrix, from the width of each factor alone."""
 
     @cache
     def width(expression: str) -> int:
@@ -165,7 +182,7 @@ def _columns_of(syntax: Syntax, table: pd.DataFrame, levels: Mapping[str, list[A
             return len(levels.get(expression, [0]))
         try:
             return _matrix_of(syntax, expression, table).shape[1]
-        except Exception:  # these few rows may not serve a spline; all of them will tell
+        except Exception:  # a spline may fail on these few rows, and a real fault shows when all the rows are used
             return 1
 
     return sum(math.prod(float(width(factor.expr)) for factor in term.factors) for term in syntax.parsed)
@@ -179,19 +196,19 @@ def _require_few_columns(syntax: Syntax, count: float) -> None:
         )
 
 
-def _matrix_of(syntax: Syntax, expression: str, table: pd.DataFrame) -> Any:
-    """The model matrix of one factor by itself."""
+def _matrix_of(syntax: Syntax, expression: str, table: pd.DataFrame) -> formulaic.ModelMatrix:
+    """Return the model matrix of one factor by itself."""
     factor = next(factor for term in syntax.parsed for factor in term.factors if factor.expr == expression)
     alone = formulaic.SimpleFormula([formulaic.parser.types.Term([factor])])
     return formulaic.ModelSpec(alone, **_OPTIONS).get_model_matrix(table, context=_CONTEXT)
 
 
 def thinned(surveyed: Sequence[Values], names: Sequence[str], levels: Collection[str], most: int) -> Values:
-    """The surveyed values in one table: evenly thinned if they are many, but with every level and extreme."""
+    """Return the surveyed values in one table: evenly thinned if they are many, but with every level and extreme."""
     step = 1 + sum(len(values[names[0]]) for values in surveyed) // most
     parts = []
     for values in (values for values in surveyed if len(values[names[0]])):
-        rows: list[Any] = [np.arange(0, len(values[names[0]]), step)]
+        rows: list[ArrayLike] = [np.arange(0, len(values[names[0]]), step)]
         for name in names if step > 1 else ():
             column = values[name]
             rows.append(
@@ -203,22 +220,22 @@ def thinned(surveyed: Sequence[Values], names: Sequence[str], levels: Collection
 
 
 def _table(
-    values: Values, names: Sequence[str], levels: dict[str, list[Any]], factors: Collection[str]
+    values: Values, names: Sequence[str], levels: dict[str, list[Level]], factors: Collection[str]
 ) -> pd.DataFrame:
-    columns: dict[str, Any] = {}
+    columns: dict[str, Array | pd.Categorical] = {}
     for name in names:
         columns[name] = values[name]
         if name not in levels:
             continue
         codes, distinct = pd.factorize(values[name])
-        places = places_of(distinct, levels[name])
-        if unseen := [level for level, place in places.items() if place is None]:
+        indices = places_of(distinct, levels[name])
+        if unseen := [level for level, index in indices.items() if index is None]:
             raise InputError(
                 f"covariate '{name}' has the level {quoted(unseen)}, which no survey covers, so its effect is unknown. "
                 f"The surveyed levels are {quoted(levels[name], 20)}. Merge it with one of them, or leave "
                 "those places out."
             )
-        codes = np.array([places[tidy(level)] for level in distinct], dtype=int)[codes]
+        codes = np.array([indices[tidy(level)] for level in distinct], dtype=int)[codes]
         columns[name] = (
             pd.Categorical.from_codes(codes, levels[name]) if name in factors else np.array(levels[name])[codes]
         )

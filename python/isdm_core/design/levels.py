@@ -1,9 +1,8 @@
 """The levels of a categorical covariate, however they were typed."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,16 +11,20 @@ from ..arrays import Array
 from ..errors import InputError, listing, warn
 from .syntax import Syntax
 
+Level = int | float | str
+"""Class 3 of a raster and class 3.0 of a table are one level, the integer 3."""
 
-def tidy(level: Any) -> Any:
-    """Class 3 of a raster and class 3 of a table are one level, called `3`."""
+
+def tidy(level: object) -> Level:
+    """Return a class as a plain Python number or text, with a whole float as an integer."""
     level = level.item() if isinstance(level, np.generic) else level
     if not isinstance(level, int | float | str):  # dates and intervals go by their text, which can be saved
         return str(level)
     return int(level) if isinstance(level, float) and level.is_integer() else level
 
 
-def levels_in(columns: Sequence[Array]) -> list[Any]:
+def levels_in(columns: Sequence[Array]) -> list[Level]:
+    """Return the distinct levels in some columns, in sorted order."""
     found = {tidy(level): level for column in columns for level in pd.unique(column)}
     if len(found) > 500:
         raise InputError(
@@ -33,13 +36,13 @@ def levels_in(columns: Sequence[Array]) -> list[Any]:
     return sorted(found, key=lambda level: (isinstance(level, str), level))
 
 
-def _spelling(level: Any) -> str:
+def _spelling(level: object) -> str:
     return " ".join(str(level).split()).casefold()
 
 
-def in_one_spelling(name: str, levels: list[Any], columns: Sequence[Array], syntax: Syntax) -> list[Any]:
-    """The levels, with only the commonest of those that are one word but for its capitals or padding."""
-    alike: dict[str, list[Any]] = {}
+def in_one_spelling(name: str, levels: list[Level], columns: Sequence[Array], syntax: Syntax) -> list[Level]:
+    """Return the levels, keeping only the commonest of any spellings that differ just in capitals or spaces."""
+    alike: dict[str, list[Level]] = {}
     for level in levels:
         alike.setdefault(_spelling(level), []).append(level)
     for key, spellings in alike.items():
@@ -59,16 +62,19 @@ def in_one_spelling(name: str, levels: list[Any], columns: Sequence[Array], synt
     return levels
 
 
-def places_of(found: Iterable[Any], levels: list[Any]) -> dict[Any, int | None]:
-    """The position among `levels` of each class that was found, in its own spelling or else in the only like one."""
-    exact, spellings = {level: place for place, level in enumerate(levels)}, Counter(map(_spelling, levels))
-    alike = {key: place for place, key in enumerate(map(_spelling, levels)) if spellings[key] == 1}
+def places_of(found: Iterable[object], levels: Sequence[Hashable]) -> dict[Level, int | None]:
+    """Return the index in `levels` of each class that was found, or `None` if it is not among them.
+
+    A class with no exact match takes the one level that differs from it only in capitals or spaces.
+    """
+    exact, spellings = {level: index for index, level in enumerate(levels)}, Counter(map(_spelling, levels))
+    alike = {key: index for index, key in enumerate(map(_spelling, levels)) if spellings[key] == 1}
     return {
         level: exact.get(level, alike.get(_spelling(level)) if _may_vary(level) else None) for level in map(tidy, found)
     }
 
 
-def _may_vary(level: Any) -> bool:
-    """Whether another spelling is the same class. That is not so for a short code in other capitals."""
+def _may_vary(level: Level) -> bool:
+    """Say whether another spelling of a level is the same class. A short code in other capitals is not."""
     text = str(level)
     return len(text.strip()) > 2 or text != text.strip() or text.upper() == text.lower()

@@ -26,8 +26,10 @@ class Study:
     def surveys(self) -> list[Floats]:
         """Give the points of each source's geometry, in working coordinates."""
         frame = self.region.frame
-        each = (frame.points(shapely.get_coordinates(table.geometry.to_numpy()), table.crs) for table in self.tables)
-        return [xy[(np.abs(xy) < FARTHEST).all(axis=1)] for xy in each]
+        projected = (
+            frame.points(shapely.get_coordinates(table.geometry.to_numpy()), table.crs) for table in self.tables
+        )
+        return [xy[(np.abs(xy) < FARTHEST).all(axis=1)] for xy in projected]
 
     def outline(self, reaching: bool = False) -> shapely.Geometry:
         """Return the region, or else the surveys' hull. `reaching` adds the hull of any survey that leaves it."""
@@ -45,7 +47,7 @@ class Study:
         return shapely.union_all([outline, *beyond]) if beyond else outline
 
     def require_near(self, what: str, placed: Floats, given: Floats, crs: pyproj.CRS | None) -> None:
-        """Refuse cells or a mesh that miss the study. `placed` is the points `given`, in working coordinates."""
+        """Refuse cells or a mesh that miss the study. `placed` holds the `given` points in working coordinates."""
         outline, box = self.outline(), shapely.box(*placed.min(axis=0), *placed.max(axis=0))
         if not shapely.intersection(box, outline.envelope).area > 1e-4 * outline.area:
             cause = likely_cause(given, crs, self.region.frame, outline.bounds)

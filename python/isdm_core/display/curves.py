@@ -1,10 +1,10 @@
 """Figures of habitat effects, detection functions, residuals and chains."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special, stats
 
@@ -29,10 +29,10 @@ def draw_effects(figure: Figure, fit: CheckedFit, names: Sequence[str], per: str
         top = top if 0 < top < np.inf else 1.0
         lower, upper = table["lower"], table["upper"].clip(upper=2 * top)
         if name in levels:
-            places = np.arange(len(table))
-            axes.vlines(places, lower, upper, BLUE)
-            axes.plot(places, table["mean"], "o", color=BLUE)
-            axes.set_xticks(places, [literal(level) for level in table.index], rotation=90 * (len(table) > 5))
+            positions = np.arange(len(table))
+            axes.vlines(positions, lower, upper, BLUE)
+            axes.plot(positions, table["mean"], "o", color=BLUE)
+            axes.set_xticks(positions, [literal(level) for level in table.index], rotation=90 * (len(table) > 5))
             axes.set_xlim(-0.6, len(table) - 0.4)
         else:
             axes.fill_between(table.index, lower, upper, color=BLUE, alpha=0.18, linewidth=0, label="95% interval")
@@ -57,7 +57,10 @@ def _legend(figure: Figure) -> None:
 
 
 def draw_detection(figure: Figure, fit: CheckedFit, names: Sequence[str]) -> None:
-    """Each bar is scaled so that it would meet the curve if its band held just the expected sightings."""
+    """Draw each source's detection function over a histogram of its distances.
+
+    Each bar is scaled so that it would meet the curve if its band held just the expected sightings.
+    """
     for axes, name in zip(panels(figure, len(names), 2, 3.2), names, strict=True):
         survey = fit.model.surveys[name]
         distribution, bands = distances_of(survey), distance_bands(fit, survey)
@@ -67,12 +70,14 @@ def draw_detection(figure: Figure, fit: CheckedFit, names: Sequence[str]) -> Non
         weights = records.bands.sum(axis=1) / (curves @ area + 1e-300)
         curve = weights @ curves / weights.sum()
         mean = [
-            np.average(np.interp(own, distance, curve), weights=own if records.radial else None)
-            for own in np.linspace(bands["near"], bands["far"], 40).T
+            np.average(np.interp(in_band, distance, curve), weights=in_band if records.radial else None)
+            for in_band in np.linspace(bands["near"], bands["far"], 40).T
         ]
         heights = bands["observed"] / bands["expected"].clip(lower=1e-300) * mean
-        look: Any = {"align": "edge", "color": "0.85", "edgecolor": "white", "label": "sightings, scaled"}
-        axes.bar(bands["near"], heights, bands["far"] - bands["near"], **look)
+        widths = bands["far"] - bands["near"]
+        axes.bar(
+            bands["near"], heights, widths, align="edge", color="0.85", edgecolor="white", label="sightings, scaled"
+        )
         if np.ptp(curves[:, 100]) > 1e-3:
             ends = np.quantile(curves, [0.05, 0.95], axis=0)
             axes.fill_between(distance, *ends, color=BLUE, alpha=0.15, linewidth=0, label="90% of transects")
@@ -103,8 +108,8 @@ def draw_residuals(figure: Figure, fit: CheckedFit, tables: Mapping[str, pd.Data
             _on_the_ground(row[2], shown, size)
 
 
-def _against_normal(axes: Any, residuals: pd.Series, size: float) -> None:
-    """Of many residuals, the hundred at each end and a thousand between, within their 95% band."""
+def _against_normal(axes: Axes, residuals: pd.Series, size: float) -> None:
+    """Draw a normal QQ plot with its 95% band. Of many residuals, it shows 100 at each end and 1,000 between."""
     count = len(residuals)
     ranks = np.unique(np.r_[1:101, np.linspace(1, count, 1000).astype(int), count - 99 : count + 1].clip(1, count))
     expected = special.ndtri((ranks - 0.5) / count)
@@ -114,7 +119,7 @@ def _against_normal(axes: Any, residuals: pd.Series, size: float) -> None:
     axes.scatter(expected, np.sort(residuals)[ranks - 1], size, BLUE, linewidths=0)
 
 
-def _against_expected(axes: Any, table: pd.DataFrame, shown: pd.DataFrame, size: float) -> None:
+def _against_expected(axes: Axes, table: pd.DataFrame, shown: pd.DataFrame, size: float) -> None:
     count, expected = len(table), table["expected"]
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.scatter(shown["expected"], shown["residual"], size, BLUE, linewidths=0, alpha=0.7)
@@ -129,13 +134,21 @@ def _against_expected(axes: Any, table: pd.DataFrame, shown: pd.DataFrame, size:
     axes.xaxis.set_major_formatter(PLAIN)
 
 
-def _on_the_ground(axes: Any, shown: pd.DataFrame, size: float) -> None:
+def _on_the_ground(axes: Axes, shown: pd.DataFrame, size: float) -> None:
     axes.set(xticks=[], yticks=[], aspect="equal", adjustable="datalim")
     axes.spines[:].set_visible(False)
     if "x" in shown:
-        edges = {"edgecolors": "0.6", "linewidths": 0.2 if len(shown) < 1000 else 0}
+        edge_width = 0.2 if len(shown) < 1000 else 0
         dots = axes.scatter(
-            shown["x"], shown["y"], 2 * size, shown["residual"], cmap="PuOr_r", vmin=-3, vmax=3, **edges
+            shown["x"],
+            shown["y"],
+            2 * size,
+            shown["residual"],
+            cmap="PuOr_r",
+            vmin=-3,
+            vmax=3,
+            edgecolors="0.6",
+            linewidths=edge_width,
         )
         axes.figure.colorbar(dots, label="Residual", shrink=0.8, extend="both")
 
@@ -145,8 +158,10 @@ def draw_traces(figure: Figure, fit: CheckedFit, names: Sequence[str]) -> None:
     for axes, name in zip(panels(figure, len(names), 2, 1.7), names, strict=True):
         draws = posterior[name].to_numpy()
         step = 1 + draws.shape[1] // 2000
-        for chain, own in enumerate(draws[:, ::step]):
-            axes.plot(step * np.arange(len(own)), own, color=COLOURS[chain % len(COLOURS)], linewidth=0.4, alpha=0.7)
+        for chain, trace in enumerate(draws[:, ::step]):
+            axes.plot(
+                step * np.arange(len(trace)), trace, color=COLOURS[chain % len(COLOURS)], linewidth=0.4, alpha=0.7
+            )
         axes.set(title=literal(name), xlabel="Draw")
 
 

@@ -17,6 +17,7 @@ from ..errors import InputError, listing
 from ..io.output import write_csv, write_geotiff
 from ..prediction.surface import Surface
 from ..progress import ProgressOption
+from ..space.argument_types import AreasLike
 from ..space.polygon_tables import loaded
 from ..space.supports import Supports
 
@@ -80,7 +81,7 @@ def write_results(
         say(overall(unwrap_fit(fit), usual_unit(surface, mapping.get("per"))))
     per = usual_unit(surface, options["report"].get("per", mapping.get("per")))
     if dataset is not None and "resolution" in mapping:
-        dataset = None  # the figure has its own
+        dataset = None  # the report's figure chooses its own resolution
     elif dataset is not None:
         dataset = (dataset * (surface.unit(per)[0] / surface.unit(mapping.get("per"))[0])).assign_attrs(dataset.attrs)
     if totals is not None and summing.get("level", 0.95) != 0.95:  # The report's intervals are all at 95%.
@@ -88,7 +89,7 @@ def write_results(
     write_report(unwrap_fit(fit), folder / "report.html", options["report"].get("title"), per, dataset, totals)
 
 
-def _occupancy(fit: Fit, areas: Any) -> pd.DataFrame:
+def _occupancy(fit: Fit, areas: AreasLike | None) -> pd.DataFrame:
     """Return the table of occupancy, with what it takes to join its rows to the user's own: labels and coordinates."""
     if areas is not None:
         return beside(areas := loaded(areas), fit.occupancy(areas))
@@ -109,9 +110,10 @@ def _occupancy(fit: Fit, areas: Any) -> pd.DataFrame:
 
 def beside(given: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     """Return the results, followed by the columns of the table that they are for."""
-    own, results = pd.DataFrame(given).select_dtypes(exclude="geometry"), results.drop(columns="name", errors="ignore")
-    own = own.rename(columns=lambda name: f"given_{name}" if name in (*results, "row") else name)
-    return pd.concat([results, own.set_axis(results.index)], axis=1).rename_axis("row")
+    carried = pd.DataFrame(given).select_dtypes(exclude="geometry")
+    results = results.drop(columns="name", errors="ignore")
+    carried = carried.rename(columns=lambda name: f"given_{name}" if name in (*results, "row") else name)
+    return pd.concat([results, carried.set_axis(results.index)], axis=1).rename_axis("row")
 
 
 def write_totals(

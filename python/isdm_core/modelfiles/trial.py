@@ -16,10 +16,11 @@ from ..prediction.totals import TOTAL_METHODS
 from ..sources.draw import generator
 
 
-def option_faults(model: Model, fit: Mapping[str, Any], outputs: Mapping[str, dict[str, Any]]) -> list[str]:
+def option_faults(model: Model, fit: Mapping[str, object], outputs: Mapping[str, Mapping[str, object]]) -> list[str]:
     faults, surface = Faults(), Surface.blank(unwrap_model(model))
     with faults.about("[fit]"):
-        given = {name: own.default for name, own in inspect.signature(model.fit).parameters.items()} | dict(fit)
+        defaults = {name: parameter.default for name, parameter in inspect.signature(model.fit).parameters.items()}
+        given = defaults | dict(fit)
         FitOptions.checked(unwrap_model(model), **{name: value for name, value in given.items() if name != "progress"})
     for name, options in outputs.items():
         with faults.about(f"[{name}]"):
@@ -47,5 +48,5 @@ def _try(surface: Surface, key: str, value: Any) -> None:
             grid_of(surface, value)
         case "areas":
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore", InputWarning)  # it is given when the totals are made
+                warnings.simplefilter("ignore", InputWarning)  # any warning is given when the totals are made
                 read_areas(surface, value)

@@ -1,6 +1,6 @@
 """The surface on a regular grid, built a tile at a time."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
@@ -56,7 +56,7 @@ def build_map(
     placed = Affine(*(entry / scale for entry in transform[:6]))
     attrs = {"units": units, "relative": int(bool(surface.relative)), "level": level, "transform": tuple(placed[:6])}
     attrs |= {} if surface.link else {"counts": surface.counts}
-    coords: dict[str, Any] = {
+    coords: dict[str, object] = {
         "y": placed.f + placed.e * (np.arange(rows) + 0.5),
         "x": placed.c + placed.a * (np.arange(columns) + 0.5),
     }
@@ -109,7 +109,7 @@ def grid_of(surface: Surface, resolution: float | None) -> tuple[Affine, int, in
 def _fill(surface: Surface, grid: Grid, top: int, left: int, window: Floats, level: float) -> tuple[Cover | None, int]:
     """Write each cell's mean over its part of the region. A cell that the region only grazes is left missing.
 
-    Returns the nodes, and how many cells lie beyond the field.
+    Return the nodes, and how many cells lie beyond the field.
     """
     _, rows, columns = window.shape
     box = shapely.box(*grid.place(np.array([[left, top + rows], [left + columns, top]])).ravel())

@@ -28,7 +28,7 @@ MOST_TEXT_BYTES = 1 << 30
 _MANIFEST = "manifest.json"
 
 
-def write_archive(tree: Mapping[str, Any], file: Path | IO[bytes], is_kept: bool) -> None:
+def write_archive(tree: Mapping[str, object], file: Path | IO[bytes], is_kept: bool) -> None:
     """Write a tree. Unless it is to be kept, it is not compressed, and the same tree gives the same bytes."""
     arrays: list[Array] = []
     head = {"format": FORMAT, "version": VERSION, "written_by": f"isdm-core {__version__}" if is_kept else None}
@@ -67,7 +67,7 @@ def reading(file: Path | IO[bytes], name: str) -> Iterator[Tree]:
         raise InputError(f"{name} cannot be opened as a saved fit: {error}") from error
     except MemoryError:
         raise InputError(f"{name} cannot be opened: there is too little memory for it, or it is damaged.") from None
-    except Exception as error:  # each layer of the format has its own kinds
+    except Exception as error:  # zipfile, json, NumPy and Shapely each raise their own kinds of error
         cause = f"damaged ({error!r:.200})"
         if isinstance(error, zipfile.BadZipFile) and not is_zip:
             cause = "cut short, or is another kind of file"
@@ -82,10 +82,13 @@ def _require_small(text: int, total: int, remedy: str) -> None:
             )
 
 
-def _encoded(value: Any, arrays: list[Array]) -> Any:
-    """What JSON cannot hold becomes an object with one key, which starts with `$`."""
+def _encoded(value: object, arrays: list[Array]) -> Any:
+    """Return a value in a form that JSON can hold, and append its numeric arrays to `arrays`.
 
-    def inner(part: Any) -> Any:
+    What JSON has no type for becomes an object with one key, which starts with `$`.
+    """
+
+    def inner(part: object) -> object:
         return _encoded(part, arrays)
 
     value = value.item() if isinstance(value, np.generic) else value
@@ -118,7 +121,7 @@ def _encoded(value: Any, arrays: list[Array]) -> Any:
     return [inner(part) for part in (sorted(value) if isinstance(value, set | frozenset) else value)]
 
 
-def _decoded(value: Any, zipped: zipfile.ZipFile, used: set[Any]) -> Any:
+def _decoded(value: object, zipped: zipfile.ZipFile, used: set[int]) -> Any:
     if isinstance(value, list):
         return [_decoded(part, zipped, used) for part in value]
     if not isinstance(value, dict):

@@ -13,6 +13,7 @@ from ..arrays import Array, Floats, Ints, sum_by
 from ..errors import InputError, about, counted, require_choice, suggestion
 from ..io.conventions import column_called
 from ..io.tables import PLACE_REMEDY, TableLike
+from ..space.argument_types import PolygonsLike
 from ..space.polygon_tables import loaded, project_polygons, read_polygons
 from ..space.polygons import common_part, polygons_only, tiles
 from ..space.quadrature import MOST_NODES, require_few_cells
@@ -29,7 +30,7 @@ from .terms import Block, Scale
 _CELLS_IN_A_TILE = 10_000
 _PLOTS = 200
 """Residuals and scores are of the records in at least this many plots of the searched area."""
-_HEAP = 5
+_LEAST_IN_A_HEAP = 5
 """This many records at one position are a heap. Heaps are warned of if they hold a twentieth of the records, or if
 one is ten times as large."""
 
@@ -50,7 +51,7 @@ class PresenceOnly(Source):
     data: TableLike
     _: KW_ONLY
     bias: str = "~ 1"
-    within: Any = None
+    within: PolygonsLike | None = None
     radius: Column = None
     outside: str = "error"
 
@@ -60,7 +61,7 @@ class PresenceOnly(Source):
             raise InputError("PresenceOnly cannot take measured: it needs each covariate over the whole searched area.")
 
     @cached_property
-    def _within(self) -> Any:
+    def _within(self) -> PolygonsLike | None:
         return loaded(self.within)
 
     @property
@@ -68,7 +69,7 @@ class PresenceOnly(Source):
         return {"data": self.table, "within": self._within}
 
     def surveyed_places(self, region: StudyRegion) -> pd.DataFrame:
-        """The searched area, where it may reach beyond the region. No record that is used lies elsewhere."""
+        """Return the searched area, where it may reach beyond the region. No record that is used lies elsewhere."""
         if self.within is None or region.drawn is not None:
             return self.table[:0] if region.has_extent else self.table
         with about("within"):
@@ -157,7 +158,7 @@ class PresenceOnly(Source):
         return searched
 
     def _records(self, context: Context, searched: shapely.Geometry) -> tuple[Rows, Floats, Supports]:
-        """The records within the searched area, their radii, and supports that give the mean over each."""
+        """Return the records within the searched area, their radii, and supports that give the mean over each."""
         rows, unprojected, projected = _presences(context), 0, None
         if self.outside == "drop" and rows.geometry is not None:
             projected = context.region.frame.project(rows.geometry, rows.crs)
@@ -207,7 +208,7 @@ class PresenceOnly(Source):
 
 
 def _presences(context: Context) -> Rows:
-    """The rows, without those that a column of a known format marks as absences."""
+    """Return the rows, without those that a column of a known format marks as absences."""
     column = column_called(context.source.table, "present", "presence", "detected", "occurrencestatus")
     context.used.add(column)
     rows = context.rows(empty=True)
@@ -228,10 +229,10 @@ def _presences(context: Context) -> Rows:
 
 
 def _heaps(rows: Rows, records: int) -> str | None:
-    """A doubt about many records at one exact position, which a point process never gives."""
+    """Return a warning if many records lie at one exact position, which a point process never gives."""
     places, sizes = np.unique(shapely.get_coordinates(rows.geometry) @ [1, 1j], return_counts=True)
-    heaps = sizes[sizes >= _HEAP]
-    if not len(heaps) or (heaps.sum() < 0.05 * records and heaps.max() < 10 * _HEAP):
+    heaps = sizes[sizes >= _LEAST_IN_A_HEAP]
+    if not len(heaps) or (heaps.sum() < 0.05 * records and heaps.max() < 10 * _LEAST_IN_A_HEAP):
         return None
     largest = places[sizes.argmax()]
     return (

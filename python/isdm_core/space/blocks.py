@@ -1,7 +1,6 @@
 """Point records summed into blocks, as Pacifici et al. (2019) do with eBird checklists."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -24,6 +23,7 @@ from ..errors import (
 from ..io.columns import column_in, numbers_in
 from ..io.conventions import doubts_about
 from ..io.tables import PLACE_REMEDY, TableLike, as_table, has_geometry, matching
+from .argument_types import CellsLike, PolygonsLike
 from .earth import convert
 from .frame import Frame, likely_cause
 from .graticule import unwrapped
@@ -38,7 +38,7 @@ _MOST_CELLS = 5_000_000
 
 def summed_into_blocks(
     records: TableLike,
-    blocks: Any,
+    blocks: CellsLike,
     columns: str | Sequence[str],
     region: StudyRegion | None,
     missing: str | Mapping[str, float] | None,
@@ -69,7 +69,7 @@ def summed_into_blocks(
     return layer
 
 
-def _fills(missing: Any, names: Sequence[str]) -> Mapping[str, float]:
+def _fills(missing: str | Mapping[str, float] | None, names: Sequence[str]) -> Mapping[str, float]:
     if not isinstance(missing, Mapping):
         if missing not in (None, "drop"):
             raise InputError(
@@ -95,7 +95,7 @@ def _cells(size: float, region: StudyRegion | None) -> gpd.GeoDataFrame:
     return gpd.GeoDataFrame(geometry=shapely.transform(cells, lambda xy: xy / region.frame.scale), crs=region.crs)
 
 
-def _layer(blocks: Any) -> gpd.GeoDataFrame:
+def _layer(blocks: PolygonsLike) -> gpd.GeoDataFrame:
     is_bare = isinstance(blocks, shapely.Geometry | list | tuple | np.ndarray)
     layer = blocks if is_bare else as_table(blocks)
     polygons, _, _ = read_polygons(layer)
@@ -103,14 +103,14 @@ def _layer(blocks: Any) -> gpd.GeoDataFrame:
 
 
 def _blocks_of(table: pd.DataFrame, layer: gpd.GeoDataFrame, given: pyproj.CRS | None) -> Ints:
-    """Each record's block, or -1. The test is in the blocks' own CRS, where their shared sides coincide."""
+    """Return each record's block, or -1. The test is in the blocks' own CRS, where their shared sides coincide."""
     if not has_geometry(table):
         raise InputError(f"the table has no coordinates. {PLACE_REMEDY}")
     points = table.geometry.to_numpy()
     if (bad := (shapely.get_type_id(points) != 0) | shapely.is_empty(points)).any():
         raise InputError(f"there is no point in {rows_named(table.index[bad])}. Fill it in or remove the rows.")
-    own, crs, polygons = table.crs or given, layer.crs or given, np.array(layer.geometry.to_numpy())
-    xy = convert(shapely.get_coordinates(points), own, crs)
+    records_crs, crs, polygons = table.crs or given, layer.crs or given, np.array(layer.geometry.to_numpy())
+    xy = convert(shapely.get_coordinates(points), records_crs, crs)
     if crs is not None and crs.is_geographic:
         polygons = unwrapped(polygons)
         west = shapely.total_bounds(polygons)[0] - 1e-6
@@ -119,26 +119,28 @@ def _blocks_of(table: pd.DataFrame, layer: gpd.GeoDataFrame, given: pyproj.CRS |
     if (outside := block < 0).any():
         if outside.all():
             frame, bounds = Frame(crs, crs), tuple(shapely.total_bounds(polygons))
-            raise InputError(f"none is in a block. {likely_cause(shapely.get_coordinates(points), own, frame, bounds)}")
+            raise InputError(
+                f"none is in a block. {likely_cause(shapely.get_coordinates(points), records_crs, frame, bounds)}"
+            )
         warn(f"left out {counted(outside.sum(), 'record')} outside every block ({rows_named(table.index[outside])}).")
     return block
 
 
 def _containing(polygons: Array, xy: Floats) -> Ints:
-    """The last polygon that holds each point, which among cells is the one to the north and east of an edge."""
-    places, place = np.unique(np.where(np.isfinite(xy), xy, 1e300) @ [1, 1j], return_inverse=True)
-    points, block = shapely.points(places.real, places.imag), np.full(len(places), -1)
+    """Return the last polygon that holds each point, which among cells is the one to the north and east of an edge."""
+    distinct, distinct_index = np.unique(np.where(np.isfinite(xy), xy, 1e300) @ [1, 1j], return_inverse=True)
+    points, block = shapely.points(distinct.real, distinct.imag), np.full(len(distinct), -1)
     polygon, point = shapely.STRtree(points).query(polygons, predicate="intersects")
     np.maximum.at(block, point, polygon)
     shared = polygon != block[point]
     if len(twice := point[shared][shapely.contains_properly(polygons[polygon[shared]], points[point[shared]])]):
-        number = counted(np.isin(place, twice).sum(), "record")
+        number = counted(np.isin(distinct_index, twice).sum(), "record")
         warn(f"the blocks overlap. Each record in more than one ({number}) is counted in the last.")
     # Reprojection moves the last digits, which must not push a record off the outer edge or between two blocks.
     left, slack = np.flatnonzero(block < 0), 1e-7 * np.sqrt(np.median(shapely.area(polygons)))
     point, polygon = shapely.STRtree(polygons).query(points[left], predicate="dwithin", distance=slack)
     np.maximum.at(block, left[point], polygon)
-    return block[place]
+    return block[distinct_index]
 
 
 def _amounts(table: pd.DataFrame, name: str, fill: float | None, drop: bool) -> Floats:

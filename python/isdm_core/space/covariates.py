@@ -1,10 +1,9 @@
-"""From whatever a user gives as covariates to layers."""
+"""Reading the covariates that a user gives, and turning them into layers."""
 
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,7 +39,7 @@ class Given:
 
     data: rasters.Raster | pd.DataFrame
     is_named: bool = True
-    """Whether it was asked for by name, and did not merely come with a table."""
+    """If this is set, the covariate was asked for by name, and did not merely come with a table."""
 
     @property
     def crs(self) -> pyproj.CRS | None:
@@ -48,17 +47,20 @@ class Given:
 
     @property
     def is_bare_raster(self) -> bool:
-        """Bare x and y are defined to be in the region's CRS. For a raster with no CRS, that is a guess."""
+        """Say whether it is a raster with no CRS, which can only be guessed to be in the region's."""
         return self.crs is None and isinstance(self.data, rasters.Raster)
 
     def taken_to_be_in(self, crs: pyproj.CRS | None, units: str) -> "Given":
-        """With a raster's axes in the unit of the region's CRS, if it states their unit but has no CRS of its own."""
+        """Return the covariate with its axes in the unit of `crs`, if it is a raster that states a unit but no CRS."""
         if isinstance(self.data, rasters.Raster):
             return replace(self, data=self.data.taken_to_be_in(crs, METRES[units]))
         return self
 
     def outline(self, given: pyproj.CRS | None, of_values: bool = False) -> Floats:
-        """Points that span it, or a raster's part that has values, in its own CRS, which is `given` if it has none."""
+        """Return points that span the covariate, in its own CRS, or in `given` if it has none.
+
+        With `of_values` they span only the part of a raster that has values.
+        """
         if isinstance(self.data, rasters.Raster):
             return extent_of(self.data, given, of_values)
         return points_over(self.data.geometry.to_numpy(), self.crs or given)
@@ -75,20 +77,20 @@ class ScatteredValues:
     grid: Grid
     shape: tuple[int, int]
     transform: Callable[[Floats], Floats] | None
-    """If this is given, the raster holds this function of a mere smoothing of the values."""
+    """If this is given, the values are only smoothed, and the raster holds this function of the result."""
 
 
 @dataclass
 class Layers:
-    """What a region's covariates became."""
+    """The layers that were built from a region's covariates."""
 
     layers: dict[str, Layer] = field(default_factory=dict)
     grids: list[CellTable] = field(default_factory=list)
-    """The tables of points that proved to be the centres of cells."""
+    """These tables of points proved to be the centres of a grid's cells."""
     notes: list[str] = field(default_factory=list)
 
 
-def read_covariates(covariates: Any) -> dict[str, Given]:
+def read_covariates(covariates: object) -> dict[str, Given]:
     if covariates is None:
         return {}
     if _is_table(covariates):
@@ -106,7 +108,7 @@ def read_covariates(covariates: Any) -> dict[str, Given]:
         raise InputError("covariates must map each name to a raster or a table, as in {'elevation': 'dem.tif'}.")
 
     given: dict[str, Given] = {}
-    tables: dict[Any, pd.DataFrame] = {}
+    tables: dict[str | int, pd.DataFrame] = {}
     for name, source in covariates.items():
         with about(f"covariate '{name}'"):
             if _is_table(source):
@@ -153,7 +155,7 @@ def _cells_of(table: pd.DataFrame, frame: Frame, known: Mapping[str, Layer], cel
 
 
 def _layer_of(name: str, cells: CellTable, is_named: bool, notes: list[str]) -> Layer | None:
-    """A column as a layer, unless it only tells apart the repeats of a grid."""
+    """Return a column as a layer, or `None` if it differs between a cell's rows and cannot be averaged."""
     values, labels = _coded(cells.table, name)
     means, differing = cells.means(values)
     if not differing:
@@ -210,7 +212,7 @@ def kriged_raster(
 
 
 def _coded(table: pd.DataFrame, name: str) -> tuple[Floats, Array | None]:
-    """A column as numbers, and for a column of text the words that they stand for."""
+    """Return a column as numbers, and for a column of text the labels that those numbers stand for."""
     if is_numeric(table[name]):
         return numbers_in(table, name), None
     doubt_na(table[name])
@@ -219,7 +221,7 @@ def _coded(table: pd.DataFrame, name: str) -> tuple[Floats, Array | None]:
 
 
 def is_numeric(column: pd.Series) -> bool:
-    """Whether a column is meant as numbers. One that is mostly numbers is, so that a typo is not a new level."""
+    """Say whether a column is meant as numbers. Mostly numbers are enough, so that a typo is not a new level."""
     if isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.is_datetime64_any_dtype(column):
         return False
     if pd.api.types.is_numeric_dtype(column):
@@ -249,15 +251,15 @@ def _placed(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _suffix(source: Any) -> str:
+def _suffix(source: object) -> str:
     return Path(source).suffix.lower() if isinstance(source, str | os.PathLike) else ""
 
 
-def _identity(source: Any) -> Any:
+def _identity(source: object) -> str | int:
     return os.fspath(source) if isinstance(source, str | os.PathLike) else id(source)
 
 
-def _is_table(source: Any) -> bool:
-    if _suffix(source) == ".txt" and Path(source).expanduser().is_file():
+def _is_table(source: object) -> bool:
+    if isinstance(source, str | os.PathLike) and _suffix(source) == ".txt" and Path(source).expanduser().is_file():
         return not rasters.is_ascii_grid(source)
     return isinstance(source, pd.DataFrame) or _suffix(source) in TABLE_SUFFIXES

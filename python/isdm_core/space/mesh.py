@@ -3,18 +3,19 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 import pyproj
 import shapely
+from numpy.typing import ArrayLike
 from scipy import spatial
 
 from ..arrays import Floats, Ints, sum_by
 from ..digests import shared
 from ..errors import InputError, about, counted, listing
-from ..io.tables import as_table, has_geometry
+from ..io.tables import TableLike, as_table, has_geometry
 from .basis import Located
 from .divisions import Triangles
 from .frame import Frame
@@ -29,7 +30,7 @@ class Mesh:
         triangles: An array or table with each triangle's three vertices, counted from 0.
     """
 
-    def __init__(self, vertices: Any, triangles: Any) -> None:
+    def __init__(self, vertices: TableLike | ArrayLike, triangles: TableLike | ArrayLike) -> None:
         with about("the mesh's vertices"):
             self.vertices, self.crs = _read_vertices(vertices)
         with about("the mesh's triangles"):
@@ -49,14 +50,14 @@ def placed_mesh(mesh: Mesh, frame: Frame) -> "Elements":
     return Elements.of(vertices, mesh.triangles)
 
 
-def _as_numbers(given: Any) -> Floats:
+def _as_numbers(given: pd.DataFrame | ArrayLike) -> Floats:
     try:
         return np.array(given, dtype=float)
     except (TypeError, ValueError):
         raise InputError("expected a table or an array of numbers.") from None
 
 
-def _read_vertices(given: Any) -> tuple[Floats, pyproj.CRS | None]:
+def _read_vertices(given: TableLike | ArrayLike) -> tuple[Floats, pyproj.CRS | None]:
     if not isinstance(given, np.ndarray | list | tuple):
         given = as_table(given)
         if has_geometry(given):
@@ -70,7 +71,7 @@ def _read_vertices(given: Any) -> tuple[Floats, pyproj.CRS | None]:
     return vertices, None
 
 
-def _read_triangles(given: Any, vertices: int) -> Ints:
+def _read_triangles(given: TableLike | ArrayLike, vertices: int) -> Ints:
     if not isinstance(given, np.ndarray | list | tuple):
         given = pd.DataFrame(as_table(given))
     corners = _as_numbers(given)
@@ -93,7 +94,7 @@ def _twice_areas(corners: Floats) -> Floats:
 
 
 def _quality(corners: Floats) -> Floats:
-    """1 for an equilateral triangle, and 0 for a flat one."""
+    """Return a measure of each triangle's shape, which is 1 if it is equilateral and 0 if it is flat."""
     squares = np.square(corners - np.roll(corners, 1, axis=1)).sum(axis=(1, 2))
     return 2 * np.sqrt(3) * np.abs(_twice_areas(corners)) / np.maximum(squares, 1e-300)
 
@@ -103,7 +104,7 @@ class Elements:
     """A mesh in working coordinates.
 
     Supports are cut at a finer division of each triangle, into 16 or on a large mesh 4, and a node takes the
-    field at its centroid. Of u's variance within a triangle, that misses one part in as many.
+    field at its centroid. That misses a 16th, or a quarter, of the field's variance within a triangle.
     """
 
     corners: ClassVar[int] = 3
@@ -112,7 +113,7 @@ class Elements:
 
     @classmethod
     def of(cls, vertices: Floats, triangles: Ints) -> "Elements":
-        """Without the vertices that no triangle uses."""
+        """Make a mesh of these triangles, without the vertices that none of them uses."""
         used, renumbered = np.unique(triangles, return_inverse=True)
         return cls(vertices[used], renumbered.reshape(-1, 3).astype(np.int64))
 
@@ -171,7 +172,10 @@ class Elements:
 
 @shared
 def mesh_around(study: shapely.Geometry, spacing: float, buffer: float) -> Elements:
-    """Equilateral triangles over the study, which double in size outwards until they pass its hull by `buffer`."""
+    """Return a mesh of equilateral triangles over the study.
+
+    Beyond it they double in size outwards, until they pass its convex hull by `buffer`.
+    """
     (west, south, east, north), found = study.bounds, []
     zone, basis = study.simplify(spacing / 4), spacing * np.array([[1, 0], [0.5, np.sqrt(3) / 2]])
     centre, step = np.array([west + east, south + north]) / 2, 1
@@ -185,12 +189,12 @@ def mesh_around(study: shapely.Geometry, spacing: float, buffer: float) -> Eleme
         step *= 2
     vertices = np.unique(np.concatenate(found), axis=0) @ basis
     triangles = spatial.Delaunay(vertices).simplices
-    # Only the convex hull's slivers are this poor.
+    # Only the slivers along the convex hull have a quality below 0.4.
     return Elements.of(centre + vertices, triangles[_quality(vertices[triangles]) > 0.4])
 
 
 def _lattice_within(zone: shapely.Geometry, origin: Floats, basis: Floats) -> Ints:
-    """The whole multiples of the basis's rows that fall in the zone, found a row of points at a time."""
+    """Return the whole multiples of the basis's rows that fall in the zone, found a row of points at a time."""
     west, south, east, north = zone.bounds
     rows = np.arange(np.ceil((south - origin[1]) / basis[1, 1]), (north - origin[1]) / basis[1, 1]).astype(np.int64)
     heights = origin[1] + rows * basis[1, 1]

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import shapely
 
 from ..errors import InputError, about, quoted, warn
+from .argument_types import PolygonsLike
 from .covariates import Given, Kriging
 from .layers import RasterLayer
 from .planes import degrees_of, points_over
@@ -20,7 +20,7 @@ from .region_building import empty_region, filled_region
 def moved(
     fitted: StudyRegion,
     given: dict[str, Given],
-    boundary: Any,
+    boundary: PolygonsLike | None,
     needed: Iterable[str],
     has_field: bool,
     kriging: Kriging,
@@ -63,7 +63,7 @@ def moved(
             f"the new layers lie elsewhere than the fit's region, so results are for all their "
             f"{region.area:.4g} {fitted.units}2."
         )
-        if kept:  # The boundary does not follow their edges, so a gap in them is real.
+        if kept:  # The boundary does not follow the edges of the kept layers, so a gap in them is real.
             region = replace(region, drawn=region.outline)
     if not keeps_frame:
         kept = {
@@ -78,7 +78,7 @@ def _meets(region: StudyRegion, covariate: Given) -> bool:
     return shapely.multipoints(xy[np.isfinite(xy).all(axis=1)]).envelope.intersection(region.outline).area > 0
 
 
-def _goes_far(region: StudyRegion, boundary: Any) -> bool:
+def _goes_far(region: StudyRegion, boundary: PolygonsLike) -> bool:
     with about("boundary"):
         polygons, stated, _ = read_polygons(boundary)
     crs = stated or region.frame.given
@@ -86,7 +86,7 @@ def _goes_far(region: StudyRegion, boundary: Any) -> bool:
 
 
 def _within(region: StudyRegion, fitted: shapely.Geometry) -> StudyRegion:
-    """Take as the boundary a fit's own, or as much of it as the layers cover."""
+    """Return the region with the fit's boundary, or with as much of that as the layers cover."""
     boxes = (shapely.box(*layer.bounds) for layer in region.layers.values())
     if all(box.intersection(fitted).area > 0.99 * fitted.area for box in boxes):
         return replace(region, drawn=fitted)
