@@ -1,6 +1,7 @@
 """Many fits: failures, resuming, shared geometry, local workers and a real Dask cluster."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -14,6 +15,7 @@ from catalogue import study
 from command import isdm as command
 from isdm_core import _native
 from isdm_core.modelfiles.reading import read_model_file
+from saved import FITS
 from scenes import blocks, region
 
 pytestmark = pytest.mark.filterwarnings("ignore::isdm_core.FitWarning")
@@ -22,6 +24,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::isdm_core.FitWarning")
 def species(number):
     counts = isdm.Counts(blocks(5, count=(np.arange(25) % 4 + 1) * number), bias="~ 0")
     return isdm.IntensityModel({"s": counts}, "~ elevation", region=region())
+
+
+def test_a_folder_that_an_earlier_release_filled_resumes_only_with_the_same_data_and_settings(tmp_path):
+    """The release that wrote version 2 of the format made the folder with `fit_many(species, [1, 2, 3], seed=1)`."""
+    shutil.copytree(FITS / "2" / "batch", out := tmp_path / "batch")
+    batch = isdm.fit_many({1: species(1), 2: species(7)}, out=out, workers=1, seed=1)
+    assert batch.summary["status"].tolist() == ["resumed", "failed"]
+    assert batch[1].params.to_numpy() == pytest.approx(species(1).fit().params.to_numpy())
+    assert "other data or settings" in isdm.fit_many({3: species(3)}, out=out, workers=1, seed=2).failures[3]
 
 
 def test_one_failure_spares_the_rest_and_a_rerun_resumes(tmp_path):

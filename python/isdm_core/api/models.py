@@ -207,9 +207,9 @@ class OccupancyModel(Model):
             sites = loaded(sites)
         super().__init__(Arguments("occupancy", formula, field, fusion, priors, sites, link), sources, region, progress)
 
-    @property
-    def sites(self) -> CellsLike | None:
-        return self._model.arguments.sites
+    def _hold(self, model: CompiledModel, region: Region | None) -> None:
+        super()._hold(model, region)
+        self.sites = model.arguments.sites
 
     @property
     def link(self) -> str:

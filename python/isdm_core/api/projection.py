@@ -49,7 +49,7 @@ class Projection:
         """
         require_choice("method", method, TOTAL_METHODS)
         surface = self._surface
-        if method == "simulation":
+        if method == "simulation" and surface.posterior.sample is None:
             surface = replace(surface, posterior=surface.posterior.simulating(draws, generator(seed)))
         return abundance(surface, areas, level, progress)
 

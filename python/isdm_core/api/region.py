@@ -84,9 +84,18 @@ class Region:
     def categorical(self) -> frozenset[str]:
         return self._region.categorical
 
+    @categorical.setter
+    def categorical(self, names: Iterable[str]) -> None:
+        self._region = replace(self._region, categorical=frozenset(names))
+
     @property
     def missing(self) -> str | None:
         return self._region.missing
+
+    @missing.setter
+    def missing(self, rule: str | None) -> None:
+        require_choice("missing", rule, (None, "nearest", "empty"))
+        self._region = replace(self._region, missing=rule)
 
     @property
     def boundary(self) -> shapely.Geometry:

@@ -16,7 +16,9 @@ from ..errors import FitWarning, InputError, InputWarning
 from ..modelfiles.reading import ModelFile
 from ..modelfiles.results import write_results
 from ..progress import using_threads
-from ..saving.model import pack_model
+from ..saving.archive import model_part
+from ..saving.fit import unpack_fit
+from ..saving.model import pack_inputs, pack_model
 
 Maker = Model | Callable[[], Model | ModelFile]
 """A job is given its model, or a function that builds it."""
@@ -38,6 +40,8 @@ class Job:
     is_whole: bool
     """If this is set, all the files of the saved fit are there."""
     overwrite: bool
+    earlier_fit: bytes | None = None
+    """This is the saved fit itself, if it is in an earlier format, whose fingerprints are not those of this one."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,13 @@ def described(error: BaseException) -> str:
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
+def _matches_earlier_fit(job: Job, model: Model, *settings: object) -> bool:
+    """Say whether a fit that an earlier release saved had these settings, and this model's data and arguments."""
+    if job.earlier_fit is None or digest(model_part(job.earlier_fit), *settings) != job.finished:
+        return False
+    return pack_inputs(unpack_fit(job.earlier_fit).model) == pack_inputs(unwrap_model(model))
+
+
 def _work(job: Job) -> Outcome:
     started = time.monotonic()
     make = pickle.loads(job.make) if isinstance(job.make, bytes) else job.make
@@ -80,7 +91,7 @@ def _work(job: Job) -> Outcome:
         raise InputError(f"the function must return a model, not {type(made).__name__}.")
     settled = {key: value for key, value in options.items() if key not in ("threads", "progress")}
     fingerprint = digest(pack_model(unwrap_model(model)), settled, outputs)
-    if fingerprint == job.finished and job.is_whole:
+    if job.is_whole and (fingerprint == job.finished or _matches_earlier_fit(job, model, settled, outputs)):
         return Outcome(job.name)
     if job.finished not in (None, fingerprint) and not job.overwrite:
         raise InputError("its finished fit is of other data or settings. Choose another folder, or overwrite.")

@@ -100,7 +100,18 @@ def fit_many(
     store = InMemory() if out is None else _in_folder(Path(out).expanduser(), makers)
     before = {name: store.finished(name) or {"fingerprint": None, "is_whole": False} for name in map(str, makers)}
     each = zip(before.items(), makers.values(), strict=True)
-    jobs = (Job(name, make, options, old["fingerprint"], old["is_whole"], overwrite) for (name, old), make in each)
+    jobs = (
+        Job(
+            name,
+            make,
+            options,
+            old["fingerprint"],
+            old["is_whole"],
+            overwrite,
+            store.earlier_fit(name) if old["is_whole"] else None,
+        )
+        for (name, old), make in each
+    )
 
     records = {}
     with reporting(progress) as report, closing(_run(jobs, len(makers), workers, client or scheduler)) as outcomes:

@@ -9,6 +9,7 @@ from ..api.loading import load, unpickled_fit
 from ..digests import digest
 from ..io.output import replacing
 from ..modelfiles.results import OUTPUTS, staging
+from ..saving.archive import VERSION, version_of
 from .job import Outcome, Record
 
 _RECORD = "done.json"
@@ -20,6 +21,9 @@ class InMemory:
         self._fits: dict[str, bytes] = {}
 
     def finished(self, name: str) -> Record | None:
+        return None
+
+    def earlier_fit(self, name: str) -> bytes | None:
         return None
 
     def keep(self, outcome: Outcome) -> None:
@@ -53,6 +57,11 @@ class InFolder:
             return record | {"is_whole": is_whole}
         except (OSError, ValueError, KeyError, TypeError):
             return {"fingerprint": "", "is_whole": False}
+
+    def earlier_fit(self, name: str) -> bytes | None:
+        """Return a finished fit's file, if it is in an earlier version of the format."""
+        path = self.folder(name) / "fit.isdm"
+        return None if version_of(path) == VERSION else path.read_bytes()
 
     def keep(self, outcome: Outcome) -> None:
         """Save a fit's record and then its files. Until the files match the record, it does not count as finished."""

@@ -80,9 +80,7 @@ class Posterior:
         return cls(Estimates.exactly(parameters), LatentPosterior.exactly(model, latent) if model else None)
 
     def simulating(self, draws: int, rng: np.random.Generator) -> Self:
-        """Return the posterior whose totals take their SDs and intervals from draws, and not from the delta method."""
-        if self.sample is not None:
-            return self
+        """Return the normal approximation with its totals' SDs and intervals from draws, not the delta method."""
         if (pairs := -(-require_whole("draws", draws, 20) // 2)) > _MAX_SIMULATED_DRAWS // 2:
             raise InputError(f"draws can be at most {_MAX_SIMULATED_DRAWS:,}.")
         steps = antithetic_normals(pairs, self.estimates.root.shape[1], rng)

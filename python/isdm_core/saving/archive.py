@@ -1,7 +1,9 @@
 """A tree of plain values, arrays, geometry and tables, as a zip of one JSON file and NumPy's `.npy` files."""
 
+import io
 import json
 import math
+import re
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -40,6 +42,29 @@ def write_archive(tree: Mapping[str, object], file: Path | IO[bytes], is_kept: b
         for number, array in enumerate(arrays):
             with zipped.open(f"arrays/{number}.npy", "w", force_zip64=array.nbytes > 1 << 30) as member:
                 np.lib.format.write_array(member, array, (1, 0), allow_pickle=False)
+
+
+def version_of(path: Path) -> int | None:
+    """Return the version of the format that a whole saved fit is in."""
+    with zipfile.ZipFile(path) as zipped, zipped.open(_MANIFEST) as member:
+        head = re.match(rb'{"format": "[^"]*", "version": (\d+)', member.read(100))
+    return int(head[1]) if head else None
+
+
+def model_part(saved: bytes) -> bytes:
+    """Return a saved fit's model, byte for byte as the release that saved it would have packed the model alone."""
+    with zipfile.ZipFile(io.BytesIO(saved)) as whole, zipfile.ZipFile(file := io.BytesIO(), "w") as zipped:
+        tree = json.loads(whole.read(_MANIFEST))
+        manifest = json.dumps(
+            {"format": FORMAT, "version": tree["version"], "written_by": None, "model": tree["model"]}
+        )
+        with zipped.open(_MANIFEST, "w") as member:
+            member.write(manifest.encode())
+        # The model is written first, so its arrays have the lowest numbers.
+        for name in (f"arrays/{number}.npy" for number in range(manifest.count('{"$array": '))):
+            with zipped.open(name, "w", force_zip64=whole.getinfo(name).file_size > 1 << 30) as member:
+                member.write(whole.read(name))
+    return file.getvalue()
 
 
 @contextmanager

@@ -24,10 +24,24 @@ from .kinds import FIELDS, SOURCES, class_of, kind_of
 from .migrations import migrated
 from .space import pack_region, unpack_region
 
+_INPUTS = ("type", "formula", "options", "fusion", "priors", "field", "sources", "left_out")
+_REGION_INPUTS = ("given_crs", "units", "missing", "categorical", "outline")
+
 
 def pack_model(model: CompiledModel) -> bytes:
     """Return a model as bytes, which are the same for the same model."""
     write_archive({"model": model_tree(model)}, file := io.BytesIO(), is_kept=False)
+    return file.getvalue()
+
+
+def pack_inputs(model: CompiledModel) -> bytes:
+    """Return only what the user gave a model as bytes, without what a release works out from that."""
+    tree = model_tree(model)
+    region = {name: tree["region"][name] for name in _REGION_INPUTS}
+    region["layers"] = {
+        name: each for name, each in tree["region"]["layers"].items() if name not in tree["made_layers"]
+    }
+    write_archive({name: tree[name] for name in _INPUTS} | {"region": region}, file := io.BytesIO(), is_kept=False)
     return file.getvalue()
 
 
