@@ -21,7 +21,7 @@ impl Likelihood<2> for Captures {
         z * self.count[term] - z.exp() * self.exposure[term]
     }
 
-    fn is_linear(&self, term: usize) -> bool {
-        self.count[term] == 0.0
+    fn is_linear(&self, term: usize, input: usize) -> bool {
+        input == 0 && self.count[term] == 0.0
     }
 }

@@ -11,7 +11,6 @@ mod normal;
 mod occupancy;
 mod poisson;
 mod presence;
-mod rescaled;
 mod sighting;
 mod skew;
 #[cfg(test)]
@@ -28,7 +27,7 @@ pub trait Likelihood<const N: usize> {
     fn log_likelihood<R: Real>(&self, term: usize, inputs: [R; N]) -> R;
 
     /// As [`Family::is_linear`].
-    fn is_linear(&self, _term: usize) -> bool {
+    fn is_linear(&self, _term: usize, _input: usize) -> bool {
         false
     }
 }
@@ -44,8 +43,8 @@ pub trait Family: Derivatives<f64> + Derivatives<Dual> + Send + Sync {
     /// Whether the term takes this many inputs.
     fn accepts(&self, term: usize, inputs: usize) -> bool;
 
-    /// Whether the term is linear in the sum behind its first input, which spares the engines that sum's variance.
-    fn is_linear(&self, _term: usize) -> bool {
+    /// Whether the term is linear in the sum behind this input, which spares the engines that sum's variance.
+    fn is_linear(&self, _term: usize, _input: usize) -> bool {
         false
     }
 
@@ -72,8 +71,8 @@ impl<L: Likelihood<N> + Send + Sync, const N: usize> Family for Automatic<L, N> 
         inputs == N
     }
 
-    fn is_linear(&self, term: usize) -> bool {
-        self.0.is_linear(term)
+    fn is_linear(&self, term: usize, input: usize) -> bool {
+        self.0.is_linear(term, input)
     }
 }
 
@@ -123,7 +122,6 @@ pub fn build(name: &str, data: Data) -> Result<Box<dyn Family>> {
         "occupancy" => occupancy::build(data),
         "poisson" => poisson::build(data),
         "presence" => presence::build(data),
-        "rescaled" => rescaled::build(data),
         "sighting" => sighting::build(data),
         "visits" => visits::build(data),
         _ => Err(Error::Invalid(format!("no family is called '{name}'"))),

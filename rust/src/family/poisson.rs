@@ -33,7 +33,7 @@ impl Family for Poisson {
         inputs > 0
     }
 
-    fn is_linear(&self, term: usize) -> bool {
+    fn is_linear(&self, term: usize, _: usize) -> bool {
         self.count[term] == 0.0
     }
 

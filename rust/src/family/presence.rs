@@ -20,7 +20,7 @@ impl Likelihood<2> for Presence {
         if self.present[term] > 0.0 { z.log_any() } else { -z.exp() }
     }
 
-    fn is_linear(&self, term: usize) -> bool {
+    fn is_linear(&self, term: usize, _: usize) -> bool {
         self.present[term] == 0.0
     }
 }

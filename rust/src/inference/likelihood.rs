@@ -1,23 +1,27 @@
-//! The log-likelihood of a model with no field, with its gradient and Hessian, in one pass.
+//! The log-likelihood of a model with no latent effects, with its gradient and Hessian, in one pass.
 
 use crate::control::{Result, Stop, Work, require};
 use crate::numeric::vector::add_scaled;
 use crate::problem::{Chunk, Inputs, Problem, Scratch};
 use rayon::prelude::*;
 
+/// A log density at some parameters, with its first two derivatives in them.
 pub struct Evaluation {
+    /// The log density.
     pub value: f64,
+    /// Its gradient.
     pub gradient: Vec<f64>,
-    /// Square, by rows.
+    /// Its square Hessian, by rows.
     pub hessian: Vec<f64>,
 }
 
 impl Evaluation {
+    /// The zero function of this many parameters.
     pub fn zero(parameters: usize) -> Self {
         Self { value: 0.0, gradient: vec![0.0; parameters], hessian: vec![0.0; parameters * parameters] }
     }
 
-    /// Adds an evaluation in some of the parameters.
+    /// Adds an evaluation in some of the parameters, whose indices are `places`.
     pub fn add(&mut self, part: &Self, places: &[usize]) {
         let (all, width) = (self.gradient.len(), places.len());
         self.value += part.value;
@@ -28,6 +32,7 @@ impl Evaluation {
     }
 }
 
+/// The problem's log-likelihood at these parameters, with any latent variables at 0.
 pub fn evaluate(problem: &Problem, parameters: &[f64], stop: &Stop) -> Result<Evaluation> {
     require(parameters.len() == problem.parameters, "the wrong number of parameters")?;
     Work::Pass.count();
@@ -40,6 +45,8 @@ pub fn evaluate(problem: &Problem, parameters: &[f64], stop: &Stop) -> Result<Ev
     Ok(total)
 }
 
+/// The log-likelihood of one chunk's terms, in their block's parameters. With J the inputs' gradients, and g and H a
+/// term's derivatives in its inputs, the gradient is J'g and the Hessian is J'HJ plus g times each input's Hessian.
 fn evaluate_chunk(problem: &Problem, chunk: &Chunk, parameters: &[f64]) -> Evaluation {
     let block = &problem.blocks[chunk.block];
     let (parameters, width) = (block.select(parameters), block.parameters.len());

@@ -56,6 +56,11 @@ impl LatentPrior {
         self.size
     }
 
+    /// For each effect, one more than its last variable.
+    pub fn effect_ends(&self) -> Vec<usize> {
+        self.effects.iter().map(|effect| effect.variables.end).collect()
+    }
+
     /// The indices of the hyperparameters in the parameter vector. A shared one is repeated.
     fn indices(&self) -> impl Iterator<Item = usize> {
         self.effects.iter().flat_map(|effect| &effect.factors).flat_map(|factor| factor.indices.iter().copied())

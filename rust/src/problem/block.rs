@@ -34,6 +34,10 @@ impl Block {
         let block = Self { family, inputs, terms, records: terms, parameters };
         let fits = (0..terms).all(|term| block.family.accepts(term, block.parts(term).count()));
         require(fits, "a term has the wrong number of inputs for its family")?;
+        let latent_scales = |term: usize| block.parts(term).filter(|(input, _)| input.has_latent_scale).count();
+        let has_any = block.inputs.iter().any(|input| input.has_latent_scale);
+        let fits = !has_any || (0..terms).all(|term| latent_scales(term) <= 1);
+        require(fits, "only one of a term's inputs may have a latent scale")?;
         Ok(block)
     }
 
@@ -43,10 +47,14 @@ impl Block {
         self.inputs.iter().flat_map(move |input| input.parts(term).map(move |bins| (input, bins)))
     }
 
-    /// The work of a term, in nodes.
+    /// The rough work of a term, in nodes. It only decides how terms are shared among threads.
     pub fn cost(&self, term: usize) -> usize {
-        let per_slice =
-            |input: &Input| input.detection.as_ref().map_or(0, |(key, _)| if key.error.is_some() { 400 } else { 20 });
+        let per_slice = |input: &Input| match &input.detection {
+            None => 0,
+            Some((detection, _)) if detection.error.is_some() => 400,
+            Some(_) if input.has_latent_scale => 100,
+            Some(_) => 20,
+        };
         self.parts(term)
             .map(|(input, bins)| 20 + input.nodes.in_bins(&bins).len() + bins.len() * per_slice(input))
             .sum()

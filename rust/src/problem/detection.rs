@@ -10,6 +10,9 @@ use crate::numeric::{GAUSS, Jet, Real};
 /// A number with derivatives in the detection function's arguments, of which there are at most three.
 pub type Weight = Jet<f64, 3>;
 
+/// A gradient in the detection function's arguments.
+pub type ArgumentGradient = [f64; 3];
+
 #[derive(Clone)]
 pub struct Detection {
     pub key: Key,
@@ -36,6 +39,19 @@ impl Detection {
             self.edges.len() > 2 && self.edges[0] >= 0.0 && self.edges.windows(2).all(|pair| pair[0] < pair[1]);
         require(rising, "slice edges must rise")?;
         require(self.error.as_ref().is_none_or(|(_, recorded)| recorded.len() == terms), "each term needs a distance")
+    }
+
+    /// [`Detection::weights`] with their derivatives in the arguments, which have these values.
+    pub fn differentiated_weights(&self, term: usize, slice: usize, values: [f64; 3]) -> [Weight; 2] {
+        if self.arguments() > 1 {
+            return self.weights(term, slice, &Jet::variables(values));
+        }
+        // A latent scale needs new weights for every term, and a jet of one argument is much the cheaper.
+        self.weights(term, slice, &Jet::variables([values[0]])).map(|narrow| {
+            let mut weight = Weight::constant(narrow.value);
+            (weight.gradient[0], weight.hessian[0][0]) = (narrow.gradient[0], narrow.hessian[0][0]);
+            weight
+        })
     }
 
     /// The level and the slope of one slice.

@@ -1,10 +1,11 @@
 //! An input of a family: the log of a sum over nodes, with its derivatives in the parameters.
 
 use super::detection::{Detection, Weight};
+use super::loadings::Row;
 use super::nodes::Nodes;
 use crate::control::{Result, require};
+use crate::numeric::Real;
 use crate::numeric::kernel::{Moments, Tiles, moment_count};
-use crate::numeric::{Jet, Real};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -20,9 +21,24 @@ pub struct Input {
     pub each: bool,
     /// A detection function that weights the slices, and plain predictors for its arguments.
     pub detection: Option<(Detection, Vec<Input>)>,
+    /// Whether the first of those arguments, the key's log scale, depends on latent variables.
+    pub has_latent_scale: bool,
     /// The places of the nodes' constants and columns among the block's parameters.
     pub(super) constants: Vec<usize>,
     pub(super) columns: Vec<usize>,
+}
+
+/// Where one of a term's inputs is evaluated.
+#[derive(Clone, Copy)]
+pub struct InputPoint<'a> {
+    /// The term's index in its block.
+    pub term: usize,
+    /// The bins that the input sums.
+    pub bins: &'a Range<usize>,
+    /// The block's parameters.
+    pub parameters: &'a [f64],
+    /// What latent variables add to the key's log scale. It is 0 for an input with no latent scale.
+    pub latent_log_scale: f64,
 }
 
 /// Memory that one thread reuses from term to term.
@@ -50,19 +66,27 @@ impl Input {
             bins.iter().all(|run| run.start <= run.end && run.end < nodes.bins.len()),
             "a term names an unknown bin",
         )?;
+        let mut has_latent_scale = false;
         if let Some((detection, arguments)) = &detection {
             detection.check(bins.len())?;
             let plain = |input: &Input| {
                 let single = input.bins.iter().all(|run| input.nodes.in_bins(run).len() == 1);
-                single && input.detection.is_none() && input.nodes.loadings.width == 0 && input.bins.len() == bins.len()
+                single && input.detection.is_none() && input.bins.len() == bins.len()
             };
             let fits = arguments.len() == detection.arguments() && arguments.iter().all(plain);
             require(
                 fits && nodes.tilt.len() == nodes.weight.len(),
                 "a detection function needs slices and plain arguments",
             )?;
+            let is_latent = |argument: &Input| argument.nodes.loadings.width > 0;
+            let (scale, others) = arguments.split_at(detection.key.arguments().min(1));
+            require(
+                !others.iter().any(is_latent),
+                "of a detection function's arguments, only the scale may be latent",
+            )?;
+            has_latent_scale = scale.iter().any(is_latent);
         }
-        Ok(Self { nodes, bins, each, detection, constants: vec![], columns: vec![] })
+        Ok(Self { nodes, bins, each, detection, has_latent_scale, constants: vec![], columns: vec![] })
     }
 
     /// Finds the input's parameters among the block's, adding those that are new.
@@ -84,6 +108,25 @@ impl Input {
         let (all, each) = (self.bins[term].clone(), self.each);
         (0..if each { all.len() } else { 1 })
             .map(move |k| if each { all.start + k..all.start + k + 1 } else { all.clone() })
+    }
+
+    /// The node that a plain predictor gives a term.
+    #[inline]
+    pub(super) fn only_node(&self, term: usize) -> usize {
+        self.nodes.bins[self.bins[term].start]
+    }
+
+    /// How the key's log scale depends on the latent variables in one term, if it does.
+    #[inline]
+    pub fn latent_scale(&self, term: usize) -> Option<Row<'_>> {
+        let scale = self.detection.as_ref().filter(|_| self.has_latent_scale)?.1.first()?;
+        Some(scale.nodes.loadings.row(scale.only_node(term)))
+    }
+
+    /// One more than the greatest latent variable that the input or its detection function depends on.
+    pub(super) fn latent_count(&self) -> usize {
+        let arguments = self.detection.iter().flat_map(|(_, arguments)| arguments).map(Self::latent_count);
+        arguments.fold(self.nodes.loadings.index.iter().max().map_or(0, |&last| last as usize + 1), usize::max)
     }
 
     #[inline]
@@ -137,8 +180,8 @@ impl Input {
         self.predictor(node, parameters) + self.log_weight(node)
     }
 
-    /// The value of any other input. Its gradient and Hessian are written to `row` and `second`,
-    /// which must hold zeros.
+    /// The value of any other input, with all latent variables at 0. Its gradient and Hessian are written to `row`
+    /// and `second`, which must hold zeros.
     pub fn aggregate(
         &self,
         term: usize,
@@ -163,7 +206,7 @@ impl Input {
         }
         .run();
         if self.detection.is_some() {
-            self.weigh_slices(term, bins, parameters, scratch);
+            self.weigh_slices(InputPoint { term, bins, parameters, latent_log_scale: 0.0 }, scratch);
         }
         let total = scratch.sums[0];
         if total <= 0.0 {
@@ -204,15 +247,23 @@ impl Input {
         total.ln()
     }
 
-    /// The levels and slopes of the slices in `bins`. The arguments' gradients are left in the scratch.
-    pub(super) fn slice_weights(&self, term: usize, bins: &Range<usize>, parameters: &[f64], scratch: &mut Scratch) {
-        let Some((detection, arguments)) = &self.detection else { return };
-        let (mut values, width) = ([0.0; 3], parameters.len());
+    /// The values of the detection function's arguments. Their gradients are left in the scratch.
+    pub(super) fn argument_values(&self, at: InputPoint, scratch: &mut Scratch) -> [f64; 3] {
+        let arguments = self.detection.as_ref().map_or(&[][..], |(_, arguments)| arguments);
+        let (mut values, width) = ([at.latent_log_scale, 0.0, 0.0], at.parameters.len());
         scratch.rows.clear();
         scratch.rows.resize(arguments.len() * width, 0.0);
         for (q, argument) in arguments.iter().enumerate() {
-            values[q] = argument.plain(&argument.bins[term], parameters, &mut scratch.rows[q * width..][..width]);
+            values[q] +=
+                argument.plain(&argument.bins[at.term], at.parameters, &mut scratch.rows[q * width..][..width]);
         }
+        values
+    }
+
+    /// Leaves the levels and slopes of the input's slices in the scratch, with the arguments' gradients.
+    pub(super) fn slice_weights(&self, at: InputPoint, scratch: &mut Scratch) {
+        let Some((detection, _)) = &self.detection else { return };
+        let (InputPoint { term, bins, .. }, values) = (at, self.argument_values(at, scratch));
         let weighted = (std::ptr::from_ref(self).addr(), if detection.error.is_some() { term } else { 0 }, values);
         if scratch.weighted != weighted {
             scratch.weighted = weighted;
@@ -220,20 +271,20 @@ impl Input {
             scratch.weights.resize(detection.slices(), None);
         }
         for slice in bins.clone().map(|bin| bin % detection.slices()) {
-            scratch.weights[slice].get_or_insert_with(|| detection.weights(term, slice, &Jet::variables(values)));
+            scratch.weights[slice].get_or_insert_with(|| detection.differentiated_weights(term, slice, values));
         }
     }
 
     /// Collapses the slices' sums into one set. `mixed` gets those of 1 and of each column as jets.
-    fn weigh_slices(&self, term: usize, bins: &Range<usize>, parameters: &[f64], scratch: &mut Scratch) {
-        self.slice_weights(term, bins, parameters, scratch);
+    fn weigh_slices(&self, at: InputPoint, scratch: &mut Scratch) {
+        self.slice_weights(at, scratch);
         let (p, slices) = (self.columns.len(), scratch.weights.len());
         let (count, len) = (moment_count(p), scratch.sums.len());
         scratch.mixed.clear();
         scratch.mixed.resize(1 + p, Weight::constant(0.0));
         scratch.sums.resize(len + count, 0.0);
         let (sets, totals) = scratch.sums.split_at_mut(len);
-        let weights = bins.clone().flat_map(|bin| scratch.weights[bin % slices].iter().flatten());
+        let weights = at.bins.clone().flat_map(|bin| scratch.weights[bin % slices].iter().flatten());
         for (sums, &weight) in sets.chunks(count).zip(weights) {
             totals.iter_mut().zip(sums).for_each(|(total, sum)| *total += weight.value * sum);
             for (i, mixed) in scratch.mixed.iter_mut().enumerate() {

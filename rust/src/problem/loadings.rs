@@ -5,6 +5,7 @@ use std::ops::Range;
 
 type Triples<'a> = (&'a [[u32; 3]], &'a [[f64; 3]]);
 
+/// The shares of a row that stores none. A wider row has its shares stored.
 const ONES: [f64; 48] = [1.0; 48];
 
 /// `width` variables for each node, with the share that each has. With no shares, all are 1.
@@ -15,6 +16,7 @@ pub struct Loadings {
     pub share: Vec<f64>,
 }
 
+/// One node's latent variables, with the share of each. A variable may be listed more than once.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Row<'a> {
     pub index: &'a [u32],
@@ -22,9 +24,15 @@ pub struct Row<'a> {
 }
 
 impl Loadings {
-    pub fn check(&self, nodes: usize) -> Result<()> {
-        let fits = self.index.len() == self.width * nodes && [0, self.index.len()].contains(&self.share.len());
-        require(fits && self.width <= ONES.len(), "each node needs its latent variables")
+    /// Checks that there is a row for each of this many nodes, and makes rows of any width ready to be read.
+    pub(super) fn prepare(&mut self, nodes: usize) -> Result<()> {
+        let fits = Some(self.index.len()) == self.width.checked_mul(nodes)
+            && [0, self.index.len()].contains(&self.share.len());
+        require(fits, "each node needs its latent variables")?;
+        if self.width > ONES.len() {
+            self.share.resize(self.index.len(), 1.0);
+        }
+        Ok(())
     }
 
     #[inline]
@@ -34,9 +42,9 @@ impl Loadings {
         Row { index: &self.index[places], share }
     }
 
-    /// Adds the field to the predictors of consecutive nodes.
+    /// Adds the latent variables' part to the predictors of consecutive nodes.
     #[inline]
-    pub fn add_field(&self, nodes: Range<usize>, latent: &[f64], predictors: &mut [f64]) {
+    pub fn add_latent(&self, nodes: Range<usize>, latent: &[f64], predictors: &mut [f64]) {
         if let Some((index, share)) = self.triples(nodes.clone()) {
             for ((eta, index), share) in predictors.iter_mut().zip(index).zip(share) {
                 *eta += (0..3).map(|k| share[k] * latent[index[k] as usize]).sum::<f64>();

@@ -9,8 +9,8 @@ mod nodes;
 mod selection;
 
 pub use block::{Block, Inputs};
-pub use detection::Detection;
-pub use input::{Input, Scratch};
+pub use detection::{ArgumentGradient, Detection};
+pub use input::{Input, InputPoint, Scratch};
 pub use loadings::{Loadings, Row};
 pub use nodes::{Design, Nodes};
 
@@ -18,8 +18,8 @@ use crate::control::{Result, require};
 use std::ops::Range;
 use std::sync::Arc;
 
-/// Roughly how many nodes a thread takes at a time.
-const CHUNK: usize = 1 << 15;
+/// Roughly how many nodes a thread takes at a time. It is enough to hide the cost of starting a task.
+const NODES_PER_CHUNK: usize = 1 << 15;
 
 /// Consecutive terms of one block.
 pub struct Chunk {
@@ -39,7 +39,7 @@ impl Problem {
         let known = blocks.iter().flat_map(|block| &block.parameters).all(|&index| index < parameters);
         require(known, "a block names an unknown parameter")?;
         let problem = Self { blocks, parameters, chunks: vec![] };
-        Ok(Self { chunks: problem.divided(CHUNK), ..problem })
+        Ok(Self { chunks: problem.divided(NODES_PER_CHUNK), ..problem })
     }
 
     /// Chunks of about this many nodes.
@@ -58,9 +58,9 @@ impl Problem {
         chunks
     }
 
-    /// How many latent variables the nodes reach.
+    /// How many latent variables the nodes and the detection functions reach.
     pub fn latent(&self) -> usize {
         let inputs = self.blocks.iter().flat_map(|block| &block.inputs);
-        inputs.filter_map(|input| input.nodes.loadings.index.iter().max()).max().map_or(0, |&last| last as usize + 1)
+        inputs.map(Input::latent_count).max().unwrap_or(0)
     }
 }

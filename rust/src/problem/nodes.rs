@@ -33,7 +33,7 @@ pub struct Nodes {
 
 impl Nodes {
     /// Node j has the design of `patch[j]`. Neighbours in a bin that agree in it become one node.
-    pub fn new(design: Design, patch: &[u32], weight: &[f64], tilt: &[f32], bins: &[usize]) -> Result<Self> {
+    pub fn new(mut design: Design, patch: &[u32], weight: &[f64], tilt: &[f32], bins: &[usize]) -> Result<Self> {
         let p = design.raw.len();
         let square = design.centre.len() == p && design.columns.len() == p && design.transform.len() == p * p;
         require(square, "each design column needs a centre, a transform and a parameter")?;
@@ -42,7 +42,7 @@ impl Nodes {
         let patches = patch.iter().max().map_or(0, |&last| last as usize + 1);
         require(design.raw.iter().all(|column| column.len() >= patches), "a node names an unknown patch")?;
 
-        design.loadings.check(patch.len())?;
+        design.loadings.prepare(patch.len())?;
 
         let alike = |a: usize, b: usize| {
             design.raw.iter().all(|column| column[patch[a] as usize] == column[patch[b] as usize])

@@ -45,8 +45,8 @@ impl Family for Selected {
         self.whole.family.accepts(self.terms[term], inputs)
     }
 
-    fn is_linear(&self, term: usize) -> bool {
-        self.whole.family.is_linear(self.terms[term])
+    fn is_linear(&self, term: usize, input: usize) -> bool {
+        self.whole.family.is_linear(self.terms[term], input)
     }
 
     fn expectation(&self, term: usize, normal: &Normal, out: (&mut [f64], &mut [f64]), cubature: &mut Cubature) -> f64 {

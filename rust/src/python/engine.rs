@@ -43,19 +43,19 @@ impl PyEngine {
     }
 
     fn drop_negative_curvature(&mut self) {
-        self.0.is_cautious = true;
+        self.0.drops_negative_curvature = true;
     }
 
     fn accept(&mut self) {
-        self.0.keep();
+        self.0.accept();
     }
 
     fn checkpoint(&mut self) {
-        self.0.mark();
+        self.0.checkpoint();
     }
 
     fn restore(&mut self) {
-        self.0.rewind();
+        self.0.restore();
     }
 
     fn information<'py>(&mut self, py: Python<'py>) -> PyResult<Vector<'py>> {
@@ -63,19 +63,19 @@ impl PyEngine {
     }
 
     fn elbo_correction(&self, py: Python, accepted: bool) -> PyResult<f64> {
-        Ok(run(py, |stop| self.0.charge(accepted, stop))?.0)
+        Ok(run(py, |stop| self.0.elbo_correction(accepted, stop))?.amount)
     }
 
     fn within_sum_variance(&self, py: Python) -> PyResult<f64> {
-        Ok(run(py, |stop| self.0.charge(true, stop))?.1)
+        Ok(run(py, |stop| self.0.elbo_correction(true, stop))?.within_sum_variance)
     }
 
     fn first_input_gradients<'py>(&self, py: Python<'py>, block: usize) -> PyResult<Vector<'py>> {
-        Ok(run(py, |stop| self.0.first_slopes(block, stop))?.into_pyarray(py))
+        Ok(run(py, |stop| self.0.first_input_gradients(block, stop))?.into_pyarray(py))
     }
 
     fn broad_sum_shares(&self, py: Python) -> PyResult<Vec<f64>> {
-        run(py, |stop| self.0.breadths(stop))
+        run(py, |stop| self.0.broad_sum_shares(stop))
     }
 
     fn mean_and_variance<'py>(&self, py: Python<'py>) -> (Vector<'py>, Vector<'py>) {
@@ -84,6 +84,6 @@ impl PyEngine {
     }
 
     fn posterior_covariance(&self) -> PyResult<PyPosteriorCovariance> {
-        Ok(PyPosteriorCovariance(self.0.gaussian()?))
+        Ok(PyPosteriorCovariance(self.0.posterior_covariance()?))
     }
 }

@@ -155,7 +155,7 @@ impl PyProblem {
         field: Array<f64>,
     ) -> PyResult<Vector<'py>> {
         let field = field.as_slice()?;
-        Ok(run(py, |stop| latent::first_slopes(&self.0, block, &parameters, field, stop))?.into_pyarray(py))
+        Ok(run(py, |stop| latent::first_input_gradients(&self.0, block, &parameters, field, stop))?.into_pyarray(py))
     }
 
     fn peaks<'py>(

@@ -36,13 +36,12 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
     slices = len(edges) - 1
     start, mean_detection = _starting_scale(source, records)
 
-    arguments, shape, error, moved = [], None, None, None
+    arguments, shape, error = [], None, None
     if source.key != "uniform":
         # Without distances, only the habitat within the strips speaks to the scale, and barely.
         doubt = 0.1 if source.location == "transect" else 0.7
         scale_effects = context.effects("detection", source.detection, np.log(start), doubt=doubt)
-        arguments.append(context.predictor(scale_effects, transects, records.strips))
-        moved = context.predictor(scale_effects, transects, records.strips, spatial=True) if source.spatial else None
+        arguments.append(context.predictor(scale_effects, transects, records.strips, spatial=True))
     if source.key == "hazard-rate":
         shape, extra = context.lone("shape", 2.5, len(transects), doubt=0.7)
         arguments.append(extra)
@@ -61,16 +60,9 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
         is_exposed: bool = True,
     ) -> Block:
         """The count in those slices. Unless it `is_exposed`, another term holds their expected number."""
-        block = Block.poisson([thinned(transect, first, end)], count, effort[transect] * is_exposed, constant)
-        if moved is None:
-            return block
-        limits = {name: np.broadcast_to(edges[edge], len(transect)) for name, edge in (("near", first), ("far", end))}
-        inputs = [*block.inputs, *(argument[transect] for argument in (moved, *arguments))]
-        return Block("rescaled", inputs, block.data | limits, [source.key] + ["radial"] * records.radial, constant)
+        return Block.poisson([thinned(transect, first, end)], count, effort[transect] * is_exposed, constant)
 
     seen, everywhere = records.bands.sum(axis=1), np.arange(len(transects))
-    # With a field of the source's own, `moved` is the key's log scale and `arguments` has it without that field.
-    actual = arguments if moved is None else [moved, *arguments[1:]]
     if source.location == "transect":
         context.require_habitat(transects, strips.weights(), seen)
         transect, blocks = everywhere, [poisson(everywhere, seen, seen * np.log(effort))]
@@ -97,7 +89,7 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
             rows = replace(rows, table=rows.table.set_axis(records.sightings.table.index))
             where = context.integral(rows, _whereabouts(records), surveyed=False)
             context.require_habitat(rows, where.weights(), np.ones(len(rows)))
-            inputs = [where, *(argument[transect] for argument in actual)]
+            inputs = [where, *(argument[transect] for argument in arguments)]
             blocks.append(Block("sighting", inputs, {"distance": records.distance}, [source.key], constant))
 
     terms, detail = {blocks[-1]: transect}, list[object]()
@@ -109,7 +101,7 @@ def build(source: "DistanceSampling", context: Context, records: Records) -> Sur
 
     scale = Scale("absolute", log_rate(seen.sum(), mean_detection * effort @ strips.weights()))
     description = f"{counted(len(transects), 'point' if records.radial else 'line')}, {counted(seen.sum(), 'sighting')}"
-    probe = Block.poisson([strips, *actual[:1]], 0, 1)
+    probe = Block.poisson([strips, *arguments[:1]], 0, 1)
     design = Design(source, context, records, probe, shape, error)
     missed, areas = poisson(everywhere, 0, 0.0), records.strips.measure()
 

@@ -82,8 +82,8 @@ class DistanceSampling(Source):
             raise InputError('location="exact" needs a table of sightings with their own coordinates.')
         if self.key == "uniform" and self.detection.replace(" ", "") not in ("~1", "1"):
             raise InputError("the uniform key has no scale for the detection formula to describe. Choose another key.")
-        if self.spatial and (self.key == "uniform" or self.error):
-            raise InputError("spatial moves the key's scale. It cannot go with the uniform key, or with error.")
+        if self.spatial and self.key == "uniform":
+            raise InputError("spatial moves the key's scale. It cannot go with the uniform key, which has none.")
         if self.shape == "point" and self.length is not None:
             raise InputError("a point transect has no length. For the number of visits, use effort.")
 

@@ -1,154 +1,245 @@
-//! The data's curvature in u: what the terms add to Q.
+//! The curvature C, which is the terms' negative Hessian in u and is what they add to Q.
+//!
+//! A curvature is stored as one vector. It has a value for each slot of the pattern, and then each term's low-rank part.
 
 use super::Model;
-use super::layout::{Kind, random_rows, within};
-use super::pass::{Additions, Asked};
-use super::spread::Spread;
-use super::term::Term;
+use super::additions::Additions;
+use super::layout::{Part, RowEntry, ScaledInput, TermKind, TermLayout, place_in, random_rows};
+use super::moments::{PosteriorMoments, TermMoments};
+use super::pass::WholeObjective;
+use super::term::{Term, TermPoint};
 use crate::control::{Result, Stop};
 use crate::numeric::vector::{Eigen, add_scaled};
-use crate::problem::Row;
+use crate::problem::Block;
 use crate::sparse::Pattern;
 
-/// What becomes of the parts of a curvature that are negative.
+/// What damping allows for a sum's gradient g times its leading contrast variance. That product is the share of the
+/// posterior precision along the contrast which the term would cancel if it cancelled again what it does already, so
+/// it must stay well below 1. The value is empirical.
+const MOST_PRECISION_LOSS: f64 = 0.35;
+/// The power in the smooth minimum that damping takes. With 8, a loss of half the limit is damped by only 0.05%.
+const DAMPING_SHARPNESS: i32 = 8;
+/// The most that a row of |B| times the inputs' SDs counts for in the weight of an entry of ρ. Without it, the largest
+/// counts alone would decide when the iteration has converged. The value is empirical.
+const MOST_CORE_WEIGHT: f64 = 3.0;
+/// The factor in the weight of an entry of ρ. It is about 1/√2, since a change in ρ enters ρ'Bρ twice.
+const GRADIENT_WEIGHT: f64 = 0.7;
+
+/// What is done to the parts of a curvature that are negative, and so could make S⁻¹ indefinite.
 #[derive(Clone, Copy)]
-pub enum Bending<'a> {
+pub enum HessianModification<'a> {
+    /// They are kept.
     Exact,
-    /// They are left out, so that the matrix is safe to factorise.
-    Convex,
-    /// The same, but as little is added as can be.
-    Positive,
-    /// Where a sum is far above what the field expects, any one of its cells could hold the excess. One
-    /// normal cannot describe that, and would widen without end. So the term's slope, times the variance of
-    /// its typical contrast between cells (given for each part and term), is held below [`MOST_SLACK`].
-    Eased(&'a [Vec<f64>]),
+    /// Negative weights of nodes and negative eigenvalues of cores become 0, so C is positive semidefinite.
+    ClippedByParts,
+    /// The same, but a term with constant rows has the eigenvalues of its whole Hessian clipped, which changes it less.
+    Clipped,
+    /// They are kept, but shrunk where a sum is far above what u expects. Any one of its cells could then hold the
+    /// excess. One normal cannot describe that, and would widen without end. This holds each part's
+    /// [`super::sums::Stabilisers::leading_variances`].
+    Damped(&'a [Vec<f64>]),
 }
 
-const MOST_SLACK: f64 = 0.35;
-
-impl<'a> Additions<'a> {
-    /// Adds `factor` times the lower triangle of a row's outer product.
+impl HessianModification<'_> {
+    /// Whether all negative curvature is left out.
     #[inline]
-    fn add_square(&mut self, pattern: &Pattern, row: Row<'a>, factor: f64) {
-        let mut known = row.is_on(self.latest).then(|| self.entries.len() - self.added);
-        let before = self.entries.len();
-        for (i, own) in row.entries() {
-            for (j, other) in row.entries().filter(|&(j, _)| j <= i) {
-                match &mut known {
-                    Some(place) => {
-                        (self.entries[*place].1, *place) = (self.entries[*place].1 + factor * own * other, *place + 1)
-                    }
-                    None => self.entries.push((pattern.slot(i, j) as u32, factor * own * other)),
+    fn clips(self) -> bool {
+        matches!(self, Self::ClippedByParts | Self::Clipped)
+    }
+
+    /// The curvature that one entry of the Hessian gives: its negative, or 0 in place of a negative one that is clipped.
+    #[inline]
+    fn curvature_of(self, hessian: f64) -> f64 {
+        if self.clips() { (-hessian).max(0.0) } else { -hessian }
+    }
+}
+
+/// The curvature of one part's terms, while it is being added up.
+struct PartCurvature<'a> {
+    /// The pattern of S⁻¹.
+    pattern: &'a Pattern,
+    /// The block that holds the terms.
+    block: &'a Block,
+    /// The terms and their layout.
+    part: &'a Part,
+    /// What is done to negative curvature.
+    modification: HessianModification<'a>,
+    /// The part's additions to the pattern's slots.
+    sparse: Additions<'a>,
+    /// The part's low-rank parts.
+    low_rank: Vec<f64>,
+    /// The present term's core B.
+    core: Vec<f64>,
+    /// The factor by which damping shrinks the nodes' weights, for each of the present term's random inputs.
+    damping: Vec<f64>,
+    /// The entries of the present term's ρ, if it has constant rows.
+    entries: Vec<RowEntry>,
+    /// Working memory for that term's dense products.
+    products: Vec<f64>,
+}
+
+impl PartCurvature<'_> {
+    /// Finds the core of a term that was just evaluated. With `is_whole` it is −H, which includes the nodes' weights.
+    #[inline]
+    fn find_core(&mut self, evaluated: &Term, is_whole: bool) {
+        let random = evaluated.random.len();
+        self.core.clear();
+        (0..random).for_each(|a| self.core.extend((0..random).map(|b| evaluated.core(a, b))));
+        if is_whole {
+            (0..random).for_each(|a| self.core[a * random + a] -= evaluated.gradient[evaluated.random[a]]);
+        }
+        if self.modification.clips() {
+            self.core = Eigen::of(&self.core).mapped(|value| value.max(0.0));
+        }
+    }
+
+    /// Adds −ρ'Hρ for a term with constant rows.
+    #[inline]
+    fn add_constant_rows(&mut self, term: usize, evaluated: &Term) {
+        let (random, is_whole) = (evaluated.random.len(), matches!(self.modification, HessianModification::Clipped));
+        self.find_core(evaluated, is_whole);
+        for (a, &input) in evaluated.random.iter().enumerate().filter(|_| !is_whole) {
+            self.core[a * random + a] += self.modification.curvature_of(evaluated.gradient[input]);
+        }
+        if random == 1 {
+            let row = random_rows(self.block, term).flatten().take(1);
+            return row.for_each(|row| self.sparse.add_outer_product(self.pattern, row, self.core[0]));
+        }
+        let (slots, k) = self.part.constant_rows(self.block, term, &mut self.entries);
+        self.products.clear();
+        self.products.resize(k * (random + k), 0.0);
+        // The core times ρ comes first, and then the lower triangle of ρ' times that.
+        let (half, whole) = self.products.split_at_mut(k * random);
+        for &RowEntry { input, place, share } in &self.entries {
+            (0..random).for_each(|b| half[b * k + place] += share * self.core[input * random + b]);
+        }
+        for &RowEntry { input, place, share } in &self.entries {
+            add_scaled(&mut whole[place * k..][..=place], share, &half[input * k..]);
+        }
+        let lower = whole.chunks(k).enumerate().flat_map(|(p, row)| &row[..=p]);
+        self.sparse.extend(slots.iter().copied().zip(lower.copied()));
+    }
+
+    /// Shrinks the negative curvature −g(Σπzz' − ρ'ρ) of each of a term's sums, so that g times the sum's leading
+    /// contrast variance stays below [`MOST_PRECISION_LOSS`]. It changes the core, and sets `damping` for the nodes.
+    fn damp(&mut self, layout: &TermLayout, evaluated: &Term, leading_variances: &[f64]) {
+        for (sum, variance) in self.part.sums[layout.sums()].iter().zip(&leading_variances[layout.sums()]) {
+            let gradient = evaluated.gradient[evaluated.random[sum.input]].max(0.0);
+            let excess = gradient * variance / MOST_PRECISION_LOSS;
+            let factor = (1.0 + excess.powi(DAMPING_SHARPNESS)).powf(-f64::from(DAMPING_SHARPNESS).recip());
+            self.core[sum.input * (layout.random + 1)] -= (1.0 - factor) * gradient;
+            self.damping[sum.input] = factor;
+        }
+    }
+
+    /// Adds a term whose rows vary: a weight for each node, and any low-rank part. `number` is the part's index.
+    #[inline]
+    fn add_varying_rows(&mut self, number: usize, term: usize, layout: &TermLayout, evaluated: &Term) {
+        self.find_core(evaluated, false);
+        self.damping.clear();
+        self.damping.resize(layout.random, 1.0);
+        if let HessianModification::Damped(leading_variances) = self.modification {
+            self.damp(layout, evaluated, &leading_variances[number]);
+        }
+        let (span, low_rank) = (self.part.span(term), &mut self.low_rank[layout.low_rank.clone()]);
+        low_rank.iter_mut().zip(&self.core).for_each(|(entry, core)| *entry = *core);
+        for (a, rows) in random_rows(self.block, term).enumerate() {
+            let (first, damping) = (self.core.len() + a * span.len(), self.damping[a]);
+            for (node, row) in evaluated.nodes[evaluated.random[a]].clone().zip(rows) {
+                let weight = self.modification.curvature_of(evaluated.node_gradient[node]) * damping;
+                self.sparse.add_outer_product(self.pattern, row, weight);
+                for (i, share) in row.entries().filter(|_| !span.is_empty()) {
+                    low_rank[first + place_in(span, i)] += evaluated.shares[node] * share;
                 }
             }
         }
-        if known.is_none() {
-            (self.latest, self.added) = (row.index, self.entries.len() - before);
+        if layout.scale_moments > 0 {
+            self.add_latent_scale(term, layout, evaluated);
+        }
+    }
+
+    /// Adds all that involves the row y of a term's latent scale, as [`super::scale`] writes it. Clipping leaves out
+    /// the cross part, which is indefinite.
+    fn add_latent_scale(&mut self, term: usize, layout: &TermLayout, evaluated: &Term) {
+        let Some(scaled) = ScaledInput::of(self.block, term) else { return };
+        let (scale, span) = (&evaluated.scale, self.part.span(term));
+        let (mut crossed, mut square) = (Additions::default(), self.modification.curvature_of(scale.second));
+        for (a, rows) in random_rows(self.block, term).enumerate() {
+            let slope = if a == scaled.random { scale.input_slope } else { 0.0 };
+            for (node, row) in evaluated.nodes[evaluated.random[a]].clone().zip(rows) {
+                let weight = self.modification.curvature_of(evaluated.node_gradient[node]) * self.damping[a];
+                crossed.add_row(row, weight * slope - if self.modification.clips() { 0.0 } else { scale.cross[node] });
+                square += weight * slope * slope;
+            }
+        }
+        crossed.add_row(scaled.row, 0.5 * square);
+        self.sparse.add_symmetric_product(self.pattern, &crossed, scaled.row);
+        let first = layout.low_rank.start + self.core.len() + scaled.random * span.len();
+        for (i, share) in scaled.row.entries().filter(|_| !span.is_empty()) {
+            self.low_rank[first + place_in(span, i)] += scale.input_slope * share;
         }
     }
 }
 
 impl Model {
-    pub(super) fn curvature(&self, point: &[f64], asked: Asked, bending: Bending, stop: &Stop) -> Result<Vec<f64>> {
-        let ((latent, parameters), pattern) = (point.split_at(self.latent_prior.size()), &self.layout.pattern);
+    /// The curvature of the terms' `objective` at a point, which is joint or expected, after a `modification`.
+    pub(super) fn curvature(
+        &self,
+        point: &[f64],
+        objective: WholeObjective,
+        modification: HessianModification,
+        stop: &Stop,
+    ) -> Result<Vec<f64>> {
+        let (latent, parameters) = point.split_at(self.latent_prior.size());
         let mut curvature = vec![0.0; self.layout.curvature_len];
-        let convex = matches!(bending, Bending::Convex | Bending::Positive);
-        let weight = |slope: f64| if convex { (-slope).max(0.0) } else { -slope };
-        self.layout.sweep(
-            stop,
-            |number, part| {
-                let (block, mode) = (&*self.problem.blocks[part.block], asked.of(number));
-                let (parameters, mut state) = (block.select(parameters), Term::default());
-                let (mut added, mut pieces) = (Additions::default(), vec![0.0; part.pieces.len()]);
-                let (mut bends, mut rigid, mut local) = (vec![], vec![], vec![]);
-                for (term, place, span) in part.each().filter(|(_, place, _)| place.random > 0) {
-                    state.evaluate((block, term), place, (&parameters, latent), mode);
-                    let random = place.random;
-                    bends.clear();
-                    (0..random).for_each(|a| bends.extend((0..random).map(|b| -state.bend(a, b))));
-                    let is_whole = place.kind == Kind::Rigid && matches!(bending, Bending::Positive);
-                    if is_whole {
-                        (0..random).for_each(|a| bends[a * random + a] -= state.gradient[state.random[a]]);
-                    }
-                    if convex {
-                        bends = Eigen::of(&bends).mapped(|value| value.max(0.0));
-                    }
-                    if place.kind == Kind::Rigid {
-                        (0..random)
-                            .filter(|_| !is_whole)
-                            .for_each(|a| bends[a * random + a] += weight(state.gradient[state.random[a]]));
-                        if random == 1 {
-                            random_rows(block, term)
-                                .flatten()
-                                .take(1)
-                                .for_each(|row| added.add_square(pattern, row, bends[0]));
-                            continue;
-                        }
-                        // First ρ'B, then ρ'Bρ.
-                        let (slots, k) = part.rigid(block, term, &mut rigid);
-                        local.clear();
-                        local.resize(k * (random + k), 0.0);
-                        let (half, whole) = local.split_at_mut(k * random);
-                        for &(a, p, share) in &rigid {
-                            (0..random).for_each(|b| half[b * k + p] += share * bends[a * random + b]);
-                        }
-                        rigid
-                            .iter()
-                            .for_each(|&(b, p, share)| add_scaled(&mut whole[p * k..][..=p], share, &half[b * k..]));
-                        let lower = whole.chunks(k).enumerate().flat_map(|(p, row)| &row[..=p]);
-                        added.entries.extend(slots.iter().copied().zip(lower.copied()));
-                        added.latest = &[];
-                        continue;
-                    }
-                    let mut ease = 1.0;
-                    if let Bending::Eased(contrasts) = bending
-                        && !span.is_empty()
-                    {
-                        let slope = state.gradient[state.random[0]].max(0.0);
-                        let slack = slope * contrasts[number][term - part.terms.start] / MOST_SLACK;
-                        ease = (1.0 + slack.powi(8)).powf(-0.125);
-                        bends[0] -= (1.0 - ease) * slope;
-                    }
-                    let piece = &mut pieces[place.piece.clone()];
-                    piece.iter_mut().zip(&bends).for_each(|(entry, bend)| *entry = *bend);
-                    for (a, rows) in random_rows(block, term).enumerate() {
-                        for (node, row) in state.nodes[state.random[a]].clone().zip(rows) {
-                            added.add_square(
-                                pattern,
-                                row,
-                                weight(state.slopes[node]) * if a == 0 { ease } else { 1.0 },
-                            );
-                            for (i, share) in row.entries().filter(|_| !span.is_empty()) {
-                                piece[random * random + a * span.len() + within(span, i)] += state.shares[node] * share;
-                            }
-                        }
-                    }
+        let work = |number: usize, part: &Part| {
+            let (block, objective) = (&*self.problem.blocks[part.block], objective.of_part(number));
+            let (parameters, mut evaluated) = (&block.select(parameters), Term::default());
+            let mut sum = PartCurvature {
+                pattern: &self.layout.pattern,
+                block,
+                part,
+                modification,
+                sparse: Additions::default(),
+                low_rank: vec![0.0; part.low_rank.len()],
+                core: vec![],
+                damping: vec![],
+                entries: vec![],
+                products: vec![],
+            };
+            for (term, layout) in part.each().filter(|(_, layout)| layout.random > 0) {
+                evaluated.evaluate(TermPoint { block, term, parameters, latent }, layout, objective);
+                match layout.kind {
+                    TermKind::ConstantRows => sum.add_constant_rows(term, &evaluated),
+                    _ => sum.add_varying_rows(number, term, layout, &evaluated),
                 }
-                (added, pieces)
-            },
-            |part, (added, pieces)| {
-                added.make(&mut curvature);
-                curvature[part.pieces.clone()].copy_from_slice(&pieces);
-            },
-        )?;
+            }
+            (sum.sparse.entries, sum.low_rank)
+        };
+        self.layout.sweep(stop, work, |part, (sparse, low_rank)| {
+            sparse.into_iter().for_each(|(slot, value)| curvature[slot as usize] += value);
+            curvature[part.low_rank.clone()].copy_from_slice(&low_rank);
+        })?;
         Ok(curvature)
     }
 
-    /// For each entry of a curvature, how much a change in it matters. Their weighted sum of squares is
-    /// roughly what the change is worth to the bound.
-    pub(super) fn importance(&self, curvature: &[f64], spread: &Spread) -> Vec<f64> {
+    /// A weight for each entry of a curvature, such that the sum of squares of a weighted change is roughly what that
+    /// change is worth to the ELBO. The exact worth of ΔC is ¼tr((S·ΔC)²), and this uses only the variances in S.
+    pub(super) fn curvature_weights(&self, curvature: &[f64], moments: &PosteriorMoments) -> Vec<f64> {
         let pattern = &self.layout.pattern;
-        let sd: Vec<f64> = (0..self.latent_prior.size()).map(|i| spread.inverse[pattern.diagonal(i)].sqrt()).collect();
+        let sd: Vec<f64> =
+            (0..self.latent_prior.size()).map(|i| moments.covariance[pattern.diagonal(i)].sqrt()).collect();
         let mut weights = Vec::with_capacity(curvature.len());
         pattern.entries().for_each(|(i, j)| weights.push(sd.get(i).map_or(0.0, |first| 0.5 * first * sd[j])));
-        for (part, moments) in self.layout.parts.iter().zip(&spread.moments) {
-            for (_, place, span) in part.each().filter(|(_, place, _)| !place.piece.is_empty()) {
-                let (random, bends) = (place.random, &curvature[part.pieces.start + place.piece.start..]);
-                let own = |a: usize| moments[place.moments.start + a * (random + 1)].abs().sqrt();
-                weights.extend((0..random * random).map(|k| 0.5 * own(k / random) * own(k % random)));
-                for a in 0..random {
-                    let pull: f64 = (0..random).map(|b| bends[a * random + b].abs() * own(b)).sum();
-                    weights.extend(span.iter().map(|&i| 0.7 * pull.min(3.0) * sd[i as usize]));
+        for (part, of_part) in self.layout.parts.iter().zip(&moments.of_parts) {
+            for (_, layout, low_rank) in part.each_low_rank(curvature) {
+                let (random, covariance) = (layout.random, TermMoments::of(of_part, layout).inputs);
+                let input_sd = |a: usize| covariance[a * (random + 1)].abs().sqrt();
+                weights.extend((0..random * random).map(|k| 0.5 * input_sd(k / random) * input_sd(k % random)));
+                for row in low_rank.core.chunks(random) {
+                    let size: f64 = row.iter().enumerate().map(|(b, entry)| entry.abs() * input_sd(b)).sum();
+                    let factor = GRADIENT_WEIGHT * size.min(MOST_CORE_WEIGHT);
+                    weights.extend(low_rank.span.iter().map(|&i| factor * sd[i as usize]));
                 }
             }
         }

@@ -1,42 +1,49 @@
-//! What a sampler takes from a fit.
+//! What the sampler takes from a variational fit, to build the normal distribution that guides it.
 
 use super::Model;
-use super::curvature::Bending;
+use super::curvature::HessianModification;
 use super::engine::Engine;
-use super::pass::Asked;
-use super::spread::piece;
+use super::pass::PenalisedObjective;
+use super::term::Objective;
 use crate::control::{Result, Stop};
 use crate::numeric::vector::{Eigen, combination, dot};
 use crate::sparse::{Lists, Pattern};
 use std::sync::Arc;
 
-/// A piece over more variables than this is left out of a sampler's guide, whose steps are then shorter.
-const MOST_GUIDED: usize = 256;
+/// A low-rank part over more variables than this is left out of the sampler's guide, whose steps are then shorter. A
+/// dense block of this size has 33,000 entries, and the value is empirical.
+const MOST_GUIDED_SPAN: usize = 256;
+/// The guide takes the coefficients' information to be at least this, which is an SE of about 30 on their standardised
+/// scale and wider than any default prior.
+const LEAST_GUIDED_INFORMATION: f64 = 1e-3;
 
 impl Model {
-    /// The log-likelihood, plus the log priors, less ½u'Qu, with its gradient but for that in θ.
+    /// The log-likelihood at a point, plus the log priors, less ½u'Qu, with its gradient while Q is held.
     pub fn joint(&self, point: &[f64], precision: &[f64], stop: &Stop) -> Result<(f64, Vec<f64>)> {
-        self.slope(point, Asked::Joint, precision, stop).map(|at| (at.value, at.gradient))
+        let objective = PenalisedObjective { terms: Objective::Joint, precision };
+        self.value_and_gradient(point, objective, stop).map(|at| (at.value, at.gradient))
     }
 }
 
 impl Engine {
+    /// The model that is being fitted.
     pub fn model(&self) -> &Arc<Model> {
         &self.model
     }
 
-    pub fn kept_point(&self) -> &[f64] {
-        &self.kept.point
+    /// The accepted state's mean of u, followed by its parameters.
+    pub fn accepted_point(&self) -> &[f64] {
+        &self.accepted.point
     }
 
-    /// The coefficients' information given θ, made positive.
+    /// The eigendecomposition of the coefficients' information given θ, with its eigenvalues made positive.
     fn positive_information(&mut self, stop: &Stop) -> Result<Eigen> {
         let mut eigen = Eigen::of(&self.information(stop)?);
-        eigen.values.iter_mut().for_each(|value| *value = value.abs().max(1e-3));
+        eigen.values.iter_mut().for_each(|value| *value = value.abs().max(LEAST_GUIDED_INFORMATION));
         Ok(eigen)
     }
 
-    /// Steps of one standard error along uncorrelated axes of the coefficients, given θ.
+    /// Steps in the parameters of one standard error, along uncorrelated axes of the coefficients given θ.
     pub fn axes(&mut self, stop: &Stop) -> Result<Vec<Vec<f64>>> {
         let eigen = self.positive_information(stop)?;
         let axes = eigen
@@ -45,50 +52,40 @@ impl Engine {
         Ok(axes.collect())
     }
 
-    /// At the kept state, the point's change along each of some axes as the best u follows, and their information.
+    /// At the accepted state, the change in the point along each of some `axes` of the coefficients as the best u follows,
+    /// and the square information along those axes.
     pub fn responses(&mut self, axes: &[Vec<f64>], stop: &Stop) -> Result<(Vec<Vec<f64>>, Vec<f64>)> {
         let eigen = self.positive_information(stop)?;
         let directions = self.response.as_ref().map_or(&[][..], |response| &response.directions);
         let shares: Vec<Vec<f64>> =
-            axes.iter().map(|axis| self.basis.iter().map(|own| dot(own, axis)).collect()).collect();
-        let between = |a, b| eigen.pairs().map(|(value, own)| value * dot(own, a) * dot(own, b)).sum();
+            axes.iter().map(|axis| self.basis.iter().map(|vector| dot(vector, axis)).collect()).collect();
+        let between = |a, b| eigen.pairs().map(|(value, vector)| value * dot(vector, a) * dot(vector, b)).sum();
         let information = shares.iter().flat_map(|a| shares.iter().map(move |b| between(a, b))).collect();
-        Ok((shares.iter().map(|own| combination(own, directions)).collect(), information))
+        Ok((shares.iter().map(|shares| combination(shares, directions)).collect(), information))
     }
 
-    /// The kept state's curvature, less its negative parts, with dense blocks in place of borders.
+    /// The accepted state's curvature without its negative parts, as a sparse matrix with dense blocks in place of borders.
     pub fn positive_curvature(&self, stop: &Stop) -> Result<(Pattern, Vec<f64>)> {
-        let ((spread, _), layout, n) = (self.kept_spread()?, &self.model.layout, self.model.latent_prior.size());
-        let curvature =
-            self.model.curvature(&self.kept.point, Asked::Expected(&spread.moments), Bending::Positive, stop)?;
+        let (moments, layout, n) = (self.accepted_moments()?, &self.model.layout, self.model.latent_prior.size());
+        let terms = Objective::Expected(&moments.of_parts[..]);
+        let curvature = self.model.curvature(&self.accepted.point, terms, HessianModification::Clipped, stop)?;
         let entries = || {
-            layout
-                .pattern
-                .entries()
-                .zip(&curvature)
-                .filter(|((i, _), _)| *i < n)
-                .map(|((i, j), value)| ([i as u32, j as u32], value))
+            let among_latent = layout.pattern.entries().zip(&curvature).filter(|((i, _), _)| *i < n);
+            among_latent.map(|((i, j), value)| ([i as u32, j as u32], value))
         };
-        let pieces = || {
-            let all = layout.parts.iter().flat_map(|part| part.each().map(move |(_, place, span)| (part, place, span)));
-            all.filter(|(_, _, span)| (1..=MOST_GUIDED).contains(&span.len()))
+        let low_ranks = || {
+            let all = layout.parts.iter().flat_map(|part| part.each_low_rank(&curvature));
+            all.map(|(_, _, low_rank)| low_rank).filter(|low_rank| low_rank.span.len() <= MOST_GUIDED_SPAN)
         };
         let mut cliques = Lists::default();
         entries().for_each(|(pair, _)| cliques.push(pair));
-        pieces().for_each(|(_, _, span)| cliques.push(span.iter().copied()));
+        low_ranks().for_each(|low_rank| cliques.push(low_rank.span.iter().copied()));
         let pattern = Pattern::of(n, &cliques)?;
         let mut values = vec![0.0; pattern.slots()];
         entries().for_each(|([i, j], value)| values[pattern.slot(i, j)] = *value);
-        for (part, place, span) in pieces() {
+        for low_rank in low_ranks() {
             stop.check()?;
-            let ((bends, rho), k, random) = (piece(&curvature, part, place), span.len(), place.random);
-            for (p, q) in (0..k).flat_map(|p| (0..=p).map(move |q| (p, q))) {
-                let terms = bends
-                    .iter()
-                    .enumerate()
-                    .map(|(at, bend)| rho[at / random * k + p] * bend * rho[at % random * k + q]);
-                values[pattern.slot(span[p], span[q])] += terms.sum::<f64>();
-            }
+            low_rank.dense_entries().for_each(|(i, j, value)| values[pattern.slot(i, j)] += value);
         }
         Ok((pattern, values))
     }

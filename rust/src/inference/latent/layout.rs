@@ -1,77 +1,126 @@
-//! Where each term's curvature goes in the matrix, and where what it needs of the inverse is kept.
+//! Where each term's curvature goes in S⁻¹, and where what it needs of S is kept.
 
+use super::sums::SumLayout;
 use crate::control::{Result, Stop, Work, require};
 use crate::precision::LatentPrior;
-use crate::problem::{Block, Input, Problem, Row};
+use crate::problem::{Block, Chunk, Input, Problem, Row};
 use crate::sparse::{Lists, MAX_DENSE_BLOCK, Pattern};
 use rayon::prelude::*;
 use std::ops::Range;
 
-/// Roughly how many nodes a thread takes at a time.
-const PART: usize = 1 << 13;
+/// Roughly how many nodes a thread takes at a time. It is enough to hide the cost of starting a task.
+const NODES_PER_PART: usize = 1 << 13;
+/// How many parts' results are held at once. It bounds their memory, and is far more than there are threads.
+const PARTS_PER_BATCH: usize = 256;
 
+/// How a term's curvature enters S⁻¹.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
-    /// The nodes of each input depend on u alike, so ρ is constant. Its curvature goes straight into the matrix.
-    Rigid,
-    /// W is zero, which leaves only the nodes' weights.
+pub enum TermKind {
+    /// All the nodes of each input have the same row, so the inputs are linear in u and the curvature is −ρ'Hρ with a
+    /// constant ρ. It goes straight into the matrix.
+    ConstantRows,
+    /// The term is linear in its one random sum, so its core is zero and only its nodes add curvature.
     Linear,
-    /// The piece fills a dense block.
+    /// The low-rank part fills a dense block over the term's span.
     Dense,
-    /// The piece gets a border for each random input, from this one on.
+    /// The low-rank part gets a border for each random input, numbered from this one.
     Bordered(u32),
 }
 
-/// One term's. An input is *random* if it depends on u.
-pub struct Place {
-    pub kind: Kind,
+/// Where one term's numbers are kept.
+pub struct TermLayout {
+    /// How its curvature enters S⁻¹.
+    pub kind: TermKind,
+    /// How many of its inputs are random.
     pub random: usize,
-    /// Its share of the part's moments: the covariance of its random inputs, and then, unless it is rigid,
-    /// each of their nodes' variance, with its covariance with each of those inputs if the term has a piece.
+    /// Its share of the part's posterior moments. [`super::moments::TermMoments`] gives their order.
     pub moments: Range<usize>,
-    /// Its share of the part's pieces: −W, then ρ over its span.
-    pub piece: Range<usize>,
+    /// Its share of the part's low-rank parts: B, and then ρ over its span. It is empty unless dense or bordered.
+    pub low_rank: Range<usize>,
+    /// How many of its moments, at their end, belong to a latent detection scale. It is 0 if there is none.
+    pub scale_moments: usize,
+    /// Its share of the part's sums.
+    sums: Range<u32>,
 }
 
-impl Place {
-    /// How many moments each node has.
+impl TermLayout {
+    /// How many moments each node has: its variance, and with a low-rank part its covariance with each random input.
     #[inline]
-    pub fn stride(&self) -> usize {
-        if self.piece.is_empty() { 1 } else { 1 + self.random }
+    pub fn moments_per_node(&self) -> usize {
+        if self.low_rank.is_empty() { 1 } else { 1 + self.random }
+    }
+
+    /// Where its sums lie among the part's.
+    #[inline]
+    pub fn sums(&self) -> Range<usize> {
+        self.sums.start as usize..self.sums.end as usize
     }
 }
 
-/// Consecutive terms of one block.
-pub struct Part {
-    pub block: usize,
-    pub terms: Range<usize>,
-    pub places: Vec<Place>,
-    /// Whether each of the block's inputs gives each term one node.
-    pub is_pointwise: bool,
-    /// For each term with a piece, its *span*: the latent variables that it depends on, in order.
-    pub spans: Lists,
-    /// For each rigid term with several random inputs, the places of its rows' entries in its span, and the
-    /// slots of that span's lower triangle, by rows. They save many searches.
-    pub locals: Lists,
-    pub slots: Lists,
-    /// Its share of a curvature, which is the values of the pattern's slots followed by all the pieces.
-    pub pieces: Range<usize>,
+/// A term's low-rank part ρ'Bρ, as it is stored in a curvature.
+#[derive(Clone, Copy)]
+pub struct LowRank<'a> {
+    /// B, which is square in the random inputs.
+    pub core: &'a [f64],
+    /// ρ, by rows: each random input's gradient in the variables of the span.
+    pub gradients: &'a [f64],
+    /// The latent variables that the term depends on, in order.
+    pub span: &'a [u32],
 }
 
+/// Consecutive terms of one block, which one thread works through.
+#[derive(Default)]
+pub struct Part {
+    /// The block's index in the problem.
+    pub block: usize,
+    /// The terms' indices in the block.
+    pub terms: Range<usize>,
+    /// Where each term's numbers are kept.
+    pub layouts: Vec<TermLayout>,
+    /// Whether each of the block's inputs gives each term one node.
+    pub is_pointwise: bool,
+    /// The inputs within which latent variables vary, of the terms that have low-rank parts.
+    pub sums: Vec<SumLayout>,
+    /// Its share of a curvature, which holds the values of the pattern's slots followed by all the low-rank parts.
+    pub low_rank: Range<usize>,
+    /// Each term's span. It is empty unless the term has a low-rank part.
+    spans: Lists,
+    /// For each term with constant rows and several random inputs, the places of its rows' entries in its span.
+    row_places: Lists,
+    /// For the same terms, the slots of the span's lower triangle, by rows. Keeping them saves many searches.
+    span_slots: Lists,
+}
+
+/// An entry of ρ, for a term with constant rows.
+#[derive(Clone, Copy)]
+pub struct RowEntry {
+    /// Its input's index among the random ones.
+    pub input: usize,
+    /// Its variable's place in the span.
+    pub place: usize,
+    /// The derivative of that input in that variable.
+    pub share: f64,
+}
+
+/// The layout of all the terms.
 pub struct Layout {
+    /// The terms, in the shares that threads take.
     pub parts: Vec<Part>,
+    /// The entries of S⁻¹ and its borders. Those of S at the same places are what the selected inverse gives.
     pub pattern: Pattern,
+    /// The length of a curvature.
     pub curvature_len: usize,
 }
 
+/// Whether an input that sums these nodes depends on u, through them or through its detection function's scale.
 #[inline]
 pub fn is_random(input: &Input, nodes: &Range<usize>) -> bool {
-    input.nodes.loadings.width > 0 && !nodes.is_empty()
+    (input.nodes.loadings.width > 0 || input.has_latent_scale) && !nodes.is_empty()
 }
 
 /// The place in a span of one of its variables.
 #[inline]
-pub fn within(span: &[u32], variable: u32) -> usize {
+pub fn place_in(span: &[u32], variable: u32) -> usize {
     span.partition_point(|&other| other < variable)
 }
 
@@ -84,139 +133,243 @@ pub fn random_rows(block: &Block, term: usize) -> impl Iterator<Item = impl Iter
         .map(|(input, nodes)| nodes.map(|node| input.nodes.loadings.row(node)))
 }
 
+/// The input of a term whose detection function has a latent scale.
+pub struct ScaledInput<'a> {
+    /// Its index among the term's random inputs.
+    pub random: usize,
+    /// The source of its nodes and its detection function.
+    pub input: &'a Input,
+    /// The bins that it sums.
+    pub bins: Range<usize>,
+    /// The gradient of the key's log scale in u.
+    pub row: Row<'a>,
+}
+
+impl<'a> ScaledInput<'a> {
+    /// Finds that input, if the term has one.
+    pub fn of(block: &'a Block, term: usize) -> Option<Self> {
+        let random = block.parts(term).filter(|(input, bins)| is_random(input, &input.nodes.in_bins(bins)));
+        let mut numbered = random.enumerate();
+        numbered.find_map(|(random, (input, bins))| Some(Self { random, input, bins, row: input.latent_scale(term)? }))
+    }
+}
+
+/// What a scan of one term's rows finds.
+struct RowSummary {
+    /// How many of its inputs are random.
+    random: usize,
+    /// How many nodes those inputs have in all.
+    nodes: usize,
+    /// Whether all the nodes of each input have the same row.
+    are_constant: bool,
+}
+
+impl RowSummary {
+    /// Scans a term. Writes its `span`, and adds to `cliques` the variables of each row with those of any latent scale.
+    fn of(block: &Block, term: usize, scale: &[u32], span: &mut Vec<u32>, cliques: &mut Lists) -> Self {
+        let mut summary = Self { random: 0, nodes: 0, are_constant: true };
+        span.clear();
+        span.extend_from_slice(scale);
+        for rows in random_rows(block, term) {
+            let mut last: Option<Row> = None;
+            for row in rows {
+                summary.are_constant &= last.is_none_or(|last| last == row);
+                if last.is_none_or(|last| last.index != row.index) {
+                    span.extend_from_slice(row.index);
+                    if row.index.len() + scale.len() > 1 {
+                        cliques.push(row.index.iter().chain(scale).copied());
+                    }
+                }
+                (last, summary.nodes) = (Some(row), summary.nodes + 1);
+            }
+            summary.random += 1;
+        }
+        span.sort_unstable();
+        span.dedup();
+        summary
+    }
+}
+
 impl Part {
-    /// With the cliques that it adds to the pattern. Its borders and pieces are numbered later.
-    fn new(block: &Block, number: usize, terms: Range<usize>) -> (Self, Lists) {
+    /// Lays out a chunk's terms, and returns the cliques that they add to the pattern. Borders, slots and the part's
+    /// share of a curvature are numbered later. `effect_ends` gives where each effect's variables end.
+    fn new(block: &Block, chunk: Chunk, effect_ends: &[usize]) -> (Self, Lists) {
         let is_single = |input: &Input| {
-            input.bins[terms.clone()].iter().all(|bins| input.is_plain(bins) && (bins.len() == 1 || !input.each))
+            input.bins[chunk.terms.clone()].iter().all(|bins| input.is_plain(bins) && (bins.len() == 1 || !input.each))
         };
         let is_pointwise = block.inputs.iter().all(is_single);
-        let mut part = Self {
-            block: number,
-            terms: terms.clone(),
-            places: vec![],
-            is_pointwise,
-            spans: Lists::default(),
-            locals: Lists::default(),
-            slots: Lists::default(),
-            pieces: 0..0,
-        };
-        let (mut cliques, mut span, mut moments) = (Lists::default(), vec![], 0..0);
-        for term in terms {
-            let (mut random, mut nodes, mut is_rigid) = (0, 0, true);
-            span.clear();
-            for rows in random_rows(block, term) {
-                let mut last: Option<Row> = None;
-                for row in rows {
-                    is_rigid &= last.is_none_or(|last| last == row);
-                    if last.is_none_or(|last| last.index != row.index) {
-                        span.extend_from_slice(row.index);
-                        if row.index.len() > 1 {
-                            cliques.push(row.index.iter().copied());
-                        }
-                    }
-                    (last, nodes) = (Some(row), nodes + 1);
-                }
-                random += 1;
-            }
-            span.sort_unstable();
-            span.dedup();
-            let kind = match () {
-                () if is_rigid => Kind::Rigid,
-                () if random == 1 && block.family.is_linear(term) => Kind::Linear,
-                () if span.len() <= MAX_DENSE_BLOCK => Kind::Dense,
-                () => Kind::Bordered(0),
+        let mut part = Self { block: chunk.block, terms: chunk.terms.clone(), is_pointwise, ..Self::default() };
+        let (mut cliques, mut span) = (Lists::default(), vec![]);
+        let may_have_scale = block.inputs.iter().any(|input| input.has_latent_scale);
+        for term in chunk.terms {
+            let scaled = if may_have_scale { ScaledInput::of(block, term) } else { None };
+            let scale = scaled.map_or(&[][..], |scaled| scaled.row.index);
+            let rows = RowSummary::of(block, term, scale, &mut span, &mut cliques);
+            let is_linear = || {
+                let first = block.parts(term).position(|(input, bins)| is_random(input, &input.nodes.in_bins(&bins)));
+                first.is_some_and(|input| block.family.is_linear(term, input))
             };
-            if matches!(kind, Kind::Rigid | Kind::Dense) && span.len() > 1 {
+            let kind = match () {
+                () if rows.are_constant && scale.is_empty() => TermKind::ConstantRows,
+                () if rows.random == 1 && is_linear() => TermKind::Linear,
+                () if span.len() <= MAX_DENSE_BLOCK => TermKind::Dense,
+                () => TermKind::Bordered(0),
+            };
+            if matches!(kind, TermKind::ConstantRows | TermKind::Dense) && span.len() > 1 {
                 cliques.push(span.iter().copied());
             }
-            let (piece, per_node) = match kind {
-                Kind::Rigid => (0, 0),
-                Kind::Linear => (0, 1),
-                _ => (random * (random + span.len()), 1 + random),
-            };
-            moments = moments.end..moments.end + random * random + nodes * per_node;
-            let piece = part.pieces.end..part.pieces.end + piece;
-            let rows = random_rows(block, term)
-                .filter(|_| kind == Kind::Rigid && random > 1)
-                .filter_map(|mut rows| rows.next());
-            part.locals.push(rows.flat_map(|row| row.index).map(|&i| within(&span, i) as u32));
-            // Until there is a pattern, this holds the span.
-            part.slots.push(span.iter().copied().filter(|_| kind == Kind::Rigid && random > 1));
-            part.spans.push(span.iter().copied().filter(|_| !piece.is_empty()));
-            part.pieces.end = piece.end;
-            part.places.push(Place { kind, random, moments: moments.clone(), piece });
+            let first_sum = part.sums.len() as u32;
+            if matches!(kind, TermKind::Dense | TermKind::Bordered(_)) {
+                let inputs = random_rows(block, term).enumerate();
+                part.sums.extend(inputs.filter_map(|(a, rows)| SumLayout::of(a, rows, &span, effect_ends)));
+            }
+            let are_listed = kind == TermKind::ConstantRows && rows.random > 1;
+            let first_rows = random_rows(block, term).filter(|_| are_listed).filter_map(|mut rows| rows.next());
+            part.row_places.push(first_rows.flat_map(|row| row.index).map(|&i| place_in(&span, i) as u32));
+            // Until there is a pattern, this holds the span itself.
+            part.span_slots.push(span.iter().copied().filter(|_| are_listed));
+            part.allot(kind, &rows, &span, !scale.is_empty(), first_sum);
         }
         (part, cliques)
     }
 
-    /// For a term that has them: its slots, the size of its span, and each entry of its rows as an input, a
-    /// place in the span and a share.
+    /// Gives the next term its shares of the part's moments and low-rank parts, and of its sums from `first_sum` on.
+    fn allot(&mut self, kind: TermKind, rows: &RowSummary, span: &[u32], has_latent_scale: bool, first_sum: u32) {
+        let random = rows.random;
+        let (rank, per_node) = match kind {
+            TermKind::ConstantRows => (0, 0),
+            TermKind::Linear => (0, 1),
+            TermKind::Dense | TermKind::Bordered(_) => (random, 1 + random),
+        };
+        let scale_moments = if has_latent_scale { 1 + rank + rows.nodes } else { 0 };
+        let start = self.layouts.last().map_or(0, |last| last.moments.end);
+        let moments = start..start + random * random + rows.nodes * per_node + scale_moments;
+        let low_rank = self.low_rank.end..self.low_rank.end + rank * (rank + span.len());
+        self.spans.push(span.iter().copied().filter(|_| rank > 0));
+        self.low_rank.end = low_rank.end;
+        let sums = first_sum..self.sums.len() as u32;
+        self.layouts.push(TermLayout { kind, random, moments, low_rank, scale_moments, sums });
+    }
+
+    /// For a term with constant rows and several random inputs, writes the `entries` of ρ. Returns the slots of its
+    /// span's lower triangle, and the span's size.
     #[inline]
-    pub fn rigid(&self, block: &Block, term: usize, entries: &mut Vec<(usize, usize, f64)>) -> (&[u32], usize) {
-        let (slots, mut locals) =
-            (self.slots.of(term - self.terms.start), self.locals.of(term - self.terms.start).iter());
+    pub fn constant_rows(&self, block: &Block, term: usize, entries: &mut Vec<RowEntry>) -> (&[u32], usize) {
+        let number = term - self.terms.start;
+        let (slots, mut places) = (self.span_slots.of(number), self.row_places.of(number).iter());
         entries.clear();
-        for (a, row) in random_rows(block, term).filter_map(|mut rows| rows.next()).enumerate() {
-            entries.extend(row.share.iter().zip(&mut locals).map(|(&share, &p)| (a, p as usize, share)));
+        for (input, row) in random_rows(block, term).filter_map(|mut rows| rows.next()).enumerate() {
+            let shares = row.share.iter().zip(&mut places);
+            entries.extend(shares.map(|(&share, &place)| RowEntry { input, place: place as usize, share }));
         }
         (slots, (2 * slots.len()).isqrt())
     }
 
-    /// Each term, with its place and its span.
+    /// Each term's index in its block, with its layout.
     #[inline]
-    pub fn each(&self) -> impl Iterator<Item = (usize, &Place, &[u32])> {
-        self.places.iter().enumerate().map(|(k, place)| (self.terms.start + k, place, self.spans.of(k)))
+    pub fn each(&self) -> impl Iterator<Item = (usize, &TermLayout)> {
+        self.terms.clone().zip(&self.layouts)
+    }
+
+    /// A term's span, which is empty unless it has a low-rank part.
+    #[inline]
+    pub fn span(&self, term: usize) -> &[u32] {
+        self.spans.of(term - self.terms.start)
+    }
+
+    /// The low-rank part that a curvature holds for a dense or bordered term.
+    #[inline]
+    pub fn low_rank_of<'a>(&'a self, term: usize, curvature: &'a [f64]) -> LowRank<'a> {
+        let layout = &self.layouts[term - self.terms.start];
+        let (core, gradients) =
+            curvature[self.low_rank.clone()][layout.low_rank.clone()].split_at(layout.random.pow(2));
+        LowRank { core, gradients, span: self.span(term) }
+    }
+
+    /// Each term that has a low-rank part, with its layout and that part of a curvature.
+    #[inline]
+    pub fn each_low_rank<'a>(
+        &'a self,
+        curvature: &'a [f64],
+    ) -> impl Iterator<Item = (usize, &'a TermLayout, LowRank<'a>)> {
+        // Most parts have none, and need not be searched.
+        let terms = self.each().take_while(|_| !self.low_rank.is_empty());
+        terms
+            .filter(|(_, layout)| !layout.low_rank.is_empty())
+            .map(|(term, layout)| (term, layout, self.low_rank_of(term, curvature)))
+    }
+
+    /// Numbers the part's borders from `size` on, and adds the pairs that tie each to its term's span.
+    fn number_borders(&mut self, size: &mut u32, cliques: &mut Lists) {
+        for (k, layout) in
+            self.layouts.iter_mut().enumerate().filter(|(_, layout)| layout.kind == TermKind::Bordered(0))
+        {
+            layout.kind = TermKind::Bordered(*size);
+            for _ in 0..layout.random {
+                self.spans.of(k).iter().for_each(|&i| cliques.push([i, *size]));
+                *size += 1;
+            }
+        }
+    }
+
+    /// Replaces the spans that wait in `span_slots` by the slots of their lower triangles.
+    fn find_span_slots(&mut self, pattern: &Pattern) {
+        let spans = std::mem::take(&mut self.span_slots);
+        for span in (0..spans.count()).map(|k| spans.of(k)) {
+            let pairs = span.iter().enumerate().flat_map(|(p, &i)| span[..=p].iter().map(move |&j| (i, j)));
+            self.span_slots.push(pairs.map(|(i, j)| pattern.slot(i, j) as u32));
+        }
     }
 }
 
 impl Layout {
+    /// Lays out every term, and makes the pattern that holds Q, the terms' curvature and their borders.
     pub fn new(problem: &Problem, latent_prior: &LatentPrior, stop: &Stop) -> Result<Self> {
         require(problem.latent() <= latent_prior.size(), "a node names an unknown latent variable")?;
+        let effect_ends = latent_prior.effect_ends();
         let made = problem
-            .divided(PART)
+            .divided(NODES_PER_PART)
             .into_par_iter()
-            .map(|chunk| stop.check().map(|()| Part::new(&problem.blocks[chunk.block], chunk.block, chunk.terms)));
+            .map(|chunk| stop.check().map(|()| Part::new(&problem.blocks[chunk.block], chunk, &effect_ends)));
         let (mut parts, mut cliques, mut size) = (vec![], latent_prior.cliques(), latent_prior.size() as u32);
-        for (mut part, own) in made.collect::<Result<Vec<_>>>()? {
-            (0..own.count()).for_each(|k| cliques.push(own.of(k).iter().copied()));
-            for (k, place) in part.places.iter_mut().enumerate().filter(|(_, place)| place.kind == Kind::Bordered(0)) {
-                place.kind = Kind::Bordered(size);
-                for _ in 0..place.random {
-                    part.spans.of(k).iter().for_each(|&i| cliques.push([i, size]));
-                    size += 1;
-                }
-            }
+        for (mut part, added) in made.collect::<Result<Vec<_>>>()? {
+            (0..added.count()).for_each(|k| cliques.push(added.of(k).iter().copied()));
+            part.number_borders(&mut size, &mut cliques);
             parts.push(part);
         }
         let pattern = Pattern::of(size as usize, &cliques)?;
-        parts.par_iter_mut().for_each(|part| {
-            let spans = std::mem::take(&mut part.slots);
-            for span in (0..spans.count()).map(|k| spans.of(k)) {
-                let pairs = span.iter().enumerate().flat_map(|(p, &i)| span[..=p].iter().map(move |&j| (i, j)));
-                part.slots.push(pairs.map(|(i, j)| pattern.slot(i, j) as u32));
-            }
-        });
+        parts.par_iter_mut().for_each(|part| part.find_span_slots(&pattern));
         let mut curvature_len = pattern.slots();
         for part in &mut parts {
-            part.pieces = curvature_len..curvature_len + part.pieces.len();
-            curvature_len = part.pieces.end;
+            part.low_rank = curvature_len..curvature_len + part.low_rank.len();
+            curvature_len = part.low_rank.end;
         }
         Ok(Self { parts, pattern, curvature_len })
     }
 
-    /// Runs `work` on the parts in parallel, and hands the results to `take` in order, a batch at a time.
-    pub fn sweep<T: Send>(
+    /// Runs `work` on each part and its index in parallel, and hands the results to `take` in order, so that no result
+    /// depends on the number of threads.
+    pub fn map_parts<T: Send>(
         &self,
         stop: &Stop,
         work: impl Fn(usize, &Part) -> T + Sync,
         mut take: impl FnMut(&Part, T),
     ) -> Result<()> {
-        Work::Pass.count();
-        for (first, batch) in (0..).step_by(256).zip(self.parts.chunks(256)) {
+        for (first, batch) in (0..).step_by(PARTS_PER_BATCH).zip(self.parts.chunks(PARTS_PER_BATCH)) {
             let done = batch.par_iter().enumerate().map(|(k, part)| stop.check().map(|()| work(first + k, part)));
             batch.iter().zip(done.collect::<Result<Vec<_>>>()?).for_each(|(part, result)| take(part, result));
         }
         Ok(())
+    }
+
+    /// Does [`Layout::map_parts`], and counts it as a pass over the nodes for the benchmarks.
+    pub fn sweep<T: Send>(
+        &self,
+        stop: &Stop,
+        work: impl Fn(usize, &Part) -> T + Sync,
+        take: impl FnMut(&Part, T),
+    ) -> Result<()> {
+        Work::Pass.count();
+        self.map_parts(stop, work, take)
     }
 }

@@ -1,25 +1,49 @@
-//! Engines for a model with a field u. `docs/models.md` derives them.
+//! The variational and Laplace engines, for a model with latent variables u. `docs/models.md` derives them.
 //!
-//! Both approximate u by N(m, S), where S⁻¹ is the field's precision Q plus the data's *curvature*: a
-//! weight for each node, and a *piece* −ρ'Wρ for each term. Row a of ρ is the gradient in u of the term's
-//! input a, and W = H − diag(g) holds the term's derivatives in its inputs. A *point* is u followed by
-//! the parameters, among which are the hyperparameters θ.
+//! The prior of u is a GMRF whose precision Q depends on the hyperparameters θ. Both engines approximate its posterior
+//! by N(m, S). These words are used throughout:
+//!
+//! - A *point* is u, or its mean m, followed by all the parameters. The *coefficients* are the parameters other than θ.
+//! - A node's *row* z is the gradient of its predictor in u, and its *share* π is its part of its input's sum.
+//! - An input is *random* if it depends on u. Its gradient in u is ρ = Σπz, over its nodes.
+//! - A term's *span* is the latent variables that it depends on.
+//! - The *curvature* C is the terms' negative Hessian in u, or its mean over N(m, S), so that S⁻¹ = Q + C. A term with
+//!   the gradient g and Hessian H in its inputs adds −gπzz' for each node, and the *low-rank part* ρ'Bρ. There ρ has a
+//!   row for each random input, and the *core* B is diag(g) − H.
+//! - A *border* is an extra row and column of S⁻¹, which stands for a low-rank part too wide to fill in.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `engine` | The state between evaluations, and what callers ask of it |
+//! | `variational`, `laplace` | One evaluation of the ELBO, or of Laplace's approximation |
+//! | `inner` | The search over u and the coefficients while S is held |
+//! | `pass`, `pointwise`, `term`, `scale` | The terms' value and gradient: all of them, then one |
+//! | `curvature`, `matrix`, `moments` | From a point to C, to the factor of S⁻¹, to what the terms need of S |
+//! | `sums` | What is done about latent variables that vary within a sum |
+//! | `layout`, `additions` | Where each term's numbers are kept, and how threads add to them |
+//! | `probe`, `for_sampler` | What simulation, checks and the sampler need |
 
+mod additions;
 mod curvature;
 mod engine;
 mod for_sampler;
+mod inner;
 mod laplace;
 mod layout;
+mod matrix;
+mod moments;
 mod pass;
 mod pointwise;
 mod probe;
-mod spread;
+mod scale;
 mod sums;
 mod term;
+#[cfg(test)]
+mod tests;
 mod variational;
 
 pub use engine::{Engine, Outcome};
-pub use probe::{first_slopes, inputs, peaks, terms};
+pub use probe::{first_input_gradients, inputs, peaks, terms};
 
 use super::prior::Prior;
 use crate::control::{Result, Stop, require};
@@ -29,17 +53,24 @@ use crate::sparse::Symbolic;
 use layout::Layout;
 use std::sync::Arc;
 
+/// All that stays the same while a model is fitted.
 pub struct Model {
+    /// The terms of the likelihood.
     pub problem: Arc<Problem>,
+    /// The prior of u.
     pub latent_prior: Arc<LatentPrior>,
+    /// The priors of the parameters.
     pub priors: Vec<Prior>,
+    /// The sparsity pattern of S⁻¹, and where each term's numbers are kept.
     layout: Layout,
     /// Where Q's entries lie in the layout's pattern.
     slots: Vec<u32>,
+    /// The order of elimination and the structure of the factor, for that pattern.
     symbolic: Arc<Symbolic>,
 }
 
 impl Model {
+    /// Checks that the parts fit together, and analyses the pattern of S⁻¹.
     pub fn new(problem: Arc<Problem>, latent_prior: Arc<LatentPrior>, priors: Vec<Prior>, stop: &Stop) -> Result<Self> {
         latent_prior.require_parameters(problem.parameters)?;
         require(priors.iter().all(|prior| prior.row.len() == problem.parameters), "a prior has the wrong length")?;
@@ -48,7 +79,7 @@ impl Model {
         Ok(Self { slots: latent_prior.slots(&layout.pattern), problem, latent_prior, priors, layout, symbolic })
     }
 
-    /// Q, on the layout's pattern.
+    /// The values of Q on the layout's pattern.
     pub fn precision(&self, gmrf: &Gmrf) -> Vec<f64> {
         gmrf.precision(&self.slots, self.layout.pattern.slots())
     }

@@ -1,126 +1,135 @@
 //! One pass over the terms, for a value and its gradient.
 
-use super::term::{Mode, Term};
+use super::additions::Additions;
+use super::layout::Part;
+use super::term::{Objective, Term, TermPoint};
 use super::{Model, pointwise};
 use crate::control::{Result, Stop};
-use crate::inference::ascent::Slope;
+use crate::inference::ascent::ValueAndGradient;
 use crate::inference::prior;
-use crate::numeric::vector::{add_scaled, dot};
-use crate::problem::{Loadings, Row};
-use std::ops::Range;
+use crate::numeric::vector::{add_scaled, dot, largest};
+use crate::problem::{Block, InputPoint};
 
-/// A mode with the moments of every part.
-pub type Asked<'a> = Mode<'a, &'a [Vec<f64>]>;
+/// The largest move of any entry of a point in a finite difference of the gradient. Truncation then costs a millionth of
+/// the result, and rounding less.
+const DIFFERENCE_STEP: f64 = 1e-6;
 
-impl<'a> Asked<'a> {
-    pub fn of(self, part: usize) -> Mode<'a, &'a [f64]> {
-        match self {
-            Self::Joint => Mode::Joint,
-            Self::Expected(moments) => Mode::Expected(&moments[part]),
-            Self::Corrected(moments) => Mode::Corrected(&moments[part]),
-            Self::Shifted(shift) => Mode::Shifted(shift),
-        }
+/// An objective for all the terms, which holds the moments of every part.
+pub type WholeObjective<'a> = Objective<'a, &'a [Vec<f64>]>;
+
+impl<'a> WholeObjective<'a> {
+    /// The same objective with the moments of one part.
+    pub fn of_part(self, part: usize) -> Objective<'a, &'a [f64]> {
+        self.map(|moments| &moments[part][..])
     }
 }
 
-/// Additions to a long vector, held back so that they are made in a fixed order.
-#[derive(Default)]
-pub struct Additions<'a> {
-    pub entries: Vec<(u32, f64)>,
-    /// The variables of the latest entries, which the next row adds to if it has the same.
-    pub latest: &'a [u32],
-    /// How many entries the latest product of rows made.
-    pub added: usize,
+/// The function of a point that a pass evaluates: the terms' objective, plus the log priors, less ½u'Qu.
+#[derive(Clone, Copy)]
+pub struct PenalisedObjective<'a> {
+    /// What is computed of each term.
+    pub terms: WholeObjective<'a>,
+    /// The values of Q, which are held even if the point's θ moves.
+    pub precision: &'a [f64],
 }
 
-impl<'a> Additions<'a> {
-    #[inline]
-    pub fn add(&mut self, row: Row<'a>, factor: f64) {
-        if row.index.len() > 1 && row.is_on(self.latest) {
-            let first = self.entries.len() - row.index.len();
-            self.entries[first..].iter_mut().zip(row.share).for_each(|((_, sum), share)| *sum += factor * share);
-        } else {
-            self.entries.extend(row.entries().map(|(i, share)| (i, factor * share)));
-            self.latest = row.index;
-        }
-    }
+/// What the terms of one part add to a pass.
+pub struct PartSums<'a> {
+    /// The sum of their values.
+    pub value: f64,
+    /// Their gradient in the block's parameters.
+    pub in_parameters: Vec<f64>,
+    /// Their gradient in u.
+    pub in_latent: Additions<'a>,
+}
 
-    /// As [`Additions::add`], for consecutive nodes.
+impl<'a> PartSums<'a> {
+    /// Adds a term that was just evaluated, by the chain rule from its nodes' predictors to the parameters and u.
     #[inline]
-    fn add_all(&mut self, loadings: &'a Loadings, nodes: Range<usize>, factors: &[f64]) {
-        let Some((index, share)) = loadings.triples(nodes.clone()) else {
-            return nodes.zip(factors).for_each(|(node, &factor)| self.add(loadings.row(node), factor));
-        };
-        let mut rest = share.iter().zip(factors);
-        for run in index.chunk_by(|a, b| a == b) {
-            let sums = rest
-                .by_ref()
-                .take(run.len())
-                .fold([0.0; 3], |sums, (share, factor)| [0, 1, 2].map(|k| sums[k] + factor * share[k]));
-            self.entries.extend(run[0].into_iter().zip(sums));
-            self.latest = &run[0];
+    fn add_gradient(&mut self, block: &'a Block, at: TermPoint, evaluated: &mut Term) {
+        for ((input, bins), nodes) in block.parts(at.term).zip(&evaluated.nodes) {
+            let (derivatives, loadings) = (&evaluated.node_gradient[nodes.clone()], &input.nodes.loadings);
+            input.add_predictor_gradient(&bins, derivatives, &mut self.in_parameters);
+            if loadings.width > 0 {
+                self.in_latent.add_rows(loadings, input.nodes.in_bins(&bins), derivatives);
+            }
+            if input.detection.is_none() || nodes.is_empty() {
+                continue;
+            }
+            let in_arguments = if let Some(row) = input.latent_scale(at.term) {
+                self.in_latent.add_row(row, evaluated.scale.argument_gradient[0]);
+                evaluated.scale.argument_gradient
+            } else {
+                let point = InputPoint { term: at.term, bins: &bins, parameters: at.parameters, latent_log_scale: 0.0 };
+                input.argument_gradient(point, derivatives, &mut evaluated.scratch)
+            };
+            input.add_argument_gradient(at.term, in_arguments, &mut self.in_parameters);
         }
-    }
-
-    pub fn make(self, to: &mut [f64]) {
-        self.entries.into_iter().for_each(|(i, value)| to[i as usize] += value);
     }
 }
 
 impl Model {
-    /// The terms, plus the log priors, less ½u'Qu. The gradient in θ has only the priors' part.
-    pub(super) fn slope(&self, point: &[f64], asked: Asked, precision: &[f64], stop: &Stop) -> Result<Slope> {
+    /// The objective and its gradient at a point. The gradient in θ has only the part that the `priors` give.
+    pub(super) fn value_and_gradient(
+        &self,
+        point: &[f64],
+        objective: PenalisedObjective,
+        stop: &Stop,
+    ) -> Result<ValueAndGradient> {
         let (latent, parameters) = point.split_at(self.latent_prior.size());
-        let (prior, pull) =
-            (prior::evaluate(&self.priors, parameters), self.layout.pattern.multiply(precision, latent));
-        let mut value = prior.value - 0.5 * dot(&pull, latent);
-        let mut gradient: Vec<f64> = pull[..latent.len()].iter().map(|pull| -pull).chain(prior.gradient).collect();
+        let prior = prior::evaluate(&self.priors, parameters);
+        let product = self.layout.pattern.multiply(objective.precision, latent);
+        let mut value = prior.value - 0.5 * dot(&product, latent);
+        let mut gradient: Vec<f64> = product[..latent.len()].iter().map(|entry| -entry).chain(prior.gradient).collect();
         self.layout.sweep(
             stop,
-            |number, part| {
-                let (block, mode) = (&*self.problem.blocks[part.block], asked.of(number));
-                let (parameters, mut state, mut sum) = (block.select(parameters), Term::default(), 0.0);
-                let (mut in_parameters, mut in_latent) = (vec![0.0; parameters.len()], Additions::default());
-                if part.is_pointwise && matches!(mode, Mode::Joint | Mode::Expected(_)) {
-                    let moments = if let Mode::Expected(moments) = mode { Some(moments) } else { None };
-                    let point = (&parameters[..], latent);
-                    sum = pointwise::evaluate((block, part), point, moments, &mut in_parameters, &mut in_latent);
-                    return (sum, in_parameters, in_latent);
-                }
-                state.spares_hessian = true;
-                for (term, place, _) in part.each() {
-                    sum += state.evaluate((block, term), place, (&parameters, latent), mode);
-                    for ((input, bins), own) in block.parts(term).zip(&state.nodes) {
-                        let (slopes, loadings) = (&state.slopes[own.clone()], &input.nodes.loadings);
-                        input.add_gradient(term, &bins, (&parameters, slopes), &mut in_parameters, &mut state.scratch);
-                        if loadings.width > 0 {
-                            in_latent.add_all(loadings, input.nodes.in_bins(&bins), slopes);
-                        }
-                    }
-                }
-                (sum, in_parameters, in_latent)
-            },
-            |part, (sum, in_parameters, in_latent)| {
-                value += sum;
-                in_latent.make(&mut gradient);
-                let places = self.problem.blocks[part.block].parameters.iter().zip(in_parameters);
-                places.for_each(|(&place, slope)| gradient[latent.len() + place] += slope);
+            |number, part| self.sum_part(part, point, objective.terms.of_part(number)),
+            |part, sums| {
+                value += sums.value;
+                sums.in_latent.add_to(&mut gradient);
+                let places = self.problem.blocks[part.block].parameters.iter().zip(sums.in_parameters);
+                places.for_each(|(&place, derivative)| gradient[latent.len() + place] += derivative);
             },
         )?;
-        Ok(Slope { value, gradient })
+        Ok(ValueAndGradient { value, gradient })
     }
 
-    /// The gradient's rate of change along `direction`, from where it is `here`.
-    pub(super) fn turn(
+    /// The value and the gradient of one part's terms.
+    fn sum_part(&self, part: &Part, point: &[f64], objective: Objective<&[f64]>) -> PartSums<'_> {
+        let (block, (latent, parameters)) =
+            (&*self.problem.blocks[part.block], point.split_at(self.latent_prior.size()));
+        let parameters = &block.select(parameters);
+        match objective {
+            Objective::Joint if part.is_pointwise => return pointwise::sum_part(block, part, parameters, latent, None),
+            Objective::Expected(moments) if part.is_pointwise => {
+                return pointwise::sum_part(block, part, parameters, latent, Some(moments));
+            }
+            _ => {}
+        }
+        let mut sums =
+            PartSums { value: 0.0, in_parameters: vec![0.0; parameters.len()], in_latent: Additions::default() };
+        let mut evaluated = Term::default();
+        evaluated.spares_hessian = true;
+        for (term, layout) in part.each() {
+            let at = TermPoint { block, term, parameters, latent };
+            sums.value += evaluated.evaluate(at, layout, objective);
+            sums.add_gradient(block, at, &mut evaluated);
+        }
+        sums
+    }
+
+    /// The objective's Hessian at `point` times `direction`, by a forward difference from its `gradient` there.
+    pub(super) fn hessian_vector_product(
         &self,
-        (point, here): (&[f64], &Slope),
+        point: &[f64],
+        gradient: &[f64],
         direction: &[f64],
-        (asked, precision): (Asked, &[f64]),
+        objective: PenalisedObjective,
         stop: &Stop,
     ) -> Result<Vec<f64>> {
-        let (step, mut moved) = (1e-6 / crate::numeric::vector::largest(direction), point.to_vec());
+        let (step, mut moved) = (DIFFERENCE_STEP / largest(direction), point.to_vec());
         add_scaled(&mut moved, step, direction);
-        let there = self.slope(&moved, asked, precision, stop)?.gradient;
-        Ok(there.iter().zip(&here.gradient).map(|(there, here)| (there - here) / step).collect())
+        let there = self.value_and_gradient(&moved, objective, stop)?.gradient;
+        Ok(there.iter().zip(gradient).map(|(there, here)| (there - here) / step).collect())
     }
 }

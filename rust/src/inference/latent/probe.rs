@@ -1,34 +1,41 @@
-//! One block's terms at a given field, for simulation and for checks.
+//! One block's terms at given latent variables, for simulation and for checks.
 
-use super::term::Term;
+use super::term::{Term, TermPoint};
 use crate::control::{Result, Stop, require};
 use crate::problem::{Block, Problem};
 use rayon::prelude::*;
 
-const TERMS_AT_ONCE: usize = 64;
+/// How many terms a thread takes at a time. It is enough to hide the cost of their working memory.
+const TERMS_PER_TASK: usize = 64;
 
-fn chosen<'a>(problem: &'a Problem, block: usize, parameters: &[f64], latent: &[f64]) -> Result<(&'a Block, Vec<f64>)> {
+/// A block and its share of the parameters. It fails unless the block exists and the vectors fit the problem.
+fn checked_block<'a>(
+    problem: &'a Problem,
+    block: usize,
+    parameters: &[f64],
+    latent: &[f64],
+) -> Result<(&'a Block, Vec<f64>)> {
     let fits = parameters.len() == problem.parameters && latent.len() >= problem.latent();
     require(fits && block < problem.blocks.len(), "no such block, parameters or field")?;
     Ok((&problem.blocks[block], problem.blocks[block].select(parameters)))
 }
 
-/// The inputs of every term, one after another.
+/// The values of the inputs of every term in a block, one term after another.
 pub fn inputs(problem: &Problem, block: usize, parameters: &[f64], latent: &[f64], stop: &Stop) -> Result<Vec<f64>> {
-    let (block, parameters) = chosen(problem, block, parameters, latent)?;
-    let parts = (0..block.terms).into_par_iter().step_by(TERMS_AT_ONCE).map(|first| {
-        let (mut state, mut values) = (Term::default(), vec![]);
-        for term in first..block.terms.min(first + TERMS_AT_ONCE) {
+    let (block, parameters) = checked_block(problem, block, parameters, latent)?;
+    let parts = (0..block.terms).into_par_iter().step_by(TERMS_PER_TASK).map(|first| {
+        let (mut evaluated, mut values) = (Term::default(), vec![]);
+        for term in first..block.terms.min(first + TERMS_PER_TASK) {
             stop.check()?;
-            state.find_inputs((block, term), (&parameters, latent), std::iter::empty());
-            values.extend_from_slice(&state.values);
+            evaluated.find_inputs(TermPoint { block, term, parameters: &parameters, latent }, std::iter::empty(), 0.0);
+            values.extend_from_slice(&evaluated.values);
         }
         Ok(values)
     });
     Ok(parts.collect::<Result<Vec<_>>>()?.concat())
 }
 
-/// Each term's log-likelihood and its slope in its first input, for any number of sets of [`inputs`].
+/// Each term's log-likelihood and its derivative in its first input, for any number of sets of [`inputs`].
 pub fn terms(block: &Block, inputs: &[f64], stop: &Stop) -> Result<Vec<[f64; 2]>> {
     let sizes: Vec<usize> = (0..block.terms).map(|term| block.parts(term).count()).collect();
     let width: usize = sizes.iter().sum();
@@ -37,19 +44,19 @@ pub fn terms(block: &Block, inputs: &[f64], stop: &Stop) -> Result<Vec<[f64; 2]>
         stop.check()?;
         let (mut gradient, mut hessian) = (vec![], vec![]);
         let each = sizes.iter().enumerate().map(|(term, &n)| {
-            let own;
-            (own, rest) = rest.split_at(n);
+            let values;
+            (values, rest) = rest.split_at(n);
             gradient.resize(n, 0.0);
             hessian.resize(n * n, 0.0);
-            [block.family.derivatives(term, own, &mut gradient, &mut hessian), gradient[0]]
+            [block.family.derivatives(term, values, &mut gradient, &mut hessian), gradient[0]]
         });
         Ok(each.collect::<Vec<_>>())
     });
     Ok(sets.collect::<Result<Vec<_>>>()?.concat())
 }
 
-/// For each term, its slope in its first input.
-pub fn first_slopes(
+/// For each term in a block, the derivative of its log-likelihood in its first input.
+pub fn first_input_gradients(
     problem: &Problem,
     block: usize,
     parameters: &[f64],
@@ -57,12 +64,12 @@ pub fn first_slopes(
     stop: &Stop,
 ) -> Result<Vec<f64>> {
     let inputs = inputs(problem, block, parameters, latent, stop)?;
-    Ok(terms(&problem.blocks[block], &inputs, stop)?.into_iter().map(|[_, slope]| slope).collect())
+    Ok(terms(&problem.blocks[block], &inputs, stop)?.into_iter().map(|[_, derivative]| derivative).collect())
 }
 
-/// For each term, the greatest predictor among the nodes of its first input.
+/// For each term in a block, the greatest predictor among the nodes of its first input.
 pub fn peaks(problem: &Problem, block: usize, parameters: &[f64], latent: &[f64]) -> Result<Vec<f64>> {
-    let (block, parameters) = chosen(problem, block, parameters, latent)?;
+    let (block, parameters) = checked_block(problem, block, parameters, latent)?;
     let each = block.inputs.iter().take(1).flat_map(|input| input.bins.iter().map(move |bins| (input, bins)));
     let peaks = each.map(|(input, bins)| {
         let mut predictors = vec![0.0; input.nodes.in_bins(bins).len()];

@@ -1,59 +1,109 @@
 //! One term's value, and its derivatives in its inputs and in each node's predictor.
 
-use super::layout::{Kind, Place, is_random, random_rows};
+use super::layout::{TermKind, TermLayout, is_random, random_rows};
+use super::moments::TermMoments;
+use super::scale::LatentScale;
 use crate::family::Derivatives;
 use crate::family::expectation::{Cubature, Normal};
 use crate::numeric::Dual;
 use crate::numeric::vector::add_scaled;
-use crate::problem::{Block, Scratch};
+use crate::problem::{Block, InputPoint, Scratch};
 use std::ops::Range;
 
-/// What is asked of a term. `M` holds the moments that were taken from the last factor.
+/// What is computed of a term's log-likelihood ℓ. `M` holds the moments of S, for one term or for many.
 #[derive(Clone, Copy)]
-pub enum Mode<'a, M> {
-    /// The log-likelihood at u.
+pub enum Objective<'a, M> {
+    /// ℓ at u, with its gradient.
     Joint,
-    /// Its mean over N(u, S). The inputs' covariance follows the nodes' shares to first order only: S itself
-    /// would turn with them, so holding it more strictly than that would only slow the search.
+    /// The mean of ℓ over N(m, S), with its gradient while S is held. The inputs' covariance ρSρ' follows the nodes'
+    /// shares to first order only: S would adapt to them, so holding it more strictly would only slow the search.
     Expected(M),
-    /// The log-likelihood at u, with the slopes of it and of −½ log|S⁻¹|.
-    Corrected(M),
-    /// The log-likelihood at u, with the slopes of its rate of change along this shift in u.
-    Shifted(&'a [f64]),
+    /// ℓ at u, with the gradient of ℓ + ½tr(S·∂²ℓ/∂u²) while S is held. That is the gradient of ℓ + ½log|S|.
+    WithLogDeterminant(M),
+    /// ℓ at u, with the gradient of its derivative along this direction in u.
+    DerivativeAlong(&'a [f64]),
+}
+
+impl<'a, M> Objective<'a, M> {
+    /// The same objective, with its moments replaced by a function of them.
+    #[inline(always)]
+    pub fn map<N>(self, select: impl FnOnce(M) -> N) -> Objective<'a, N> {
+        match self {
+            Self::Joint => Objective::Joint,
+            Self::Expected(moments) => Objective::Expected(select(moments)),
+            Self::WithLogDeterminant(moments) => Objective::WithLogDeterminant(select(moments)),
+            Self::DerivativeAlong(direction) => Objective::DerivativeAlong(direction),
+        }
+    }
+}
+
+/// A term, and the point at which it is evaluated.
+#[derive(Clone, Copy)]
+pub struct TermPoint<'a> {
+    /// The block that holds the term.
+    pub block: &'a Block,
+    /// The term's index in the block.
+    pub term: usize,
+    /// The block's share of the parameters.
+    pub parameters: &'a [f64],
+    /// The latent variables u, or their mean m.
+    pub latent: &'a [f64],
 }
 
 /// Memory that one thread reuses from term to term. After [`Term::evaluate`] it describes that term.
 #[derive(Default)]
 pub struct Term {
+    /// Each input's value, or its mean.
     pub values: Vec<f64>,
+    /// The term's gradient g in its inputs, or its mean.
     pub gradient: Vec<f64>,
+    /// The term's square Hessian H in its inputs, or its mean.
     pub hessian: Vec<f64>,
+    /// The indices of the random inputs.
     pub random: Vec<usize>,
-    /// Where each input's nodes lie in `shares` and `slopes`.
+    /// Where each input's nodes lie in `shares` and `node_gradient`.
     pub nodes: Vec<Range<usize>>,
+    /// Each node's share π of its input's sum.
     pub shares: Vec<f64>,
-    pub slopes: Vec<f64>,
+    /// The objective's derivative in each node's predictor.
+    pub node_gradient: Vec<f64>,
+    /// The derivatives that involve a latent detection scale, if the term has one.
+    pub scale: LatentScale,
+    /// Working memory for detection functions.
     pub scratch: Scratch,
-    covariance: Vec<f64>,
-    /// For each random input, the mean of its nodes' moments.
-    means: Vec<f64>,
-    /// For each input, the derivative that its nodes share out.
-    totals: Vec<f64>,
-    duals: Vec<Dual>,
-    cubature: Cubature,
-    /// Whether only the value and the slopes will be read.
+    /// Whether only the value and the gradients will be read, so that second derivatives may be left out.
     pub spares_hessian: bool,
+    /// The covariance of the random inputs at the present shares.
+    covariance: Vec<f64>,
+    /// For each random input, the mean of its nodes' moments, weighted by their shares.
+    mean_moments: Vec<f64>,
+    /// The objective's derivative in each input, which its nodes divide by their shares.
+    input_gradient: Vec<f64>,
+    /// Working memory for third derivatives.
+    duals: Vec<Dual>,
+    /// Working memory for averages over the inputs.
+    cubature: Cubature,
 }
 
 impl Term {
-    /// Finds the inputs. `variances` gives those of the random nodes, where the inputs are to be means.
+    /// Evaluates an objective for one term, and returns its value. `objective` holds the moments of the term's part.
     #[inline]
-    pub fn find_inputs(
-        &mut self,
-        (block, term): (&Block, usize),
-        (parameters, latent): (&[f64], &[f64]),
-        mut variances: impl Iterator<Item = f64>,
-    ) {
+    pub fn evaluate(&mut self, at: TermPoint, layout: &TermLayout, objective: Objective<&[f64]>) -> f64 {
+        let objective = objective.map(|moments| TermMoments::of(moments, layout));
+        if layout.scale_moments > 0 {
+            return self.evaluate_with_latent_scale(at, layout, objective);
+        }
+        // The mean of exp(η) is exp(mean + variance/2).
+        let nodes = if let Objective::Expected(moments) = objective { moments.nodes } else { &[] };
+        self.find_inputs(at, nodes.iter().step_by(layout.moments_per_node()).map(|variance| 0.5 * variance), 0.0);
+        self.differentiate(at, layout, objective)
+    }
+
+    /// Finds the inputs' values and the nodes' shares. `offsets` are added to the predictors of the random inputs'
+    /// nodes, as far as they last, and `scale_offset` to a latent log scale.
+    #[inline]
+    pub fn find_inputs(&mut self, at: TermPoint, mut offsets: impl Iterator<Item = f64>, scale_offset: f64) {
+        let TermPoint { block, term, parameters, latent } = at;
         self.values.clear();
         self.random.clear();
         self.nodes.clear();
@@ -61,142 +111,146 @@ impl Term {
         for (input, bins) in block.parts(term) {
             let (nodes, start) = (input.nodes.in_bins(&bins), self.shares.len());
             self.shares.resize(start + nodes.len(), 0.0);
-            let own = &mut self.shares[start..];
+            let predictors = &mut self.shares[start..];
             if is_random(input, &nodes) {
                 self.random.push(self.values.len());
-                own.iter_mut().zip(&mut variances).for_each(|(eta, variance)| *eta = 0.5 * variance);
+                predictors.iter_mut().zip(&mut offsets).for_each(|(eta, offset)| *eta = offset);
             }
-            input.add_predictors(nodes, parameters, latent, own);
-            self.values.push(input.share_out(term, &bins, parameters, own, &mut self.scratch));
+            input.add_predictors(nodes, parameters, latent, predictors);
+            let latent_log_scale = input.latent_scale(term).map_or(0.0, |row| row.dot(latent) + scale_offset);
+            let point = InputPoint { term, bins: &bins, parameters, latent_log_scale };
+            self.values.push(input.share_out(point, predictors, &mut self.scratch));
             self.nodes.push(start..self.shares.len());
         }
     }
 
-    /// An entry of W, for two random inputs.
+    /// After [`Term::find_inputs`], returns the objective's value and finds its derivatives.
     #[inline]
-    pub fn bend(&self, a: usize, b: usize) -> f64 {
-        let (a, b) = (self.random[a], self.random[b]);
-        self.hessian[a * self.values.len() + b] - if a == b { self.gradient[a] } else { 0.0 }
-    }
-
-    #[inline]
-    pub fn evaluate(
-        &mut self,
-        (block, term): (&Block, usize),
-        place: &Place,
-        point: (&[f64], &[f64]),
-        mode: Mode<&[f64]>,
-    ) -> f64 {
-        let (random, stride) = (place.random, place.stride());
-        let (frozen, nodal) = match mode {
-            Mode::Joint | Mode::Shifted(_) => (&[][..], &[][..]),
-            Mode::Expected(all) | Mode::Corrected(all) => all[place.moments.clone()].split_at(random * random),
-        };
-        let variances = if matches!(mode, Mode::Expected(_)) { nodal } else { &[] };
-        self.find_inputs((block, term), point, variances.iter().step_by(stride).copied());
-        let n = self.values.len();
+    pub fn differentiate(&mut self, at: TermPoint, layout: &TermLayout, objective: Objective<TermMoments>) -> f64 {
+        let (n, stride) = (self.values.len(), layout.moments_per_node());
         self.gradient.resize(n, 0.0);
         self.hessian.resize(n * n, 0.0);
-        if stride > 1 && !nodal.is_empty() {
-            self.average(nodal, stride);
+        // Only the inputs of a term with a low-rank part have a covariance that changes with the shares.
+        let node_moments = match objective {
+            Objective::Expected(moments) | Objective::WithLogDeterminant(moments) if stride > 1 => Some(moments.nodes),
+            _ => None,
+        };
+        if let Some(moments) = node_moments {
+            self.average_node_moments(moments, stride);
         }
-
-        let value = if let Mode::Expected(_) = mode {
-            if stride > 1 {
-                let crossed = |a: usize, b: usize| self.means[a * stride + 1 + b];
-                self.covariance.clear();
-                self.covariance.extend(
-                    frozen
-                        .iter()
-                        .enumerate()
-                        .map(|(k, frozen)| crossed(k / random, k % random) + crossed(k % random, k / random) - frozen),
-                );
-                let variances = self.covariance.iter().step_by(random + 1);
-                self.random.iter().zip(variances).for_each(|(&a, variance)| self.values[a] -= 0.5 * variance);
-            }
-            let covariance = if stride > 1 { &self.covariance } else { frozen };
-            let normal = Normal { mean: &self.values, random: &self.random, covariance };
-            self.cubature.spares_hessian = self.spares_hessian && stride == 1;
-            block.family.expectation(term, &normal, (&mut self.gradient, &mut self.hessian), &mut self.cubature)
-        } else {
-            block.family.derivatives(term, &self.values, &mut self.gradient, &mut self.hessian)
+        let value = match objective {
+            Objective::Expected(moments) => self.expectation(at, layout, moments.inputs),
+            _ => at.block.family.derivatives(at.term, &self.values, &mut self.gradient, &mut self.hessian),
         };
 
-        self.totals.clone_from(&self.gradient);
-        self.slopes.clear();
-        self.slopes.resize(self.shares.len(), 0.0);
-        match mode {
-            Mode::Corrected(_) => self.correct((block, term), place, (frozen, nodal)),
-            Mode::Shifted(shift) => {
-                self.totals.fill(0.0);
-                random_rows(block, term)
-                    .enumerate()
-                    .for_each(|(b, rows)| self.displace(b, rows.map(|row| row.dot(shift)), 0.0));
+        // Until the last step, a node's derivative is per unit of its share and lacks its input's.
+        self.input_gradient.clone_from(&self.gradient);
+        self.node_gradient.clear();
+        self.node_gradient.resize(self.shares.len(), 0.0);
+        match objective {
+            Objective::WithLogDeterminant(moments) => self.add_trace_gradient(at, layout, moments),
+            Objective::DerivativeAlong(direction) => {
+                self.input_gradient.fill(0.0);
+                for (a, rows) in random_rows(at.block, at.term).enumerate() {
+                    self.add_directional_gradient(a, rows.map(|row| row.dot(direction)), 0.0);
+                }
             }
             _ => {}
         }
-        if stride > 1 && !nodal.is_empty() {
-            self.follow_covariance(nodal, stride);
+        if let Some(moments) = node_moments {
+            self.add_covariance_gradient(moments, stride);
         }
-        for (nodes, total) in self.nodes.iter().zip(&self.totals) {
-            let own = self.slopes[nodes.clone()].iter_mut().zip(&self.shares[nodes.clone()]);
-            own.for_each(|(slope, share)| *slope = share * (*slope + total));
+        for (nodes, total) in self.nodes.iter().zip(&self.input_gradient) {
+            let each = self.node_gradient[nodes.clone()].iter_mut().zip(&self.shares[nodes.clone()]);
+            each.for_each(|(derivative, share)| *derivative = share * (*derivative + total));
         }
         value
     }
 
-    fn average(&mut self, nodal: &[f64], stride: usize) {
-        self.means.clear();
-        self.means.resize(self.random.len() * stride, 0.0);
-        let mut nodal = nodal.chunks_exact(stride);
-        for (means, &a) in self.means.chunks_exact_mut(stride).zip(&self.random) {
-            let own = self.shares[self.nodes[a].clone()].iter().zip(&mut nodal);
-            own.for_each(|(&share, moments)| add_scaled(means, share, moments));
+    /// An entry of the core B = diag(g) − H, for two inputs numbered among the random ones.
+    #[inline]
+    pub fn core(&self, a: usize, b: usize) -> f64 {
+        let (a, b) = (self.random[a], self.random[b]);
+        (if a == b { self.gradient[a] } else { 0.0 }) - self.hessian[a * self.values.len() + b]
+    }
+
+    /// The family's mean over normal inputs, with its mean gradient and Hessian. `covariance` is ρ₀Sρ₀', for the ρ₀ that
+    /// S was made with. At the present ρ it is taken as ρSρ₀' + ρ₀Sρ' − ρ₀Sρ₀'.
+    #[inline]
+    fn expectation(&mut self, at: TermPoint, layout: &TermLayout, covariance: &[f64]) -> f64 {
+        let (random, stride) = (layout.random, layout.moments_per_node());
+        if stride > 1 {
+            let crossed = |a: usize, b: usize| self.mean_moments[a * stride + 1 + b];
+            let updated = |(k, old)| crossed(k / random, k % random) + crossed(k % random, k / random) - old;
+            self.covariance.clear();
+            self.covariance.extend(covariance.iter().enumerate().map(updated));
+            // A log-normal sum with the right mean has a log mean that is lower by half its variance.
+            let variances = self.covariance.iter().step_by(random + 1);
+            self.random.iter().zip(variances).for_each(|(&a, variance)| self.values[a] -= 0.5 * variance);
+        }
+        let covariance = if stride > 1 { &self.covariance } else { covariance };
+        let normal = Normal { mean: &self.values, random: &self.random, covariance };
+        self.cubature.spares_hessian = self.spares_hessian && stride == 1;
+        at.block.family.expectation(at.term, &normal, (&mut self.gradient, &mut self.hessian), &mut self.cubature)
+    }
+
+    /// Fills `mean_moments` from the `stride` moments of each node.
+    fn average_node_moments(&mut self, node_moments: &[f64], stride: usize) {
+        self.mean_moments.clear();
+        self.mean_moments.resize(self.random.len() * stride, 0.0);
+        let mut node_moments = node_moments.chunks_exact(stride);
+        for (means, &a) in self.mean_moments.chunks_exact_mut(stride).zip(&self.random) {
+            let each = self.shares[self.nodes[a].clone()].iter().zip(&mut node_moments);
+            each.for_each(|(&share, moments)| add_scaled(means, share, moments));
         }
     }
 
-    /// A node's predictor moves its input's ρ, and so the covariance, on which the term depends by ½W.
-    fn follow_covariance(&mut self, mut nodal: &[f64], stride: usize) {
+    /// Adds the gradient of −½tr(B·ρSρ') through ρ, which a node's predictor moves by changing the shares.
+    fn add_covariance_gradient(&mut self, mut node_moments: &[f64], stride: usize) {
         for a in 0..self.random.len() {
             let nodes = self.nodes[self.random[a]].clone();
             for b in 0..self.random.len() {
-                let (bend, mean) = (self.bend(a, b), self.means[a * stride + 1 + b]);
-                let own = self.slopes[nodes.clone()].iter_mut().zip(nodal.chunks_exact(stride));
-                own.for_each(|(slope, moments)| *slope += bend * (moments[1 + b] - mean));
+                let (core, mean) = (self.core(a, b), self.mean_moments[a * stride + 1 + b]);
+                let each = self.node_gradient[nodes.clone()].iter_mut().zip(node_moments.chunks_exact(stride));
+                each.for_each(|(derivative, moments)| *derivative -= core * (moments[1 + b] - mean));
             }
-            nodal = &nodal[nodes.len() * stride..];
+            node_moments = &node_moments[nodes.len() * stride..];
         }
     }
 
-    /// Adds the slopes of the term's change as the nodes of a random input move, and that input by `extra` too.
-    fn displace(&mut self, random: usize, moves: impl Iterator<Item = f64>, extra: f64) {
-        let (n, input, mut mean) = (self.values.len(), self.random[random], 0.0);
+    /// Adds the gradient of g·(Σπ·move + `extra`) for random input `a`. That is the term's rate of change as the
+    /// input's nodes make these `moves`, and the input itself moves by `extra` besides.
+    fn add_directional_gradient(&mut self, a: usize, moves: impl Iterator<Item = f64>, extra: f64) {
+        let (n, input, mut mean) = (self.values.len(), self.random[a], 0.0);
         for (node, moved) in self.nodes[input].clone().zip(moves) {
-            (self.slopes[node], mean) = (moved, mean + self.shares[node] * moved);
+            (self.node_gradient[node], mean) = (moved, mean + self.shares[node] * moved);
         }
-        self.slopes[self.nodes[input].clone()]
-            .iter_mut()
-            .for_each(|slope| *slope = self.gradient[input] * (*slope - mean));
-        add_scaled(&mut self.totals, mean + extra, &self.hessian[input * n..][..n]);
+        let moved = self.node_gradient[self.nodes[input].clone()].iter_mut();
+        moved.for_each(|derivative| *derivative = self.gradient[input] * (*derivative - mean));
+        add_scaled(&mut self.input_gradient, mean + extra, &self.hessian[input * n..][..n]);
     }
 
-    /// The slopes of ½ tr(S·∂²ℓ/∂u²), but for those that come through the inputs' covariance.
-    fn correct(&mut self, (block, term): (&Block, usize), place: &Place, (frozen, nodal): (&[f64], &[f64])) {
-        let (n, random) = (self.values.len(), place.random);
-        let mut variances = nodal.iter().step_by(place.stride());
+    /// Adds the gradient of ½tr(S·∂²ℓ/∂u²) = ½Σg(Σπv − V) + ½tr(HV), where v is a node's variance and V the inputs'
+    /// covariance. What comes through V is left to [`Term::add_covariance_gradient`].
+    fn add_trace_gradient(&mut self, at: TermPoint, layout: &TermLayout, moments: TermMoments) {
+        let (n, random) = (self.values.len(), layout.random);
+        let mut variances = moments.nodes.iter().step_by(layout.moments_per_node());
         for b in 0..random {
-            let (input, covariances) = (self.random[b], &frozen[b * random..][..random]);
-            if place.kind != Kind::Rigid {
-                self.displace(b, variances.by_ref().map(|variance| 0.5 * variance), -0.5 * covariances[b]);
+            let (input, covariances) = (self.random[b], &moments.inputs[b * random..][..random]);
+            if layout.kind != TermKind::ConstantRows {
+                let moves = variances.by_ref().map(|variance| 0.5 * variance);
+                self.add_directional_gradient(b, moves, -0.5 * covariances[b]);
             }
+            // Dual numbers give the Hessian's derivative along this input's row of V.
             self.duals.clear();
             self.duals.extend(self.values.iter().map(|&value| Dual { value, slope: 0.0 }));
             self.random.iter().zip(covariances).for_each(|(&c, &covariance)| self.duals[c].slope = covariance);
             self.duals.resize(n * (2 + n), Dual::default());
             let (inputs, rest) = self.duals.split_at_mut(n);
             let (gradient, hessian) = rest.split_at_mut(n);
-            Derivatives::<Dual>::derivatives(&*block.family, term, inputs, gradient, hessian);
-            self.totals.iter_mut().zip(&hessian[input * n..]).for_each(|(total, third)| *total += 0.5 * third.slope);
+            Derivatives::<Dual>::derivatives(&*at.block.family, at.term, inputs, gradient, hessian);
+            let each = self.input_gradient.iter_mut().zip(&hessian[input * n..]);
+            each.for_each(|(total, third)| *total += 0.5 * third.slope);
         }
     }
 }

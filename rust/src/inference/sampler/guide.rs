@@ -88,7 +88,7 @@ impl Guide {
     /// From an engine whose kept state is the variational fit.
     pub fn new(engine: &mut Engine, theta: Vec<Vec<f64>>, stop: &Stop) -> Result<(Self, Axes)> {
         let (model, pattern) = (engine.model().clone(), engine.positive_curvature(stop)?.0);
-        let centre = engine.kept_point()[model.latent_prior.size()..].to_vec();
+        let centre = engine.accepted_point()[model.latent_prior.size()..].to_vec();
         require(theta.iter().all(|axis| axis.len() == centre.len()), "the wrong number of parameters")?;
         let axes = Axes { centre, coefficients: engine.axes(stop)?, theta };
 
@@ -112,18 +112,18 @@ impl Guide {
         let ridge: Vec<f64> = axes.theta.iter().map(|axis| guide.log_sd(axis)).collect();
         let se = dot(&ridge, &ridge).sqrt();
         let along = combination(&ridge, &axes.theta);
-        engine.mark();
+        engine.checkpoint();
         for sign in [-1.0, 1.0].into_iter().filter(|_| se > 1e-6) {
             for _ in 0..ANCHORS {
-                let mut parameters = engine.kept_point()[guide.pattern.size()..].to_vec();
+                let mut parameters = engine.accepted_point()[guide.pattern.size()..].to_vec();
                 add_scaled(&mut parameters, sign * se.min(WIDEST) / (se * se), &along);
                 if follow(engine, &axes, &parameters, stop)?.is_none() {
                     break;
                 }
-                engine.keep();
+                engine.accept();
                 guide.add_anchor(engine, &axes, stop)?;
             }
-            engine.rewind();
+            engine.restore();
         }
         guide.drifts = (0..ridge.len()).map(|k| guide.drift(engine, &axes, k, stop)).collect::<Result<_>>()?;
         Ok((guide, axes))
@@ -133,7 +133,7 @@ impl Guide {
     /// coefficients their true information there, and the field its true response to them.
     fn add_anchor(&mut self, engine: &mut Engine, axes: &Axes, stop: &Stop) -> Result<()> {
         let (responses, information) = engine.responses(&axes.coefficients, stop)?;
-        let (point, n) = (engine.kept_point(), self.pattern.size());
+        let (point, n) = (engine.accepted_point(), self.pattern.size());
         let Some(field) = self.model.latent_prior.at(self.model.parameters(point)) else { return Ok(()) };
         let curvature = engine.positive_curvature(stop)?.1;
         let matrix = self.matrix(&field, &curvature);

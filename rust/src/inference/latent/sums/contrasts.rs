@@ -1,0 +1,254 @@
+//! How much a sum's contrasts vary under S, and in how many directions, from the entries of S that are at hand.
+//!
+//! Each effect is treated apart. For an interpolated one, K is *lumped* as finite elements lump a mass matrix: it is
+//! taken as diag(ρ) − ρ'ρ/Σρ, as if each of the effect's variables were a node with the share ρ. On cells that is exact.
+
+use super::layout::{SumLayout, VaryingEffect};
+use crate::inference::latent::Model;
+use crate::inference::latent::layout::{LowRank, Part, ScaledInput, TermLayout, place_in, random_rows};
+use crate::inference::latent::moments::{PosteriorMoments, SelectedCovariance};
+use crate::inference::latent::term::{Objective, Term, TermPoint};
+use crate::numeric::vector::dot;
+
+/// The normal distribution N(m, S) that the variational engine has reached.
+#[derive(Clone, Copy)]
+pub struct Approximation<'a> {
+    /// The mean m, followed by the parameters.
+    pub point: &'a [f64],
+    /// The curvature that S was made from.
+    pub curvature: &'a [f64],
+    /// S and the terms' moments.
+    pub moments: &'a PosteriorMoments,
+}
+
+/// One term's view of that distribution.
+#[derive(Clone, Copy)]
+pub struct TermPosterior<'a> {
+    /// The term, and the mean m with the parameters.
+    pub at: TermPoint<'a>,
+    /// Where the term's numbers are kept.
+    pub layout: &'a TermLayout,
+    /// The low-rank part that it gave to S⁻¹.
+    pub low_rank: LowRank<'a>,
+    /// ρS over its span, with a row for each random input.
+    pub with_inputs: &'a [f64],
+    /// The moments of all the terms in its part.
+    pub part_moments: &'a [f64],
+    /// The entries of S.
+    pub covariance: SelectedCovariance<'a>,
+}
+
+/// One latent variable's part in a sum's contrasts.
+pub struct VariableContrast {
+    /// The variable.
+    pub variable: u32,
+    /// Its diagonal entry of K. For an interpolated effect that is taken as its entry of ρ.
+    pub weight: f64,
+    /// The variance of its contrast. Times `weight`, it is the variable's diagonal entry of KS.
+    pub variance: f64,
+}
+
+/// The contrasts of one sum.
+#[derive(Default)]
+pub struct Contrasts {
+    /// Each varying variable's part in them.
+    pub variables: Vec<VariableContrast>,
+    /// tr((KS)²)/tr(KS)², which is their mean squared correlation. It is 1/n where they vary alike in n directions.
+    pub concentration: f64,
+    /// tr((KS)²)/tr(KS), which is the variance along a typical one of the directions in which they vary most.
+    pub leading_variance: f64,
+}
+
+/// What one effect adds to a sum's contrasts.
+struct EffectContrasts {
+    /// Its part of tr(KS).
+    variance: f64,
+    /// The same with K lumped, which is more where the sum covers only part of a triangle.
+    lumped_variance: f64,
+    /// The concentration that it would have alone.
+    concentration: f64,
+}
+
+/// Means over a sum's nodes, weighted by their shares, for each variable uᵢ of the term's span. zᵢ is a node's share of it.
+struct NodeMeans {
+    /// The mean of zᵢ, which is ρ.
+    share: Vec<f64>,
+    /// The mean of zᵢ².
+    square: Vec<f64>,
+    /// The mean of zᵢ times the covariance of uᵢ with its own effect's varying part of the node's predictor.
+    with_effect: Vec<f64>,
+    /// The same with the rest of the predictor.
+    with_rest: Vec<f64>,
+}
+
+impl Model {
+    /// Calls `visit` with the posterior and the sums of each term that has sums, in the part with this `number`.
+    pub(super) fn for_each_term_with_sums(
+        &self,
+        number: usize,
+        part: &Part,
+        Approximation { point, curvature, moments }: Approximation,
+        mut visit: impl FnMut(TermPosterior, &[SumLayout]),
+    ) {
+        let (block, (latent, parameters)) =
+            (&*self.problem.blocks[part.block], point.split_at(self.latent_prior.size()));
+        let (parameters, mut with_inputs) = (&block.select(parameters), vec![]);
+        let covariance = SelectedCovariance { pattern: &self.layout.pattern, values: &moments.covariance };
+        for (term, layout, low_rank) in part.each_low_rank(curvature).filter(|(_, layout, _)| !layout.sums().is_empty())
+        {
+            self.input_covariances(layout, low_rank, &moments.covariance, &mut with_inputs);
+            let (at, part_moments) = (TermPoint { block, term, parameters, latent }, &moments.of_parts[number][..]);
+            let posterior = TermPosterior { at, layout, low_rank, with_inputs: &with_inputs, part_moments, covariance };
+            visit(posterior, &part.sums[layout.sums()]);
+        }
+    }
+}
+
+impl TermPosterior<'_> {
+    /// One random input's row of ρ.
+    pub fn gradient(&self, input: usize) -> &[f64] {
+        &self.low_rank.gradients[input * self.low_rank.span.len()..][..self.low_rank.span.len()]
+    }
+
+    /// One random input's row of ρS.
+    pub fn with_input(&self, input: usize) -> &[f64] {
+        &self.with_inputs[input * self.low_rank.span.len()..][..self.low_rank.span.len()]
+    }
+
+    /// The contrasts of one of the term's sums. `evaluated` is working memory.
+    pub fn contrasts(&self, sum: &SumLayout, evaluated: &mut Term) -> Contrasts {
+        let (mut found, with_sum) = (Contrasts::default(), self.with_input(sum.input));
+        if let [effect @ VaryingEffect { interpolation_width: Some(_), .. }] = &sum.effects[..]
+            && !sum.has_common_variables
+            && self.layout.scale_moments == 0
+        {
+            // The sum has nothing but this effect, so ρ and ρS are the effect's, and the nodes need no visit.
+            let (shares, with_mean) = (effect.select(self.gradient(sum.input)), effect.select(with_sum));
+            let alone = self.interpolated(effect, &shares, &with_mean, &mut found.variables);
+            (found.concentration, found.leading_variance) = (alone.concentration, alone.concentration * alone.variance);
+            return found;
+        }
+        let means = self.node_means(sum, evaluated);
+        let each = sum.effects.iter().map(|effect| self.among_others(effect, &means, with_sum, &mut found.variables));
+        let effects: Vec<_> = each.collect();
+        let total: f64 = effects.iter().map(|effect| effect.variance).sum();
+        if total > 0.0 {
+            // The directions in which a smoother effect varies are taken to be among those of a rougher one.
+            let pair = |a: &EffectContrasts, b: &EffectContrasts| {
+                a.variance / total * b.variance / total * a.concentration.min(b.concentration)
+            };
+            found.concentration = effects.iter().flat_map(|a| effects.iter().map(move |b| pair(a, b))).sum();
+            // What lumping adds to an effect counts only as far as that effect matters.
+            let added =
+                effects.iter().map(|effect| effect.variance / total * (effect.lumped_variance - effect.variance));
+            found.leading_variance = found.concentration * (total + added.sum::<f64>());
+        }
+        found
+    }
+
+    /// Visits the nodes of a sum, at their shares of its mean.
+    fn node_means(&self, sum: &SumLayout, evaluated: &mut Term) -> NodeMeans {
+        let (TermPoint { block, term, .. }, span) = (self.at, self.low_rank.span);
+        evaluated.evaluate(self.at, self.layout, Objective::Expected(self.part_moments));
+        let scale = ScaledInput::of(block, term).filter(|scaled| scaled.random == sum.input).map(|scaled| scaled.row);
+        let mut effect_at = vec![None; span.len()];
+        for (number, effect) in sum.effects.iter().enumerate() {
+            effect.places.iter().for_each(|&p| effect_at[p as usize] = Some(number));
+        }
+        let [share, square, with_effect, with_rest] = [0; 4].map(|_| vec![0.0; span.len()]);
+        let mut means = NodeMeans { share, square, with_effect, with_rest };
+        let (mut latest, mut places, mut dense, mut with_scale) = (&[][..], vec![], vec![], vec![]);
+        let shares = &evaluated.shares[evaluated.nodes[evaluated.random[sum.input]].clone()];
+        for (row, node_share) in random_rows(block, term).nth(sum.input).into_iter().flatten().zip(shares) {
+            if !row.is_on(std::mem::replace(&mut latest, row.index)) {
+                places.clear();
+                dense.clear();
+                with_scale.clear();
+                for &i in row.index {
+                    places.push(place_in(span, i));
+                    dense.extend(row.index.iter().map(|&j| self.covariance.entry(i, j)));
+                    with_scale
+                        .push(scale.map_or(0.0, |y| evaluated.scale.input_slope * self.covariance.with_row(i, y)));
+                }
+            }
+            for (k, &p) in places.iter().enumerate() {
+                let weight = node_share * row.share[k];
+                means.share[p] += weight;
+                means.square[p] += weight * row.share[k];
+                means.with_rest[p] += weight * with_scale[k];
+                for ((&q, share), covariance) in places.iter().zip(row.share).zip(&dense[k * places.len()..]) {
+                    let sums = if effect_at[q] == effect_at[p] { &mut means.with_effect } else { &mut means.with_rest };
+                    sums[p] += weight * share * covariance;
+                }
+            }
+        }
+        means
+    }
+
+    /// The contrasts of one effect in a sum that has other latent variables too. `with_sum` is the sum's row of ρS. Each of
+    /// the effect's variables is appended to `variables`.
+    fn among_others(
+        &self,
+        effect: &VaryingEffect,
+        means: &NodeMeans,
+        with_sum: &[f64],
+        variables: &mut Vec<VariableContrast>,
+    ) -> EffectContrasts {
+        let places = || effect.places.iter().map(|&p| p as usize);
+        // This is a variable's diagonal entry of KS, exactly.
+        let contribution = |p: usize| means.with_effect[p] + means.with_rest[p] - means.share[p] * with_sum[p];
+        let variance = places().map(contribution).sum::<f64>().max(0.0);
+        if effect.interpolation_width.is_some() {
+            // A variable's covariance with the mean of the other effects is not at hand. That with their value at the
+            // variable's own nodes stands in, which is exact for those that are common to all the nodes.
+            let with_rest = |p: usize| if means.share[p] > 0.0 { means.with_rest[p] / means.share[p] } else { 0.0 };
+            let with_mean: Vec<f64> = places().map(|p| with_sum[p] - with_rest(p)).collect();
+            let alone = self.interpolated(effect, &effect.select(&means.share), &with_mean, variables);
+            return EffectContrasts { variance, ..alone };
+        }
+        for (p, weight) in places().map(|p| (p, means.square[p] - means.share[p].powi(2))).filter(|&(_, k)| k > 0.0) {
+            let variance = contribution(p).max(0.0) / weight;
+            variables.push(VariableContrast { variable: self.low_rank.span[p], weight, variance });
+        }
+        // Such an effect varies within a sum mostly in one direction, that of its covariate.
+        EffectContrasts { variance, lumped_variance: variance, concentration: 1.0 }
+    }
+
+    /// The lumped contrasts of an interpolated effect, whose variables have these `shares` ρ and these covariances
+    /// `with_mean` ρu. Each of them is appended to `variables`.
+    ///
+    /// The concentration needs every pair of variables. Those that are off the pattern count at their mean, which is known
+    /// because each row of the contrasts' covariance sums to zero.
+    fn interpolated(
+        &self,
+        effect: &VaryingEffect,
+        shares: &[f64],
+        with_mean: &[f64],
+        variables: &mut Vec<VariableContrast>,
+    ) -> EffectContrasts {
+        let (SelectedCovariance { pattern, values }, members) = (self.covariance, effect.select(self.low_rank.span));
+        let total: f64 = shares.iter().sum();
+        let centre = dot(shares, with_mean) / total;
+        let [mut lumped, mut mean_variance, mut weights, mut sum, mut squares] = [0.0; 5];
+        for (p, &j) in members.iter().enumerate() {
+            for (slot, i) in pattern.0.range(j as usize).zip(pattern.0.of(j as usize)) {
+                let Ok(q) = members.binary_search(i) else { continue };
+                let centred = values[slot] + (centre - with_mean[p] - with_mean[q]) / total;
+                let weight = shares[p] * shares[q] / (total * total) * if p == q { 1.0 } else { 2.0 };
+                weights += weight;
+                sum += weight * centred;
+                squares += weight * centred * centred;
+                if p == q && shares[p] > 0.0 {
+                    mean_variance += shares[p] / total * centred;
+                    lumped += shares[p] * centred.max(0.0);
+                    variables.push(VariableContrast { variable: j, weight: shares[p], variance: centred.max(0.0) });
+                }
+            }
+        }
+        // Their mean is no greater than the variance. So where there are none, the error that stands for it counts nothing.
+        let (unseen, most) = ((1.0 - weights).max(0.0), mean_variance * mean_variance);
+        let ratio = (squares + (sum * sum / unseen).min(unseen * most)) / most;
+        let concentration = if ratio.is_finite() { ratio.min(1.0) } else { 0.0 };
+        EffectContrasts { variance: lumped, lumped_variance: lumped, concentration }
+    }
+}
