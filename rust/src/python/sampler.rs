@@ -6,13 +6,14 @@ use super::prior::PyPriors;
 use super::problem::PyProblem;
 use super::runner::run;
 use crate::control::require;
-use crate::inference::sampler::{Sampler, Target};
+use crate::inference::sampler::{Draws, Sampler, Target};
 use numpy::{IntoPyArray, PyArray1};
 use pyo3::prelude::*;
 
 #[pyclass(name = "Sampler", module = "isdm_core._native")]
 pub struct PySampler(Sampler);
 
+/// The arrays of one chain's [`Draws`].
 type Drawn<'py> = (Vector<'py>, Bound<'py, PyArray1<bool>>, Bound<'py, PyArray1<f32>>);
 
 #[pymethods]
@@ -38,14 +39,17 @@ impl PySampler {
         seeds: Vec<u64>,
         warmup: usize,
     ) -> PyResult<Self> {
-        Ok(Self(run(py, |stop| Sampler::new(Target::guided(&mut engine.0, axes, stop)?, &seeds, warmup, stop))?))
+        let target = run(py, |stop| Target::with_latent_effects(&mut engine.0, axes, stop))?;
+        Ok(Self(run(py, |stop| Sampler::new(target, &seeds, warmup, stop))?))
     }
 
     fn advance<'py>(&mut self, py: Python<'py>, iterations: usize, thin: usize) -> PyResult<Vec<Drawn<'py>>> {
         require(thin > 0, "thin must be above 0")?;
         let chains = run(py, |stop| self.0.advance(iterations, thin, stop))?.into_iter();
         Ok(chains
-            .map(|own| (own.parameters.into_pyarray(py), own.diverged.into_pyarray(py), own.fields.into_pyarray(py)))
+            .map(|Draws { parameters, diverged, latent }| {
+                (parameters.into_pyarray(py), diverged.into_pyarray(py), latent.into_pyarray(py))
+            })
             .collect())
     }
 }

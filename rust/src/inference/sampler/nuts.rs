@@ -1,95 +1,128 @@
-//! The multinomial no-U-turn sampler (Hoffman and Gelman 2014; Betancourt 2017), for a density near the
-//! standard normal. That part of the motion is an exact rotation (Shahbaba et al. 2014), so the step size
-//! depends on how far the density is from normal, and not on how many dimensions it has.
+//! The multinomial no-U-turn sampler (NUTS; Hoffman and Gelman 2014; Betancourt 2017), for a density near the standard
+//! normal. The Hamiltonian is split, and that normal's part of the motion is an exact rotation (Shahbaba et al. 2014).
+//! So the step size depends on how far the density is from normal, and not on how many dimensions it has.
 //!
-//! A step that meets a sharper bend than it can follow is split into smaller ones.
+//! A step that meets more curvature than it can follow is divided into 2, 4, 8… substeps.
 
 use super::{Rng, log_uniform, normals};
 use crate::control::Result;
 use crate::numeric::Real;
 use crate::numeric::vector::{add_scaled, dot};
 
-const DEEPEST: usize = 9;
-/// A step is halved until the energy along it stays within a range of this. Past that many halvings it has diverged.
-const MOST_ERROR: f64 = 3.0;
-const MOST_HALVINGS: u32 = 6;
+/// The most doublings of a trajectory, which then has 511 steps. Near a normal it turns back within about a dozen, so
+/// this only bounds the cost where the approximation is poor.
+const MAX_TREE_DEPTH: usize = 9;
+/// A step is halved until the energy along it stays within a range of this. The value is empirical: an error of 3
+/// already cuts a point's weight to a twentieth.
+const MAX_ENERGY_RANGE: f64 = 3.0;
+/// A step that still fails after this many halvings, in 64 substeps, has diverged. The value is empirical.
+const MAX_HALVINGS: u32 = 6;
+/// Each trajectory's step size is moved at random by up to this share. Otherwise all could last the same part of the
+/// normal's period, and resonate. The value is conventional.
+const JITTER: f64 = 0.2;
 
+/// A value of z with the target's density there.
 #[derive(Clone)]
 pub struct Position {
     pub z: Vec<f64>,
     pub log_density: f64,
     /// The gradient of the log density, less the standard normal's.
-    pub force: Vec<f64>,
+    pub residual_gradient: Vec<f64>,
 }
 
 #[derive(Clone)]
-struct Phase {
+struct PhasePoint {
     position: Position,
     momentum: Vec<f64>,
 }
 
-impl Phase {
+impl PhasePoint {
+    /// The Hamiltonian.
     fn energy(&self) -> f64 {
         0.5 * dot(&self.momentum, &self.momentum) - self.position.log_density
     }
 }
 
-/// A stretch of a trajectory, in the order in which it was made.
+/// Consecutive points of a trajectory. "First" and "last" follow the order in which they were made.
 struct Tree {
     first_momentum: Vec<f64>,
-    last: Phase,
+    last: PhasePoint,
     momentum_sum: Vec<f64>,
+    /// One of its points, drawn by their weights.
     chosen: Position,
+    /// The log of the sum of its points' weights. A point's weight is exp(−energy), relative to the start's.
     log_weight: f64,
 }
 
+impl Tree {
+    fn leaf(point: PhasePoint, log_weight: f64) -> Self {
+        let (momentum, chosen) = (point.momentum.clone(), point.position.clone());
+        Self { first_momentum: momentum.clone(), momentum_sum: momentum, chosen, last: point, log_weight }
+    }
+}
+
+/// How a point is chosen from two trees that are joined (Betancourt 2017).
+#[derive(Clone, Copy)]
+enum Sampling {
+    /// Each tree is chosen in proportion to its weight.
+    Uniform,
+    /// The newer tree is favoured, which takes the chain further.
+    Biased,
+}
+
+/// The outcome of one trajectory.
 pub struct Transition {
     pub position: Position,
+    /// The mean over its steps of the Metropolis acceptance probability, by which the step size is tuned.
     pub acceptance: f64,
     pub diverged: bool,
 }
 
-struct Builder<'a, F> {
-    density: F,
+/// Builds the trees of one trajectory, and keeps its statistics.
+struct TreeBuilder<'a, F> {
+    evaluate: F,
     rng: &'a mut Rng,
-    energy: f64,
-    accepted: f64,
-    steps: f64,
+    initial_energy: f64,
+    acceptance_sum: f64,
+    step_count: f64,
     diverged: bool,
 }
 
-/// Whether a stretch with these ends and this sum of momenta is still lengthening.
-fn is_open(ends: [&[f64]; 2], sums: [&[f64]; 2]) -> bool {
+/// The no-U-turn criterion: whether the momenta at both ends still point along the sum of all the momenta between.
+/// That sum is given in two parts.
+fn has_no_u_turn(ends: [&[f64]; 2], sums: [&[f64]; 2]) -> bool {
     ends.iter().all(|end| dot(end, sums[0]) + dot(end, sums[1]) > 0.0)
 }
 
-impl<F: Fn(Vec<f64>) -> Result<Position>> Builder<'_, F> {
-    /// Goes `size` in 2^`halvings` steps. `None` if the energy's range on the way is too great.
-    fn travel(&self, from: &Phase, size: f64, halvings: u32) -> Result<Option<Phase>> {
-        let (size, mut at, mut range) = (size / f64::from(1 << halvings), from.clone(), [from.energy(); 2]);
+impl<F: Fn(Vec<f64>) -> Result<Position>> TreeBuilder<'_, F> {
+    /// Integrates over one step in 2^`halvings` substeps, each a half kick, a rotation and a half kick. It fails if the
+    /// energy ranges too widely on the way.
+    fn integrate(&self, from: &PhasePoint, step_size: f64, halvings: u32) -> Result<Option<PhasePoint>> {
+        let (size, mut at, mut range) = (step_size / f64::from(1 << halvings), from.clone(), [from.energy(); 2]);
         let (sin, cos) = size.sin_cos();
         for _ in 0..1 << halvings {
-            let Phase { position: Position { mut z, force, .. }, mut momentum } = at;
-            add_scaled(&mut momentum, 0.5 * size, &force);
+            let PhasePoint { position: Position { mut z, residual_gradient, .. }, mut momentum } = at;
+            add_scaled(&mut momentum, 0.5 * size, &residual_gradient);
             z.iter_mut().zip(&mut momentum).for_each(|(z, p)| (*z, *p) = (cos * *z + sin * *p, cos * *p - sin * *z));
-            let position = (self.density)(z)?;
-            add_scaled(&mut momentum, 0.5 * size, &position.force);
-            at = Phase { position, momentum };
+            let position = (self.evaluate)(z)?;
+            add_scaled(&mut momentum, 0.5 * size, &position.residual_gradient);
+            at = PhasePoint { position, momentum };
             let energy = at.energy();
             range = [range[0].min(energy), range[1].max(energy)];
-            if !energy.is_finite() || range[1] - range[0] > MOST_ERROR {
+            if !energy.is_finite() || range[1] - range[0] > MAX_ENERGY_RANGE {
                 return Ok(None);
             }
         }
         Ok(Some(at))
     }
 
-    /// With the fewest halvings that serve. `None` if none do, or if the way back would take fewer.
-    fn refined(&mut self, from: &Phase, size: f64) -> Result<Option<Phase>> {
-        for halvings in 1..=MOST_HALVINGS {
-            let Some(to) = self.travel(from, size, halvings)? else { continue };
+    /// Integrates over one step with the fewest halvings that succeed. It fails if none do, which is a divergence, or
+    /// if the way back would take fewer, which would break reversibility.
+    fn integrate_in_substeps(&mut self, from: &PhasePoint, step_size: f64) -> Result<Option<PhasePoint>> {
+        for halvings in 1..=MAX_HALVINGS {
+            let Some(to) = self.integrate(from, step_size, halvings)? else { continue };
             for fewer in 0..halvings {
-                if self.travel(&to, -size, fewer)?.is_some() {
+                if self.integrate(&to, -step_size, fewer)?.is_some() {
                     return Ok(None);
                 }
             }
@@ -99,95 +132,76 @@ impl<F: Fn(Vec<f64>) -> Result<Position>> Builder<'_, F> {
         Ok(None)
     }
 
-    fn step(&mut self, from: &Phase, size: f64) -> Result<Option<Tree>> {
-        let whole = self.travel(from, size, 0)?;
-        self.steps += 1.0;
-        // A split step counts as refused, so that warm-up shortens the step.
-        self.accepted += whole.as_ref().map_or(0.0, |to| (self.energy - to.energy()).min(0.0).exp());
-        let Some(last) = (if whole.is_some() { whole } else { self.refined(from, size)? }) else { return Ok(None) };
-        let log_weight = self.energy - last.energy();
-        Ok(Some(Tree {
-            first_momentum: last.momentum.clone(),
-            momentum_sum: last.momentum.clone(),
-            chosen: last.position.clone(),
-            last,
-            log_weight,
+    /// Takes one step, and returns it as a tree of one point.
+    fn step(&mut self, from: &PhasePoint, step_size: f64) -> Result<Option<Tree>> {
+        let whole = self.integrate(from, step_size, 0)?;
+        self.step_count += 1.0;
+        // A step that had to be divided counts as rejected, so that warm-up shortens the steps.
+        self.acceptance_sum += whole.as_ref().map_or(0.0, |to| (self.initial_energy - to.energy()).min(0.0).exp());
+        let to = if whole.is_some() { whole } else { self.integrate_in_substeps(from, step_size)? };
+        Ok(to.map(|to| {
+            let log_weight = self.initial_energy - to.energy();
+            Tree::leaf(to, log_weight)
         }))
     }
 
-    /// Appends `next`, and returns whether the whole may go on. With `eager`, the later half is favoured.
-    fn join(&mut self, tree: &mut Tree, next: Tree, eager: bool) -> bool {
-        let open = is_open([&tree.first_momentum, &next.last.momentum], [&tree.momentum_sum, &next.momentum_sum])
-            && is_open([&tree.first_momentum, &next.first_momentum], [&tree.momentum_sum, &next.first_momentum])
-            && is_open([&tree.last.momentum, &next.last.momentum], [&tree.last.momentum, &next.momentum_sum]);
+    /// Appends `next` to a tree, and returns whether the trajectory may go on. The criterion is checked for the whole,
+    /// and for each of the two with the nearest point of the other, which catches a U-turn at the seam.
+    fn join(&mut self, tree: &mut Tree, next: Tree, sampling: Sampling) -> bool {
+        let may_go_on =
+            has_no_u_turn([&tree.first_momentum, &next.last.momentum], [&tree.momentum_sum, &next.momentum_sum])
+                && has_no_u_turn(
+                    [&tree.first_momentum, &next.first_momentum],
+                    [&tree.momentum_sum, &next.first_momentum],
+                )
+                && has_no_u_turn([&tree.last.momentum, &next.last.momentum], [&tree.last.momentum, &next.momentum_sum]);
         let total = tree.log_weight.log_add_exp(next.log_weight);
-        if log_uniform(self.rng) < next.log_weight - if eager { tree.log_weight } else { total } {
+        let compared_with = match sampling {
+            Sampling::Uniform => total,
+            Sampling::Biased => tree.log_weight,
+        };
+        if log_uniform(self.rng) < next.log_weight - compared_with {
             tree.chosen = next.chosen;
         }
         add_scaled(&mut tree.momentum_sum, 1.0, &next.momentum_sum);
         (tree.last, tree.log_weight) = (next.last, total);
-        open
+        may_go_on
     }
 
-    fn build(&mut self, from: &Phase, size: f64, depth: usize) -> Result<Option<Tree>> {
+    /// Builds a tree of 2^`depth` steps. There is none if a step fails, or if any part of it makes a U-turn.
+    fn build(&mut self, from: &PhasePoint, step_size: f64, depth: usize) -> Result<Option<Tree>> {
         if depth == 0 {
-            return self.step(from, size);
+            return self.step(from, step_size);
         }
-        let Some(mut tree) = self.build(from, size, depth - 1)? else { return Ok(None) };
-        let Some(next) = self.build(&tree.last, size, depth - 1)? else { return Ok(None) };
-        Ok(self.join(&mut tree, next, false).then_some(tree))
+        let Some(mut tree) = self.build(from, step_size, depth - 1)? else { return Ok(None) };
+        let Some(next) = self.build(&tree.last, step_size, depth - 1)? else { return Ok(None) };
+        Ok(self.join(&mut tree, next, Sampling::Uniform).then_some(tree))
     }
 }
 
+/// Draws a momentum, doubles a trajectory forwards or backwards until it makes a U-turn, and chooses one of its points.
 pub fn transition(
     start: &Position,
-    size: f64,
-    density: impl Fn(Vec<f64>) -> Result<Position>,
+    step_size: f64,
+    evaluate: impl Fn(Vec<f64>) -> Result<Position>,
     rng: &mut Rng,
 ) -> Result<Transition> {
-    // The jitter keeps trajectories from all being the same share of the normal's period.
-    let mut size = size * (0.8 + 0.4 * log_uniform(rng).exp());
-    let mut other_end = Phase { position: start.clone(), momentum: normals(rng, start.z.len()) };
-    let (last, momentum) = (other_end.clone(), other_end.momentum.clone());
-    let mut builder = Builder { density, rng, energy: last.energy(), accepted: 0.0, steps: 0.0, diverged: false };
-    let mut tree =
-        Tree { first_momentum: momentum.clone(), momentum_sum: momentum, chosen: start.clone(), last, log_weight: 0.0 };
-    for depth in 0..DEEPEST {
+    let mut step_size = step_size * (1.0 - JITTER + 2.0 * JITTER * log_uniform(rng).exp());
+    let mut other_end = PhasePoint { position: start.clone(), momentum: normals(rng, start.z.len()) };
+    let (initial_energy, mut tree) = (other_end.energy(), Tree::leaf(other_end.clone(), 0.0));
+    let mut builder =
+        TreeBuilder { evaluate, rng, initial_energy, acceptance_sum: 0.0, step_count: 0.0, diverged: false };
+    for depth in 0..MAX_TREE_DEPTH {
+        // Half the time, the trajectory is turned round, so that it grows from its other end.
         if log_uniform(builder.rng) < 0.5_f64.ln() {
             std::mem::swap(&mut tree.last, &mut other_end);
-            (tree.first_momentum, size) = (other_end.momentum.clone(), -size);
+            (tree.first_momentum, step_size) = (other_end.momentum.clone(), -step_size);
         }
-        let Some(next) = builder.build(&tree.last, size, depth)? else { break };
-        if !builder.join(&mut tree, next, true) {
+        let Some(next) = builder.build(&tree.last, step_size, depth)? else { break };
+        if !builder.join(&mut tree, next, Sampling::Biased) {
             break;
         }
     }
-    Ok(Transition { position: tree.chosen, acceptance: builder.accepted / builder.steps, diverged: builder.diverged })
-}
-
-/// Dual averaging (Hoffman and Gelman 2014).
-#[derive(Default)]
-pub struct StepSize {
-    count: f64,
-    error: f64,
-    /// Both are relative to [`StepSize::FIRST`].
-    log_size: f64,
-    log_mean: f64,
-}
-
-impl StepSize {
-    const FIRST: f64 = 0.3;
-    const LONGEST: f64 = 0.65;
-    const ACCEPTANCE: f64 = 0.85;
-
-    pub fn size(&self, is_warm: bool) -> f64 {
-        Self::FIRST * f64::exp(if is_warm { self.log_mean } else { self.log_size })
-    }
-
-    pub fn adapt(&mut self, acceptance: f64) {
-        self.count += 1.0;
-        self.error += (Self::ACCEPTANCE - acceptance - self.error) / (self.count + 10.0);
-        self.log_size = (-self.count.sqrt() / 0.15 * self.error).min((Self::LONGEST / Self::FIRST).ln());
-        self.log_mean += (self.log_size - self.log_mean) * self.count.powf(-0.75);
-    }
+    let acceptance = builder.acceptance_sum / builder.step_count;
+    Ok(Transition { position: tree.chosen, acceptance, diverged: builder.diverged })
 }
