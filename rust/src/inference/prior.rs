@@ -5,6 +5,7 @@ use crate::control::{Error, Result};
 use crate::numeric::vector::{add_scaled, dot};
 use crate::numeric::{Jet, Real};
 
+/// The function that takes a parameter from its natural scale to the one on which it is estimated.
 #[derive(Clone, Copy)]
 enum Link {
     Identity,
@@ -13,7 +14,7 @@ enum Link {
     Atanh,
 }
 
-/// Standard forms, with SciPy's shape parameters.
+/// A family of densities at location 0 and scale 1, with SciPy's shape parameters.
 #[derive(Clone, Copy)]
 enum Density {
     Flat,
@@ -26,18 +27,21 @@ enum Density {
     Logistic,
 }
 
+/// The prior of one parameter, which is a linear combination of the problem's on its link's scale.
 #[derive(Clone)]
 pub struct Prior {
-    /// Takes the problem's parameters to this one, on its link's scale.
+    /// The weights of that combination.
     pub row: Vec<f64>,
     link: Link,
     density: Density,
     location: f64,
     scale: f64,
+    /// The least and the greatest value on the natural scale.
     support: [f64; 2],
 }
 
 impl Prior {
+    /// `density` is the name of a family with its shape parameters.
     pub fn new(
         row: Vec<f64>,
         link: &str,
@@ -58,21 +62,21 @@ impl Prior {
             ("gamma", &[shape]) => Density::Gamma(shape),
             ("inverse-gamma", &[shape]) => Density::InverseGamma(shape),
             ("beta", &[a, b]) => Density::Beta(a, b),
-            ("student", &[freedom]) => Density::Student(freedom),
+            ("student", &[degrees_of_freedom]) => Density::Student(degrees_of_freedom),
             ("logistic", []) => Density::Logistic,
             (name, _) => return Err(Error::Invalid(format!("no density is called '{name}' and has those shapes"))),
         };
         Ok(Self { row, link, density, location, scale, support: [low, high] })
     }
 
-    /// Up to a constant.
+    /// The log density of the parameter on its link's scale, up to a constant.
     fn log_density<R: Real>(&self, linear: R) -> R {
-        let both = |x: R| x.log_logistic() + (-x).log_logistic();
+        let log_logistic_density = |x: R| x.log_logistic() + (-x).log_logistic();
         let (natural, log_jacobian) = match self.link {
             Link::Identity => (linear, R::constant(0.0)),
             Link::Log => (linear.exp(), linear),
-            Link::Logit => (linear.log_logistic().exp(), both(linear)),
-            Link::Atanh => ((linear * 2.0).log_logistic().exp() * 2.0 + -1.0, both(linear * 2.0)),
+            Link::Logit => (linear.log_logistic().exp(), log_logistic_density(linear)),
+            Link::Atanh => ((linear * 2.0).log_logistic().exp() * 2.0 + -1.0, log_logistic_density(linear * 2.0)),
         };
         if !(self.support[0]..=self.support[1]).contains(&natural.value()) {
             return R::constant(f64::NEG_INFINITY);
@@ -86,12 +90,15 @@ impl Prior {
                 Density::Gamma(shape) => x.ln() * (shape - 1.0) - x,
                 Density::InverseGamma(shape) => x.ln() * -(shape + 1.0) - x.recip(),
                 Density::Beta(a, b) => x.ln() * (a - 1.0) + (-x + 1.0).ln() * (b - 1.0),
-                Density::Student(freedom) => (x * x * freedom.recip() + 1.0).ln() * (-0.5 * (freedom + 1.0)),
-                Density::Logistic => both(x),
+                Density::Student(degrees_of_freedom) => {
+                    (x * x * degrees_of_freedom.recip() + 1.0).ln() * (-0.5 * (degrees_of_freedom + 1.0))
+                }
+                Density::Logistic => log_logistic_density(x),
             }
     }
 }
 
+/// The sum of the log priors, with its gradient and Hessian.
 pub fn evaluate(priors: &[Prior], parameters: &[f64]) -> Evaluation {
     let mut sum = Evaluation::zero(parameters.len());
     for prior in priors {
@@ -99,10 +106,10 @@ pub fn evaluate(priors: &[Prior], parameters: &[f64]) -> Evaluation {
         let jet = prior.log_density(linear);
         sum.value += jet.value;
         add_scaled(&mut sum.gradient, jet.gradient[0], &prior.row);
-        for (line, own) in
-            sum.hessian.chunks_mut(parameters.len().max(1)).zip(&prior.row).filter(|(_, own)| **own != 0.0)
+        for (hessian_row, weight) in
+            sum.hessian.chunks_mut(parameters.len().max(1)).zip(&prior.row).filter(|(_, weight)| **weight != 0.0)
         {
-            add_scaled(line, jet.hessian[0][0] * own, &prior.row);
+            add_scaled(hessian_row, jet.hessian[0][0] * weight, &prior.row);
         }
     }
     sum

@@ -3,7 +3,7 @@
 use super::vector::Eigen;
 use std::sync::LazyLock;
 
-/// The number of points, and the variance up to which it serves.
+/// Each rule's number of points, and the variance of the input up to which it is accurate enough.
 const RULES: [(usize, f64); 6] = [(3, 0.02), (5, 0.12), (9, 0.4), (15, 1.0), (25, 2.5), (41, f64::MAX)];
 
 static POINTS: LazyLock<[Vec<(f64, f64)>; 6]> = LazyLock::new(|| {

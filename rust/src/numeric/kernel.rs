@@ -36,7 +36,7 @@ pub struct Moments<'a> {
     pub coefficients: &'a [f64],
     pub constant: f64,
     pub weight: &'a [f64],
-    /// Unless empty, each bin's sums are followed by a second set, with the weights times these.
+    /// Each node's tilt, or none. With tilts, each bin's sums are followed by a second set that is weighted by them.
     pub tilt: &'a [f32],
     /// Where each bin starts, and where the last ends.
     pub bins: &'a [usize],

@@ -4,7 +4,7 @@
 use super::kernel::{exp, fused, ln};
 use pulp::Simd;
 
-/// From the same for the smaller probability and the larger, with slopes taken in |x|.
+/// Gives a link's result from the logs of the smaller probability and the larger, each with two derivatives in |x|.
 #[inline(always)]
 fn by_sign(x: f64, less: [f64; 3], more: [f64; 3]) -> [[f64; 3]; 2] {
     let pick = |a: f64, b: f64| if x < 0.0 { a } else { b };

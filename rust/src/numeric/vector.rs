@@ -14,6 +14,7 @@ pub fn vectorised<T>(work: impl FnOnce() -> T) -> T {
     ARCH.dispatch(work)
 }
 
+/// Adds `factor` times `values` to `to`, over the length of the shorter.
 #[inline(always)]
 pub fn add_scaled(to: &mut [f64], factor: f64, values: &[f64]) {
     for (sum, value) in to.iter_mut().zip(values) {
@@ -28,7 +29,7 @@ pub fn combination(shares: &[f64], vectors: &[Vec<f64>]) -> Vec<f64> {
     sum
 }
 
-/// Over the length of the shorter. Lanes are summed in a fixed order.
+/// The inner product, over the length of the shorter vector. Lanes are summed in a fixed order.
 #[inline(always)]
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     let len = a.len().min(b.len());
@@ -51,14 +52,15 @@ pub fn sum(values: &[f64]) -> f64 {
     values.chunks(256).map(|chunk| dot(chunk, &[1.0; 256])).sum()
 }
 
+/// The greatest magnitude among some values.
 pub fn largest(values: &[f64]) -> f64 {
     values.iter().fold(0.0, |most, value| value.abs().max(most))
 }
 
-/// Of a symmetric matrix. One that is not finite gets NaN throughout.
+/// The eigendecomposition of a symmetric matrix. One that is not finite gets NaN throughout.
 pub struct Eigen {
     pub values: Vec<f64>,
-    /// One after another.
+    /// The eigenvectors, one after another.
     pub vectors: Vec<f64>,
 }
 
@@ -78,6 +80,7 @@ impl Eigen {
         }
     }
 
+    /// Each eigenvalue with its eigenvector.
     pub fn pairs(&self) -> impl Iterator<Item = (f64, &[f64])> {
         self.values.iter().copied().zip(self.vectors.chunks(self.values.len().max(1)))
     }

@@ -29,15 +29,17 @@ impl From<Error> for PyErr {
     }
 }
 
+/// Copies an array, which need not be contiguous.
 fn owned<T: Element + Copy>(array: &Array<T>) -> Vec<T> {
     array.as_array().to_vec()
 }
 
+/// Reads x, y, x, y… as points.
 fn points(flat: &Array<f64>) -> Vec<Point> {
     owned(flat).as_chunks().0.to_vec()
 }
 
-/// A negative index becomes a huge one, which the core then refuses.
+/// Reads indices. A negative one becomes huge, which the core then refuses.
 fn indices(array: &Array<i64>) -> Vec<usize> {
     array.as_array().iter().map(|&index| index as usize).collect()
 }

@@ -8,14 +8,16 @@ use pyo3::prelude::*;
 #[pyclass(name = "Priors", module = "isdm_core._native", frozen)]
 pub struct PyPriors(pub Vec<Prior>);
 
-type Stated = (Vec<f64>, String, String, Vec<f64>, [f64; 4]);
+/// A prior's row, link, density and shapes, and then its location, scale and support.
+type PriorArguments = (Vec<f64>, String, String, Vec<f64>, [f64; 4]);
 
 #[pymethods]
 impl PyPriors {
     #[new]
-    fn new(priors: Vec<Stated>) -> PyResult<Self> {
-        let each =
-            priors.into_iter().map(|(row, link, name, shapes, frame)| Prior::new(row, &link, (&name, &shapes), frame));
+    fn new(priors: Vec<PriorArguments>) -> PyResult<Self> {
+        let each = priors
+            .into_iter()
+            .map(|(row, link, name, shapes, placement)| Prior::new(row, &link, (&name, &shapes), placement));
         Ok(Self(each.collect::<Result<_, _>>()?))
     }
 

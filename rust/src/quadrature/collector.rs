@@ -13,13 +13,13 @@ pub struct Cut {
     /// For each bin, where its nodes end.
     pub bin_ends: Vec<usize>,
     pub patch: Vec<u32>,
-    /// Area, length, or 1 for a point.
+    /// Each node's area or length, or 1 for a point.
     pub weight: Vec<f64>,
-    /// The mean position across the slice, from -1 at its near edge to 1 at its far edge, on the
+    /// Each node's mean position across its slice, from -1 at its near edge to 1 at its far edge, on the
     /// scale on which area is uniform (distance from a line, squared distance from a point).
-    /// Empty unless supports were sliced.
+    /// It is empty unless supports were sliced.
     pub tilt: Vec<f32>,
-    /// Empty unless asked for.
+    /// Each node's centroid. It is empty unless centroids were asked for.
     pub centroid: Vec<Point>,
 }
 

@@ -38,7 +38,7 @@ fn indices((low, high): (f64, f64)) -> (i32, i32) {
 }
 
 impl Grid {
-    /// From `[a, b, c, d, e, f]`: the column is `a·x + b·y + c`, and the row `d·x + e·y + f`.
+    /// Builds a grid from `[a, b, c, d, e, f]`: the column is `a·x + b·y + c`, and the row `d·x + e·y + f`.
     pub fn new([a, b, c, d, e, f]: [f64; 6]) -> Result<Self> {
         let grid = Self { axes: [Linear { x: a, y: b, constant: c }, Linear { x: d, y: e, constant: f }] };
         require(grid.determinant().is_normal() && (c + f).is_finite(), "a grid's cells must have a finite area")?;

@@ -7,7 +7,7 @@ use super::{Linear, Point, between, cross, dot, minus, plus, times};
 pub struct Moments {
     pub area: f64,
     pub first: Point,
-    /// Filled in only by the methods that measure from the origin.
+    /// The integral of squared distance. Only the methods that measure from the origin fill it in.
     pub squared: f64,
 }
 
@@ -174,7 +174,7 @@ impl<'a> Outline<'a> {
         sum.moved_by(origin)
     }
 
-    /// As [`Outline::within`], for a radius that takes in everything.
+    /// Moments of the whole shape, with the squared distance from the origin.
     pub fn moments_about_origin(self) -> Moments {
         let mut sum = Moments::default();
         self.each_edge(|a, b| sum.add_with_squares(a, b));

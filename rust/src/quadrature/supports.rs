@@ -46,8 +46,8 @@ pub struct Supports {
     pub vertex_offsets: Vec<usize>,
     pub holes: Vec<bool>,
     pub vertices: Vec<Point>,
-    /// One for each vertex, or none where the plane is true to scale. Radii, and the weights of all shapes
-    /// but polygons, are then lengths and areas on the ground.
+    /// Tissot's indicatrix at each vertex, or none where the plane is true to scale. With them, radii and the
+    /// weights of all shapes but polygons are lengths and areas on the ground.
     pub indicatrices: Vec<Indicatrix>,
 }
 
@@ -174,7 +174,7 @@ impl<'a> Cutter<'a> {
         self.out.finish(origin);
     }
 
-    /// A piece that lies in the same cells as `inside`.
+    /// Adds a piece that lies in the same cells as `inside`.
     fn point(&mut self, inside: Point, centroid: Point, weight: f64) {
         self.cells.extend(self.partitions.iter().map(|partition| partition.locate(self.origin, inside)));
         let patch = self.out.patch(&self.cells);
@@ -194,7 +194,7 @@ impl<'a> Cutter<'a> {
         let (mut breaks, length) = (std::mem::take(&mut self.breaks), curve.length() * ground_per_unit);
         self.partitions.iter().for_each(|partition| partition.breaks(self.origin, &curve, &mut breaks));
         for (start, end) in spans(&mut breaks).filter(|_| length > 0.0) {
-            // Off the middle, which is where a circle about a cell's centre touches the cell's edge.
+            // The test point avoids the middle, which is where a circle about a cell's centre touches its edge.
             let inside = curve.at(start + 0.4142 * (end - start));
             self.point(inside, curve.centroid((start, end)), length * (end - start));
         }
@@ -233,7 +233,7 @@ impl<'a> Cutter<'a> {
         let (&Leg { from, to, side, .. }, edges, out) = (leg, self.edges, &mut self.out);
         let shift = times(leg.across, edges[edges.len() - 1] * radius);
         let (radius, ground) = (radius * leg.width, leg.ground_per_unit / leg.width);
-        // Slices on the right of the line, then a gap if the first edge is not 0, then on the left.
+        // The levels bound the slices on the right, a gap if the first edge is not 0, and the slices on the left.
         let levels: Vec<f64> =
             edges.iter().rev().map(|e| -e * radius).chain(edges.iter().map(|e| e * radius)).collect();
         let (gap, last) = (edges.len() - 1, levels.len() - 2);
@@ -273,7 +273,7 @@ impl<'a> Cutter<'a> {
         });
     }
 
-    /// In a distorted plane the disc's square is cut there, and each part is then measured on the ground.
+    /// Cuts a disc. In a distorted plane its square is cut there, and each part is then measured on the ground.
     fn disc(&mut self, centre: Point, radius: f64, scale: Option<Indicatrix>) {
         let (edges, out) = (self.edges, &mut self.out);
         let in_plane = |p: Point| scale.map_or(p, |scale| scale.in_plane(p));

@@ -17,7 +17,7 @@ const TOLERANCE: f64 = 2e-5;
 /// A shape is halved into no more than this many pieces along each axis. That binds only for a shape
 /// as large as a continent, whose many displaced edges then cancel.
 const MOST_PIECES: f64 = 256.0;
-/// Nor is a piece halved once it is this many times smaller than both a cell and the shape. That binds
+/// A piece is not halved once it is this many times smaller than both a cell and the shape. That binds
 /// only beside a pole or the edge of a map, where edges bend without limit.
 const PIECES_IN_A_CELL: f64 = 8.0;
 
@@ -164,7 +164,8 @@ impl Warp {
         self.cut_within(&self.tiles[0], origin, shape, (shape.moments().area.abs().sqrt(), least), visit);
     }
 
-    /// `size` is that of the whole shape, and `least` the smallest width and height into which to halve it.
+    /// Cuts the part of a shape that lies within one tile. `size` is that of the whole shape, and `least` the
+    /// smallest width and height into which to halve it.
     fn cut_within(
         &self,
         tile: &Tile,

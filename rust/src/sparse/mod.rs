@@ -18,6 +18,6 @@ pub use factor::Factor;
 pub use pattern::{Lists, Pattern};
 pub use symbolic::Symbolic;
 
-/// A sum over more variables than this gets a *border*, a row and column of its own, in place of the
-/// dense block that its outer product would fill.
+/// A sum over more variables than this gets a *border*, a row and column of its own, in place of the dense block that
+/// its outer product would fill. The value is empirical: a small block costs little, and keeps the matrix definite.
 pub const MAX_DENSE_BLOCK: usize = 16;

@@ -3,9 +3,10 @@
 use crate::control::{Result, require};
 use std::ops::Range;
 
-/// Lists of numbers, one after another.
+/// Lists of indices, stored one after another, as in a compressed sparse matrix.
 #[derive(Clone)]
 pub struct Lists {
+    /// Where each list starts in `members`, and then where the last ends.
     pub starts: Vec<usize>,
     pub members: Vec<u32>,
 }
@@ -17,7 +18,7 @@ impl Default for Lists {
 }
 
 impl Lists {
-    /// Gathers pairs of a list and a member, keeping their order.
+    /// Builds `lists` lists from pairs `(list, member)`, by a counting sort that keeps the members' order.
     pub fn gather(lists: usize, pairs: impl Iterator<Item = (usize, usize)> + Clone) -> Self {
         let mut starts = vec![0; lists + 2];
         pairs.clone().for_each(|(list, _)| starts[list + 2] += 1);
@@ -31,20 +32,24 @@ impl Lists {
         Self { starts, members }
     }
 
+    /// Appends a list.
     pub fn push(&mut self, members: impl IntoIterator<Item = u32>) {
         self.members.extend(members);
         self.starts.push(self.members.len());
     }
 
+    /// The number of lists.
     pub fn count(&self) -> usize {
         self.starts.len() - 1
     }
 
+    /// Where a list lies in `members`.
     #[inline]
     pub fn range(&self, list: usize) -> Range<usize> {
         self.starts[list]..self.starts[list + 1]
     }
 
+    /// The members of a list.
     #[inline]
     pub fn of(&self, list: usize) -> &[u32] {
         &self.members[self.range(list)]
@@ -56,21 +61,22 @@ impl Lists {
     }
 }
 
-/// The lower triangle by columns, each sorted and so led by its diagonal. An entry's place is its *slot*.
+/// The sparsity pattern of a symmetric matrix: the rows of each column of its lower triangle, sorted and so led by the
+/// diagonal. An entry's index among them all is its *slot*.
 #[derive(Clone)]
 pub struct Pattern(pub Lists);
 
 impl Pattern {
-    /// The diagonal, and every pair within a clique.
+    /// Builds the pattern that holds the diagonal, and every pair of variables within each clique.
     pub fn of(size: usize, cliques: &Lists) -> Result<Self> {
         let fits = size.max(cliques.count()) < u32::MAX as usize;
         require(fits && cliques.members.iter().all(|&i| (i as usize) < size), "a clique names an unknown variable")?;
-        let within = Lists::gather(size, cliques.pairs());
-        let (mut columns, mut met, mut rows) = (Lists::default(), vec![u32::MAX; size], vec![]);
+        let cliques_of = Lists::gather(size, cliques.pairs());
+        let (mut columns, mut last_seen_in, mut rows) = (Lists::default(), vec![u32::MAX; size], vec![]);
         for j in 0..size as u32 {
             rows.push(j);
-            for &i in within.of(j as usize).iter().flat_map(|&clique| cliques.of(clique as usize)) {
-                if i > j && std::mem::replace(&mut met[i as usize], j) != j {
+            for &i in cliques_of.of(j as usize).iter().flat_map(|&clique| cliques.of(clique as usize)) {
+                if i > j && std::mem::replace(&mut last_seen_in[i as usize], j) != j {
                     rows.push(i);
                 }
             }
@@ -81,24 +87,28 @@ impl Pattern {
         Ok(Self(columns))
     }
 
+    /// The number of variables.
     pub fn size(&self) -> usize {
         self.0.count()
     }
 
+    /// The number of entries in the lower triangle.
     pub fn slots(&self) -> usize {
         self.0.members.len()
     }
 
+    /// The slot of a variable's diagonal entry.
     #[inline]
     pub fn diagonal(&self, i: usize) -> usize {
         self.0.starts[i]
     }
 
+    /// The slot of an entry of either triangle, if the pattern holds it.
     #[inline]
     pub fn find(&self, i: u32, j: u32) -> Option<usize> {
         let column = i.min(j) as usize;
-        let place = if i == j { Ok(0) } else { self.0.of(column).binary_search(&i.max(j)) };
-        place.ok().map(|place| self.0.starts[column] + place)
+        let found = if i == j { Ok(0) } else { self.0.of(column).binary_search(&i.max(j)) };
+        found.ok().map(|offset| self.0.starts[column] + offset)
     }
 
     /// The slot of an entry that the pattern was built to hold.
@@ -112,7 +122,7 @@ impl Pattern {
         self.0.pairs()
     }
 
-    /// Each variable's neighbours.
+    /// The adjacency graph, as a list of each variable's neighbours.
     pub fn graph(&self) -> Lists {
         Lists::gather(self.size(), self.entries().filter(|(i, j)| i != j).flat_map(|(i, j)| [(i, j), (j, i)]))
     }
@@ -123,15 +133,15 @@ impl Pattern {
         self.entries().zip(products).map(|((i, j), product)| product * if i == j { 1.0 } else { 2.0 }).sum()
     }
 
-    /// The product with `x`, which is taken to be zero past its end.
+    /// Multiplies the matrix that has these `values` by `x`, which is taken to be zero past its end.
     pub fn multiply(&self, values: &[f64], x: &[f64]) -> Vec<f64> {
         let mut product = vec![0.0; self.size()];
-        for (j, &own) in x.iter().enumerate() {
+        for (j, &x_j) in x.iter().enumerate() {
             let (rows, values) = (self.0.of(j), &values[self.0.range(j)]);
-            let mut sum = values[0] * own;
+            let mut sum = values[0] * x_j;
             for (&i, &value) in rows.iter().zip(values).skip(1) {
                 sum += value * x.get(i as usize).unwrap_or(&0.0);
-                product[i as usize] += value * own;
+                product[i as usize] += value * x_j;
             }
             product[j] += sum;
         }
