@@ -137,7 +137,10 @@ class PosteriorCovariance:
     def posterior(self) -> tuple[_Floats, _Floats, _Floats]:
         """The variables' places (NaN, NaN for none), and S⁻¹ and S on the pattern of `precision`."""
     def draw(self, white: _Floats) -> _Floats | None:
-        """About a mean of 0. There is none where sums over many variables have borders."""
+        """Turn standard normal numbers into a draw of N(0, S). There is none unless S is positive definite.
+
+        Where sums over many variables have borders, it is iterative, and within 1e-6 of the length of `white`.
+        """
     def precision(self) -> tuple[_Floats, NDArray[np.uint32], _Ints]:
         """The prior's lower triangle: values, rows, and where each column starts."""
     def times(self, vectors: _Floats) -> _Floats: ...

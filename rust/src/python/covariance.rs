@@ -30,7 +30,7 @@ impl PyPosteriorCovariance {
     fn posterior<'py>(&self, py: Python<'py>) -> (Vector<'py>, Vector<'py>, Vector<'py>) {
         let copied = |values: &[f64]| values.to_vec().into_pyarray(py);
         let places: Vec<f64> = self.0.positions.iter().flat_map(|at| at.unwrap_or([f64::NAN; 2])).collect();
-        (places.into_pyarray(py), copied(&self.0.matrix), copied(&self.0.inverse))
+        (places.into_pyarray(py), copied(&self.0.matrices.matrix), copied(&self.0.matrices.inverse))
     }
 
     fn draw<'py>(&self, py: Python<'py>, white: Array<f64>) -> PyResult<Option<Vector<'py>>> {
@@ -40,7 +40,7 @@ impl PyPosteriorCovariance {
 
     fn precision<'py>(&self, py: Python<'py>) -> (Vector<'py>, Bound<'py, PyArray1<u32>>, Bound<'py, PyArray1<i64>>) {
         let Lists { starts, members } = self.0.pattern.0.clone();
-        (self.0.precision.clone().into_pyarray(py), members.into_pyarray(py), signed(starts).into_pyarray(py))
+        (self.0.matrices.precision.clone().into_pyarray(py), members.into_pyarray(py), signed(starts).into_pyarray(py))
     }
 
     fn times<'py>(&self, py: Python<'py>, vectors: Array<f64>) -> PyResult<Vector<'py>> {

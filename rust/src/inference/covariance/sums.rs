@@ -1,0 +1,111 @@
+//! Posterior variances and covariances of weighted sums of latent variables.
+
+use super::{PosteriorCovariance, factorised};
+use crate::control::{Result, Stop, require};
+use crate::sparse::{Lists, MAX_DENSE_BLOCK, Pattern, Symbolic};
+use rayon::prelude::*;
+use std::sync::Arc;
+
+/// Up to this many sums that need entries of S outside the pattern get a solve each. More share one selected inverse
+/// on a wider pattern, which costs very roughly this many solves.
+const MAX_SEPARATE_SOLVES: usize = 64;
+/// The factor ε on the weights w of a border that is added only to be read. Its column of the inverse is εSw, while it
+/// changes S⁻¹ by ε²ww', which at this value is below rounding.
+const PROBE_BORDER_SCALE: f64 = 1e-9;
+
+/// Pairs of weighted sums of latent variables.
+pub struct SumPairs<'a> {
+    /// For each pair, the variables of both of its sums, with no repeats.
+    pub variables: Lists,
+    /// Beside the members of `variables`, their weights in the first sum and in the second.
+    pub first: &'a [f64],
+    pub second: &'a [f64],
+}
+
+/// The variance of a pair's first sum, and its covariance with the second.
+type Moments = [f64; 2];
+
+impl SumPairs<'_> {
+    /// The variables of a pair's first sum, with their weights.
+    fn first_sum(&self, pair: usize) -> impl Iterator<Item = (u32, f64)> {
+        self.variables.range(pair).map(|k| (self.variables.members[k], self.first[k]))
+    }
+
+    /// A pair's moments, given its first sum's covariance with each variable.
+    fn moments(&self, pair: usize, covariance_with: impl Fn(u32) -> Option<f64>) -> Option<Moments> {
+        self.variables.range(pair).try_fold([0.0; 2], |[variance, covariance], k| {
+            let with_variable = covariance_with(self.variables.members[k])?;
+            Some([variance + self.first[k] * with_variable, covariance + self.second[k] * with_variable])
+        })
+    }
+
+    /// A pair's moments from a selected inverse, if its pattern holds every entry that they need.
+    fn look_up(&self, pair: usize, pattern: &Pattern, inverse: &[f64]) -> Option<Moments> {
+        self.moments(pair, |i| self.first_sum(pair).map(|(j, by)| Some(by * inverse[pattern.find(i, j)?])).sum())
+    }
+}
+
+impl PosteriorCovariance {
+    /// For each pair, the first sum's variance and its covariance with the second.
+    pub fn moments(&self, sums: &SumPairs, stop: &Stop) -> Result<Vec<Moments>> {
+        let members = &sums.variables.members;
+        let fits = sums.first.len() == members.len() && sums.second.len() == members.len();
+        let are_known = members.iter().all(|&i| (i as usize) < self.size());
+        require(fits && are_known, "a sum needs a weight for each known variable")?;
+        let pairs = (0..sums.variables.count()).into_par_iter();
+        let mut found: Vec<_> = pairs.map(|pair| sums.look_up(pair, &self.pattern, &self.matrices.inverse)).collect();
+        let missing: Vec<usize> = (0..found.len()).filter(|&pair| found[pair].is_none()).collect();
+        let rest = match missing.len() {
+            0 => vec![],
+            1..=MAX_SEPARATE_SOLVES => self.moments_by_solves(sums, &missing, stop)?,
+            _ => self.moments_on_wider_pattern(sums, &missing, stop)?,
+        };
+        missing.into_iter().zip(rest).for_each(|(pair, moments)| found[pair] = moments);
+        Ok(found.into_iter().map(|moments| moments.unwrap_or([f64::NAN; 2])).collect())
+    }
+
+    /// Finds the moments of some pairs from the product of S with each first sum's weights.
+    fn moments_by_solves(&self, sums: &SumPairs, pairs: &[usize], stop: &Stop) -> Result<Vec<Option<Moments>>> {
+        let factor = self.factor(stop)?;
+        let each = pairs.par_iter().map(|&pair| {
+            stop.check()?;
+            let mut weights = vec![0.0; self.size()];
+            sums.first_sum(pair).for_each(|(i, weight)| weights[i as usize] = weight);
+            let covariances = factor.solve(&weights);
+            Ok(sums.moments(pair, |i| Some(covariances[i as usize])))
+        });
+        each.collect()
+    }
+
+    /// Finds the moments of some pairs from one selected inverse, on a pattern that is widened to hold what they need.
+    /// A short sum gets a dense block, and a long one a probe border.
+    fn moments_on_wider_pattern(&self, sums: &SumPairs, pairs: &[usize], stop: &Stop) -> Result<Vec<Option<Moments>>> {
+        let (mut cliques, mut size, mut borders) = (Lists::default(), self.pattern.size() as u32, vec![]);
+        self.pattern.entries().for_each(|(i, j)| cliques.push([i as u32, j as u32]));
+        for variables in pairs.iter().map(|&pair| sums.variables.of(pair)) {
+            borders.push((variables.len() > MAX_DENSE_BLOCK).then_some(size));
+            if variables.len() > MAX_DENSE_BLOCK {
+                variables.iter().for_each(|&i| cliques.push([i, size]));
+                size += 1;
+            } else {
+                cliques.push(variables.iter().copied());
+            }
+        }
+        let pattern = Pattern::of(size as usize, &cliques)?;
+        let mut matrix = vec![0.0; pattern.slots()];
+        for ((i, j), &value) in self.pattern.entries().zip(&self.matrices.matrix) {
+            matrix[pattern.slot(i as u32, j as u32)] = value;
+        }
+        for (&pair, border) in pairs.iter().zip(&borders).filter_map(|(pair, border)| Some((pair, (*border)?))) {
+            matrix[pattern.slot(border, border)] = -1.0;
+            sums.first_sum(pair).for_each(|(i, weight)| matrix[pattern.slot(border, i)] = PROBE_BORDER_SCALE * weight);
+        }
+        let symbolic = Arc::new(Symbolic::new(&pattern, &self.positions, stop)?);
+        let inverse = factorised(symbolic, &matrix, stop)?.selected_inverse(stop)?;
+        let each = pairs.par_iter().zip(borders).map(|(&pair, border)| match border {
+            Some(border) => sums.moments(pair, |i| Some(inverse[pattern.slot(border, i)] / PROBE_BORDER_SCALE)),
+            None => sums.look_up(pair, &pattern, &inverse),
+        });
+        Ok(each.collect())
+    }
+}
