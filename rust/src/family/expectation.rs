@@ -252,8 +252,9 @@ impl Cubature {
 /// Appends the points that measure the interactions which the product rules miss, among three or more `directions`.
 /// Each point's step along the first direction goes to `first_steps`. Returns the weight that the centre gains.
 ///
-/// The interaction of a set of directions is Π(G − I) applied to the term, where G is the three-point Gauss-Hermite rule
-/// along one direction and I evaluates at 0. G − I has the weight 1/6 at ±√3 and −1/3 at 0. Sets share their points.
+/// The interaction of a set of directions is Π(G − I) applied to the term, where G is the three-point Gauss-Hermite
+/// rule along one direction and I evaluates at 0. G − I has the weight 1/6 at ±√3 and −1/3 at 0. Sets share their
+/// points.
 fn add_interactions(
     directions: usize,
     weights: &mut Vec<f64>,

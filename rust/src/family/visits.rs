@@ -40,7 +40,8 @@ pub(super) fn outcomes<R: Real>(detections: f64, misses: f64, predictor: R, prob
     if misses > 0.0 { found + log_link(-predictor, probit) * misses } else { found }
 }
 
-/// [`outcomes`] and its two derivatives without branches, for vector instructions, from one of [`crate::numeric::link`].
+/// [`outcomes`] and its two derivatives without branches, for vector instructions, from one of
+/// [`crate::numeric::link`].
 #[inline(always)]
 pub(super) fn outcome_derivatives([detections, misses]: [f64; 2], [yes, no]: [[f64; 3]; 2]) -> [f64; 3] {
     [detections * yes[0] + misses * no[0], detections * yes[1] + misses * no[1], detections * yes[2] + misses * no[2]]

@@ -66,7 +66,8 @@ impl<'a> Additions<'a> {
         }
     }
 
-    /// Adds yz' + zy' to a symmetric matrix on `pattern`, where y is the sum of the additions in `vector` and z is the row.
+    /// Adds yz' + zy' to a symmetric matrix on `pattern`, where y is the sum of the additions in `vector` and z is the
+    /// row.
     pub fn add_symmetric_product(&mut self, pattern: &Pattern, vector: &Additions, row: Row) {
         for &(i, left) in &vector.entries {
             let product = |(j, right)| (pattern.slot(i, j) as u32, left * right * if i == j { 2.0 } else { 1.0 });

@@ -1,6 +1,7 @@
 //! The curvature C, which is the terms' negative Hessian in u and is what they add to Q.
 //!
-//! A curvature is stored as one vector. It has a value for each slot of the pattern, and then each term's low-rank part.
+//! A curvature is stored as one vector. It has a value for each slot of the pattern, and then each term's low-rank
+//! part.
 
 use super::Model;
 use super::additions::Additions;
@@ -13,9 +14,8 @@ use crate::numeric::vector::{Eigen, add_scaled};
 use crate::problem::Block;
 use crate::sparse::Pattern;
 
-/// What damping allows for a sum's gradient g times its leading contrast variance. That product is the share of the
-/// posterior precision along the contrast which the term would cancel if it cancelled again what it does already, so
-/// it must stay well below 1. The value is empirical.
+/// Damping holds a sum's gradient g times its leading contrast variance below this. That product is the precision that
+/// the term takes away along the contrast, as a share of the precision that is left. The value is empirical.
 const MOST_PRECISION_LOSS: f64 = 0.35;
 /// The power in the smooth minimum that damping takes. With 8, a loss of half the limit is damped by only 0.05%.
 const DAMPING_SHARPNESS: i32 = 8;
@@ -47,7 +47,8 @@ impl HessianModification<'_> {
         matches!(self, Self::ClippedByParts | Self::Clipped)
     }
 
-    /// The curvature that one entry of the Hessian gives: its negative, or 0 in place of a negative one that is clipped.
+    /// The curvature that one entry of the Hessian gives: its negative, or 0 in place of a negative one that is
+    /// clipped.
     #[inline]
     fn curvature_of(self, hessian: f64) -> f64 {
         if self.clips() { (-hessian).max(0.0) } else { -hessian }

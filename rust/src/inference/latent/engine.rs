@@ -119,7 +119,8 @@ impl Engine {
                 true => self.maximise_elbo(&mut state, profile, &setting),
                 false => self.laplace(&mut state, &setting),
             };
-            // The prior remembers its determinant until it is wanted, and finding it fills time that threads would wait.
+            // The prior remembers its determinant until it is wanted, and finding it fills time that threads would
+            // wait.
             found = rayon::join(work, || setting.gmrf.log_determinant(stop)).0?;
         }
         let Some(Marginal { at, remainder }) =
@@ -170,15 +171,16 @@ impl Engine {
         (mean, (0..n).map(variance).collect())
     }
 
-    /// What the ELBO overstates for its sums, at the `accepted` state or else the latest. It is 0 before any evaluation.
+    /// What the ELBO overstates for its sums, at the `accepted` state or else the latest. It is 0 before any
+    /// evaluation.
     pub fn elbo_correction(&self, accepted: bool, stop: &Stop) -> Result<ElboCorrection> {
         let State { point, curvature, moments, .. } = if accepted { &self.accepted } else { &self.latest };
         let Some(moments) = moments else { return Ok(ElboCorrection::default()) };
         self.model.elbo_correction(Approximation { point, curvature, moments }, stop)
     }
 
-    /// For each block, the share of its records that are not linear in a sum which is spread over several values of some
-    /// effect, at the accepted state. Laplace's approximation misleads where that share is large.
+    /// For each block, the share of its records that are not linear in a sum which is spread over several values of
+    /// some effect, at the accepted state. Laplace's approximation misleads where that share is large.
     pub fn broad_sum_shares(&self, stop: &Stop) -> Result<Vec<f64>> {
         let (model, mut shares) = (&self.model, vec![0.0; self.model.problem.blocks.len()]);
         let curvature =
@@ -193,8 +195,8 @@ impl Engine {
         Ok(shares)
     }
 
-    /// For each term of one block, the posterior mean of its derivative in its first input, at the accepted state. For a
-    /// site of an occupancy model, that is the probability that it is occupied.
+    /// For each term of one block, the posterior mean of its derivative in its first input, at the accepted state. For
+    /// a site of an occupancy model, that is the probability that it is occupied.
     pub fn first_input_gradients(&self, block: usize, stop: &Stop) -> Result<Vec<f64>> {
         let (moments, model, mut point) = (self.accepted_moments()?, &self.model, self.accepted.point.clone());
         require(block < model.problem.blocks.len(), "no such block")?;
@@ -242,8 +244,8 @@ impl Engine {
         Ok(matrix)
     }
 
-    /// Adds to the gradient in `at` that of ½log|Q| − ½tr(QM) and of the joint hyperpriors, with M held. `moment` gives an
-    /// entry of M from its slot, row and column. Returns ½log|Q| plus those hyperpriors, and leaves the value alone.
+    /// Adds to the gradient in `at` that of ½log|Q| − ½tr(QM) and of the joint hyperpriors, with M held. `moment` gives
+    /// an entry of M from its slot, row and column. Returns ½log|Q| plus those hyperpriors, and leaves the value alone.
     pub(super) fn add_theta_gradient(
         &self,
         at: &mut ValueAndGradient,

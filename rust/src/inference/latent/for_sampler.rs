@@ -1,4 +1,4 @@
-//! What the sampler takes from a variational fit, to build the normal distribution that guides it.
+//! What the sampler takes from a variational fit, to build its Gaussian surrogate of the likelihood.
 
 use super::Model;
 use super::curvature::HessianModification;
@@ -10,12 +10,12 @@ use crate::numeric::vector::{Eigen, combination, dot};
 use crate::sparse::{Lists, Pattern};
 use std::sync::Arc;
 
-/// A low-rank part over more variables than this is left out of the sampler's guide, whose steps are then shorter. A
-/// dense block of this size has 33,000 entries, and the value is empirical.
-const MOST_GUIDED_SPAN: usize = 256;
-/// The guide takes the coefficients' information to be at least this, which is an SE of about 30 on their standardised
-/// scale and wider than any default prior.
-const LEAST_GUIDED_INFORMATION: f64 = 1e-3;
+/// A low-rank part over more variables than this is left out of the sampler's surrogate, whose steps are then shorter.
+/// A dense block of this size has 33,000 entries, and the value is empirical.
+const MOST_SURROGATE_SPAN: usize = 256;
+/// The surrogate takes the coefficients' information to be at least this, which is an SE of about 30 on their
+/// standardised scale and wider than any default prior.
+const LEAST_SURROGATE_INFORMATION: f64 = 1e-3;
 
 impl Model {
     /// The log-likelihood at a point, plus the log priors, less ½u'Qu, with its gradient while Q is held.
@@ -39,7 +39,7 @@ impl Engine {
     /// The eigendecomposition of the coefficients' information given θ, with its eigenvalues made positive.
     fn positive_information(&mut self, stop: &Stop) -> Result<Eigen> {
         let mut eigen = Eigen::of(&self.information(stop)?);
-        eigen.values.iter_mut().for_each(|value| *value = value.abs().max(LEAST_GUIDED_INFORMATION));
+        eigen.values.iter_mut().for_each(|value| *value = value.abs().max(LEAST_SURROGATE_INFORMATION));
         Ok(eigen)
     }
 
@@ -52,8 +52,8 @@ impl Engine {
         Ok(axes.collect())
     }
 
-    /// At the accepted state, the change in the point along each of some `axes` of the coefficients as the best u follows,
-    /// and the square information along those axes.
+    /// At the accepted state, the change in the point along each of some `axes` of the coefficients as the best u
+    /// follows, and the square information along those axes.
     pub fn responses(&mut self, axes: &[Vec<f64>], stop: &Stop) -> Result<(Vec<Vec<f64>>, Vec<f64>)> {
         let eigen = self.positive_information(stop)?;
         let directions = self.response.as_ref().map_or(&[][..], |response| &response.directions);
@@ -64,7 +64,8 @@ impl Engine {
         Ok((shares.iter().map(|shares| combination(shares, directions)).collect(), information))
     }
 
-    /// The accepted state's curvature without its negative parts, as a sparse matrix with dense blocks in place of borders.
+    /// The accepted state's curvature without its negative parts, as a sparse matrix with dense blocks in place of
+    /// borders.
     pub fn positive_curvature(&self, stop: &Stop) -> Result<(Pattern, Vec<f64>)> {
         let (moments, layout, n) = (self.accepted_moments()?, &self.model.layout, self.model.latent_prior.size());
         let terms = Objective::Expected(&moments.of_parts[..]);
@@ -75,7 +76,7 @@ impl Engine {
         };
         let low_ranks = || {
             let all = layout.parts.iter().flat_map(|part| part.each_low_rank(&curvature));
-            all.map(|(_, _, low_rank)| low_rank).filter(|low_rank| low_rank.span.len() <= MOST_GUIDED_SPAN)
+            all.map(|(_, _, low_rank)| low_rank).filter(|low_rank| low_rank.span.len() <= MOST_SURROGATE_SPAN)
         };
         let mut cliques = Lists::default();
         entries().for_each(|(pair, _)| cliques.push(pair));

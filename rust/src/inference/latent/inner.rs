@@ -15,16 +15,16 @@ use crate::numeric::vector::{Eigen, add_scaled, dot, largest};
 const MOST_REFINEMENTS: usize = 4;
 /// Refinement ends when a step would change the information by less than this share, or an SE by 1%.
 const REFINEMENT_TOLERANCE: f64 = 0.02;
-/// A step of refinement assumes at least this share of the curvature that the factor predicts, so it is at most 10 times
-/// the factor's step. The value is empirical.
+/// A step of refinement assumes at least this share of the curvature that the factor predicts, so it is at most 10
+/// times the factor's step. The value is empirical.
 const LEAST_CURVATURE_RATIO: f64 = 0.1;
 /// The preconditioner takes the coefficients' information to be at least this in every direction, which is an SE of 100
 /// on their standardised scale.
 const LEAST_INFORMATION: f64 = 1e-4;
 /// It also takes the information to be at least this share of the greatest, below which it is mostly rounding error.
 const LEAST_RELATIVE_INFORMATION: f64 = 1e-12;
-/// The response is stale once a search takes this many steps, plus one for each coefficient up to as many again. A new one
-/// costs two passes for each coefficient. The value is empirical.
+/// The response is stale once a search takes this many steps, plus one for each coefficient up to as many again. A new
+/// one costs two passes for each coefficient. The value is empirical.
 const STALE_RESPONSE_STEPS: usize = 6;
 
 /// How the best u follows the free coefficients, to first order.
@@ -109,7 +109,8 @@ impl Engine {
         Ok(self.response.insert(response).information.clone())
     }
 
-    /// Finds the response at a point from Hessian-vector products, with up to this many `refinements` of each direction.
+    /// Finds the response at a point from Hessian-vector products, with up to this many `refinements` of each
+    /// direction.
     fn find_response(
         &self,
         point: &[f64],

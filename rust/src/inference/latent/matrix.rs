@@ -96,7 +96,8 @@ impl Model {
         Ok((is_positive && !(has_borders && self.has_lost_digits(factor, &matrix))).then_some(matrix))
     }
 
-    /// Whether a trial solve leaves a large residual. Without pivoting, a small pivot can do that to an indefinite matrix.
+    /// Whether a trial solve leaves a large residual. Without pivoting, a small pivot can do that to an indefinite
+    /// matrix.
     fn has_lost_digits(&self, factor: &Factor, matrix: &[f64]) -> bool {
         // Any right side with mixed signs would serve.
         let target: Vec<f64> = (0..self.layout.pattern.size()).map(|i| (i % 7) as f64 - 3.0).collect();

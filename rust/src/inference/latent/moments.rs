@@ -27,8 +27,8 @@ pub struct PosteriorMoments {
 pub struct TermMoments<'a> {
     /// The square covariance of the random inputs. It is 0 for a linear term, which does not need it.
     pub inputs: &'a [f64],
-    /// For each node of those inputs, its predictor's variance, and then its covariance with each of them if the term has
-    /// a low-rank part. It is empty for a term with constant rows.
+    /// For each node of those inputs, its predictor's variance, and then its covariance with each of them if the term
+    /// has a low-rank part. It is empty for a term with constant rows.
     pub nodes: &'a [f64],
     /// The moments of a latent detection scale, which [`TermMoments::of_scale`] reads. It is empty if there is none.
     pub scale: &'a [f64],
@@ -175,7 +175,8 @@ impl PartMoments<'_> {
 }
 
 impl Model {
-    /// Finds S on the pattern and every term's moments, from the `factor` of the `matrix` that `curvature` gave at `point`.
+    /// Finds S on the pattern and every term's moments, from the `factor` of the `matrix` that `curvature` gave at
+    /// `point`.
     pub(super) fn posterior_moments(
         &self,
         factor: &Factor,

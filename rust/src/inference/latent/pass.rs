@@ -10,8 +10,8 @@ use crate::inference::prior;
 use crate::numeric::vector::{add_scaled, dot, largest};
 use crate::problem::{Block, InputPoint};
 
-/// The largest move of any entry of a point in a finite difference of the gradient. Truncation then costs a millionth of
-/// the result, and rounding less.
+/// The largest move of any entry of a point in a finite difference of the gradient. Truncation then costs a millionth
+/// of the result, and rounding less.
 const DIFFERENCE_STEP: f64 = 1e-6;
 
 /// An objective for all the terms, which holds the moments of every part.

@@ -1,7 +1,7 @@
 //! A term in which the log scale s of a detection function q depends on u, by the row y.
 //!
-//! The scale enters q itself, so a node's log mass is η + log q(s), and its gradient in u is z + γy, where γ = q′/q. With
-//! γ̄ = Σπγ, the input's gradient is ρ = Σπz + γ̄y, and the term's Hessian in u is
+//! The scale enters q itself, so a node's log mass is η + log q(s), and its gradient in u is z + γy, where γ = q′/q.
+//! With γ̄ = Σπγ, the input's gradient is ρ = Σπz + γ̄y, and the term's Hessian in u is
 //!
 //! ```text
 //! Σ d·(z + γ̄y)(z + γ̄y)' − ρ'Bρ + Σ cross·(zy' + yz') + second·yy',
@@ -161,8 +161,8 @@ impl ScaledTerm<'_> {
         value
     }
 
-    /// Evaluates [`Objective::WithLogDeterminant`]. With c a node's covariance with s and w the variance of s, the trace
-    /// is an ordinary term's in which the node has the variance v + 2γc + w·q″/q and the row z + γy.
+    /// Evaluates [`Objective::WithLogDeterminant`]. With c a node's covariance with s and w the variance of s, the
+    /// trace is an ordinary term's in which the node has the variance v + 2γc + w·q″/q and the row z + γy.
     fn with_log_determinant(&self, term: &mut Term, scale: &mut LatentScale, moments: TermMoments) -> f64 {
         self.find_key_derivatives(term, scale);
         let (of_scale, stride, a) = (moments.of_scale(self.layout), self.layout.moments_per_node(), self.scaled.random);
@@ -206,7 +206,8 @@ impl ScaledTerm<'_> {
         scale.argument_gradient = gradient;
     }
 
-    /// Evaluates [`Objective::Expected`], by a Gauss-Hermite rule over s. The term is left with its means over that rule.
+    /// Evaluates [`Objective::Expected`], by a Gauss-Hermite rule over s. The term is left with its means over that
+    /// rule.
     fn expected(&self, term: &mut Term, scale: &mut LatentScale, moments: TermMoments) -> f64 {
         let (of_scale, stride) = (moments.of_scale(self.layout), self.layout.moments_per_node());
         let sd = of_scale.variance.sqrt().max(LEAST_SCALE_SD);

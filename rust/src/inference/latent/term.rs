@@ -174,8 +174,8 @@ impl Term {
         (if a == b { self.gradient[a] } else { 0.0 }) - self.hessian[a * self.values.len() + b]
     }
 
-    /// The family's mean over normal inputs, with its mean gradient and Hessian. `covariance` is ρ₀Sρ₀', for the ρ₀ that
-    /// S was made with. At the present ρ it is taken as ρSρ₀' + ρ₀Sρ' − ρ₀Sρ₀'.
+    /// The family's mean over normal inputs, with its mean gradient and Hessian. `covariance` is ρ₀Sρ₀', for the ρ₀
+    /// that S was made with. At the present ρ it is taken as ρSρ₀' + ρ₀Sρ' − ρ₀Sρ₀'.
     #[inline]
     fn expectation(&mut self, at: TermPoint, layout: &TermLayout, covariance: &[f64]) -> f64 {
         let (random, stride) = (layout.random, layout.moments_per_node());

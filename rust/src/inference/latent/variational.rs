@@ -1,8 +1,8 @@
 //! The evidence lower bound (ELBO), F − ½m'Qm − ½tr(QS) + ½log|Q| + ½log|S| + n/2, maximised over m and S.
 //!
-//! F is the expected log-likelihood. The maximum is found by a fixed-point iteration on the curvature C. Each *round* takes
-//! S = (Q + C)⁻¹, maximises over m and the coefficients with S held, and finds the curvature that F has there. The
-//! *residual* is that curvature less C, and at the optimum it is zero. Anderson acceleration chooses the next C.
+//! F is the expected log-likelihood. The maximum is found by a fixed-point iteration on the curvature C. Each *round*
+//! takes S = (Q + C)⁻¹, maximises over m and the coefficients with S held, and finds the curvature that F has there.
+//! The *residual* is that curvature less C, and at the optimum it is zero. Anderson acceleration chooses the next C.
 
 use super::curvature::HessianModification;
 use super::engine::{Engine, Marginal, Setting, State};
@@ -151,9 +151,9 @@ struct Step {
 }
 
 impl Engine {
-    /// Maximises the ELBO over m and S at fixed θ, and with `profile` over the free coefficients too, starting from `state`
-    /// and leaving it at the optimum. Returns the ELBO's value and gradient and an estimate of the gain still left, or
-    /// `None` if no positive definite S or finite value was found.
+    /// Maximises the ELBO over m and S at fixed θ, and with `profile` over the free coefficients too, starting from
+    /// `state` and leaving it at the optimum. Returns the ELBO's value and gradient and an estimate of the gain still
+    /// left, or `None` if no positive definite S or finite value was found.
     pub(super) fn maximise_elbo(
         &mut self,
         state: &mut State,
@@ -238,7 +238,8 @@ impl Engine {
         let (start, problem) =
             (state.point.clone(), InnerProblem { terms, profile, proximal_weights: &proximal_weights, rule });
         let optimum = self.maximise_inner(&mut state.point, problem, setting)?;
-        // The proximal term leaves the gradient p·(m − m₀) unused, which is worth about half its square times the variance.
+        // The proximal term leaves the gradient p·(m − m₀) unused, which is worth about half its square times the
+        // variance.
         let unused = proximal_weights.iter().zip(state.point.iter().zip(start)).enumerate().map(
             |(i, (weight, (now, start)))| {
                 (weight * (now - start)).powi(2) * moments.covariance[model.layout.pattern.diagonal(i)]
@@ -259,8 +260,8 @@ impl Engine {
         Ok(Round { optimum, residual, weights, weighted_residual, remainder, magnification })
     }
 
-    /// Moves the state's curvature towards `target`. The step is halved until S is positive definite and no variance has
-    /// grown too far beyond its value in `from`. Returns `None` if no length serves.
+    /// Moves the state's curvature towards `target`. The step is halved until S is positive definite and no variance
+    /// has grown too far beyond its value in `from`. Returns `None` if no length serves.
     fn step_curvature(
         &mut self,
         state: &mut State,
@@ -281,8 +282,8 @@ impl Engine {
         Ok(None)
     }
 
-    /// Turns the inner objective, F − ½m'Qm with the log priors, into the ELBO. It adds ½(log|Q| + log|S| − tr(QS) + n),
-    /// which does not change while S is held, and the gradient in θ.
+    /// Turns the inner objective, F − ½m'Qm with the log priors, into the ELBO. It adds ½(log|Q| + log|S| − tr(QS) +
+    /// n), which does not change while S is held, and the gradient in θ.
     fn complete_elbo(
         &self,
         mut at: ValueAndGradient,

@@ -122,8 +122,8 @@ impl Surrogate {
         Ok(())
     }
 
-    /// Adds an anchor at the engine's accepted state. C leaves out negative curvature and so exceeds the truth. The other
-    /// terms are chosen to give the coefficients their true information there, and u its true response to them.
+    /// Adds an anchor at the engine's accepted state. C leaves out negative curvature and so exceeds the truth. The
+    /// other terms are chosen to give the coefficients their true information there, and u its true response to them.
     fn add_anchor(&mut self, engine: &mut Engine, axes: &Axes, stop: &Stop) -> Result<()> {
         let (responses, marginal_information) = engine.responses(&axes.coefficients, stop)?;
         let (point, n) = (engine.accepted_point(), self.pattern.size());

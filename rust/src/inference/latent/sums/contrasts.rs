@@ -1,7 +1,8 @@
 //! How much a sum's contrasts vary under S, and in how many directions, from the entries of S that are at hand.
 //!
 //! Each effect is treated apart. For an interpolated one, K is *lumped* as finite elements lump a mass matrix: it is
-//! taken as diag(ρ) − ρ'ρ/Σρ, as if each of the effect's variables were a node with the share ρ. On cells that is exact.
+//! taken as diag(ρ) − ρ'ρ/Σρ, as if each of the effect's variables were a node with the share ρ. On cells that is
+//! exact.
 
 use super::layout::{SumLayout, VaryingEffect};
 use crate::inference::latent::Model;
@@ -69,7 +70,8 @@ struct EffectContrasts {
     concentration: f64,
 }
 
-/// Means over a sum's nodes, weighted by their shares, for each variable uᵢ of the term's span. zᵢ is a node's share of it.
+/// Means over a sum's nodes, weighted by their shares, for each variable uᵢ of the term's span. zᵢ is a node's share of
+/// it.
 struct NodeMeans {
     /// The mean of zᵢ, which is ρ.
     share: Vec<f64>,
@@ -185,8 +187,8 @@ impl TermPosterior<'_> {
         means
     }
 
-    /// The contrasts of one effect in a sum that has other latent variables too. `with_sum` is the sum's row of ρS. Each of
-    /// the effect's variables is appended to `variables`.
+    /// The contrasts of one effect in a sum that has other latent variables too. `with_sum` is the sum's row of ρS.
+    /// Each of the effect's variables is appended to `variables`.
     fn among_others(
         &self,
         effect: &VaryingEffect,
@@ -217,8 +219,8 @@ impl TermPosterior<'_> {
     /// The lumped contrasts of an interpolated effect, whose variables have these `shares` ρ and these covariances
     /// `with_mean` ρu. Each of them is appended to `variables`.
     ///
-    /// The concentration needs every pair of variables. Those that are off the pattern count at their mean, which is known
-    /// because each row of the contrasts' covariance sums to zero.
+    /// The concentration needs every pair of variables. Those that are off the pattern count at their mean, which is
+    /// known because each row of the contrasts' covariance sums to zero.
     fn interpolated(
         &self,
         effect: &VaryingEffect,
@@ -245,7 +247,8 @@ impl TermPosterior<'_> {
                 }
             }
         }
-        // Their mean is no greater than the variance. So where there are none, the error that stands for it counts nothing.
+        // Their mean is no greater than the variance. So where there are none, the error that stands for it counts
+        // nothing.
         let (unseen, most) = ((1.0 - weights).max(0.0), mean_variance * mean_variance);
         let ratio = (squares + (sum * sum / unseen).min(unseen * most)) / most;
         let concentration = if ratio.is_finite() { ratio.min(1.0) } else { 0.0 };

@@ -79,8 +79,8 @@ impl TermPosterior<'_> {
         together * dot(&direction, &response) + on_finest
     }
 
-    /// The variance of a sum's contrasts, Σπv − V, at the shares that m itself gives. With a latent detection scale it is
-    /// conditional on that scale, which the ELBO has integrated over. `evaluated` is working memory.
+    /// The variance of a sum's contrasts, Σπv − V, at the shares that m itself gives. With a latent detection scale it
+    /// is conditional on that scale, which the ELBO has integrated over. `evaluated` is working memory.
     fn within_variance(&self, sum: &SumLayout, evaluated: &mut Term) -> f64 {
         evaluated.find_inputs(self.at, std::iter::empty(), 0.0);
         let (moments, stride) = (TermMoments::of(self.part_moments, self.layout), self.layout.moments_per_node());
@@ -140,7 +140,8 @@ impl Model {
         })
     }
 
-    /// For each variable of an interpolated effect, the force −ΣHρ on it if every sum that it varies in were shifted by 1.
+    /// For each variable of an interpolated effect, the force −ΣHρ on it if every sum that it varies in were shifted by
+    /// 1.
     fn forces(&self, Approximation { point, curvature, moments }: Approximation, stop: &Stop) -> Result<Vec<f64>> {
         let (latent, parameters) = point.split_at(self.latent_prior.size());
         let work = |number: usize, part: &Part| {

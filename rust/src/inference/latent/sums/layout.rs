@@ -16,8 +16,8 @@ pub struct VaryingEffect {
     /// Their places in the term's span, in order.
     pub places: Vec<u32>,
     /// If the effect is *interpolated*, the most of these variables that one node has. That means that every node mixes
-    /// them with shares that are not negative and have the same total, as with cells, a mesh's corners or classes. It is
-    /// `None` for an effect that varies through a covariate, such as a slope.
+    /// them with shares that are not negative and have the same total, as with cells, a mesh's corners or classes. It
+    /// is `None` for an effect that varies through a covariate, such as a slope.
     pub interpolation_width: Option<usize>,
 }
 

@@ -16,8 +16,9 @@ const MOST_PENALISED_LOSS: f64 = 0.5;
 
 /// What the sums ask of one round of the iteration.
 pub struct Stabilisers {
-    /// The weight p of each latent variable in the proximal term −½Σp(m − m₀)², where m₀ is the round's start. It is the
-    /// curvature that the sums' variances lose by following the shares to first order only. At a fixed point the term is 0.
+    /// The weight p of each latent variable in the proximal term −½Σp(m − m₀)², where m₀ is the round's start. It is
+    /// the curvature that the sums' variances lose by following the shares to first order only. At a fixed point the
+    /// term is 0.
     pub proximal_weights: Vec<f64>,
     /// The factor, at least 1, by which an error in the ELBO's maximum over m is magnified in the next curvature.
     pub magnification: f64,
@@ -76,8 +77,8 @@ impl Model {
         Ok(Stabilisers { proximal_weights, magnification, leading_variances })
     }
 
-    /// What the sums of the part with this `number` ask. A sum adds (B − BVB)·diag(KSK) to the proximal weights, and has
-    /// the magnification B·Σ(KS)ᵢᵢ².
+    /// What the sums of the part with this `number` ask. A sum adds (B − BVB)·diag(KSK) to the proximal weights, and
+    /// has the magnification B·Σ(KS)ᵢᵢ².
     fn part_stabilisers(&self, number: usize, part: &Part, approximation: Approximation) -> PartStabilisers {
         let mut found = PartStabilisers::default();
         if part.sums.is_empty() {

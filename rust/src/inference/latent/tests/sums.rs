@@ -4,8 +4,8 @@ use super::*;
 use crate::inference::latent::sums::Approximation;
 use crate::numeric::vector::{add_scaled, dot};
 
-/// The counts of the blocks. One is far above the rest, so that its curvature is damped.
-const COUNTS: [f64; 6] = [40.0, 25.0, 0.0, 55.0, 31.0, 200.0];
+/// The counts of the blocks. One is high enough to be damped, but not so high that its ELBO has several maxima.
+const COUNTS: [f64; 6] = [40.0, 25.0, 0.0, 55.0, 31.0, 120.0];
 /// The intercept, and the log SDs of the cells' effect and of another.
 const PARAMETERS: [f64; 3] = [3.2, -0.3, -0.7];
 /// Blocks of these many cells have dense low-rank parts, and bordered ones.
@@ -60,7 +60,7 @@ fn a_latent_bias_may_come_before_a_sum_or_after_it_or_among_its_nodes() {
         let (before, after) = (fitted(vec![bias(), sum()]), fitted(vec![sum(), bias()]));
         let among = fitted(vec![input(&blocks(cells, 0, |block, _| observer(cells, block)), &[0])]);
         assert!(
-            before[1] > 0.1 && before[2] > 0.2 && before[3] > 0.8 && before[4] > 1.0 && before[5] > 0.5,
+            before[1] > 0.1 && before[2] > 0.2 && before[3] > 0.8 && before[4] > 1.0 && before[5] > 0.2,
             "{before:?}"
         );
         assert_alike(before, after, 0..6, 1e-5);
@@ -114,7 +114,8 @@ fn dense_contrasts(bin: &[Node], mean: &[f64], covariance: &[f64]) -> (f64, f64,
     (each().map(|(row, share)| share * between(row, row)).sum(), squares, total, gradient)
 }
 
-/// The ELBO correction of Poisson counts over separate ground by dense algebra. Each term has a bin from each of `sums`.
+/// The ELBO correction of Poisson counts over separate ground by dense algebra. Each term has a bin from each of
+/// `sums`.
 fn dense_correction(engine: &Engine, counts: &[f64], sums: &[&[Vec<Node>]]) -> f64 {
     let (covariance, (mean, _)) = (dense_covariance(engine), engine.mean_and_variance());
     let between =
@@ -166,7 +167,6 @@ fn the_correction_is_near_dense_algebra_where_effects_mix_in_a_row() {
             let model = model(vec![poisson(&EVEN_COUNTS, vec![input(&bins, &[0])])], 3, &[(6 * cells, 1), (12, 2)]);
             let expected = dense_correction(&converged(&model, true, &PARAMETERS).0, &EVEN_COUNTS, &[&bins]);
             let found = results(&model, &PARAMETERS);
-            println!("MIX {cells} {} {expected}", found[1]);
             assert_close(found[1], expected, 0.2 * expected);
             assert_close(found[3], 1.0, 1e-12);
         }
