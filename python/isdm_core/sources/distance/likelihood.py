@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .source import DistanceSampling
 
 _SLICES = 32
-"""Enough for a relative error below 1e-4 down to a scale of a twentieth of the truncation.
+"""This many slices give a relative error below 1e-4 down to a scale of a twentieth of the truncation.
 The hazard rate's shoulder and the density of an error are sharper, and get more."""
 
 
@@ -36,19 +36,18 @@ def distance_survey(source: "DistanceSampling", context: Context, records: Recor
     slices = len(edges) - 1
     start, mean_detection = _starting_scale(source, records)
 
-    arguments, shape, error, moved = [], None, None, None
+    arguments, shape, error = [], None, None
     if source.key != "uniform":
         # Without distances, only the habitat within the strips speaks to the scale, and barely.
         max_se = 0.1 if source.location == "transect" else 0.7
-        scale_effects = context.submodel("detection", source.detection, np.log(start), max_se=max_se)
-        arguments.append(context.predictor(scale_effects, transects, records.strips))
-        moved = context.predictor(scale_effects, transects, records.strips, spatial=True) if source.spatial else None
+        key_scale = context.submodel("detection", source.detection, np.log(start), max_se=max_se)
+        arguments.append(context.predictor(key_scale, transects, records.strips, spatial=True))
     if source.key == "hazard-rate":
         shape, extra = context.positive_scalar("shape", 2.5, len(transects), max_se=0.7)
         arguments.append(extra)
 
     def thinned(transect: Ints, first: Array | int = 0, end: Array | int = slices) -> Input:
-        """Log ∫λq over some slices of these transects."""
+        """Return log ∫λq over some slices of these transects."""
         detection = Detection(source.key, edges, records.radial, [argument[transect] for argument in arguments])
         return Input(strips.nodes, strips.start[transect] + first, strips.start[transect] + end, detection=detection)
 
@@ -60,17 +59,10 @@ def distance_survey(source: "DistanceSampling", context: Context, records: Recor
         end: Array | int = slices,
         is_exposed: bool = True,
     ) -> Block:
-        """The count in those slices. Unless it `is_exposed`, another term holds their expected number."""
-        block = Block.poisson([thinned(transect, first, end)], count, effort[transect] * is_exposed, constant)
-        if moved is None:
-            return block
-        limits = {name: np.broadcast_to(edges[edge], len(transect)) for name, edge in (("near", first), ("far", end))}
-        inputs = [*block.inputs, *(argument[transect] for argument in (moved, *arguments))]
-        return Block("rescaled", inputs, block.data | limits, [source.key] + ["radial"] * records.radial, constant)
+        """Return terms for the counts in some slices. Unless it `is_exposed`, another term holds their mean."""
+        return Block.poisson([thinned(transect, first, end)], count, effort[transect] * is_exposed, constant)
 
     seen, everywhere = records.bands.sum(axis=1), np.arange(len(transects))
-    # With a field of the source's own, `moved` is the key's log scale and `arguments` has it without that field.
-    actual = arguments if moved is None else [moved, *arguments[1:]]
     if source.location == "transect":
         context.require_habitat(transects, strips.weights(), seen)
         transect, blocks = everywhere, [poisson(everywhere, seen, seen * np.log(effort))]
@@ -99,7 +91,7 @@ def distance_survey(source: "DistanceSampling", context: Context, records: Recor
             rows = replace(rows, table=rows.table.set_axis(records.sightings.table.index))
             where = context.integral(rows, _whereabouts(records), surveyed=False)
             context.require_habitat(rows, where.weights(), np.ones(len(rows)))
-            inputs = [where, *(argument[transect] for argument in actual)]
+            inputs = [where, *(argument[transect] for argument in arguments)]
             blocks.append(Block("sighting", inputs, {"distance": records.distance}, [source.key], constant))
 
     terms, detail = {blocks[-1]: transect}, list[object]()
@@ -111,7 +103,7 @@ def distance_survey(source: "DistanceSampling", context: Context, records: Recor
 
     scale = Scale("absolute", log_rate(seen.sum(), mean_detection * effort @ strips.weights()))
     description = f"{counted(len(transects), 'point' if records.radial else 'line')}, {counted(seen.sum(), 'sighting')}"
-    probe = Block.poisson([strips, *actual[:1]], 0, 1)
+    probe = Block.poisson([strips, *arguments[:1]], 0, 1)
     design = DistanceModel(source, context, records, probe, shape, error)
     missed, areas = poisson(everywhere, 0, 0.0), records.strips.measure()
 
@@ -156,7 +148,7 @@ def _coverage(source: "DistanceSampling", context: Context, records: Records) ->
 
 
 def slice_edges(breaks: Floats, slices: int) -> Floats:
-    """Edges that include the breaks, and crowd towards distance 0, where a narrow key changes fastest."""
+    """Return edges that include the breaks, and crowd towards distance 0, where a narrow key changes fastest."""
     graded = (breaks / breaks[-1]) ** (2 / 3)
     parts = [
         np.linspace(near, far, 1 + max(2, int(np.ceil(slices * (far - near) - 1e-9))))[1:-1] ** 1.5 * breaks[-1]
@@ -166,7 +158,7 @@ def slice_edges(breaks: Floats, slices: int) -> Floats:
 
 
 def _whereabouts(records: Records) -> Supports:
-    """Where each animal may have been: its point, its two parallel lines, or its circle."""
+    """Return where each animal may have been: its point, its two parallel lines, or its circle."""
     assert records.transect is not None and records.distance is not None
     if records.points is not None:
         return Supports.of(records.points)
@@ -178,7 +170,7 @@ def _whereabouts(records: Records) -> Supports:
 
 
 def _starting_scale(source: "DistanceSampling", records: Records) -> tuple[float, float]:
-    """The scale at which the key gives the mean distance seen, and the share of animals that it then detects."""
+    """Return the scale at which the key gives the mean distance seen, and the share of animals that it then detects."""
     breaks = source.band_edges
     grid = np.linspace(breaks[0], breaks[-1], 401)[1:]
     area = grid if records.radial else np.ones(len(grid))
