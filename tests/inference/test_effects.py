@@ -213,14 +213,13 @@ def test_the_corrections_for_a_sum_still_act_behind_a_latent_bias():
         plain = isdm.IntensityModel({"s": kind(table, bias="~ 0")}, region=region(), field=isdm.CAR(100))
         return with_effects(plain, (), groups)
 
-    def correction(fit):
-        """What the engine takes off the ELBO at the estimates."""
+    def elbo_and_correction(fit):
+        """The ELBO at the estimates without the priors, and then what the engine takes off it."""
         inner = unwrap_fit(fit)
         task = task_of(inner.model, "variational", {}, 1, print)
         point = task.parameters.internal(inner.optimum.estimates.values)
         engine = task.engine(True, point, np.empty((len(point), 0)))
-        engine.evaluate(point, False, 1e-9)
-        return engine.elbo_correction(accepted=False)
+        return engine.evaluate(point, False, 1e-9)[0] - task.log_prior(point), engine.elbo_correction(accepted=False)
 
     truth = {"intensity.Intercept": -6.5, "field.sigma": 1.0, "field.rho": 0.9, "sd(observer)": 0.3}
     table = blocks(10, count=0, observer=np.resize(OBSERVERS, 100))
@@ -228,8 +227,8 @@ def test_the_corrections_for_a_sum_still_act_behind_a_latent_bias():
     held = {"field.rho": 0.9}
     usual, behind = (census(kind, table).fit(fixed=held) for kind in (isdm.Counts, BiasFirst))
     assert behind.converged and behind.method == "variational"
-    assert correction(behind) > 1
-    assert correction(behind) == approx(correction(usual), rel=1e-3)
+    assert elbo_and_correction(behind)[1] > 1
+    assert elbo_and_correction(behind) == approx(elbo_and_correction(usual), rel=1e-3)
     assert behind.loglik == approx(usual.loglik, abs=1e-3)
     assert behind.params.to_numpy() == approx(usual.params.to_numpy(), rel=2e-3)
     assert unwrap_fit(behind).optimum.broad_sum_shares == approx([1.0])
@@ -244,5 +243,4 @@ def test_the_corrections_for_a_sum_still_act_behind_a_latent_bias():
         census(BiasFirst, table).fit(fixed=truth | {"sd(observer)": 1e-4}),
         census(isdm.Counts, table, ()).fit(fixed=without),
     )
-    assert correction(faint) == approx(correction(absent), rel=1e-3)
-    assert faint.loglik == approx(absent.loglik, abs=1e-3)
+    assert elbo_and_correction(faint) == approx(elbo_and_correction(absent), abs=1e-3)
