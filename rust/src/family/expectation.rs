@@ -6,7 +6,8 @@
 //! (an anchored ANOVA decomposition, which makes the rule a sparse grid):
 //!
 //! - every main effect, and the first direction's interactions with the second and the third, get full rules;
-//! - every other pair, and every triple among the first six directions, gets three points along each direction.
+//! - every other pair, and every triple among the first six directions, gets three points along each direction,
+//!   unless one of them has almost no variance.
 //!
 //! No choice here depends on which variance is greatest, so the result is continuous in the covariance. The order of
 //! the inputs matters only through the rule's own error.
@@ -15,6 +16,7 @@ use super::Derivatives;
 use super::skew::Skew;
 use crate::numeric::hermite::rule;
 use crate::numeric::vector::add_scaled;
+use smallvec::{SmallVec, smallvec};
 
 /// The distribution of a term's inputs.
 #[derive(Clone, Copy)]
@@ -58,6 +60,10 @@ const LEAST_WEIGHT: f64 = 1e-9;
 const LEAST_RESIDUAL_VARIANCE: f64 = 1e-7;
 /// Interactions of three directions are measured among this many. It caps their cost at 20 triples of 8 points.
 const MOST_DIRECTIONS_IN_TRIPLES: usize = 6;
+/// A direction of less variance than this is left out of the three-point interactions, and it fades in up to twice this.
+/// Two directions interact by about a quarter of their variances' product, so a thousandth of a unit is lost at most
+/// beside a variance of 1. It spares most pairs where a term has many inputs that nearly move together.
+const LEAST_INTERACTING_VARIANCE: f64 = 0.004;
 /// The weights are skewed only above this SD. Below it the rule has three points, which leave a skew no freedom.
 const LEAST_SKEWED_SD: f64 = 0.1;
 
@@ -103,9 +109,7 @@ impl Cubature {
         interaction_steps.clear();
         steps.iter_mut().chain([&mut *weights]).for_each(Vec::clear);
         let ([along, across @ ..], mut centre) = (steps, 1.0);
-        let mut rules = root
-            .chunks(n.max(1))
-            .map(|direction| rule(direction.iter().fold(0.0, |most, step| (step * step).max(most))));
+        let mut rules = root.chunks(n.max(1)).map(|direction| rule(greatest_variance(direction)));
         ends.clear();
         groups.clear();
         if let Some(first) = rules.next() {
@@ -131,7 +135,10 @@ impl Cubature {
             }
             centre = 0.0;
             if count == 2 {
-                centre = add_interactions(root.len() / n, weights, along, interaction_steps);
+                let share =
+                    |direction| (greatest_variance(direction) / LEAST_INTERACTING_VARIANCE - 1.0).clamp(0.0, 1.0);
+                let shares: SmallVec<[f64; 8]> = root.chunks(n).map(share).collect();
+                centre = add_interactions(&shares, weights, along, interaction_steps);
             }
             ends.resize(1 + count, weights.len());
         }
@@ -249,14 +256,21 @@ impl Cubature {
     }
 }
 
-/// Appends the points that measure the interactions which the product rules miss, among three or more `directions`.
-/// Each point's step along the first direction goes to `first_steps`. Returns the weight that the centre gains.
+/// The greatest variance that a direction gives to any one input.
+#[inline]
+fn greatest_variance(direction: &[f64]) -> f64 {
+    direction.iter().fold(0.0, |most, step| (step * step).max(most))
+}
+
+/// Appends the points that measure the interactions which the product rules miss, among three or more directions. An
+/// interaction counts by the product of its directions' `shares`. Each point's step along the first direction goes to
+/// `first_steps`. Returns the weight that the centre gains.
 ///
 /// The interaction of a set of directions is Π(G − I) applied to the term, where G is the three-point Gauss-Hermite
 /// rule along one direction and I evaluates at 0. G − I has the weight 1/6 at ±√3 and −1/3 at 0. Sets share their
 /// points.
 fn add_interactions(
-    directions: usize,
+    shares: &[f64],
     weights: &mut Vec<f64>,
     first_steps: &mut Vec<f64>,
     other_steps: &mut Vec<(usize, usize, f64)>,
@@ -265,7 +279,7 @@ fn add_interactions(
     const AT_ZERO: f64 = -1.0 / 3.0;
     // Adds the corners of the cube along some directions, for the sets that hold them with this total weight.
     let mut add_corners = |moved: &[usize], weight: f64| {
-        for signs in 0..1 << moved.len() {
+        for signs in (0..1 << moved.len()).filter(|_| weight != 0.0) {
             first_steps.push(0.0);
             for (bit, &direction) in moved.iter().enumerate() {
                 let step = if signs >> bit & 1 == 0 { 3.0_f64.sqrt() } else { -3.0_f64.sqrt() };
@@ -277,14 +291,14 @@ fn add_interactions(
             weights.push(weight * AT_ENDS.powi(moved.len() as i32));
         }
     };
-    let in_triples = directions.min(MOST_DIRECTIONS_IN_TRIPLES);
-    let (mut on_axes, mut centre) = (smallvec::SmallVec::<[f64; 8]>::from_elem(0.0, directions), 0.0);
+    let (directions, in_triples) = (shares.len(), shares.len().min(MOST_DIRECTIONS_IN_TRIPLES));
+    let (mut on_axes, mut centre): (SmallVec<[f64; 8]>, _) = (smallvec![0.0; directions], 0.0);
     for (k, l) in (0..directions).flat_map(|l| (0..l).map(move |k| (k, l))) {
-        // How many of the measured sets are this pair, and how many are triples that hold it.
-        let pairs = f64::from(k > 0 || l > 2);
-        let triples = if l < in_triples { in_triples as f64 - 2.0 } else { 0.0 };
+        // These are what this pair counts for, and what the triples that hold it count for in all.
+        let (both, thirds) = (shares[k] * shares[l], (0..in_triples).filter(|&m| l < in_triples && m != k && m != l));
+        let (pairs, triples) = (both * f64::from(k > 0 || l > 2), both * thirds.map(|m| shares[m]).sum::<f64>());
         add_corners(&[k, l], pairs + AT_ZERO * triples);
-        (l + 1..in_triples).for_each(|m| add_corners(&[k, l, m], 1.0));
+        (l + 1..in_triples).for_each(|m| add_corners(&[k, l, m], both * shares[m]));
         // A triple is met through two pairs for each of its directions, and through three in all.
         [k, l].into_iter().for_each(|axis| on_axes[axis] += AT_ZERO * (pairs + AT_ZERO * triples / 2.0));
         centre += AT_ZERO * AT_ZERO * (pairs + AT_ZERO * triples / 3.0);

@@ -168,6 +168,20 @@ fn many_random_inputs_in_any_order_match_a_full_product() {
 }
 
 #[test]
+fn a_direction_of_little_variance_fades_from_the_interactions_without_a_jump() {
+    let (counts, _) = case("counts", &["false-positive"], 3, &[("count", &[4.0; 2]), ("log_effort", &[0.0; 2])]);
+    let error = |variance: f64| {
+        let covariance = [0.3, 0.0, 0.0, 0.0, 0.3, 0.0, 0.0, 0.0, variance];
+        let (normal, mut out) = (Normal { mean: &[0.2; 3], random: &[2, 1, 0], covariance: &covariance }, [0.0; 12]);
+        Cubature::default().average(&*counts, 0, &normal, out.split_at_mut(3))
+            - by_full_product(&*counts, 0, &normal)[0]
+    };
+    let errors: Vec<f64> = (20..100).map(|step| error(1e-4 * f64::from(step))).collect();
+    assert!(errors.iter().all(|error| error.abs() < 1e-3), "{errors:?}");
+    assert!(errors.windows(2).all(|pair| (pair[0] - pair[1]).abs() < 4e-5), "{errors:?}");
+}
+
+#[test]
 fn the_cubature_has_the_normal_moments_of_every_pair_and_triple() {
     for n in 1..=8 {
         let (random, mean): (Vec<usize>, _) = ((0..n).collect(), vec![0.0; n]);
