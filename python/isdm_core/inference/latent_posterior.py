@@ -56,9 +56,9 @@ class LatentPosterior:
 
     def variance_of(self, rows: sparse.csr_array) -> Floats:
         """Return the variance of each of some linear combinations of u."""
-        return self._moments(rows, rows.data, rows.data)[0].clip(0)
+        return self._quadratic_forms(rows, rows.data, rows.data)[0].clip(0)
 
-    def _moments(self, pattern: sparse.csr_array, first: Floats, second: Floats) -> Floats:
+    def _quadratic_forms(self, pattern: sparse.csr_array, first: Floats, second: Floats) -> Floats:
         """Return a'Sa and a'Sb for each row of `pattern`, where `first` holds the entries of a and `second` of b."""
         assert self.covariance is not None
         lists = pattern.indptr.astype(np.int64), pattern.indices.astype(np.uint32)
@@ -66,6 +66,7 @@ class LatentPosterior:
 
     @cached_property
     def can_draw(self) -> bool:
+        """Say whether u can be drawn with its full covariance S. It cannot if it is exact, or if the draw fails."""
         return self.covariance is not None and self.covariance.draw(np.zeros(len(self.mean))) is not None
 
     def deviation(self, rng: np.random.Generator) -> Floats:
@@ -74,29 +75,29 @@ class LatentPosterior:
         drawn = None if self.covariance is None else self.covariance.draw(white)
         return white * np.sqrt(self.variance) if drawn is None else drawn
 
-    def squared_cv(self, shares: sparse.csr_array, components: Sequence[Component], most_nonlinear: Floats) -> Floats:
+    def squared_cv(self, shares: sparse.csr_array, components: Sequence[Component], nonlinear_bound: Floats) -> Floats:
         """Return the squared CV of sums of exp(Zu) over these components. `shares` is the gradient of each log sum.
 
-        The part that is linear in u is exact. The rest is at most `most_nonlinear`, which it is where Zu is one
+        The part that is linear in u is exact. The rest is at most `nonlinear_bound`, which it is where Zu is one
         number throughout the sum. A broad sum has less, as its nodes are independent beyond the reach of their
         correlation, and as data on the sum itself hold it in.
         """
         if self.covariance is None:
-            return np.zeros(len(most_nonlinear))
+            return np.zeros(len(nonlinear_bound))
         broad = self._is_broad(shares, components)
         if not broad.any():
-            return self.variance_of(shares) + most_nonlinear
+            return self.variance_of(shares) + nonlinear_bound
         broad_shares = sparse.diags_array(broad.astype(float)) @ shares
-        weighted = [broad_shares @ sparse.diags_array(self._nonlinear_spectrum(each)) for each in components]
+        weighted = [broad_shares @ sparse.diags_array(self._correlated_nonlinear_variance(each)) for each in components]
         parts = np.array([(each * shares).sum(axis=1) for each in weighted])
         # The nonlinear part acts like this shift in u. The data undo what they notice, and leave SQ times it.
         shift = sparse.diags_array(1 / np.maximum(parts.sum(axis=0), 1e-300)) @ reduce(operator.add, weighted)
         # A complex matrix is the way to lay the two sets of weights on one pattern.
         both = sparse.csr_array(shares.astype(complex) + 1j * (shift @ self._prior_precision))
-        linear, left = self._moments(both, both.data.real, both.data.imag)
+        linear, left = self._quadratic_forms(both, both.data.real, both.data.imag)
         # The SDs of several components' parts are added, which by Minkowski's inequality is enough for their products.
-        nonlinear = np.minimum(most_nonlinear, np.sqrt(parts).sum(axis=0) ** 2) * left.clip(0, 1)
-        return linear.clip(0) + np.where(broad, nonlinear, most_nonlinear)
+        nonlinear = np.minimum(nonlinear_bound, np.sqrt(parts).sum(axis=0) ** 2) * left.clip(0, 1)
+        return linear.clip(0) + np.where(broad, nonlinear, nonlinear_bound)
 
     def _is_broad(self, shares: sparse.csr_array, components: Sequence[Component]) -> Bools:
         """Say which sums spread their weight over more of some component's elements than a single node does."""
@@ -109,6 +110,7 @@ class LatentPosterior:
 
     @cached_property
     def _prior_precision(self) -> sparse.csr_array:
+        """Give the whole symmetric Q, at the fitted hyperparameters."""
         assert self.covariance is not None
         lower = sparse.csc_array(self.covariance.precision())[: len(self.mean), : len(self.mean)]
         precision = sparse.csr_array(lower + sparse.tril(lower, -1).T)
@@ -116,17 +118,19 @@ class LatentPosterior:
         return precision
 
     @cached_property
-    def _known_spectra(self) -> dict[Component, Floats]:
+    def _correlated_variances(self) -> dict[Component, Floats]:
+        """Cache `_correlated_nonlinear_variance` for each component, since it costs many solves."""
         return {}
 
-    def _nonlinear_spectrum(self, component: Component) -> Floats:
+    def _correlated_nonlinear_variance(self, component: Component) -> Floats:
         """Return each element's `nonlinear_variance`, times the number of elements over which that is correlated.
 
-        That is the spectral density of the nonlinear part at frequency 0. It is 0 outside the component.
+        Summed with the squares of a broad sum's shares, it gives the nonlinear part of that sum's squared CV. The
+        number of elements is estimated by Hutchinson's method. The result is 0 outside the component.
         """
         assert self.covariance is not None
-        if component in self._known_spectra:
-            return self._known_spectra[component]
+        if component in self._correlated_variances:
+            return self._correlated_variances[component]
         rng, areas, reach = np.random.default_rng(0), np.zeros(len(self.mean)), np.zeros(len(self.mean))
         areas[self.model.indices(component)] = self.model[component.effect].element_weights
         # Random signs estimate Σⱼ areaⱼ × correlation²ᵢⱼ.
@@ -135,5 +139,5 @@ class LatentPosterior:
             reach += np.square(self.covariance.times(floats(signs))).reshape(signs.shape).sum(axis=0) / _PROBES
         others = np.maximum(0, reach / self.variance / np.where(areas > 0, areas, np.inf) - 1)
         # The higher powers of u that a large variance brings in lose their correlation sooner.
-        spectrum = nonlinear_variance(self.variance) * (1 + others / (1 + self.variance / 4)) * (areas > 0)
-        return self._known_spectra.setdefault(component, spectrum)
+        variance = nonlinear_variance(self.variance) * (1 + others / (1 + self.variance / 4)) * (areas > 0)
+        return self._correlated_variances.setdefault(component, variance)

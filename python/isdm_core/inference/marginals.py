@@ -59,6 +59,7 @@ class _Profile:
     """
 
     def __init__(self, task: Task, engine: _native.Engine, estimates: Estimates, index: int) -> None:
+        """Split the covariance at the mode into `along`, for the parameter at `index`, and those two roots."""
         self.task, self.engine = task, engine
         root, self.flat = task.parameters.internal(estimates.root), task.parameters.internal(estimates.flat)
         # A flat direction, as of a false-positive rate that has run to 0, takes no part.
@@ -89,7 +90,12 @@ class _Profile:
         return value - correction, (gradient - size * self.correction_log_gradient) @ self.rest_of_theta, reached
 
     def conditional_fit(self, distance: float, guess: Floats, hessian: Floats) -> _GridPoint | None:
-        """Maximise over the other parameters from `guess`. Return `None` if the fit does not settle."""
+        """Fit with ρ or the range held as it is in `guess`, which is `distance` SEs from the mode.
+
+        The engine maximises over the coefficients, and a few quasi-Newton steps from `hessian` over the rest of θ. The
+        last step is used even if they have not converged. Return `None` if the latent effects do not settle, or if
+        the coefficients' information is not positive definite.
+        """
         earlier: tuple[Floats, Floats] | None = None
         for _ in range(_MAX_NEWTON_STEPS):
             if (found := self._corrected_elbo(guess)) is None:
@@ -111,7 +117,11 @@ class _Profile:
         return _GridPoint(distance, log_density, centre, axes / np.sqrt(curvature) @ axes.T, hessian)
 
     def grid_to_one_side(self, mode: _GridPoint, sign: int) -> list[_GridPoint] | None:
-        """Fit outwards from the mode until the density has fallen or a prior ends. Return `None` if that fails."""
+        """Return the mode and fits ever further to one side, until the density has fallen or a prior's support ends.
+
+        If a fit fails or the points run out first, half the wanted fall is enough. Return `None` if there is not even
+        that, or if the density rises far above the mode's.
+        """
         self.engine.restore()
         points, direction, top = [mode], self.along, mode.log_density
         for count in range(_MAX_GRID_POINTS):
@@ -134,7 +144,10 @@ class _Profile:
         return points if points[-1].log_density < top - _LOG_DENSITY_DROP / 2 else None
 
     def covariance_root(self, point: _GridPoint, mode: _GridPoint) -> Floats:
-        """Return a root of the other parameters' covariance at a grid point."""
+        """Return L such that LL' is the covariance of all the parameters, given ρ or the range at this grid point.
+
+        It is the root at the mode, rescaled by how the curvature in the coefficients and in the rest of θ has changed.
+        """
         scaled = self.coefficients @ point.coefficient_root @ np.linalg.solve(mode.coefficient_root, self.given_theta)
         return np.hstack([scaled, self.rest_of_theta @ np.linalg.inv(np.linalg.cholesky(point.hessian)).T])
 

@@ -39,7 +39,7 @@ def maximise(task: Task) -> Optimum:
     loglik = task.constant - value - task.priors.evaluate(subspace.at(z))[0]
     states = None
     if task.state_block is not None and not task.latent:
-        states = task.problem.first_input_gradients(task.state_block, subspace.at(z), np.empty(0))
+        states = task.problem.state_probabilities(task.state_block, subspace.at(z), np.empty(0))
     return Optimum("ml", loglik, estimates, diagnose(gradient, information), evaluations, states=states)
 
 

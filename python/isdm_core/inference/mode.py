@@ -69,7 +69,11 @@ def find_mode(task: Task, method: str) -> Mode:
 
 
 def _starting_values(task: Task) -> Floats:
-    """Return the estimates without the latent effects, but for any that ran to a limit which an effect may lift."""
+    """Return starting values, on the internal scale, from a fit of the coefficients with all latent effects at 0.
+
+    The hyperparameters keep their default start. So does a scalar parameter that this fit leaves with a large SE, such
+    as a dispersion that ran to its limit for want of a field.
+    """
     parameters = task.parameters
     plain = maximise(replace(task.within(task.coefficient_basis), max_iterations=30))
     is_scalar = np.array([isinstance(group, ScalarParameter) for group in parameters.owners])
@@ -144,7 +148,7 @@ def _fit(task: Task, method: Engine, start: Floats, drops_negative_curvature: bo
         engine.posterior_covariance(),
     )
     value = search.best.value + gradient @ step / 2 - task.log_prior(subspace.at(step)) + task.constant
-    states = None if task.state_block is None else engine.first_input_gradients(task.state_block)
+    states = None if task.state_block is None else engine.state_probabilities(task.state_block)
     shares, variance = engine.broad_sum_shares(), engine.within_sum_variance()
     return Optimum(method, value, estimates, failure, search.evaluations, latent, shares, variance, states), engine
 

@@ -63,7 +63,7 @@ def sample(task: Task, plan: Plan) -> Optimum:
     if task.state_block is not None:
         states = np.zeros(len(start.states if start.states is not None else ()))
         for draw, effects in zip(kept, latent, strict=True):
-            states += task.problem.first_input_gradients(
+            states += task.problem.state_probabilities(
                 task.state_block, parameters.internal(draw), effects.astype(float)
             )
         states /= len(kept)

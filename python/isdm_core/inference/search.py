@@ -31,10 +31,13 @@ _NEGLIGIBLE_CORRECTION = 0.1
 _MAX_LINEARISED_MOVE = 0.15
 """The correction is linearised again once a hyperparameter has moved this far, on its link's scale."""
 _MAX_LINEARISATIONS = 6
-_UNSETTLED_RATIO, _UNSETTLED_GAIN = 1e3, 0.5
-"""An evaluation has not settled if its remaining gain is this many times the tolerance, or at once if it is this."""
+"""This bounds the work where the correction and the maximum keep moving each other."""
+_UNSETTLED_RATIO = 1e3
+"""An evaluation has not settled if its remaining gain is over this many times its tolerance."""
+_UNSETTLED_GAIN = 0.5
+"""A variational search falls back at its second unsettled evaluation, or at the first that leaves this much gain."""
 _MAX_UNSETTLED = 8
-"""The search is given up once the latent effects have failed to settle this many times."""
+"""A search that has nothing to fall back on ends after this many unsettled evaluations."""
 _MIN_STEP = 1e-7
 """A step this short means that the trust region has shrunk against impossible values."""
 _TRUST_RADIUS = 1.01
@@ -45,6 +48,7 @@ class UnsettledError(Exception):
     """The variational fixed-point iteration keeps oscillating, so the fit is to be made another way."""
 
     def __init__(self, broad_sum_share: float) -> None:
+        """Keep the greatest share of broad sums in any block, which tells whether Laplace's method could serve."""
         self.broad_sum_share = broad_sum_share
 
 
@@ -86,14 +90,18 @@ class LocalExpansion:
 
 
 class Search:
-    """The state of one search. `best` is the highest point so far, and the engine's accepted state is at it."""
+    """The state of one search. `best` is the highest point so far, and the engine's accepted state is at it.
+
+    SciPy searches along the columns of `outer`. It minimises the loss, which is minus the objective, and every
+    Hessian here is that of the loss.
+    """
 
     def __init__(self, task: Task, method: Engine, start: Floats, drops_negative_curvature: bool = False) -> None:
+        """Make the native engine, and evaluate the objective roughly at `start`, which gives the first `best`."""
         self.task, self.method, self.is_variational = task, method, method != "laplace"
         self.evaluations = self.steps = self.unsettled = 0
         self.coefficients, self.theta = task.coefficient_basis, task.theta_basis
         self.outer = self.theta if self.is_variational else np.hstack([self.coefficients, self.theta])
-        """SciPy searches along these directions."""
         self.engine = task.engine(self.is_variational, start, self.coefficients)
         self.drops_negative_curvature = drops_negative_curvature
         if drops_negative_curvature:
@@ -103,7 +111,11 @@ class Search:
         self.engine.accept()
 
     def evaluate(self, parameters: Floats, tolerance: float, profile: bool) -> _Point:
-        """Return the objective to within about `tolerance`. With `profile` it is maximised over the coefficients."""
+        """Return the objective to within about `tolerance`. With `profile` it is maximised over the coefficients.
+
+        This also reports progress, and counts the evaluations that did not settle. Those raise `UnsettledError` if a
+        steadier method remains, and otherwise end the search once there are too many.
+        """
         point = self.correction.subtracted_from(_Point(*self.engine.evaluate(parameters, profile, tolerance)))
         self.evaluations += 1
         self.unsettled += _UNSETTLED_RATIO * tolerance < point.remaining_gain < np.inf
@@ -116,10 +128,11 @@ class Search:
         self.task.report(f"Fitting the field: step {self.evaluations}, {shown}")
         return point
 
-    def linearise(self) -> Floats:
-        """Step each way of θ from `best` to renew the ELBO correction, and return a rough Hessian along `outer`.
+    def renew_correction(self) -> Floats:
+        """Linearise the ELBO correction about `best` again, and return a rough Hessian along `outer`.
 
-        Here and below, a Hessian is that of the loss, which is minus the objective.
+        Both come from one forward difference along each free hyperparameter. For Laplace's approximation, which has
+        no correction, only the Hessian is found.
         """
         count, hessian = self.theta.shape[1], np.eye(self.outer.shape[1])
         if not self.is_variational:
@@ -145,14 +158,14 @@ class Search:
 
     def converge_with_correction(self) -> Floats:
         """Maximise and renew the ELBO correction by turns, until the maximum stays put. Return a rough Hessian."""
-        hessian = self.quasi_newton(self.linearise(), GAIN_TOLERANCE)
+        hessian = self.quasi_newton(self.renew_correction(), GAIN_TOLERANCE)
         for _ in range(_MAX_LINEARISATIONS):
             moved = np.abs(self.outer.T @ (self.best.parameters - self.correction.around)).max(initial=0)
             if not self.is_variational or self.engine.elbo_correction(accepted=True) < _NEGLIGIBLE_CORRECTION:
                 break
             if moved < _MAX_LINEARISED_MOVE:
                 break
-            hessian = self.quasi_newton(self.linearise(), GAIN_TOLERANCE)
+            hessian = self.quasi_newton(self.renew_correction(), GAIN_TOLERANCE)
         return hessian
 
     def quasi_newton(self, hessian: Floats, gain_tolerance: float) -> Floats:
@@ -160,6 +173,10 @@ class Search:
         here, loss_here = np.zeros(len(hessian)), 0.0
 
         def loss(z: Floats) -> Evaluation:
+            """Give SciPy the loss, its gradient and the Hessian at `z`, and move `best` there if it is better.
+
+            `z` is the displacement along `outer` from where this search began, at which the loss counts as 0.
+            """
             nonlocal here, loss_here, hessian
             step, gradient = z - here, -self.best.gradient @ self.outer
             if not step.any():

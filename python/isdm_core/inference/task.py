@@ -45,6 +45,7 @@ class Task:
 
     @property
     def hyperparameter_indices(self) -> list[int]:
+        """Give the place of each hyperparameter, free or fixed, in the vector of parameters."""
         return [self.parameters.index(each) for each in self.latent.hyperparameters]
 
     @property

@@ -60,9 +60,9 @@ const LEAST_WEIGHT: f64 = 1e-9;
 const LEAST_RESIDUAL_VARIANCE: f64 = 1e-7;
 /// Interactions of three directions are measured among this many. It caps their cost at 20 triples of 8 points.
 const MOST_DIRECTIONS_IN_TRIPLES: usize = 6;
-/// A direction of less variance than this is left out of the three-point interactions, and it fades in up to twice this.
-/// Two directions interact by about a quarter of their variances' product, so a thousandth of a unit is lost at most
-/// beside a variance of 1. It spares most pairs where a term has many inputs that nearly move together.
+/// A direction of less variance than this is left out of the three-point interactions, and it fades in up to twice
+/// this. Two directions interact by about a quarter of their variances' product, so a thousandth of a unit is lost at
+/// most beside a variance of 1. It spares most pairs where a term has many inputs that nearly move together.
 const LEAST_INTERACTING_VARIANCE: f64 = 0.004;
 /// The weights are skewed only above this SD. Below it the rule has three points, which leave a skew no freedom.
 const LEAST_SKEWED_SD: f64 = 0.1;
@@ -135,10 +135,10 @@ impl Cubature {
             }
             centre = 0.0;
             if count == 2 {
-                let share =
+                let fade_in =
                     |direction| (greatest_variance(direction) / LEAST_INTERACTING_VARIANCE - 1.0).clamp(0.0, 1.0);
-                let shares: SmallVec<[f64; 8]> = root.chunks(n).map(share).collect();
-                centre = add_interactions(&shares, weights, along, interaction_steps);
+                let fade_ins: SmallVec<[f64; 8]> = root.chunks(n).map(fade_in).collect();
+                centre = add_interactions(&fade_ins, weights, along, interaction_steps);
             }
             ends.resize(1 + count, weights.len());
         }
@@ -156,7 +156,8 @@ impl Cubature {
         self.pad(1);
     }
 
-    /// Adds points of no weight, up to a multiple of `lanes`.
+    /// Adds points of no weight at the mean, until their number is a multiple of `lanes`, so that vector instructions
+    /// can take that many at a time. It also fills each column of steps with zeros to that length.
     pub fn pad(&mut self, lanes: usize) {
         let len = self.weights.len().next_multiple_of(lanes);
         self.steps.iter_mut().chain([&mut self.weights]).for_each(|column| column.resize(len, 0.0));
@@ -178,8 +179,9 @@ impl Cubature {
         }
     }
 
-    /// Skews the weights along the first direction, given the term's `values`. See [`Skew`]. Returns what that
-    /// costs, or `None` if they are left as they were.
+    /// Replaces the normal weights w along the first direction by the skewed weights p of [`Skew`], given the term's
+    /// log-likelihood at each point. Returns their Kullback-Leibler divergence Σp·log(p/w), which the caller takes off
+    /// the term's mean. Returns `None`, and leaves the weights, if the SD is small or no such p is found.
     #[inline(always)]
     pub fn skew(&mut self, values: &[f64]) -> Option<f64> {
         // That direction must be the first random input's.
@@ -199,18 +201,20 @@ impl Cubature {
         Some(cost)
     }
 
-    /// The points' steps along the first direction. Those past the end have none.
+    /// Each point's standard normal coordinate z along the first direction. The slice ends at the last point that has
+    /// one: the later points move along other directions only.
     pub fn first_steps(&self) -> &[f64] {
         &self.steps[0][..self.ends.first().copied().unwrap_or(0)]
     }
 
-    /// With skewed weights, the mean Hessian is not twice the derivative in the covariance. This makes it so by
-    /// Stein's identity, from `moments`, the mean of the gradient times [`Cubature::first_steps`].
-    pub fn correct_hessian(&self, normal: &Normal, moments: &[f64], hessian: &mut [f64]) {
+    /// Rewrites the first random input's row and column of `hessian`, so that it is twice the mean's derivative in the
+    /// covariance, as the engine assumes. With normal weights the mean Hessian is that already, by Stein's identity,
+    /// but with skewed ones it is not. `gradient_times_z` is the mean of the gradient times [`Cubature::first_steps`].
+    pub fn correct_hessian(&self, normal: &Normal, gradient_times_z: &[f64], hessian: &mut [f64]) {
         let (n, first, rest) = (normal.mean.len(), normal.random[0], &normal.random[1..]);
         for &a in rest.iter().chain([&first]) {
             let others: f64 = rest.iter().zip(&self.root[1..]).map(|(&b, size)| hessian[a * n + b] * size).sum();
-            hessian[a * n + first] = (moments[a] - others) / self.root[0];
+            hessian[a * n + first] = (gradient_times_z[a] - others) / self.root[0];
             hessian[first * n + a] = hessian[a * n + first];
         }
     }
@@ -262,15 +266,16 @@ fn greatest_variance(direction: &[f64]) -> f64 {
     direction.iter().fold(0.0, |most, step| (step * step).max(most))
 }
 
-/// Appends the points that measure the interactions which the product rules miss, among three or more directions. An
-/// interaction counts by the product of its directions' `shares`. Each point's step along the first direction goes to
-/// `first_steps`. Returns the weight that the centre gains.
+/// Appends the points that measure the interactions which the product rules miss, among three or more directions. Each
+/// direction has a factor in `fade_ins`, from 0 if it has almost no variance up to 1, and an interaction counts by the
+/// product of its directions' factors. A point's weight goes to `weights`, its step along the first direction to
+/// `first_steps`, and the rest to `other_steps`. Returns the weight that the point at the mean gains.
 ///
 /// The interaction of a set of directions is Π(G − I) applied to the term, where G is the three-point Gauss-Hermite
 /// rule along one direction and I evaluates at 0. G − I has the weight 1/6 at ±√3 and −1/3 at 0. Sets share their
 /// points.
 fn add_interactions(
-    shares: &[f64],
+    fade_ins: &[f64],
     weights: &mut Vec<f64>,
     first_steps: &mut Vec<f64>,
     other_steps: &mut Vec<(usize, usize, f64)>,
@@ -291,14 +296,15 @@ fn add_interactions(
             weights.push(weight * AT_ENDS.powi(moved.len() as i32));
         }
     };
-    let (directions, in_triples) = (shares.len(), shares.len().min(MOST_DIRECTIONS_IN_TRIPLES));
+    let (directions, in_triples) = (fade_ins.len(), fade_ins.len().min(MOST_DIRECTIONS_IN_TRIPLES));
     let (mut on_axes, mut centre): (SmallVec<[f64; 8]>, _) = (smallvec![0.0; directions], 0.0);
     for (k, l) in (0..directions).flat_map(|l| (0..l).map(move |k| (k, l))) {
         // These are what this pair counts for, and what the triples that hold it count for in all.
-        let (both, thirds) = (shares[k] * shares[l], (0..in_triples).filter(|&m| l < in_triples && m != k && m != l));
-        let (pairs, triples) = (both * f64::from(k > 0 || l > 2), both * thirds.map(|m| shares[m]).sum::<f64>());
+        let (both, thirds) =
+            (fade_ins[k] * fade_ins[l], (0..in_triples).filter(|&m| l < in_triples && m != k && m != l));
+        let (pairs, triples) = (both * f64::from(k > 0 || l > 2), both * thirds.map(|m| fade_ins[m]).sum::<f64>());
         add_corners(&[k, l], pairs + AT_ZERO * triples);
-        (l + 1..in_triples).for_each(|m| add_corners(&[k, l, m], both * shares[m]));
+        (l + 1..in_triples).for_each(|m| add_corners(&[k, l, m], both * fade_ins[m]));
         // A triple is met through two pairs for each of its directions, and through three in all.
         [k, l].into_iter().for_each(|axis| on_axes[axis] += AT_ZERO * (pairs + AT_ZERO * triples / 2.0));
         centre += AT_ZERO * AT_ZERO * (pairs + AT_ZERO * triples / 3.0);

@@ -257,7 +257,8 @@ proptest! {
             for (a, b) in [(0, 0), (0, 1), (1, 1)] {
                 let [above, below] = [1e-5, -1e-5].map(|step| at(mean, &moved(&covariance, &[2 * a + b, 2 * b + a], step))[0]);
                 let (slope, ours) = ((above - below) / 2e-5, here[1 + n + (1 + a) * n + 1 + b]);
-                // The second variance's derivative is a mean Hessian, and the skew gives some weight to the rule's cut corners.
+                // The second variance's derivative is a mean Hessian, and the skew gives some weight to the rule's cut
+                // corners.
                 prop_assert!((slope - ours).abs() < if a == 1 { 1e-3 } else { 2e-4 }, "{n} inputs, entry {a}, {b}: {slope} and {ours}");
             }
         }

@@ -28,14 +28,16 @@ pub struct Anderson {
 }
 
 impl Anderson {
-    /// Forgets the earlier iterates, so that the next step is a plain damped one.
+    /// Forgets the earlier iterates, so that the next step is a plain one, along the residual.
     pub fn restart(&mut self) {
         self.history.clear();
     }
 
-    /// The next iterate after `point`. `weights` make the entries of a residual comparable, and `damping` is the share
-    /// of the mixed residual that is added.
-    pub fn next(&mut self, point: &[f64], residual: Vec<f64>, weights: &[f64], damping: f64) -> Vec<f64> {
+    /// Remembers `point` and its `residual`, and returns the next iterate: the best mixture of the remembered points,
+    /// plus `step_length` times their mixed residual. `weights` make the entries of a residual comparable.
+    ///
+    /// If that step would go against the residual, the earlier iterates are forgotten and a plain step is taken.
+    pub fn next(&mut self, point: &[f64], residual: Vec<f64>, weights: &[f64], step_length: f64) -> Vec<f64> {
         let weighted: Vec<f64> = residual.iter().zip(weights).map(|(residual, weight)| residual * weight).collect();
         let shares = self.mixing_shares(&residual, &weighted, weights);
         let (earlier, rest) = (shares.len(), 1.0 - shares.iter().sum::<f64>());
@@ -43,14 +45,14 @@ impl Anderson {
         let mut next = vec![0.0; point.len()];
         for (iterate, share) in self.history.iter().zip(shares.into_iter().chain([rest])) {
             add_scaled(&mut next, share, &iterate.point);
-            add_scaled(&mut next, share * damping, &iterate.residual);
+            add_scaled(&mut next, share * step_length, &iterate.residual);
         }
         // A step against the residual would lead back to a fixed point that repels, so a plain one is taken instead.
         let steps = next.iter().zip(point).zip(weights).map(|((next, old), weight)| (next - old) * weight);
         if steps.zip(&weighted).map(|(step, residual)| step * residual).sum::<f64>() < 0.0 {
             self.history.drain(..earlier);
             next.copy_from_slice(point);
-            add_scaled(&mut next, damping, &self.history[0].residual);
+            add_scaled(&mut next, step_length, &self.history[0].residual);
         }
         self.history.drain(..usize::from(self.history.len() > MEMORY));
         next

@@ -70,8 +70,8 @@ impl PyEngine {
         Ok(run(py, |stop| self.0.elbo_correction(true, stop))?.within_sum_variance)
     }
 
-    fn first_input_gradients<'py>(&self, py: Python<'py>, block: usize) -> PyResult<Vector<'py>> {
-        Ok(run(py, |stop| self.0.first_input_gradients(block, stop))?.into_pyarray(py))
+    fn state_probabilities<'py>(&self, py: Python<'py>, block: usize) -> PyResult<Vector<'py>> {
+        Ok(run(py, |stop| self.0.state_probabilities(block, stop))?.into_pyarray(py))
     }
 
     fn broad_sum_shares(&self, py: Python) -> PyResult<Vec<f64>> {

@@ -32,10 +32,10 @@ impl PyNodes {
     ) -> PyResult<Self> {
         let (raw, centre, transform, columns, constants) = design;
         let raw = raw.iter().map(Array::as_slice).collect::<Result<_, _>>()?;
-        let loadings = loadings.map_or_else(Loadings::default, |(width, index, share)| Loadings {
+        let loadings = loadings.map_or_else(Loadings::default, |(width, index, loading)| Loadings {
             width,
             index: owned(&index),
-            share: owned(&share),
+            loading: owned(&loading),
         });
         let design =
             Design { raw, centre: centre.as_slice()?, transform: transform.as_slice()?, columns, constants, loadings };
@@ -147,7 +147,7 @@ impl PyProblem {
         Ok(run(py, |stop| latent::inputs(&self.0, block, &parameters, field, stop))?.into_pyarray(py))
     }
 
-    fn first_input_gradients<'py>(
+    fn state_probabilities<'py>(
         &self,
         py: Python<'py>,
         block: usize,
@@ -155,7 +155,7 @@ impl PyProblem {
         field: Array<f64>,
     ) -> PyResult<Vector<'py>> {
         let field = field.as_slice()?;
-        Ok(run(py, |stop| latent::first_input_gradients(&self.0, block, &parameters, field, stop))?.into_pyarray(py))
+        Ok(run(py, |stop| latent::state_probabilities(&self.0, block, &parameters, field, stop))?.into_pyarray(py))
     }
 
     fn peaks<'py>(

@@ -21,9 +21,9 @@ impl<'a> Additions<'a> {
     pub fn add_row(&mut self, row: Row<'a>, factor: f64) {
         if row.index.len() > 1 && row.is_on(self.latest) {
             let first = self.entries.len() - row.index.len();
-            self.entries[first..].iter_mut().zip(row.share).for_each(|((_, sum), share)| *sum += factor * share);
+            self.entries[first..].iter_mut().zip(row.loading).for_each(|((_, sum), loading)| *sum += factor * loading);
         } else {
-            self.entries.extend(row.entries().map(|(i, share)| (i, factor * share)));
+            self.entries.extend(row.entries().map(|(i, loading)| (i, factor * loading)));
             self.latest = row.index;
         }
     }
@@ -31,15 +31,15 @@ impl<'a> Additions<'a> {
     /// Adds the rows of consecutive nodes, each times its factor, to a vector of the latent variables.
     #[inline]
     pub fn add_rows(&mut self, loadings: &'a Loadings, nodes: Range<usize>, factors: &[f64]) {
-        let Some((index, share)) = loadings.triples(nodes.clone()) else {
+        let Some((index, loading)) = loadings.triples(nodes.clone()) else {
             return nodes.zip(factors).for_each(|(node, &factor)| self.add_row(loadings.row(node), factor));
         };
-        let mut rest = share.iter().zip(factors);
+        let mut rest = loading.iter().zip(factors);
         for run in index.chunk_by(|a, b| a == b) {
             let sums = rest
                 .by_ref()
                 .take(run.len())
-                .fold([0.0; 3], |sums, (share, factor)| [0, 1, 2].map(|k| sums[k] + factor * share[k]));
+                .fold([0.0; 3], |sums, (loading, factor)| [0, 1, 2].map(|k| sums[k] + factor * loading[k]));
             self.entries.extend(run[0].into_iter().zip(sums));
             self.latest = &run[0];
         }

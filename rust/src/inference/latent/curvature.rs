@@ -19,10 +19,10 @@ use crate::sparse::Pattern;
 const MOST_PRECISION_LOSS: f64 = 0.35;
 /// The power in the smooth minimum that damping takes. With 8, a loss of half the limit is damped by only 0.05%.
 const DAMPING_SHARPNESS: i32 = 8;
-/// The most that a row of |B| times the inputs' SDs counts for in the weight of an entry of ρ. Without it, the largest
+/// The most that a row of |B| times the inputs' SDs counts for in the weight of an entry of J. Without it, the largest
 /// counts alone would decide when the iteration has converged. The value is empirical.
 const MOST_CORE_WEIGHT: f64 = 3.0;
-/// The factor in the weight of an entry of ρ. It is about 1/√2, since a change in ρ enters ρ'Bρ twice.
+/// The factor in the weight of an entry of J. It is about 1/√2, since a change in J enters J'BJ twice.
 const GRADIENT_WEIGHT: f64 = 0.7;
 
 /// What is done to the parts of a curvature that are negative, and so could make S⁻¹ indefinite.
@@ -73,7 +73,7 @@ struct PartCurvature<'a> {
     core: Vec<f64>,
     /// The factor by which damping shrinks the nodes' weights, for each of the present term's random inputs.
     damping: Vec<f64>,
-    /// The entries of the present term's ρ, if it has constant rows.
+    /// The entries of the present term's J, if it has constant rows.
     entries: Vec<RowEntry>,
     /// Working memory for that term's dense products.
     products: Vec<f64>,
@@ -94,7 +94,7 @@ impl PartCurvature<'_> {
         }
     }
 
-    /// Adds −ρ'Hρ for a term with constant rows.
+    /// Adds −J'HJ for a term with constant rows.
     #[inline]
     fn add_constant_rows(&mut self, term: usize, evaluated: &Term) {
         let (random, is_whole) = (evaluated.random.len(), matches!(self.modification, HessianModification::Clipped));
@@ -109,19 +109,19 @@ impl PartCurvature<'_> {
         let (slots, k) = self.part.constant_rows(self.block, term, &mut self.entries);
         self.products.clear();
         self.products.resize(k * (random + k), 0.0);
-        // The core times ρ comes first, and then the lower triangle of ρ' times that.
+        // The core times J comes first, and then the lower triangle of J' times that.
         let (half, whole) = self.products.split_at_mut(k * random);
-        for &RowEntry { input, place, share } in &self.entries {
-            (0..random).for_each(|b| half[b * k + place] += share * self.core[input * random + b]);
+        for &RowEntry { input, place, loading } in &self.entries {
+            (0..random).for_each(|b| half[b * k + place] += loading * self.core[input * random + b]);
         }
-        for &RowEntry { input, place, share } in &self.entries {
-            add_scaled(&mut whole[place * k..][..=place], share, &half[input * k..]);
+        for &RowEntry { input, place, loading } in &self.entries {
+            add_scaled(&mut whole[place * k..][..=place], loading, &half[input * k..]);
         }
         let lower = whole.chunks(k).enumerate().flat_map(|(p, row)| &row[..=p]);
         self.sparse.extend(slots.iter().copied().zip(lower.copied()));
     }
 
-    /// Shrinks the negative curvature −g(Σπzz' − ρ'ρ) of each of a term's sums, so that g times the sum's leading
+    /// Shrinks the negative curvature −g(Σπzz' − J'J) of each of a term's sums, so that g times the sum's leading
     /// contrast variance stays below [`MOST_PRECISION_LOSS`]. It changes the core, and sets `damping` for the nodes.
     fn damp(&mut self, layout: &TermLayout, evaluated: &Term, leading_variances: &[f64]) {
         for (sum, variance) in self.part.sums[layout.sums()].iter().zip(&leading_variances[layout.sums()]) {
@@ -149,8 +149,8 @@ impl PartCurvature<'_> {
             for (node, row) in evaluated.nodes[evaluated.random[a]].clone().zip(rows) {
                 let weight = self.modification.curvature_of(evaluated.node_gradient[node]) * damping;
                 self.sparse.add_outer_product(self.pattern, row, weight);
-                for (i, share) in row.entries().filter(|_| !span.is_empty()) {
-                    low_rank[first + place_in(span, i)] += evaluated.shares[node] * share;
+                for (i, loading) in row.entries().filter(|_| !span.is_empty()) {
+                    low_rank[first + place_in(span, i)] += evaluated.shares[node] * loading;
                 }
             }
         }
@@ -176,8 +176,8 @@ impl PartCurvature<'_> {
         crossed.add_row(scaled.row, 0.5 * square);
         self.sparse.add_symmetric_product(self.pattern, &crossed, scaled.row);
         let first = layout.low_rank.start + self.core.len() + scaled.random * span.len();
-        for (i, share) in scaled.row.entries().filter(|_| !span.is_empty()) {
-            self.low_rank[first + place_in(span, i)] += scale.input_slope * share;
+        for (i, loading) in scaled.row.entries().filter(|_| !span.is_empty()) {
+            self.low_rank[first + place_in(span, i)] += scale.input_slope * loading;
         }
     }
 }

@@ -179,8 +179,8 @@ impl Engine {
         self.model.elbo_correction(Approximation { point, curvature, moments }, stop)
     }
 
-    /// For each block, the share of its records that are not linear in a sum which is spread over several values of
-    /// some effect, at the accepted state. Laplace's approximation misleads where that share is large.
+    /// For each block, the number of its terms that have a broad sum, divided by its number of records, at the accepted
+    /// state. A term that is linear in its sum does not count. Laplace's approximation misleads where this is large.
     pub fn broad_sum_shares(&self, stop: &Stop) -> Result<Vec<f64>> {
         let (model, mut shares) = (&self.model, vec![0.0; self.model.problem.blocks.len()]);
         let curvature =
@@ -195,13 +195,14 @@ impl Engine {
         Ok(shares)
     }
 
-    /// For each term of one block, the posterior mean of its derivative in its first input, at the accepted state. For
-    /// a site of an occupancy model, that is the probability that it is occupied.
-    pub fn first_input_gradients(&self, block: usize, stop: &Stop) -> Result<Vec<f64>> {
+    /// For each site in an occupancy block, the posterior probability that it is occupied, at the accepted state. A
+    /// site's first input is added to the log-likelihood of its occupied state alone, so this is the mean derivative in
+    /// that input.
+    pub fn state_probabilities(&self, block: usize, stop: &Stop) -> Result<Vec<f64>> {
         let (moments, model, mut point) = (self.accepted_moments()?, &self.model, self.accepted.point.clone());
         require(block < model.problem.blocks.len(), "no such block")?;
         add_scaled(&mut point, 1.0, &self.accepted.mode_to_mean);
-        let ((latent, parameters), mut gradients) = (point.split_at(model.latent_prior.size()), vec![]);
+        let ((latent, parameters), mut probabilities) = (point.split_at(model.latent_prior.size()), vec![]);
         let work = |number: usize, part: &Part| {
             let (is_wanted, block) = (part.block == block, &*model.problem.blocks[part.block]);
             let (parameters, mut evaluated) = (&block.select(parameters), Term::default());
@@ -212,8 +213,8 @@ impl Engine {
             });
             each.collect::<Vec<_>>()
         };
-        model.layout.sweep(stop, work, |_, of_part| gradients.extend(of_part))?;
-        Ok(gradients)
+        model.layout.sweep(stop, work, |_, of_part| probabilities.extend(of_part))?;
+        Ok(probabilities)
     }
 
     /// The accepted state's S and moments. It fails if no evaluation has been accepted.
@@ -244,8 +245,10 @@ impl Engine {
         Ok(matrix)
     }
 
-    /// Adds to the gradient in `at` that of ½log|Q| − ½tr(QM) and of the joint hyperpriors, with M held. `moment` gives
-    /// an entry of M from its slot, row and column. Returns ½log|Q| plus those hyperpriors, and leaves the value alone.
+    /// Adds the gradient in θ of ½log|Q| − ½tr(QM) and of the joint hyperpriors to that in `at`. M is the second moment
+    /// of u, such as S + mm', and is held. `moment` gives an entry of it from its slot, row and column.
+    ///
+    /// Returns ½log|Q| plus the log of those hyperpriors, for the caller to add to the value.
     pub(super) fn add_theta_gradient(
         &self,
         at: &mut ValueAndGradient,

@@ -16,8 +16,8 @@ const PARTS_PER_BATCH: usize = 256;
 /// How a term's curvature enters S⁻¹.
 #[derive(Clone, Copy, PartialEq)]
 pub enum TermKind {
-    /// All the nodes of each input have the same row, so the inputs are linear in u and the curvature is −ρ'Hρ with a
-    /// constant ρ. It goes straight into the matrix.
+    /// All the nodes of each input have the same row, so the inputs are linear in u and the curvature is −J'HJ with a
+    /// constant J. It goes straight into the matrix.
     ConstantRows,
     /// The term is linear in its one random sum, so its core is zero and only its nodes add curvature.
     Linear,
@@ -33,13 +33,13 @@ pub struct TermLayout {
     pub kind: TermKind,
     /// How many of its inputs are random.
     pub random: usize,
-    /// Its share of the part's posterior moments. [`super::moments::TermMoments`] gives their order.
+    /// Its stretch of the part's posterior moments. [`super::moments::TermMoments`] gives their order.
     pub moments: Range<usize>,
-    /// Its share of the part's low-rank parts: B, and then ρ over its span. It is empty unless dense or bordered.
+    /// Its stretch of the part's low-rank parts: B, and then J over its span. It is empty unless dense or bordered.
     pub low_rank: Range<usize>,
     /// How many of its moments, at their end, belong to a latent detection scale. It is 0 if there is none.
     pub scale_moments: usize,
-    /// Its share of the part's sums.
+    /// Its stretch of the part's sums.
     sums: Range<u32>,
 }
 
@@ -57,12 +57,12 @@ impl TermLayout {
     }
 }
 
-/// A term's low-rank part ρ'Bρ, as it is stored in a curvature.
+/// A term's low-rank part J'BJ, as it is stored in a curvature.
 #[derive(Clone, Copy)]
 pub struct LowRank<'a> {
     /// B, which is square in the random inputs.
     pub core: &'a [f64],
-    /// ρ, by rows: each random input's gradient in the variables of the span.
+    /// J, by rows: each random input's gradient in the variables of the span.
     pub gradients: &'a [f64],
     /// The latent variables that the term depends on, in order.
     pub span: &'a [u32],
@@ -81,7 +81,7 @@ pub struct Part {
     pub is_pointwise: bool,
     /// The inputs within which latent variables vary, of the terms that have low-rank parts.
     pub sums: Vec<SumLayout>,
-    /// Its share of a curvature, which holds the values of the pattern's slots followed by all the low-rank parts.
+    /// Its stretch of a curvature, which holds the values of the pattern's slots followed by all the low-rank parts.
     pub low_rank: Range<usize>,
     /// Each term's span. It is empty unless the term has a low-rank part.
     spans: Lists,
@@ -91,7 +91,7 @@ pub struct Part {
     span_slots: Lists,
 }
 
-/// An entry of ρ, for a term with constant rows.
+/// An entry of J, for a term with constant rows.
 #[derive(Clone, Copy)]
 pub struct RowEntry {
     /// Its input's index among the random ones.
@@ -99,12 +99,12 @@ pub struct RowEntry {
     /// Its variable's place in the span.
     pub place: usize,
     /// The derivative of that input in that variable.
-    pub share: f64,
+    pub loading: f64,
 }
 
 /// The layout of all the terms.
 pub struct Layout {
-    /// The terms, in the shares that threads take.
+    /// The terms, in the parts that threads take.
     pub parts: Vec<Part>,
     /// The entries of S⁻¹ and its borders. Those of S at the same places are what the selected inverse gives.
     pub pattern: Pattern,
@@ -165,19 +165,20 @@ struct RowSummary {
 }
 
 impl RowSummary {
-    /// Scans a term. Writes its `span`, and adds to `cliques` the variables of each row with those of any latent scale.
-    fn of(block: &Block, term: usize, scale: &[u32], span: &mut Vec<u32>, cliques: &mut Lists) -> Self {
+    /// Scans a term's rows, and writes its `span`. Each row's variables, together with those that a latent detection
+    /// scale depends on, are added to `cliques`, so that the pattern will hold every pair of them.
+    fn of(block: &Block, term: usize, scale_variables: &[u32], span: &mut Vec<u32>, cliques: &mut Lists) -> Self {
         let mut summary = Self { random: 0, nodes: 0, are_constant: true };
         span.clear();
-        span.extend_from_slice(scale);
+        span.extend_from_slice(scale_variables);
         for rows in random_rows(block, term) {
             let mut last: Option<Row> = None;
             for row in rows {
                 summary.are_constant &= last.is_none_or(|last| last == row);
                 if last.is_none_or(|last| last.index != row.index) {
                     span.extend_from_slice(row.index);
-                    if row.index.len() + scale.len() > 1 {
-                        cliques.push(row.index.iter().chain(scale).copied());
+                    if row.index.len() + scale_variables.len() > 1 {
+                        cliques.push(row.index.iter().chain(scale_variables).copied());
                     }
                 }
                 (last, summary.nodes) = (Some(row), summary.nodes + 1);
@@ -192,7 +193,7 @@ impl RowSummary {
 
 impl Part {
     /// Lays out a chunk's terms, and returns the cliques that they add to the pattern. Borders, slots and the part's
-    /// share of a curvature are numbered later. `effect_ends` gives where each effect's variables end.
+    /// stretch of a curvature are numbered later. `effect_ends` gives where each effect's variables end.
     fn new(block: &Block, chunk: Chunk, effect_ends: &[usize]) -> (Self, Lists) {
         let is_single = |input: &Input| {
             input.bins[chunk.terms.clone()].iter().all(|bins| input.is_plain(bins) && (bins.len() == 1 || !input.each))
@@ -233,7 +234,7 @@ impl Part {
         (part, cliques)
     }
 
-    /// Gives the next term its shares of the part's moments and low-rank parts, and of its sums from `first_sum` on.
+    /// Gives the next term its stretches of the part's moments and low-rank parts, and of its sums from `first_sum` on.
     fn allot(&mut self, kind: TermKind, rows: &RowSummary, span: &[u32], has_latent_scale: bool, first_sum: u32) {
         let random = rows.random;
         let (rank, per_node) = match kind {
@@ -251,7 +252,7 @@ impl Part {
         self.layouts.push(TermLayout { kind, random, moments, low_rank, scale_moments, sums });
     }
 
-    /// For a term with constant rows and several random inputs, writes the `entries` of ρ. Returns the slots of its
+    /// For a term with constant rows and several random inputs, writes the `entries` of J. Returns the slots of its
     /// span's lower triangle, and the span's size.
     #[inline]
     pub fn constant_rows(&self, block: &Block, term: usize, entries: &mut Vec<RowEntry>) -> (&[u32], usize) {
@@ -259,8 +260,8 @@ impl Part {
         let (slots, mut places) = (self.span_slots.of(number), self.row_places.of(number).iter());
         entries.clear();
         for (input, row) in random_rows(block, term).filter_map(|mut rows| rows.next()).enumerate() {
-            let shares = row.share.iter().zip(&mut places);
-            entries.extend(shares.map(|(&share, &place)| RowEntry { input, place: place as usize, share }));
+            let loadings = row.loading.iter().zip(&mut places);
+            entries.extend(loadings.map(|(&loading, &place)| RowEntry { input, place: place as usize, loading }));
         }
         (slots, (2 * slots.len()).isqrt())
     }
@@ -312,7 +313,8 @@ impl Part {
         }
     }
 
-    /// Replaces the spans that wait in `span_slots` by the slots of their lower triangles.
+    /// Looks up, once, the slot of each pair of variables in the span of each term with constant rows and several
+    /// random inputs. `span_slots` holds those spans on entry, and the slots of their lower triangles on return.
     fn find_span_slots(&mut self, pattern: &Pattern) {
         let spans = std::mem::take(&mut self.span_slots);
         for span in (0..spans.count()).map(|k| spans.of(k)) {

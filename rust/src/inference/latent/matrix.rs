@@ -1,6 +1,6 @@
 //! The posterior precision S⁻¹ = Q + C as a sparse matrix with borders, and its factor.
 //!
-//! A wide low-rank part ρ'Bρ is written as Σ ±cc' by the eigenvectors of B. Each c is a border with ∓1 on its diagonal.
+//! A wide low-rank part J'BJ is written as Σ ±cc' by the eigenvectors of B. Each c is a border with ∓1 on its diagonal.
 //! The Schur complement of that entry adds ±cc' to the rest, and the border's column of the inverse is ±Sc.
 
 use super::Model;
@@ -10,13 +10,13 @@ use crate::control::{Result, Stop};
 use crate::numeric::vector::{Eigen, add_scaled, largest};
 use crate::sparse::Factor;
 
-/// An eigenvalue of a core is taken as at least this share of the largest, or of 1, so that Sρ' can be recovered by
+/// An eigenvalue of a core is taken as at least this share of the largest, or of 1, so that SJ' can be recovered by
 /// dividing by its root. It is a thousand times the rounding error, and too little to change S.
 const LEAST_EIGENVALUE: f64 = 1e-13;
 /// A factor is refused if a solve's residual exceeds this share of |matrix|·|solution|. Half the digits are then lost.
 const MOST_RELATIVE_RESIDUAL: f64 = 1e-8;
 
-/// One eigenvalue of a term's core, which gives the border c = `size`·ρ'·`vector`.
+/// One eigenvalue of a term's core, which gives the border c = `size`·J'·`vector`.
 struct Border<'a> {
     /// The eigenvalue's sign.
     sign: f64,
@@ -34,13 +34,13 @@ fn borders(eigen: &Eigen) -> impl Iterator<Item = Border<'_>> {
 }
 
 impl LowRank<'_> {
-    /// The entry of ρ'·`weights` at place `p` of the span. There is a weight for each random input.
+    /// The entry of J'·`weights` at place `p` of the span. There is a weight for each random input.
     #[inline]
     fn combined(&self, weights: &[f64], p: usize) -> f64 {
         weights.iter().enumerate().map(|(a, weight)| weight * self.gradients[a * self.span.len() + p]).sum()
     }
 
-    /// The lower triangle of ρ'Bρ. Each entry is two latent variables and a value.
+    /// The lower triangle of J'BJ. Each entry is two latent variables and a value.
     pub fn dense_entries(&self) -> impl Iterator<Item = (u32, u32, f64)> {
         let (k, random) = (self.span.len(), self.core.len().isqrt());
         (0..k).flat_map(|p| (0..=p).map(move |q| (p, q))).map(move |(p, q)| {
@@ -107,7 +107,7 @@ impl Model {
         largest(&residual) > MOST_RELATIVE_RESIDUAL * largest(matrix) * largest(&solution)
     }
 
-    /// Writes ρS over a term's span to `out`: each random input's covariance with each of those variables. `covariance`
+    /// Writes JS over a term's span to `out`: each random input's covariance with each of those variables. `covariance`
     /// is the selected inverse of the matrix that `low_rank` went into.
     pub(super) fn input_covariances(
         &self,

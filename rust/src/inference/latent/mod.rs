@@ -4,13 +4,25 @@
 //! by N(m, S). These words are used throughout:
 //!
 //! - A *point* is u, or its mean m, followed by all the parameters. The *coefficients* are the parameters other than θ.
-//! - A node's *row* z is the gradient of its predictor in u, and its *share* π is its part of its input's sum.
-//! - An input is *random* if it depends on u. Its gradient in u is ρ = Σπz, over its nodes.
-//! - A term's *span* is the latent variables that it depends on.
+//!   To *profile* is to maximise over them too. A *joint hyperprior* is on several members of θ at once, as the LKJ
+//!   prior is on correlations.
+//! - A node's *row* z is the gradient of its predictor in u, and the entries of z are its *loadings*. Its *share* π is
+//!   its fraction of its input's sum. An input's nodes are stored in *bins*, such as slices of distance.
+//! - An input is *random* if it depends on u. Its gradient in u is Σπz over its nodes, which is its row of the
+//!   Jacobian J. A detection function's *arguments* are its log scale and any shape parameters.
+//! - A term's *span* is the latent variables that it depends on. A term stands for one *record*, or for several equal
+//!   ones. A *part* is the consecutive terms that one thread takes.
 //! - The *curvature* C is the terms' negative Hessian in u, or its mean over N(m, S), so that S⁻¹ = Q + C. A term with
-//!   the gradient g and Hessian H in its inputs adds −gπzz' for each node, and the *low-rank part* ρ'Bρ. There ρ has a
-//!   row for each random input, and the *core* B is diag(g) − H.
+//!   the gradient g and Hessian H in its inputs adds −gπzz' for each node, and the *low-rank part* J'BJ. The *core* B
+//!   is diag(g) − H.
 //! - A *border* is an extra row and column of S⁻¹, which stands for a low-rank part too wide to fill in.
+//! - The *pattern* is the entries of S⁻¹ that may be other than 0, and a *slot* is the index of one of them. It is made
+//!   from *cliques*, which are sets of variables of which every pair is wanted. The *selected inverse* is S on that
+//!   pattern, and the *moments* are the variances and covariances that the terms take from it.
+//! - Each evaluation starts from the *accepted* state, and leaves the *latest* one, which the caller may accept. A
+//!   *gain* is a rise in the objective, and the *remainder* is the gain that more work would bring.
+//! - A node's *contrast* is its predictor less its sum's mean predictor. An effect is *interpolated* if each node is a
+//!   weighted mean of its variables, as on cells or a mesh. A sum is *broad* if it covers more of those than one node.
 //!
 //! | File | Job |
 //! |---|---|
@@ -43,7 +55,7 @@ mod tests;
 mod variational;
 
 pub use engine::{Engine, Outcome};
-pub use probe::{first_input_gradients, inputs, peaks, terms};
+pub use probe::{inputs, peaks, state_probabilities, terms};
 
 use super::prior::Prior;
 use crate::control::{Result, Stop, require};

@@ -21,7 +21,7 @@ pub struct PosteriorMoments {
     pub of_parts: Vec<Vec<f64>>,
 }
 
-/// One term's moments under S, in the order in which they are stored. An input is taken as ρu, with the ρ that S was
+/// One term's moments under S, in the order in which they are stored. An input is taken as Ju, with the J that S was
 /// made with.
 #[derive(Clone, Copy)]
 pub struct TermMoments<'a> {
@@ -80,13 +80,13 @@ impl SelectedCovariance<'_> {
     /// The covariance of a latent variable with the predictor that has this row.
     #[inline]
     pub fn with_row(self, i: u32, row: Row) -> f64 {
-        row.entries().map(|(j, share)| share * self.entry(i, j)).sum()
+        row.entries().map(|(j, loading)| loading * self.entry(i, j)).sum()
     }
 
     /// The variance of the predictor that has this row.
     #[inline]
     fn variance(self, row: Row) -> f64 {
-        row.entries().map(|(i, share)| share * self.with_row(i, row)).sum()
+        row.entries().map(|(i, loading)| loading * self.with_row(i, row)).sum()
     }
 }
 
@@ -100,9 +100,9 @@ struct PartMoments<'a> {
     part: &'a Part,
     /// The moments so far.
     moments: Vec<f64>,
-    /// ρS over the present term's span. It is empty for a linear term.
+    /// JS over the present term's span. It is empty for a linear term.
     with_inputs: Vec<f64>,
-    /// The entries of the present term's ρ, if it has constant rows.
+    /// The entries of the present term's J, if it has constant rows.
     entries: Vec<RowEntry>,
     /// S as a dense matrix over that term's span, or over the variables of the present row.
     dense: Vec<f64>,
@@ -111,7 +111,7 @@ struct PartMoments<'a> {
 }
 
 impl PartMoments<'_> {
-    /// Appends ρSρ' for a term with constant rows and this many random inputs.
+    /// Appends JSJ' for a term with constant rows and this many random inputs.
     #[inline]
     fn add_constant_rows(&mut self, term: usize, random: usize) {
         if random == 1 {
@@ -128,13 +128,13 @@ impl PartMoments<'_> {
         }
         self.with_inputs.clear();
         self.with_inputs.resize(random * k, 0.0);
-        for &RowEntry { input, place, share } in &self.entries {
-            add_scaled(&mut self.with_inputs[input * k..][..k], share, &self.dense[place * k..]);
+        for &RowEntry { input, place, loading } in &self.entries {
+            add_scaled(&mut self.with_inputs[input * k..][..k], loading, &self.dense[place * k..]);
         }
         self.moments.resize(start + random * random, 0.0);
-        for &RowEntry { input, place, share } in &self.entries {
+        for &RowEntry { input, place, loading } in &self.entries {
             let row = &mut self.moments[start + input * random..];
-            (0..random).for_each(|b| row[b] += share * self.with_inputs[b * k + place]);
+            (0..random).for_each(|b| row[b] += loading * self.with_inputs[b * k + place]);
         }
     }
 
@@ -143,15 +143,18 @@ impl PartMoments<'_> {
     fn add_nodes(&mut self, term: usize) {
         let Self { covariance, block, part, moments, with_inputs, dense, places, .. } = self;
         let (span, mut latest) = (part.span(term), &[][..]);
-        for row @ Row { index, share } in random_rows(block, term).flatten() {
+        for row @ Row { index, loading } in random_rows(block, term).flatten() {
             if !row.is_on(std::mem::replace(&mut latest, index)) {
                 dense.clear();
                 index.iter().for_each(|&i| dense.extend(index.iter().map(|&j| covariance.entry(i, j))));
                 places.clear();
                 places.extend(index.iter().map(|&i| place_in(span, i)));
             }
-            moments.push(dense.chunks(index.len().max(1)).zip(share).map(|(line, left)| left * dot(line, share)).sum());
-            let with_node = |input: &[f64]| places.iter().zip(share).map(|(&p, share)| share * input[p]).sum::<f64>();
+            moments.push(
+                dense.chunks(index.len().max(1)).zip(loading).map(|(line, left)| left * dot(line, loading)).sum(),
+            );
+            let with_node =
+                |input: &[f64]| places.iter().zip(loading).map(|(&p, loading)| loading * input[p]).sum::<f64>();
             moments.extend(with_inputs.chunks(span.len().max(1)).map(with_node));
         }
     }
@@ -162,14 +165,14 @@ impl PartMoments<'_> {
         let (span, mut latest) = (self.part.span(term), &[][..]);
         self.moments.push(self.covariance.variance(scale));
         let with_scale =
-            |input: &[f64]| scale.entries().map(|(i, share)| share * input[place_in(span, i)]).sum::<f64>();
+            |input: &[f64]| scale.entries().map(|(i, loading)| loading * input[place_in(span, i)]).sum::<f64>();
         self.moments.extend(self.with_inputs.chunks(span.len().max(1)).map(with_scale));
         for row in random_rows(self.block, term).flatten() {
             if !row.is_on(std::mem::replace(&mut latest, row.index)) {
                 self.dense.clear();
                 self.dense.extend(row.index.iter().map(|&i| self.covariance.with_row(i, scale)));
             }
-            self.moments.push(dot(row.share, &self.dense));
+            self.moments.push(dot(row.loading, &self.dense));
         }
     }
 }

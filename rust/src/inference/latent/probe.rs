@@ -8,7 +8,7 @@ use rayon::prelude::*;
 /// How many terms a thread takes at a time. It is enough to hide the cost of their working memory.
 const TERMS_PER_TASK: usize = 64;
 
-/// A block and its share of the parameters. It fails unless the block exists and the vectors fit the problem.
+/// A block and the parameters that it uses. It fails unless the block exists and the vectors fit the problem.
 fn checked_block<'a>(
     problem: &'a Problem,
     block: usize,
@@ -55,8 +55,9 @@ pub fn terms(block: &Block, inputs: &[f64], stop: &Stop) -> Result<Vec<[f64; 2]>
     Ok(sets.collect::<Result<Vec<_>>>()?.concat())
 }
 
-/// For each term in a block, the derivative of its log-likelihood in its first input.
-pub fn first_input_gradients(
+/// For each site in an occupancy block, the probability that it is occupied, given the data and these latent variables.
+/// That is the term's derivative in its first input, which is added to the log-likelihood of the occupied state alone.
+pub fn state_probabilities(
     problem: &Problem,
     block: usize,
     parameters: &[f64],

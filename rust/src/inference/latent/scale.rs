@@ -1,10 +1,10 @@
 //! A term in which the log scale s of a detection function q depends on u, by the row y.
 //!
 //! The scale enters q itself, so a node's log mass is η + log q(s), and its gradient in u is z + γy, where γ = q′/q.
-//! With γ̄ = Σπγ, the input's gradient is ρ = Σπz + γ̄y, and the term's Hessian in u is
+//! With γ̄ = Σπγ, the input's gradient is J = Σπz + γ̄y, and the term's Hessian in u is
 //!
 //! ```text
-//! Σ d·(z + γ̄y)(z + γ̄y)' − ρ'Bρ + Σ cross·(zy' + yz') + second·yy',
+//! Σ d·(z + γ̄y)(z + γ̄y)' − J'BJ + Σ cross·(zy' + yz') + second·yy',
 //! ```
 //!
 //! where d is the derivative in a node's predictor. The first two parts are those of any term, as if every row of the
@@ -112,7 +112,8 @@ impl ScaledTerm<'_> {
         term.nodes[term.random[self.scaled.random]].clone()
     }
 
-    /// Σ d·∇log q over the scaled input's nodes, where ∇ is the gradient in the arguments, and `offset` is added to s.
+    /// Returns the objective's gradient in the detection function's arguments, through the nodes' log masses. That is
+    /// Σ d·∇log q over the scaled input's nodes, with `offset` added to s. Each d is read from the evaluated `term`.
     fn argument_gradient(&self, term: &mut Term, offset: f64) -> ArgumentGradient {
         let derivatives = &term.node_gradient[self.nodes(term)];
         self.scaled.input.argument_gradient(self.input_point(offset), derivatives, &mut term.scratch)
@@ -188,8 +189,9 @@ impl ScaledTerm<'_> {
         value
     }
 
-    /// Finds the gradient in the arguments, for an objective that depends on each node's log mass, on its q′/q with the
-    /// derivative `in_first`, and on its q″/q with the derivative `in_second`. The last is empty if it does not.
+    /// Sets `scale.argument_gradient` by the chain rule, for an objective that depends on the detection function's
+    /// arguments in three ways at each node. Its derivative in the node's log mass is in `term`, that in its q′/q is in
+    /// `in_first`, and that in its q″/q is in `in_second`, which is empty if there is none.
     fn chain_to_arguments(&self, term: &mut Term, scale: &mut LatentScale, in_first: &[f64], in_second: &[f64]) {
         let (input, point) = (self.scaled.input, self.input_point(0.0));
         // Both ratios have q below, so they take from the derivative in log q.
@@ -241,11 +243,11 @@ impl ScaledTerm<'_> {
 
     /// Finds `cross` and `second`, so that the Hessian is twice the derivative of the expectation in S.
     ///
-    /// Given s, twice the derivative is M = Σd·zz' − ρ'Bρ. With β = Sy/sd, the mean of u given s moves by βx, and its
+    /// Given s, twice the derivative is M = Σd·zz' − J'BJ. With β = Sy/sd, the mean of u given s moves by βx, and its
     /// covariance is S − ββ'. So the whole is M + (ry' + yr')/sd − (r'β/sd²)·yy', where r = E(x·gradient in u) − Mβ.
     fn find_mean_hessian(&self, term: &Term, scale: &mut LatentScale, sd: f64) {
         let (slope, mut rest, mut of_inputs) = (scale.input_slope, &scale.regression[..], vec![]);
-        // This is ρβ, which is each random input's covariance with s, divided by the SD of s.
+        // This is Jβ, which is each random input's covariance with s, divided by the SD of s.
         for nodes in term.random.iter().map(|&input| term.nodes[input].clone()) {
             of_inputs.push(dot(&term.shares[nodes.clone()], rest));
             rest = &rest[nodes.len()..];

@@ -15,7 +15,7 @@ use std::ops::Range;
 pub enum Objective<'a, M> {
     /// ℓ at u, with its gradient.
     Joint,
-    /// The mean of ℓ over N(m, S), with its gradient while S is held. The inputs' covariance ρSρ' follows the nodes'
+    /// The mean of ℓ over N(m, S), with its gradient while S is held. The inputs' covariance JSJ' follows the nodes'
     /// shares to first order only: S would adapt to them, so holding it more strictly would only slow the search.
     Expected(M),
     /// ℓ at u, with the gradient of ℓ + ½tr(S·∂²ℓ/∂u²) while S is held. That is the gradient of ℓ + ½log|S|.
@@ -44,7 +44,7 @@ pub struct TermPoint<'a> {
     pub block: &'a Block,
     /// The term's index in the block.
     pub term: usize,
-    /// The block's share of the parameters.
+    /// The parameters that the block uses.
     pub parameters: &'a [f64],
     /// The latent variables u, or their mean m.
     pub latent: &'a [f64],
@@ -174,8 +174,11 @@ impl Term {
         (if a == b { self.gradient[a] } else { 0.0 }) - self.hessian[a * self.values.len() + b]
     }
 
-    /// The family's mean over normal inputs, with its mean gradient and Hessian. `covariance` is ρ₀Sρ₀', for the ρ₀
-    /// that S was made with. At the present ρ it is taken as ρSρ₀' + ρ₀Sρ' − ρ₀Sρ₀'.
+    /// Returns the family's mean over normal inputs, and writes its mean gradient and Hessian. `covariance` is J₀SJ₀',
+    /// for the J₀ that S was made with. At the present J it is taken as JSJ₀' + J₀SJ' − J₀SJ₀'.
+    ///
+    /// In a term with a low-rank part, `values` holds the log of each sum's mean on entry. It is lowered by half the
+    /// variance, which makes it the mean of the log.
     #[inline]
     fn expectation(&mut self, at: TermPoint, layout: &TermLayout, covariance: &[f64]) -> f64 {
         let (random, stride) = (layout.random, layout.moments_per_node());
@@ -194,7 +197,8 @@ impl Term {
         at.block.family.expectation(at.term, &normal, (&mut self.gradient, &mut self.hessian), &mut self.cubature)
     }
 
-    /// Fills `mean_moments` from the `stride` moments of each node.
+    /// For each random input, averages its nodes' moments by their shares, into `mean_moments`. A node has `stride`
+    /// moments: its variance, and its covariance with each random input. So the result holds Σπv and a row of JSJ₀'.
     fn average_node_moments(&mut self, node_moments: &[f64], stride: usize) {
         self.mean_moments.clear();
         self.mean_moments.resize(self.random.len() * stride, 0.0);
@@ -205,7 +209,7 @@ impl Term {
         }
     }
 
-    /// Adds the gradient of −½tr(B·ρSρ') through ρ, which a node's predictor moves by changing the shares.
+    /// Adds the gradient of −½tr(B·JSJ') through J, which a node's predictor moves by changing the shares.
     fn add_covariance_gradient(&mut self, mut node_moments: &[f64], stride: usize) {
         for a in 0..self.random.len() {
             let nodes = self.nodes[self.random[a]].clone();

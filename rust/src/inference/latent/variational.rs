@@ -79,7 +79,9 @@ impl Round {
         self.optimum.remaining_gain > MOST_NEAR_GAIN
     }
 
-    /// Whether the residual in the nodes' weights is mostly the magnified error of the search over m.
+    /// Whether the residual in the nodes' weights is too noisy to follow. The search over m stops short of its optimum,
+    /// and sums magnify that error in the weights. This is true if m is near its optimum, the magnification is large,
+    /// and the magnified error is a fair share of all the gain that remains.
     fn is_mostly_error(&self) -> bool {
         let error = self.optimum.remaining_gain * self.magnification;
         !self.is_far() && self.magnification > MOST_HARMLESS_MAGNIFICATION && error > MOST_ERROR_SHARE * self.remainder

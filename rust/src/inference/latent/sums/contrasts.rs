@@ -1,7 +1,7 @@
 //! How much a sum's contrasts vary under S, and in how many directions, from the entries of S that are at hand.
 //!
 //! Each effect is treated apart. For an interpolated one, K is *lumped* as finite elements lump a mass matrix: it is
-//! taken as diag(ρ) − ρ'ρ/Σρ, as if each of the effect's variables were a node with the share ρ. On cells that is
+//! taken as diag(J) − J'J/ΣJᵢ, as if each of the effect's variables were a node with the share Jᵢ. On cells that is
 //! exact.
 
 use super::layout::{SumLayout, VaryingEffect};
@@ -31,7 +31,7 @@ pub struct TermPosterior<'a> {
     pub layout: &'a TermLayout,
     /// The low-rank part that it gave to S⁻¹.
     pub low_rank: LowRank<'a>,
-    /// ρS over its span, with a row for each random input.
+    /// JS over its span, with a row for each random input.
     pub with_inputs: &'a [f64],
     /// The moments of all the terms in its part.
     pub part_moments: &'a [f64],
@@ -43,7 +43,7 @@ pub struct TermPosterior<'a> {
 pub struct VariableContrast {
     /// The variable.
     pub variable: u32,
-    /// Its diagonal entry of K. For an interpolated effect that is taken as its entry of ρ.
+    /// Its diagonal entry of K. For an interpolated effect that is taken as its entry of J.
     pub weight: f64,
     /// The variance of its contrast. Times `weight`, it is the variable's diagonal entry of KS.
     pub variance: f64,
@@ -70,11 +70,11 @@ struct EffectContrasts {
     concentration: f64,
 }
 
-/// Means over a sum's nodes, weighted by their shares, for each variable uᵢ of the term's span. zᵢ is a node's share of
-/// it.
+/// Means over a sum's nodes, weighted by their shares, for each variable uᵢ of the term's span. zᵢ is a node's loading
+/// on it.
 struct NodeMeans {
-    /// The mean of zᵢ, which is ρ.
-    share: Vec<f64>,
+    /// The mean of zᵢ, which is J.
+    loading: Vec<f64>,
     /// The mean of zᵢ².
     square: Vec<f64>,
     /// The mean of zᵢ times the covariance of uᵢ with its own effect's varying part of the node's predictor.
@@ -107,12 +107,12 @@ impl Model {
 }
 
 impl TermPosterior<'_> {
-    /// One random input's row of ρ.
+    /// One random input's row of J.
     pub fn gradient(&self, input: usize) -> &[f64] {
         &self.low_rank.gradients[input * self.low_rank.span.len()..][..self.low_rank.span.len()]
     }
 
-    /// One random input's row of ρS.
+    /// One random input's row of JS.
     pub fn with_input(&self, input: usize) -> &[f64] {
         &self.with_inputs[input * self.low_rank.span.len()..][..self.low_rank.span.len()]
     }
@@ -124,14 +124,17 @@ impl TermPosterior<'_> {
             && !sum.has_common_variables
             && self.layout.scale_moments == 0
         {
-            // The sum has nothing but this effect, so ρ and ρS are the effect's, and the nodes need no visit.
+            // The sum has nothing but this effect, so J and JS are the effect's, and the nodes need no visit.
             let (shares, with_mean) = (effect.select(self.gradient(sum.input)), effect.select(with_sum));
-            let alone = self.interpolated(effect, &shares, &with_mean, &mut found.variables);
+            let alone = self.lumped_contrasts(effect, &shares, &with_mean, &mut found.variables);
             (found.concentration, found.leading_variance) = (alone.concentration, alone.concentration * alone.variance);
             return found;
         }
         let means = self.node_means(sum, evaluated);
-        let each = sum.effects.iter().map(|effect| self.among_others(effect, &means, with_sum, &mut found.variables));
+        let each = sum
+            .effects
+            .iter()
+            .map(|effect| self.effect_contrasts_in_mixed_sum(effect, &means, with_sum, &mut found.variables));
         let effects: Vec<_> = each.collect();
         let total: f64 = effects.iter().map(|effect| effect.variance).sum();
         if total > 0.0 {
@@ -148,7 +151,7 @@ impl TermPosterior<'_> {
         found
     }
 
-    /// Visits the nodes of a sum, at their shares of its mean.
+    /// Averages the loadings and their covariances over a sum's nodes, each weighted by its share of the sum's mean.
     fn node_means(&self, sum: &SumLayout, evaluated: &mut Term) -> NodeMeans {
         let (TermPoint { block, term, .. }, span) = (self.at, self.low_rank.span);
         evaluated.evaluate(self.at, self.layout, Objective::Expected(self.part_moments));
@@ -157,8 +160,8 @@ impl TermPosterior<'_> {
         for (number, effect) in sum.effects.iter().enumerate() {
             effect.places.iter().for_each(|&p| effect_at[p as usize] = Some(number));
         }
-        let [share, square, with_effect, with_rest] = [0; 4].map(|_| vec![0.0; span.len()]);
-        let mut means = NodeMeans { share, square, with_effect, with_rest };
+        let [loading, square, with_effect, with_rest] = [0; 4].map(|_| vec![0.0; span.len()]);
+        let mut means = NodeMeans { loading, square, with_effect, with_rest };
         let (mut latest, mut places, mut dense, mut with_scale) = (&[][..], vec![], vec![], vec![]);
         let shares = &evaluated.shares[evaluated.nodes[evaluated.random[sum.input]].clone()];
         for (row, node_share) in random_rows(block, term).nth(sum.input).into_iter().flatten().zip(shares) {
@@ -174,22 +177,23 @@ impl TermPosterior<'_> {
                 }
             }
             for (k, &p) in places.iter().enumerate() {
-                let weight = node_share * row.share[k];
-                means.share[p] += weight;
-                means.square[p] += weight * row.share[k];
+                let weight = node_share * row.loading[k];
+                means.loading[p] += weight;
+                means.square[p] += weight * row.loading[k];
                 means.with_rest[p] += weight * with_scale[k];
-                for ((&q, share), covariance) in places.iter().zip(row.share).zip(&dense[k * places.len()..]) {
+                for ((&q, loading), covariance) in places.iter().zip(row.loading).zip(&dense[k * places.len()..]) {
                     let sums = if effect_at[q] == effect_at[p] { &mut means.with_effect } else { &mut means.with_rest };
-                    sums[p] += weight * share * covariance;
+                    sums[p] += weight * loading * covariance;
                 }
             }
         }
         means
     }
 
-    /// The contrasts of one effect in a sum that has other latent variables too. `with_sum` is the sum's row of ρS.
-    /// Each of the effect's variables is appended to `variables`.
-    fn among_others(
+    /// Returns one effect's part of the contrasts' variance tr(KS), and its concentration, in a sum that depends on
+    /// other latent variables too. `with_sum` is the sum's row of JS. Each of the effect's variables is appended to
+    /// `variables`, with its diagonal entry of K and its contrast's variance.
+    fn effect_contrasts_in_mixed_sum(
         &self,
         effect: &VaryingEffect,
         means: &NodeMeans,
@@ -198,17 +202,17 @@ impl TermPosterior<'_> {
     ) -> EffectContrasts {
         let places = || effect.places.iter().map(|&p| p as usize);
         // This is a variable's diagonal entry of KS, exactly.
-        let contribution = |p: usize| means.with_effect[p] + means.with_rest[p] - means.share[p] * with_sum[p];
+        let contribution = |p: usize| means.with_effect[p] + means.with_rest[p] - means.loading[p] * with_sum[p];
         let variance = places().map(contribution).sum::<f64>().max(0.0);
         if effect.interpolation_width.is_some() {
             // A variable's covariance with the mean of the other effects is not at hand. That with their value at the
             // variable's own nodes stands in, which is exact for those that are common to all the nodes.
-            let with_rest = |p: usize| if means.share[p] > 0.0 { means.with_rest[p] / means.share[p] } else { 0.0 };
+            let with_rest = |p: usize| if means.loading[p] > 0.0 { means.with_rest[p] / means.loading[p] } else { 0.0 };
             let with_mean: Vec<f64> = places().map(|p| with_sum[p] - with_rest(p)).collect();
-            let alone = self.interpolated(effect, &effect.select(&means.share), &with_mean, variables);
+            let alone = self.lumped_contrasts(effect, &effect.select(&means.loading), &with_mean, variables);
             return EffectContrasts { variance, ..alone };
         }
-        for (p, weight) in places().map(|p| (p, means.square[p] - means.share[p].powi(2))).filter(|&(_, k)| k > 0.0) {
+        for (p, weight) in places().map(|p| (p, means.square[p] - means.loading[p].powi(2))).filter(|&(_, k)| k > 0.0) {
             let variance = contribution(p).max(0.0) / weight;
             variables.push(VariableContrast { variable: self.low_rank.span[p], weight, variance });
         }
@@ -216,12 +220,13 @@ impl TermPosterior<'_> {
         EffectContrasts { variance, lumped_variance: variance, concentration: 1.0 }
     }
 
-    /// The lumped contrasts of an interpolated effect, whose variables have these `shares` ρ and these covariances
-    /// `with_mean` ρu. Each of them is appended to `variables`.
+    /// Returns the variance and concentration of an interpolated effect's contrasts, with K lumped. `shares` holds its
+    /// variables' entries of J, and `with_mean` their covariances with the effect's part of Ju. Each variable is
+    /// appended to `variables`, with its contrast's variance.
     ///
     /// The concentration needs every pair of variables. Those that are off the pattern count at their mean, which is
     /// known because each row of the contrasts' covariance sums to zero.
-    fn interpolated(
+    fn lumped_contrasts(
         &self,
         effect: &VaryingEffect,
         shares: &[f64],

@@ -1,6 +1,6 @@
 //! The ELBO correction, which is what the ELBO overstates for its sums.
 //!
-//! The ELBO takes the variance of a log sum to be its linear part, V = ρSρ'. The rest, R, raises the sum's mean but is
+//! The ELBO takes the variance of a log sum to be its linear part, V = JSJ'. The rest, R, raises the sum's mean but is
 //! not paid for, which would reward rough fields. For a sum with the entry B of its term's core, the correction is
 //! ½log(1 + RBt), where t is the share of a shift in the sum that u does not undo. To second order, R = ½tr((KS)²).
 
@@ -46,12 +46,13 @@ fn information(evaluated: &Term, a: usize, b: usize) -> f64 {
 }
 
 impl TermPosterior<'_> {
-    /// The share 1 − t of a shift in a sum that u undoes. `evaluated` holds the term's mean Hessian H.
+    /// Returns 1 − t, the share of a shift in a sum that u undoes. For a term that is alone on its ground and has one
+    /// random input, that is −H·JSJ'. `evaluated` holds the term's mean Hessian H.
     ///
-    /// The shift changes the term's gradient in u by −Hρ, which is called a *force*, and u answers by S times that.
-    /// Terms over the same ground, such as the
-    /// sightings of one transect, are shifted together, so their `forces` are added. The ground is told by the sum's
-    /// finest effect, which is the one that it shares least with other terms.
+    /// A unit shift changes the term's gradient in u by f = −HJ, which is called a *force*. Then u moves by Sf, and the
+    /// sum by JSf. Terms over the same ground, such as the sightings of one transect, are shifted together, so f is
+    /// taken from the total `forces`. The ground is told by the sum's finest effect, which is the one that it shares
+    /// least with other terms.
     fn undone_share(&self, sum: &SumLayout, evaluated: &Term, forces: &[f64]) -> f64 {
         let (span, gradient) = (self.low_rank.span, self.gradient(sum.input));
         let alone = information(evaluated, sum.input, sum.input);
@@ -63,7 +64,7 @@ impl TermPosterior<'_> {
             add_scaled(&mut direction, ratio, self.gradient(b));
             add_scaled(&mut response, ratio, self.with_input(b));
         }
-        // By least squares, the forces on an effect's variables are this multiple of ρ.
+        // By least squares, the forces on an effect's variables are this multiple of J.
         let multiple = |effect: &VaryingEffect| {
             let shares = effect.select(gradient);
             let forces = effect.select(span).into_iter().map(|i| forces[i as usize]);
@@ -97,7 +98,9 @@ impl TermPosterior<'_> {
         within.max(0.0)
     }
 
-    /// Adds one of the term's sums to `totals`. `evaluated` is working memory.
+    /// Adds one sum's correction, sign(x)·½log(1 + |x|) with x = RBt, to `totals`. R is (eᵛ − 1 − v) times the
+    /// contrasts' concentration, where v is their variance, and t is held between 0 and 1. A sum that the data hold
+    /// closely also adds its v to the totals. `evaluated` is working memory.
     fn add_correction(&self, sum: &SumLayout, forces: &[f64], evaluated: &mut Term, totals: &mut Totals) {
         evaluated.evaluate(self.at, self.layout, Objective::Expected(self.part_moments));
         let remaining = (1.0 - self.undone_share(sum, evaluated, forces)).clamp(0.0, 1.0);
@@ -140,8 +143,9 @@ impl Model {
         })
     }
 
-    /// For each variable of an interpolated effect, the force −ΣHρ on it if every sum that it varies in were shifted by
-    /// 1.
+    /// For each variable i of an interpolated effect, the sum of −HₐₐJₐᵢ over every sum a that it varies in. That is
+    /// the change in the gradient in uᵢ if all of those sums were shifted by 1, with the terms' cross derivatives left
+    /// out.
     fn forces(&self, Approximation { point, curvature, moments }: Approximation, stop: &Stop) -> Result<Vec<f64>> {
         let (latent, parameters) = point.split_at(self.latent_prior.size());
         let work = |number: usize, part: &Part| {

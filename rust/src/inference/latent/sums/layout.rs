@@ -4,9 +4,9 @@ use crate::inference::latent::layout::place_in;
 use crate::numeric::vector::dot;
 use crate::problem::Row;
 
-/// The shares of an interpolation may miss their total, or fall below 0, by this much. It allows for the rounding of
+/// The loadings of an interpolation may miss their total, or fall below 0, by this much. It allows for the rounding of
 /// barycentric coordinates far from the origin.
-const SHARE_TOLERANCE: f64 = 1e-6;
+const LOADING_TOLERANCE: f64 = 1e-6;
 /// A sum is broad if it covers more than this many times the variables that one node does. It spares a small plot that
 /// only straddles the edge of a cell. The value is empirical.
 const LEAST_BROAD_COVERAGE: f64 = 1.5;
@@ -16,7 +16,7 @@ pub struct VaryingEffect {
     /// Their places in the term's span, in order.
     pub places: Vec<u32>,
     /// If the effect is *interpolated*, the most of these variables that one node has. That means that every node mixes
-    /// them with shares that are not negative and have the same total, as with cells, a mesh's corners or classes. It
+    /// them with loadings that are not negative and have the same total, as with cells, a mesh's corners or classes. It
     /// is `None` for an effect that varies through a covariate, such as a slope.
     pub interpolation_width: Option<usize>,
 }
@@ -27,13 +27,13 @@ pub struct SumLayout {
     pub input: usize,
     /// The effects that vary within it. There is at least one.
     pub effects: Vec<VaryingEffect>,
-    /// Whether some variable has the same share, other than 0, in all of its nodes.
+    /// Whether some variable has the same loading, other than 0, in all of its nodes.
     pub has_common_variables: bool,
 }
 
-/// A row's whole share of one variable, which it may list more than once.
-fn share_of(row: Row, variable: u32) -> f64 {
-    row.entries().filter(|&(i, _)| i == variable).map(|(_, share)| share).sum()
+/// A row's whole loading on one variable, which it may list more than once.
+fn loading_of(row: Row, variable: u32) -> f64 {
+    row.entries().filter(|&(i, _)| i == variable).map(|(_, loading)| loading).sum()
 }
 
 impl SumLayout {
@@ -47,11 +47,11 @@ impl SumLayout {
     ) -> Option<Self> {
         let first = rows.clone().next()?;
         let is_common = |&i: &u32| {
-            let share = share_of(first, i);
-            share != 0.0 && rows.clone().all(|row| share_of(row, i) == share)
+            let loading = loading_of(first, i);
+            loading != 0.0 && rows.clone().all(|row| loading_of(row, i) == loading)
         };
         let common: Vec<u32> = first.index.iter().copied().filter(is_common).collect();
-        let is_varying = |&(i, share): &(u32, f64)| share != 0.0 && !common.contains(&i);
+        let is_varying = |&(i, loading): &(u32, f64)| loading != 0.0 && !common.contains(&i);
         let mut varies = vec![false; span.len()];
         for row in rows.clone() {
             row.entries().filter(is_varying).for_each(|(i, _)| varies[place_in(span, i)] = true);
@@ -66,7 +66,7 @@ impl SumLayout {
                 let (total, least, count) =
                     entries.fold((0.0, 0.0, 0), |(total, least, count), (_, x)| (total + x, x.min(least), count + 1));
                 let expected: f64 = *first_total.get_or_insert(total);
-                let fits = (total - expected).abs().max(-least) < SHARE_TOLERANCE * expected;
+                let fits = (total - expected).abs().max(-least) < LOADING_TOLERANCE * expected;
                 width = width.filter(|_| fits).map(|width| count.max(width));
             }
             VaryingEffect { places: places.to_vec(), interpolation_width: width }
@@ -80,8 +80,8 @@ impl SumLayout {
         self.effects.iter().filter(|effect| effect.interpolation_width.is_some())
     }
 
-    /// Whether the sum, whose `gradient` over the span is ρ, is spread over several values of some interpolated effect.
-    /// The number of values is counted as (Σρ)²/Σρ².
+    /// Whether the sum, whose `gradient` over the span is J, is spread over several values of some interpolated effect.
+    /// The number of values is counted as (ΣJᵢ)²/ΣJᵢ².
     pub fn is_broad(&self, gradient: &[f64]) -> bool {
         self.effects.iter().any(|effect| {
             let shares = effect.select(gradient);

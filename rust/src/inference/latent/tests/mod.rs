@@ -31,8 +31,8 @@ impl Node {
 /// Nodes in these bins, whose predictors are their rows plus the parameters `constants`.
 fn nodes(bins: &[Vec<Node>], constants: &[usize]) -> Arc<Nodes> {
     let all = bins.concat();
-    let (index, share) = all.iter().flat_map(|node| node.row.iter().copied()).unzip();
-    let loadings = Loadings { width: all[0].row.len(), index, share };
+    let (index, loading) = all.iter().flat_map(|node| node.row.iter().copied()).unzip();
+    let loadings = Loadings { width: all[0].row.len(), index, loading };
     let design =
         Design { raw: vec![], centre: &[], transform: &[], columns: vec![], constants: constants.to_vec(), loadings };
     let (weights, tilts): (Vec<_>, Vec<_>) = all.iter().map(|node| (node.weight, node.tilt)).unzip();

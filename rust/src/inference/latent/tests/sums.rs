@@ -87,13 +87,13 @@ fn common_variables_of_no_variance_change_nothing_however_many() {
 
 #[test]
 fn rows_without_shares_may_be_of_any_width() {
-    let loadings = Loadings { width: 100, index: (0..100).collect(), share: vec![] };
+    let loadings = Loadings { width: 100, index: (0..100).collect(), loading: vec![] };
     let design = Design { raw: vec![], centre: &[], transform: &[], columns: vec![], constants: vec![], loadings };
     let nodes = Nodes::new(design, &[0], &[1.0], &[], &[0, 1]).unwrap();
     assert_eq!(nodes.loadings.row(0).dot(&[0.5; 100]), 50.0);
 }
 
-/// The contrasts of some nodes under a dense S, by brute force: Σπ·C(j, j) and Σππ·C(j, l)², with the sum's mean and ρ.
+/// The contrasts of some nodes under a dense S, by brute force: Σπ·C(j, j) and Σππ·C(j, l)², with the sum's mean and J.
 fn dense_contrasts(bin: &[Node], mean: &[f64], covariance: &[f64]) -> (f64, f64, f64, Vec<f64>) {
     let n = mean.len();
     let between =
