@@ -198,6 +198,25 @@ def test_a_level_that_an_effect_lacks_is_refused_by_name():
         with_effects(isdm.IntensityModel({"s": source}, region=region()), (), [("s.bias", "observer", OBSERVERS[:-1])])
 
 
+def test_a_precision_takes_any_integer_and_must_fit_the_levels(model):
+    *fields, observer = unwrap_model(model).latent.effects
+    same = rebuilt(model, [*fields, replace(observer, structure=IID(np.int64(12)))])
+    assert same.fit("laplace", fixed=TRUTH).loglik == model.fit("laplace", fixed=TRUTH).loglik
+    with pytest.raises(isdm.InputError, match="'observer' has 12 levels, but its precision is for 13"):
+        replace(observer, structure=IID(13))
+
+
+def test_a_vague_range_in_a_bias_fails_the_certainty_check_though_it_is_integrated_out():
+    source = isdm.Counts(sites(40, count=0), area=3000, bias="~ 0")
+    plain = with_effects(isdm.IntensityModel({"s": source}, region=region()), FIELDS[1:])
+    in_surface = plain.simulate({"intensity.Intercept": -6.0, "fine.sigma": 0.6, "fine.range": 900.0}, seed=1)
+    (field,) = unwrap_model(in_surface).latent.effects
+    in_bias = rebuilt(in_surface, [replace(field, targets=("s.bias",))])
+    fits = [each.fit(fixed={"fine.sigma": 0.2}) for each in (in_surface, in_bias)]
+    assert all(unwrap_fit(fit).optimum.marginals is not None for fit in fits)
+    assert [fit.check()["passed"]["certainty"] for fit in fits] == [True, False]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class BiasFirst(isdm.Counts):
     """The same Poisson counts, with the bias as the first input of each term and the sum over the block second."""

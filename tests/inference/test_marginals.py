@@ -94,6 +94,20 @@ def test_an_interval_stays_within_a_priors_limits():
     assert 100 < params["lower"]["field.range"] < 600 and 1500 < params["upper"]["field.range"] < 2020
 
 
+@pytest.mark.parametrize("method", ["variational", "laplace"])
+@pytest.mark.parametrize("prior", [{"field.rho": stats.uniform(0, 0.5)}, {"field.precision": stats.uniform(25, 10)}])
+def test_a_fit_that_runs_into_the_end_of_a_prior_names_that_prior(prior, method):
+    found = counted(isdm.CAR(250), priors=prior).fit(method).check().loc["convergence"]
+    name = "field.rho" if "field.rho" in prior else "field.sigma"
+    assert f"the end of the prior of {name}," in found["problem"] and "Widen that prior" in found["remedy"]
+
+
+def test_the_report_says_which_parameter_was_integrated_out(tmp_path):
+    fit = counted(isdm.CAR(250)).fit()
+    fit.report(tmp_path / "report.html")
+    assert "those of the parameters have field.rho integrated out" in (tmp_path / "report.html").read_text("utf-8")
+
+
 @pytest.mark.parametrize("seed", [2, 3])
 def test_a_ridge_that_ends_in_a_cliff_is_not_weighted_towards_it(seed):
     priors = {"field.range": stats.halfnorm(scale=5000)}

@@ -21,6 +21,8 @@ _MIN_PART_IN_FLAT = 0.1
 """A parameter with a smaller part in a flat direction only trades with a runaway one, and is not at its own limit."""
 _MIN_PART_IN_WEAK = 0.2
 """A weakly identified direction is put down to the parameters whose part in it exceeds this share of the greatest."""
+_NEAR_END_OF_PRIOR = 1e-3
+"""On the link scale, a search that is stopped by a prior's end gets far nearer to it than this."""
 
 
 def run_checks(fit: FittedModel) -> list[Check]:
@@ -29,7 +31,7 @@ def run_checks(fit: FittedModel) -> list[Check]:
     fitting = (
         chain_checks(optimum.sample, parameters)
         if optimum.sample is not None
-        else [_convergence(optimum), *_identifiability(fit)]
+        else [_convergence(fit), *_identifiability(fit)]
     )
     return [
         *fitting,
@@ -64,11 +66,26 @@ def _scale(scaling: Scaling, surveys: Mapping[str, Survey]) -> Check:
     return Check("scale", problem, f"{remedy}{own_factor}.")
 
 
-def _convergence(optimum: Optimum) -> Check:
-    if optimum.failure is None:
+def _convergence(fit: FittedModel) -> Check:
+    if fit.optimum.failure is None:
         return Check("convergence")
+    problem = f"The fit did not converge: {fit.optimum.failure}."
     remedy = "Raise max_iterations, simplify the model, or hold a doubtful parameter with fixed."
-    return Check("convergence", f"The fit did not converge: {optimum.failure}.", remedy, fatal=True)
+    if names := _at_end_of_prior(fit):
+        problem += f" It ran into the end of the prior of {listing(names)}, where a normal interval does not hold."
+        remedy = 'Widen that prior, hold the parameter with fixed, or use method="mcmc".'
+    return Check("convergence", problem, remedy, fatal=True)
+
+
+def _at_end_of_prior(fit: FittedModel) -> list[str]:
+    """List the free parameters whose estimates lie at an end of the support of the prior that the user gave."""
+    parameters, estimates = fit.model.parameters, fit.optimum.estimates
+    return [
+        parameters.names[index]
+        for index, prior in fit.model.priors.given.items()
+        if prior is not None and estimates.free[index]
+        if np.abs(prior.ends_on(parameters.links[index]) - estimates.values[index]).min() < _NEAR_END_OF_PRIOR
+    ]
 
 
 def _identifiability(fit: FittedModel) -> Iterator[Check]:

@@ -65,9 +65,12 @@ def _hyperparameters(fit: FittedModel) -> Check:
     errors = {each: optimum.estimates.se[parameters.index(each)] for each in latent.hyperparameters}
     is_hard = len(latent.components) > 1 or optimum.states is not None
     limits = dict.fromkeys(errors, _MAX_HYPERPARAMETER_SE * (1 if is_hard else 3))
+    surface = [latent[component.effect] for component in fit.model.main.latent]
     for each in (each for each in errors if each.sets_reach):
-        if optimum.marginals is not None and optimum.marginals.integrated == parameters.index(each):
-            # Integrating out a vague ρ or range is enough, unless σ is vague too and confounded with it.
+        is_integrated = optimum.marginals is not None and optimum.marginals.integrated == parameters.index(each)
+        # Totals and maps do not use the mixture. They need it less if the effect is in them, where its level offsets
+        # the intercept. Integrating out a vague ρ or range is then enough, unless σ is vague too.
+        if is_integrated and any(each in effect.hyperparameters for effect in surface):
             if errors[each] > limits.pop(each):
                 sds = (effect.covariance.sds[0] for effect in latent.effects if each in effect.hyperparameters)
                 limits |= dict.fromkeys(sds, _MAX_LOG_SD_SE_BESIDE_VAGUE_RANGE)
@@ -85,7 +88,8 @@ def _collapse(fit: FittedModel) -> Check:
     """Find the SDs that the data cannot tell from 0."""
     errors, sds = fit.optimum.estimates.se, (each for each in fit.model.latent.hyperparameters if each.role == "sd")
     names = [each.name for each in sds if _SE_OF_ABSENT_EFFECT < errors[fit.model.parameters.index(each)] < np.inf]
-    problem = f"The data cannot tell {listing(names)} from 0, so they say little about that field."
+    noun = "field" if len(fit.model.latent.fields) == len(fit.model.latent.effects) else "effect"
+    problem = f"The data cannot tell {listing(names)} from 0, so they say little about that {noun}."
     return Check.of(
         "field", bool(names), problem, "The other estimates allow for it. A model without it may do as well."
     )

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from scipy import stats
 
+from ..arrays import Floats
 from ..errors import InputError, is_number, quoted, require_positive, suggestion
+from .links import Link, linked, natural_range
 
 if TYPE_CHECKING:
     from scipy.stats._multivariate import invwishart_frozen
@@ -48,6 +50,11 @@ class Prior:
     """The prior is on this power of a positive parameter."""
     internal: bool = False
     """If this is set, the density is of the parameter on the internal scale, where columns are standardised."""
+
+    def ends_on(self, link: Link) -> Floats:
+        """Return the least and greatest values that it allows a parameter with this link, on that link's scale."""
+        with np.errstate(divide="ignore"):
+            return np.sort(linked(np.clip(self.support, *natural_range(link)), link) / self.power)
 
 
 def named_distribution(distribution: str, **arguments: object) -> FrozenDistribution:

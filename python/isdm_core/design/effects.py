@@ -141,6 +141,14 @@ class GroupEffect(Effect):
 
     covariate: str
     levels: list[Hashable]
+    """Row i of the structure belongs to level i, so the levels of an ordered structure must be in order."""
+
+    def __post_init__(self) -> None:
+        if self.structure.size != len(self.levels):
+            raise InputError(
+                f"the effect '{self.name}' has {counted(len(self.levels), 'level')}, but its precision is for "
+                f"{self.structure.size}."
+            )
 
     @property
     def grouping(self) -> tuple[str, ...]:

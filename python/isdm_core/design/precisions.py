@@ -45,7 +45,9 @@ class Precision:
     @cached_property
     def native(self) -> _native.Precision:
         data = {
-            name: floats(value) for name, value in self.arguments.items() if isinstance(value, np.ndarray | int | float)
+            name: floats(np.asarray(value))
+            for name, value in self.arguments.items()
+            if not isinstance(value, Hyperparameter | tuple | None)
         }
         return _native_precision(self.kind, data)
 

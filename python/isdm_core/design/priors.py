@@ -12,7 +12,7 @@ from ..errors import InputError, about, quoted, suggestion, warn
 from .densities import Prior, restated
 from .effects import Effect
 from .latent import LatentModel
-from .links import Link, linked, natural_range
+from .links import Link, natural_range
 from .parameters import Parameters
 
 _POWERS = {"variance": 2.0, "precision": -2.0}
@@ -146,10 +146,7 @@ def supported(start: Floats, priors: Mapping[int, Prior], parameters: Parameters
     """Return starting values on the link scale, moved well within the priors' supports."""
     start = start.copy()
     for index, prior in priors.items():
-        link = parameters.links[index]
-        with np.errstate(divide="ignore"):
-            ends = linked(np.clip(prior.support, *natural_range(link)), link)
-        low, high = np.sort(ends / prior.power)
+        low, high = prior.ends_on(parameters.links[index])
         margin = min(0.5, (high - low) / 4)
         start[index] = np.clip(start[index], low + margin, high - margin)
     return start

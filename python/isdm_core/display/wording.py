@@ -60,5 +60,8 @@ def method_of(fit: CheckedFit) -> str:
             "ground that it covered, through its own model of observation, and surveys are taken to be independent."
         )
     intervals = "quantiles of the posterior" if fit.optimum.method == "mcmc" else "normal on the log or link scale"
+    if (marginals := fit.optimum.marginals) is not None:
+        integrated = model.parameters.names[marginals.integrated]
+        intervals += f", except that those of the parameters have {integrated} integrated out"
     priors = f" Priors were given for {', '.join(model.arguments.priors)}." if model.arguments.priors else ""
     return f"{start} It was fitted by {METHODS[fit.optimum.method]}. Intervals are at 95%, and are {intervals}.{priors}"
