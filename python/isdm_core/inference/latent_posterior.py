@@ -118,8 +118,8 @@ class LatentPosterior:
         return precision
 
     @cached_property
-    def _correlated_variances(self) -> dict[Component, Floats]:
-        """Cache `_correlated_nonlinear_variance` for each component, since it costs many solves."""
+    def _correlated_variance_cache(self) -> dict[Component, Floats]:
+        """Give the dictionary, at first empty, in which `_correlated_nonlinear_variance` keeps its results."""
         return {}
 
     def _correlated_nonlinear_variance(self, component: Component) -> Floats:
@@ -129,8 +129,8 @@ class LatentPosterior:
         number of elements is estimated by Hutchinson's method. The result is 0 outside the component.
         """
         assert self.covariance is not None
-        if component in self._correlated_variances:
-            return self._correlated_variances[component]
+        if component in self._correlated_variance_cache:
+            return self._correlated_variance_cache[component]
         rng, areas, reach = np.random.default_rng(0), np.zeros(len(self.mean)), np.zeros(len(self.mean))
         areas[self.model.indices(component)] = self.model[component.effect].element_weights
         # Random signs estimate Σⱼ areaⱼ × correlation²ᵢⱼ.
@@ -140,4 +140,4 @@ class LatentPosterior:
         others = np.maximum(0, reach / self.variance / np.where(areas > 0, areas, np.inf) - 1)
         # The higher powers of u that a large variance brings in lose their correlation sooner.
         variance = nonlinear_variance(self.variance) * (1 + others / (1 + self.variance / 4)) * (areas > 0)
-        return self._correlated_variances.setdefault(component, variance)
+        return self._correlated_variance_cache.setdefault(component, variance)

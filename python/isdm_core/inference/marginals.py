@@ -76,7 +76,11 @@ class _Profile:
         self.correction_log_gradient: Floats | None = None
 
     def _corrected_elbo(self, guess: Floats) -> tuple[float, Floats, Floats] | None:
-        """Return the ELBO less its correction, its gradient along `rest_of_theta`, and the parameters reached."""
+        """Return the ELBO less its correction, its gradient along `rest_of_theta`, and the parameters reached.
+
+        The engine maximises over the coefficients, and accepts the result. Return `None` if the latent effects do not
+        settle. The first call must be at the mode, which gives the correction's gradient for the later ones.
+        """
         value, gradient, reached, remaining_gain = self.engine.evaluate(guess, True, 1e-2)
         if not remaining_gain < 0.5:
             return None
@@ -92,9 +96,9 @@ class _Profile:
     def conditional_fit(self, distance: float, guess: Floats, hessian: Floats) -> _GridPoint | None:
         """Fit with ρ or the range held as it is in `guess`, which is `distance` SEs from the mode.
 
-        The engine maximises over the coefficients, and a few quasi-Newton steps from `hessian` over the rest of θ. The
-        last step is used even if they have not converged. Return `None` if the latent effects do not settle, or if
-        the coefficients' information is not positive definite.
+        The engine maximises over the coefficients, and a few quasi-Newton steps from `hessian` over the rest of θ. If
+        those have not converged, the last step is still taken unless it is over an SE long. Return `None` if the
+        latent effects do not settle, or if the coefficients' information is not positive definite.
         """
         earlier: tuple[Floats, Floats] | None = None
         for _ in range(_MAX_NEWTON_STEPS):

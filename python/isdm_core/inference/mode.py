@@ -21,13 +21,13 @@ _MAX_EXTRAPOLATED_STEP = 0.05
 _MAX_START_SE = 2.0
 """A scalar parameter whose SE without the latent effects exceeds this has run to a limit, and is a bad start."""
 _SATURATED_INTERCEPT = 3.0
-"""An occupancy intercept beyond this, on its link's scale, leaves next to no site's state in doubt."""
+"""An occupancy intercept beyond this, on its link's scale with covariates centred, leaves few states in doubt."""
 _SATURATED_INTERCEPT_WITH_RIVALS = 1.2
 """Where another component could have taken the spatial pattern, an intercept beyond this is already suspect."""
 _MIN_RESTART_GAIN = 0.05
 """A restart must raise the log posterior by this much, which is well above the tolerance of either search."""
-_TIGHTENING, _MAX_TIGHTENINGS = 0.03, 4
-"""Where the last step is too long, the search goes on with its tolerance times this factor, this many times at most."""
+_TIGHTENING, _MAX_SEARCHES = 0.03, 4
+"""Where the last step is too long, the search goes on with its tolerance times this factor, for this many in all."""
 _MAX_REMAINING_GAIN = 1e-4
 """The latent effects have not settled if more work on them could add this much to the objective."""
 
@@ -120,7 +120,7 @@ def _fit(task: Task, method: Engine, start: Floats, drops_negative_curvature: bo
         return _failure_to_start(task, search), search.engine
 
     hessian, basis = search.converge_with_correction(), np.hstack([task.coefficient_basis, task.theta_basis])
-    for tolerance in GAIN_TOLERANCE * _TIGHTENING ** np.arange(_MAX_TIGHTENINGS):
+    for tolerance in GAIN_TOLERANCE * _TIGHTENING ** np.arange(_MAX_SEARCHES):
         local = search.finite_differences(search.quasi_newton(hessian, tolerance))
         gradient = search.best.gradient @ basis
         curvature, directions = np.linalg.eigh(local.information)

@@ -27,17 +27,17 @@ _DIFFERENCE_STEP = 4e-3
 _DIFFERENCE_TOLERANCE = 5e-5
 """For those differences the objective is found to within this share of its own change over the step."""
 _NEGLIGIBLE_CORRECTION = 0.1
-"""An ELBO correction below this barely moves the optimum, so it is taken as constant in θ."""
+"""An ELBO correction below this is taken as constant in θ. A small one barely moves the optimum."""
 _MAX_LINEARISED_MOVE = 0.15
 """The correction is linearised again once a hyperparameter has moved this far, on its link's scale."""
-_MAX_LINEARISATIONS = 6
+_MAX_RENEWALS = 6
 """This bounds the work where the correction and the maximum keep moving each other."""
 _UNSETTLED_RATIO = 1e3
 """An evaluation has not settled if its remaining gain is over this many times its tolerance."""
 _UNSETTLED_GAIN = 0.5
 """A variational search falls back at its second unsettled evaluation, or at the first that leaves this much gain."""
 _MAX_UNSETTLED = 8
-"""A search that has nothing to fall back on ends after this many unsettled evaluations."""
+"""A search that has nothing to fall back on ends once it has more than this many unsettled evaluations."""
 _MIN_STEP = 1e-7
 """A step this short means that the trust region has shrunk against impossible values."""
 _TRUST_RADIUS = 1.01
@@ -157,9 +157,13 @@ class Search:
         return _positive_definite(hessian)
 
     def converge_with_correction(self) -> Floats:
-        """Maximise and renew the ELBO correction by turns, until the maximum stays put. Return a rough Hessian."""
+        """Maximise, and linearise the ELBO correction again, by turns. Return a rough Hessian.
+
+        This ends when θ has barely moved, when the correction is negligible, or after `_MAX_RENEWALS`. Laplace's
+        approximation has no correction, and is maximised once.
+        """
         hessian = self.quasi_newton(self.renew_correction(), GAIN_TOLERANCE)
-        for _ in range(_MAX_LINEARISATIONS):
+        for _ in range(_MAX_RENEWALS):
             moved = np.abs(self.outer.T @ (self.best.parameters - self.correction.around)).max(initial=0)
             if not self.is_variational or self.engine.elbo_correction(accepted=True) < _NEGLIGIBLE_CORRECTION:
                 break
@@ -221,7 +225,9 @@ class Search:
     def finite_differences(self, hessian: Floats) -> LocalExpansion:
         """Difference the gradient and the latent moments about `best`, in all the free parameters.
 
-        Steps are along the axes of the rough Hessian, so that a stiff direction does not swamp a weak one.
+        Steps are along the axes of the rough Hessian, so that a stiff direction does not swamp a weak one. A step to
+        an impossible point is taken backwards instead. First, `best` is replaced by its value at a tight tolerance, or
+        gets an infinite `remaining_gain` if that fails.
         """
         basis, rest = np.hstack([self.coefficients, self.theta]), self.coefficients.shape[1]
         if self.is_variational:

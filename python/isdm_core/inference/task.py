@@ -41,6 +41,7 @@ class Task:
 
     @cached_property
     def latent_prior(self) -> _native.LatentPrior:
+        """Give the native GMRF prior of u, which reads θ from the vector of parameters."""
         return self.latent.native(self.parameters)
 
     @property

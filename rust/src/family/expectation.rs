@@ -92,7 +92,8 @@ impl Cubature {
         self.place_points(normal.random.len(), true);
     }
 
-    /// Places the points for a term that is a sum of functions of one input each, to which only the variances matter.
+    /// Places a Gauss-Hermite rule along each random input, with the others at their means. Covariances are ignored, so
+    /// this suits only a term that is a sum of functions of one input each.
     pub fn place_separately(&mut self, normal: &Normal) {
         let n = normal.random.len();
         let on_diagonal = |(k, entry): (usize, &f64)| if k % (n + 1) == 0 { entry.max(0.0).sqrt() } else { 0.0 };

@@ -14,23 +14,25 @@ const MOST_STEPS: usize = 60;
 /// The weights' mean and variance must match the normal's to within this, which is far below the cubature's error.
 const MOMENT_TOLERANCE: f64 = 1e-9;
 
-/// Points of a standard normal variable, by columns.
+/// The Gauss-Hermite points of a standard normal variable, with their weights and the term's log-likelihood at each.
 #[derive(Default)]
 pub struct Skew {
     z: Vec<f64>,
     weights: Vec<f64>,
     values: Vec<f64>,
-    /// p/w once it is solved, and its log.
+    /// Each point's p/w, after [`Skew::solve`] succeeds.
     pub ratios: Vec<f64>,
+    /// The log of each ratio, up to a constant.
     log_ratios: Vec<f64>,
 }
 
 impl Skew {
+    /// Removes all the points.
     pub fn clear(&mut self) {
         [&mut self.z, &mut self.weights, &mut self.values].into_iter().for_each(Vec::clear);
     }
 
-    /// With the term's value there.
+    /// Adds a point z, with its normal weight w and the term's log-likelihood ℓ there.
     #[inline(always)]
     pub fn push(&mut self, z: f64, weight: f64, value: f64) {
         self.z.push(z);
@@ -43,7 +45,8 @@ impl Skew {
         ARCH.dispatch(self)
     }
 
-    /// Weighs the points by the term less a quadratic. Returns the log of their sum, and the means of z, …, z⁴.
+    /// Tilts the weights exponentially, so that p ∝ w·exp(ℓ − linear·z − quadratic·(z² − 1)), and writes p/w to
+    /// `ratios`. Returns the log normalising constant, and the means of z, …, z⁴ under p.
     #[inline(always)]
     fn weigh<S: Simd>(&mut self, [linear, quadratic]: [f64; 2]) -> [f64; 5] {
         let (mut most, mut sums) = (f64::NEG_INFINITY, [0.0; 5]);
@@ -73,6 +76,9 @@ impl Skew {
 impl WithSimd for &mut Skew {
     type Output = Option<f64>;
 
+    /// Does [`Skew::solve`]. It minimises the log normalising constant over the quadratic's two coefficients, by
+    /// Newton's method with a Levenberg-Marquardt ridge, until z has mean 0 and variance 1. It centres `values` in
+    /// place.
     #[inline(always)]
     fn with_simd<S: Simd>(self, _: S) -> Option<f64> {
         let (level, mut quadratic) = (dot(&self.weights, &self.values), [0.0; 2]);

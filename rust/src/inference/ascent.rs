@@ -10,7 +10,7 @@ const MEMORY: usize = 8;
 const LONGEST_STEP: f64 = 3.0;
 /// A step is remembered only if the slope along it fell by this share, which keeps the updates positive definite.
 const LEAST_SLOPE_FALL: f64 = 1e-3;
-/// The most lengths that a line search tries. The last is under a thousandth of the first.
+/// The most lengths that a line search tries. The last is at most about a thousandth of the first.
 const MOST_TRIALS: usize = 14;
 /// The share of the rise that the slope promises which a step must deliver (Armijo's condition). The value is usual.
 const SUFFICIENT_RISE: f64 = 0.1;
@@ -155,6 +155,9 @@ struct AcceptedStep {
 impl Line<'_> {
     /// Shortens the step until it is acceptable, or returns `None`. Near the top, values differ by less than their
     /// errors of rounding and cubature, and there the slope decides (Hager and Zhang 2005).
+    ///
+    /// If a trial lowers the value, a second-order correction is tried before shortening: the preconditioned gradient
+    /// at the trial point is added, to return to a curved ridge.
     fn search(
         self,
         objective: &mut impl FnMut(&[f64]) -> Result<ValueAndGradient>,

@@ -80,7 +80,8 @@ struct PartCurvature<'a> {
 }
 
 impl PartCurvature<'_> {
-    /// Finds the core of a term that was just evaluated. With `is_whole` it is −H, which includes the nodes' weights.
+    /// Sets `core` to B = diag(g) − H for a term that was just evaluated, or with `is_whole` to −H, which includes the
+    /// nodes' weights. If the modification clips, negative eigenvalues become 0.
     #[inline]
     fn find_core(&mut self, evaluated: &Term, is_whole: bool) {
         let random = evaluated.random.len();

@@ -17,7 +17,7 @@ const PARTS_PER_BATCH: usize = 256;
 #[derive(Clone, Copy, PartialEq)]
 pub enum TermKind {
     /// All the nodes of each input have the same row, so the inputs are linear in u and the curvature is −J'HJ with a
-    /// constant J. It goes straight into the matrix.
+    /// constant J. It goes straight into the matrix. A term with a latent detection scale is never of this kind.
     ConstantRows,
     /// The term is linear in its one random sum, so its core is zero and only its nodes add curvature.
     Linear,

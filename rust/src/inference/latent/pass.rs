@@ -44,7 +44,8 @@ pub struct PartSums<'a> {
 }
 
 impl<'a> PartSums<'a> {
-    /// Adds a term that was just evaluated, by the chain rule from its nodes' predictors to the parameters and u.
+    /// Adds the gradient of a term that was just evaluated, by the chain rule from its nodes' predictors and its
+    /// detection function's arguments to the parameters and u. The caller adds the value.
     #[inline]
     fn add_gradient(&mut self, block: &'a Block, at: TermPoint, evaluated: &mut Term) {
         for ((input, bins), nodes) in block.parts(at.term).zip(&evaluated.nodes) {

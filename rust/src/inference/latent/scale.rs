@@ -119,7 +119,7 @@ impl ScaledTerm<'_> {
         self.scaled.input.argument_gradient(self.input_point(offset), derivatives, &mut term.scratch)
     }
 
-    /// Finds the inputs at u, and each node's q′/q and q″/q.
+    /// Finds the inputs at u, each node's q′/q and q″/q, and their mean γ̄, which goes in `input_slope`.
     fn find_key_derivatives(&self, term: &mut Term, scale: &mut LatentScale) {
         term.find_inputs(self.at, std::iter::empty(), 0.0);
         self.scaled.input.scale_derivatives(self.input_point(0.0), &mut term.scratch, &mut scale.key_derivatives);
@@ -208,8 +208,8 @@ impl ScaledTerm<'_> {
         scale.argument_gradient = gradient;
     }
 
-    /// Evaluates [`Objective::Expected`], by a Gauss-Hermite rule over s. The term is left with its means over that
-    /// rule.
+    /// Evaluates [`Objective::Expected`], by a Gauss-Hermite rule over s. The term's derivatives and shares are left as
+    /// their means over that rule, and its `values` at the rule's last point.
     fn expected(&self, term: &mut Term, scale: &mut LatentScale, moments: TermMoments) -> f64 {
         let (of_scale, stride) = (moments.of_scale(self.layout), self.layout.moments_per_node());
         let sd = of_scale.variance.sqrt().max(LEAST_SCALE_SD);

@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 /// The most rounds in one evaluation. A few are usual.
 const MOST_ROUNDS: usize = 80;
-/// The iteration is given up when this many rounds have not halved the gain that remains.
+/// The iteration is given up when more than this many rounds have not halved the gain that remains.
 const MOST_STALLED_ROUNDS: usize = 10;
 /// The most L-BFGS steps in one round. If more are needed, a new factor helps more than further steps.
 const MOST_INNER_STEPS: usize = 20;
@@ -123,7 +123,9 @@ impl Stepper {
         !round.is_far() && dot(&round.weighted_residual, last) < -OVERSHOOT_REVERSAL * dot(last, last)
     }
 
-    /// The curvature to try after `curvature` gave this round. Its first `slots` entries hold the nodes' weights.
+    /// Returns the curvature to try after `curvature` gave this round. The step is shortened after an overshoot, and
+    /// acceleration restarts if m is far from its optimum, or the residual is large or has grown. If the residual is
+    /// mostly error, the first `slots` entries, which hold the nodes' weights, stay as they are.
     fn next_curvature(&mut self, curvature: &[f64], mut round: Round, slots: usize) -> Vec<f64> {
         self.step_length = match self.has_overshot(&round) {
             true => (STEP_SHRINKAGE * self.step_length).max(SHORTEST_STEP),
@@ -156,6 +158,8 @@ impl Engine {
     /// Maximises the ELBO over m and S at fixed θ, and with `profile` over the free coefficients too, starting from
     /// `state` and leaving it at the optimum. Returns the ELBO's value and gradient and an estimate of the gain still
     /// left, or `None` if no positive definite S or finite value was found.
+    ///
+    /// If the iteration stalls or its rounds run out, it ends at the last round, and that gain exceeds the tolerance.
     pub(super) fn maximise_elbo(
         &mut self,
         state: &mut State,
@@ -285,7 +289,8 @@ impl Engine {
     }
 
     /// Turns the inner objective, F − ½m'Qm with the log priors, into the ELBO. It adds ½(log|Q| + log|S| − tr(QS) +
-    /// n), which does not change while S is held, and the gradient in θ.
+    /// n), which does not change while S is held, and the gradient in θ. The value still includes the round's proximal
+    /// term, which is 0 at a fixed point.
     fn complete_elbo(
         &self,
         mut at: ValueAndGradient,

@@ -13,7 +13,8 @@ use crate::inference::latent::moments::TermMoments;
 use crate::inference::latent::term::{Objective, Term, TermPoint};
 use crate::numeric::vector::{add_scaled, dot};
 
-/// The data hold a sum closely if its entry of the core is above this. For a count, that is a count above 2.
+/// The data hold a sum closely if its entry of the core is above this. For a Poisson count, that is about a count above
+/// 2.
 const LEAST_CLOSE_CORE: f64 = 2.0;
 /// The most that a move of another input counts for against a move of the sum, in undoing a shift. The ratio is 1 where
 /// inputs are added, and the limit only matters where the term's curvature in the sum passes through 0.
@@ -53,6 +54,11 @@ impl TermPosterior<'_> {
     /// sum by JSf. Terms over the same ground, such as the sightings of one transect, are shifted together, so f is
     /// taken from the total `forces`. The ground is told by the sum's finest effect, which is the one that it shares
     /// least with other terms.
+    ///
+    /// The forces on each interpolated effect are regressed on its entries of J, and the effect with the smallest slope
+    /// counts as the finest. Then f is that slope times J, plus the residuals on that effect. Each other input b adds
+    /// its row of J, times its entry of H over the sum's. With no interpolated effect, only the term's own force is
+    /// used.
     fn undone_share(&self, sum: &SumLayout, evaluated: &Term, forces: &[f64]) -> f64 {
         let (span, gradient) = (self.low_rank.span, self.gradient(sum.input));
         let alone = information(evaluated, sum.input, sum.input);

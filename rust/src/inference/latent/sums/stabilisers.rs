@@ -51,7 +51,7 @@ impl TermPosterior<'_> {
 
 impl Model {
     /// The stabilisers for a round that starts from this approximation. If the iteration `is_oscillating`, the proximal
-    /// term is made strong enough to keep the search over m concave, at some cost in speed.
+    /// term is strengthened where the curvature is negative, at some cost in speed.
     pub(in crate::inference::latent) fn stabilisers(
         &self,
         approximation: Approximation,
