@@ -54,6 +54,13 @@ def test_fits_saved_by_every_release_open_and_predict_the_same(path):
     assert len(fit.residuals(next(iter(fit.model.sources)))) and "Parameter" in str(fit)
 
 
+def test_an_earlier_fit_with_a_field_in_a_detection_function_asks_for_a_refit():
+    fit = isdm.load(FITS / "2" / "approximate" / "latent-scale.isdm")
+    found = fit.check().loc["release[survey]"]
+    assert fit.converged and not found["passed"] and found["problem"].split(".")[0] in " ".join(str(fit).split())
+    assert not any(name.startswith("release") for name in fit.model.fit().check().index)
+
+
 def test_the_functions_that_earlier_pickles_name_still_give_fits_and_models():
     packed = (FITS / "2" / "variational.isdm").read_bytes()
     fit, model = (

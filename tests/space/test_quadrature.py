@@ -9,6 +9,7 @@ import pytest
 import shapely
 from hypothesis import given
 from hypothesis import strategies as st
+from isdm_core.api.region import unwrap_region
 from isdm_core.progress import using_threads
 from isdm_core.space.cover import cover
 from isdm_core.space.supports import Shape, Supports
@@ -225,7 +226,7 @@ def test_coarse_cells_in_degrees_have_their_true_areas(tmp_path):
 
 
 def test_nodes_do_not_depend_on_the_threads():
-    region = isdm.Region(covariates={"z": ROUGH.array()})
+    region = unwrap_region(isdm.Region(covariates={"z": ROUGH.array()}))
     supports = Supports.of(placed(shapely.points(np.random.default_rng(0).uniform(200, 600, (50, 2)))), Shape.DISCS, 90)
     with using_threads(1):
         one = cover(region, supports, ["z"], np.linspace(0, 1, 9))

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..errors import FitWarning, warn
 from ..prediction.occupancy import occupancy
 from ..prediction.parameter_tables import covariance_table, parameter_draws, parameter_table
 from ..prediction.response import response
-from ..prediction.surface import with_covariates
+from ..prediction.surface import Surface, with_covariates
 from ..progress import ProgressOption
 from ..saving.fit import pack_fit, write_fit
 from ..space.argument_types import AreasLike, CovariatesLike, PolygonsLike
@@ -45,9 +46,21 @@ class Fit(Projection):
     """
 
     def __init__(self, model: "Model", fit: CheckedFit) -> None:
-        super().__init__(fit.surface)
-        self._fit, self.model, self.converged = fit, model, fit.converged
+        super().__init__(fit, fit.model.region)
+        self.model, self.converged = model, fit.converged
         self.method, self.loglik = fit.optimum.method, float(fit.optimum.loglik)
+
+    @property
+    def _fit(self) -> CheckedFit:
+        """The fit, with the rule for gaps that `model.region` has now, since a map may call for another one."""
+        fit = self._fitted
+        if (model := fit.model.with_rule_for_gaps(self.model.region.missing)) is not fit.model:
+            self._fitted = replace(fit, model=model)
+        return self._fitted
+
+    @property
+    def _surface(self) -> Surface:
+        return self._fit.surface
 
     @property
     def aic(self) -> float:
@@ -130,7 +143,7 @@ class Fit(Projection):
         if not (check := extrapolation(surface)).passed:
             doubt = "Results there rest on the formula alone. Are the units those that were fitted?"
             warn(f"{check.problem} {doubt}", FitWarning)
-        return Projection(surface)
+        return Projection(self._fit, surface.region)
 
     def occupancy(
         self, source_or_areas: str | AreasLike | None = None, *, progress: ProgressOption = None
@@ -163,12 +176,19 @@ class Fit(Projection):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit for `isdm.load`. The file holds the surveys' tables, with their coordinates, and the layers."""
+        self._require_storable()
         write_fit(self._fit, path)
 
     def __reduce__(self) -> tuple[object, ...]:
         from .loading import unpickled_fit  # That module imports this one.
 
+        self._require_storable()
         return unpickled_fit, (pack_fit(self._fit),)
+
+    def _require_storable(self) -> None:
+        from .models import require_storable  # That module imports this one.
+
+        require_storable(self.model)
 
     def _repr_html_(self) -> str:
         return compact(self._fit)

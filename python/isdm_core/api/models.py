@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Collection, Mapping
+from copy import copy
 from typing import Self, TypeVar
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..design.links import INVERSE_LINKS
 from ..errors import FitWarning, InputError, about, require_choice, suggestion, warn
 from ..prediction.simulation import simulated
 from ..progress import ProgressOption
+from ..saving.kinds import kind_of
 from ..saving.model import pack_model, unpack_model
 from ..sources.base import Source
 from ..space.argument_types import CellsLike
@@ -51,12 +53,12 @@ class Model:
                 warn(note.text)
 
     def _hold(self, model: CompiledModel, region: Region | None) -> None:
-        """Set the attributes from a compiled model. `region` is kept if it wraps that model's region."""
+        """Set the attributes from a compiled model. `region` is the user's, from which its own was made."""
         self._model, arguments = model, model.arguments
         self.sources, self.formula, self.field = dict(model.sources), arguments.formula, arguments.field
-        self.fusion, self.priors = arguments.fusion, arguments.priors
-        self.region = region if region and unwrap_region(region) is model.region else wrap_region(model.region)
-        self.truth = None if model.specification.truth is None else Truth(model)
+        self.fusion, self.priors = copy(arguments.fusion), copy(arguments.priors)
+        self.region = wrap_region(model.region, region)
+        self.truth = None if model.specification.truth is None else Truth.of(model)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -121,10 +123,7 @@ class Model:
                 fold. A row goes with its middle, and rows that have no coordinates are dealt one by one.
             seed: For the dealing.
         """
-        return {
-            name: _wrapped(type(self), each, self.region)
-            for name, each in folds_of(self._model, count, block, seed).items()
-        }
+        return {name: derived(self, each) for name, each in folds_of(unwrap_model(self), count, block, seed).items()}
 
     def simulate(
         self, params: Mapping[str, float] | pd.Series | pd.DataFrame, seed: int | np.random.Generator | None = None
@@ -136,10 +135,10 @@ class Model:
                 a fit holds at 1 may be left out.
             seed: For the random numbers.
         """
-        return _wrapped(type(self), simulated(self._model, params, seed), self.region)
+        return derived(self, simulated(unwrap_model(self), params, seed))
 
     def __reduce__(self) -> tuple[object, ...]:
-        return unpickled_model, (pack_model(self._model),)
+        return unpickled_model, (packed(self),)
 
 
 class IntensityModel(Model):
@@ -220,24 +219,38 @@ MODELS: dict[str, type[IntensityModel | OccupancyModel]] = {"intensity": Intensi
 _Model = TypeVar("_Model", bound=Model)
 
 
-def _wrapped(kind: type[_Model], compiled: CompiledModel, region: Region | None) -> _Model:
-    model = object.__new__(kind)
-    model._hold(compiled, region)
+def wrap_model(compiled: CompiledModel) -> Model:
+    """Return the public model that holds a compiled one."""
+    model = object.__new__(MODELS[compiled.arguments.kind])
+    model._hold(compiled, None)
     return model
 
 
-def wrap_model(compiled: CompiledModel) -> Model:
-    """Return the public model that holds a compiled one."""
-    return _wrapped(MODELS[compiled.arguments.kind], compiled, None)
+def derived(parent: _Model, compiled: CompiledModel) -> _Model:
+    """Return a model that holds a compiled one, with the class of `parent` and any attributes that a user gave it."""
+    model = object.__new__(type(parent))
+    vars(model).update(vars(parent))
+    model._hold(compiled, parent.region)
+    return model
 
 
 def unwrap_model(model: Model) -> CompiledModel:
-    """Return the value that the lower layers work with."""
-    return model._model  # noqa: SLF001
+    """Return the value that the lower layers work with. It has the rule for gaps that `model.region` has now."""
+    return model._model.with_rule_for_gaps(model.region.missing)  # noqa: SLF001
 
 
-def unpickled_model(packed: bytes) -> Model:
-    return wrap_model(unpack_model(packed))
+def require_storable(model: Model) -> None:
+    """Refuse a user's subclass, which would come back from a file or a worker without its own methods."""
+    kind_of(model, MODELS)
+
+
+def packed(model: Model) -> bytes:
+    require_storable(model)
+    return pack_model(unwrap_model(model))
+
+
+def unpickled_model(content: bytes) -> Model:
+    return wrap_model(unpack_model(content))
 
 
 def require_options(options: Collection[str], function: Callable[..., object]) -> None:

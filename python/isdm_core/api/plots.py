@@ -11,6 +11,7 @@ from ..display.maps import draw_maps, picture_of
 from ..display.style import styled, usual_unit
 from ..errors import InputError, require_choice, suggestion
 from ..prediction.parameter_tables import parameter_draws
+from ..saving.fit import pack_fit, unpack_fit
 
 Names = str | Sequence[str] | None
 
@@ -66,8 +67,15 @@ class Plots:
             pyplot.close(figure)  # a notebook shows what a cell returns, and would show it again
         return figure
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return _unpickled, (pack_fit(self._fit),)
+
     def __repr__(self) -> str:
         return "Figures of a fit: call map(), effects(), detection(), residuals() or traces()."
+
+
+def _unpickled(packed: bytes) -> Plots:
+    return Plots(unpack_fit(packed))
 
 
 def _chosen(given: Names, known: Sequence[str], noun: str) -> list[str]:

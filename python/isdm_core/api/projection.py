@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ..assessment.checked import CheckedFit
 from ..errors import require_choice
 from ..io.output import map_writer
 from ..prediction.distributions import normal_quantile
@@ -15,8 +16,10 @@ from ..prediction.points import predict
 from ..prediction.surface import Surface
 from ..prediction.totals import TOTAL_METHODS, abundance
 from ..progress import ProgressOption
+from ..saving.fit import pack_fit, unpack_fit
 from ..sources.draw import generator
 from ..space.argument_types import AreasLike, PointsLike
+from ..space.region import StudyRegion
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,8 +28,15 @@ if TYPE_CHECKING:
 class Projection:
     """A fitted surface over a region. `Fit.with_covariates` gives one for other layers."""
 
-    def __init__(self, surface: Surface) -> None:
-        self._surface, self.relative = surface, surface.relative is not None
+    def __init__(self, fit: CheckedFit, region: StudyRegion) -> None:
+        self._fitted, self._region, self.relative = fit, region, fit.surface.relative is not None
+
+    @property
+    def _surface(self) -> Surface:
+        return replace(self._fitted.surface, region=self._region)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _unpickled, (pack_fit(self._fitted), self._region)
 
     def abundance(
         self,
@@ -102,3 +112,7 @@ class Projection:
     ) -> None:
         """Write `map` as GeoTIFF (`.tif`) or NetCDF (`.nc`), with its CRS, and NaN as nodata."""
         map_writer(path)(self.map(resolution, per, level=level, progress=progress), path)
+
+
+def _unpickled(packed: bytes, region: StudyRegion) -> Projection:
+    return Projection(unpack_fit(packed), region)

@@ -1,6 +1,7 @@
 """`Region` and `sum_into_blocks`."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 
 import geopandas as gpd
@@ -116,10 +117,12 @@ def unwrap_region(region: Region) -> StudyRegion:
     return region._region  # noqa: SLF001
 
 
-def wrap_region(study_region: StudyRegion) -> Region:
-    """Return a `Region` that holds a value of the lower layers."""
-    region = object.__new__(Region)
-    region._region = study_region
+def wrap_region(study_region: StudyRegion, like: Region | None = None) -> Region:
+    """Return a `Region` that holds a value of the lower layers. It is `like` itself if that fits, or else its copy."""
+    if like is not None and unwrap_region(like) is study_region:
+        return like
+    region = object.__new__(Region) if like is None else copy(like)
+    region._region = study_region  # noqa: SLF001
     return region
 
 

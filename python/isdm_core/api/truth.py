@@ -1,10 +1,12 @@
 """`model.truth`."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Floats
 from ..compiler.model import CompiledModel
@@ -13,6 +15,7 @@ from ..prediction.totals import abundance
 from ..saving.model import pack_model, unpack_model
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Truth(Mapping[str, Any]):
     """What simulated data were drawn from. Its entries can be read as attributes or by key.
 
@@ -25,15 +28,19 @@ class Truth(Mapping[str, Any]):
 
     _KEYS = ("params", "field", "occupancy", "total")
 
-    def __init__(self, model: CompiledModel) -> None:
-        values = model.specification.truth
+    params: dict[str, float]
+    field: Floats | None
+    occupancy: dict[str, pd.Series]
+    _surface: Surface
+
+    @classmethod
+    def of(cls, model: CompiledModel) -> Self:
+        values, field = model.specification.truth, None
         assert values is not None
-        self.params, self.occupancy = values.params, values.occupancy
-        self.field: Floats | None = None
         for effect in model.latent.fields[:1]:
             columns = [values.latent[model.latent.indices(effect.component(k))] for k in range(len(effect.labels))]
-            self.field = np.column_stack(columns) if len(columns) > 1 else columns[0]
-        self._surface = Surface.exactly(model, values.parameters, values.latent)
+            field = np.column_stack(columns) if len(columns) > 1 else columns[0]
+        return cls(values.params, field, values.occupancy, Surface.exactly(model, values.parameters, values.latent))
 
     @cached_property
     def total(self) -> float | None:
@@ -61,4 +68,4 @@ class Truth(Mapping[str, Any]):
 
 
 def _unpickled(packed: bytes) -> Truth:
-    return Truth(unpack_model(packed))
+    return Truth.of(unpack_model(packed))

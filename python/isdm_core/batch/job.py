@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..api.models import Model, unwrap_model
+from ..api.models import Model, packed, unwrap_model
 from ..digests import digest, sharing_geometry
 from ..errors import FitWarning, InputError, InputWarning
 from ..modelfiles.reading import ModelFile
@@ -18,7 +18,7 @@ from ..modelfiles.results import write_results
 from ..progress import using_threads
 from ..saving.archive import model_part
 from ..saving.fit import unpack_fit
-from ..saving.model import pack_inputs, pack_model
+from ..saving.model import pack_inputs
 
 Maker = Model | Callable[[], Model | ModelFile]
 """A job is given its model, or a function that builds it."""
@@ -90,7 +90,7 @@ def _work(job: Job) -> Outcome:
     else:
         raise InputError(f"the function must return a model, not {type(made).__name__}.")
     settled = {key: value for key, value in options.items() if key not in ("threads", "progress")}
-    fingerprint = digest(pack_model(unwrap_model(model)), settled, outputs)
+    fingerprint = digest(packed(model), settled, outputs)
     if job.is_whole and (fingerprint == job.finished or _matches_earlier_fit(job, model, settled, outputs)):
         return Outcome(job.name)
     if job.finished not in (None, fingerprint) and not job.overwrite:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..api.fit import Fit, unwrap_fit
-from ..api.models import Model, require_options, unwrap_model, wrap_model
+from ..api.models import Model, derived, require_options, unwrap_model
 from ..assessment.scores import held_out_scores
 from ..compiler.model import CompiledModel
 from ..compiler.specifying import without_source
@@ -74,7 +74,7 @@ def cross_validate(
                     given, names = options.get("fixed") or {}, list(reduced.parameters.names)
                     held_out = {key: reduced.holding_out(unwrap_model(fold).left_out) for key, fold in split.items()}
                     without = scored(
-                        {key: wrap_model(fold) for key, fold in held_out.items()},
+                        {key: derived(model, fold) for key, fold in held_out.items()},
                         {key: value for key, value in given.items() if key in names},
                     )
                     rows[f"gain[{name}]"] = rows["log_score"] - without["log_score"]

@@ -88,6 +88,12 @@ class CompiledModel:
         left_out = {name: rows[name] for name in self.surveys}
         return replace(self, specification=replace(self.specification, left_out=left_out))
 
+    def with_rule_for_gaps(self, missing: str | None) -> Self:
+        """Return the model whose maps and later builds treat gaps in layers by this rule. Its terms stay the same."""
+        if missing == self.region.missing:
+            return self
+        return replace(self, specification=replace(self.specification, region=replace(self.region, missing=missing)))
+
     def kept_terms(self) -> dict[Block, Bools]:
         """Say which terms a fit sees, for each block of a fold."""
         surveys = [(self.surveys[name], rows) for name, rows in self.left_out.items()]

@@ -36,6 +36,12 @@ class Arguments:
     link: str | None = None
     """Only an occupancy model has `sites`, and a link that takes its predictor to a probability."""
 
+    def __post_init__(self) -> None:
+        # Every later build reads these again, by when the caller may have changed the mappings for another model.
+        for name in ("fusion", "priors"):
+            if isinstance(given := getattr(self, name), Mapping):
+                object.__setattr__(self, name, dict(given))
+
     @property
     def site_cells(self) -> Any:
         """Give the size or the polygons of an occupancy model's sites, which by default are a CAR field's cells."""

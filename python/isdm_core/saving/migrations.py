@@ -8,6 +8,8 @@ import pandas as pd
 from ..sources.units import durations_as_ticks
 from .archive import Tree
 
+_REFIT = "Refit it, with fit.model.fit()."
+
 
 def migrated(tree: Tree) -> Tree:
     for step in _STEPS[tree["version"] - 1 :]:
@@ -48,6 +50,13 @@ def _from_version_3(tree: Tree) -> None:
         sample["latent"] = sample.pop("fields")
     if marginals := fit["marginals"]:
         marginals["integrated"] = model["parameters"].index(field["parameters"][1]["name"])
+    for name, source in model["sources"].items():
+        if source["type"] == "distance-sampling" and source["arguments"].get("spatial"):
+            problem = (
+                f"An earlier release made this fit, and only approximated how the field of {name} acts on its "
+                "detection function. Estimates and intervals may be off by more than an SE."
+            )
+            fit["checks"].append({"name": f"release[{name}]", "problem": problem, "remedy": _REFIT, "fatal": False})
 
 
 def _listed_effects(field: Tree, fusion: Mapping[str, str]) -> Tree:
