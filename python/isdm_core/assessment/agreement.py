@@ -1,6 +1,6 @@
 """Whether the sources that share a surface agree on it, by a score test of each one on each coefficient."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..errors import listing
 from ..prediction.draws import few_draws
 from ..prediction.fitted import FittedModel
 from ..sources.base import Survey
+from ..sources.draw import Draw
 from .check import Check
 from .scores import own_likelihoods
 
@@ -28,9 +29,8 @@ _DIFFERENCE_STEP = 1e-3
 def agreement(fit: FittedModel) -> Check:
     model = fit.model
     sharing = {name: survey for name, survey in model.surveys.items() if survey.context.intensity is model.main}
-    tests = [
-        (name, *test) for name, survey in sharing.items() if len(sharing) > 1 for test in _score_tests(fit, survey)
-    ]
+    draws = few_draws(fit) if len(sharing) > 1 else []
+    tests = [(name, *test) for name, survey in sharing.items() if draws for test in _score_tests(fit, survey, draws)]
     critical_z = -special.ndtri(_FAMILYWISE_LEVEL / 2 / max(1, len(tests)))
     disagreements = [
         f"'{name}' wants a {'higher' if z > 0 else 'lower'} {model.parameters.names[index]} (z = {z:.1f})"
@@ -44,9 +44,9 @@ def agreement(fit: FittedModel) -> Check:
     return Check.of("agreement", bool(disagreements), f"The sources disagree: {listing(disagreements)}.", remedy)
 
 
-def _score_tests(fit: FittedModel, survey: Survey) -> Iterator[tuple[int, float, float]]:
+def _score_tests(fit: FittedModel, survey: Survey, draws: Sequence[Draw]) -> Iterator[tuple[int, float, float]]:
     """Yield, for each coefficient, its index, the z of the source's score, and how far the source would move it."""
-    estimates, group, draws = fit.optimum.estimates, fit.surface.coefficients, few_draws(fit)
+    estimates, group = fit.optimum.estimates, fit.surface.coefficients
 
     def rows(step: Floats) -> Floats:
         """Return the log-likelihood of each of the source's rows, with the parameters moved along `step`."""

@@ -34,20 +34,22 @@ class Packing:
     is_applied: bool = False
     """Whether the numbers given have been scaled already, so that only their gaps remain to be found."""
 
-    def __call__(self, numbers: Array) -> Floats:
+    def __call__(self, numbers: Array, may_overwrite: bool = False) -> Floats:
         """Returns the values that the stored numbers stand for, with NaN for gaps."""
         stored = self.stored(numbers)
-        gaps = self.is_fill(stored) | self.is_invalid(stored)
+        can_have_gaps = bool(self.fills) or self.valid != (-np.inf, np.inf)
+        gaps = self.is_fill(stored) | self.is_invalid(stored) if can_have_gaps else None
         # xarray scales bytes as signed ones if only their valid range says that they are not.
         if self.is_applied and not (self.integers == np.uint8 and (self._unscaled(numbers) < -0.5).any()):
             values = numbers.astype(np.float64)
         elif (self.scale, self.offset) == (1, 0):
-            values = stored.astype(np.float64)
+            values = stored.astype(np.float64, copy=not may_overwrite)
         else:
             with np.errstate(over="ignore"):
                 scaled = stored.astype(self.precision) * self.precision(self.scale) + self.precision(self.offset)
             values = scaled.astype(np.float64, copy=False)
-        values[gaps] = np.nan
+        if gaps is not None:
+            values[gaps] = np.nan
         return values
 
     def stored(self, numbers: Array) -> Array:

@@ -15,7 +15,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.transform import Affine
 from rasterio.windows import Window
 
-from ..arrays import Floats
+from ..arrays import Array, Floats, Ints
 from ..errors import InputError, suggestion
 from .grid_mappings import conversion, defined, metres_in_unit
 from .names import match
@@ -43,6 +43,12 @@ class Raster:
     that `transform` takes. An even axis has its edges at the whole numbers, and `None` here."""
     unit: float | None = None
     """The metres in one unit of `transform`, for a raster with no CRS whose axes state their unit."""
+
+    def take(self, rows: slice, columns: slice, cells: Ints) -> Floats:
+        """Returns the values of some cells of a window, which are numbered along its rows."""
+        if isinstance(self.window, _Band):
+            return self.window(rows, columns, cells)
+        return np.ascontiguousarray(self.window(rows, columns)).take(cells)
 
     def taken_to_be_in(self, crs: pyproj.CRS | None, metres: float) -> "Raster":
         """Returns the raster as placed in a region with this CRS, or with none and a unit of so many `metres`.
@@ -83,18 +89,23 @@ class _Band:
     has_mask: bool
     alpha: int | None
 
-    def __call__(self, rows: slice, columns: slice) -> Floats:
+    def __call__(self, rows: slice, columns: slice, cells: Ints | None = None) -> Floats:
+        """Returns a window's values, or only those of some `cells` in it, which spares unpacking the others."""
         path = self.stamp.unchanged_path()
+
+        def wanted(numbers: Array) -> Array:
+            return numbers if cells is None else numbers.take(cells)
+
         try:
             # Each block is read once, so GDAL's cache would only hold memory.
             with rasterio.Env(GDAL_CACHEMAX=16, **_DOUBLE_PRECISION), rasterio.open(path) as file:
                 window = Window.from_slices(rows, columns)
-                values = self.packing(file.read(self.band, window=window))
+                values = self.packing(wanted(file.read(self.band, window=window)), may_overwrite=True)
                 # GDAL's own mask follows only one of a stored mask, nodata and an alpha band, but a file may have all.
                 if self.has_mask:
-                    values[file.read_masks(self.band, window=window) == 0] = np.nan
+                    values[wanted(file.read_masks(self.band, window=window)) == 0] = np.nan
                 if self.alpha is not None:
-                    values[file.read(self.alpha, window=window) == 0] = np.nan
+                    values[wanted(file.read(self.alpha, window=window)) == 0] = np.nan
                 return values
         except rasterio.errors.RasterioError as error:
             raise InputError(f"cannot read '{path}': {error.__cause__ or error}") from error

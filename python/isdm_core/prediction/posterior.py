@@ -35,7 +35,8 @@ class Sums:
     _: KW_ONLY
     weight: Floats
     weight_beyond: Floats
-    """These are the weights of all the nodes, and of those beyond a field's cells or mesh."""
+    """These are the weights of all the nodes, and of those beyond a field's cells or mesh. Intensity with no latent
+    effect has no use for them, and leaves them at 0."""
     total: Floats
     gradient: Floats
     latent_gradient: sparse.csr_array
@@ -89,12 +90,15 @@ class Posterior:
 
     def sums(self, predictor: Predictor, design: Design, group: Ints, groups: int, link: str | None) -> Sums:
         """Sum over the nodes of a predictor's design, each of which belongs to a `group`."""
-        weight, beyond = design.nodes.weight, design.latent.beyond
+        weight, weights, weights_beyond = design.nodes.weight, np.zeros(groups), np.zeros(groups)
+        if link is not None or design.latent.effects:
+            beyond = design.latent.beyond
+            weights, weights_beyond = sum_by(group, weight, groups), sum_by(group[beyond], weight[beyond], groups)
         sums = Sums(
             predictor,
             design.indices,
-            weight=sum_by(group, weight, groups),
-            weight_beyond=sum_by(group[beyond], weight[beyond], groups),
+            weight=weights,
+            weight_beyond=weights_beyond,
             total=np.zeros(groups),
             gradient=np.empty((groups, 0)),
             latent_gradient=sparse.csr_array((groups, 0)),

@@ -1,5 +1,6 @@
 """Catches by weight at known places (Alglave et al. 2022, eq. 1, 2 and 7)."""
 
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 
@@ -53,7 +54,7 @@ class Biomass(Source):
         block = gear.block("catch", context.predictor(gear.bias, rows, supports, spatial=True), biomass, catch)
 
         def simulate(draw: Draw) -> Source:
-            drawn = gear.draw(draw.rng, draw.columns(block)) / rows.factors.get(self.catch, 1)
+            drawn = next(gear.draws(draw.rng, draw.columns(block))) / rows.factors.get(self.catch, 1)
             return replace(self, data=rows.written(self.table, {self.catch: drawn}))
 
         forecast = partial(gear.forecast, block)
@@ -115,11 +116,13 @@ class Gear:
         zero = float(np.log(-np.log(share)) - np.log(effort).mean())
         return Scale("absolute", rate, self.bias, rates={self.zero: zero})
 
-    def draw(self, rng: np.random.Generator, inputs: Floats) -> Array:
-        """Draw a catch for each term of a block of single catches. `inputs` is that block's `Draw.columns`."""
+    def draws(self, rng: np.random.Generator, inputs: Floats) -> Iterator[Array]:
+        """Yield endless draws of a catch for each term of a block of single catches, from its `Draw.columns`."""
         chance, mean, spread = _positive_part(inputs)
-        noise = rng.gamma(spread, 1 / spread) if self.family == "gamma" else rng.lognormal(-(spread**2) / 2, spread)
-        return np.where(rng.random(len(chance)) < chance, mean * noise.clip(1e-200), 0.0)
+        is_gamma = self.family == "gamma"
+        while True:
+            noise = rng.gamma(spread, 1 / spread) if is_gamma else rng.lognormal(-(spread**2) / 2, spread)
+            yield np.where(rng.random(len(chance)) < chance, mean * noise.clip(1e-200), 0.0)
 
     def forecast(self, hauls: Block, draw: Draw) -> Forecast:
         catch, (chance, mean, spread) = hauls.data["catch"], _positive_part(draw.columns(hauls))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -107,7 +108,7 @@ class Declarations(Source):
             block = gear.block("declaration", bias, biomass.grouped(ends), catch)
 
         def simulate(draw: Draw) -> Source:
-            drawn = sum_by(owner, gear.draw(draw.rng, draw.columns(hauls)), len(rows))
+            drawn = sum_by(owner, next(gear.draws(draw.rng, draw.columns(hauls))), len(rows))
             table = rows.written(self.table, {self.catch: drawn / in_kg})
             return replace(self, declarations=table, positions=self.places, like=self.like and context.owner)
 
@@ -211,7 +212,7 @@ def _forecast(gear: Gear, hauls: Block, owner: Ints, catch: Floats, draw: Draw) 
     def limits() -> tuple[Floats, Floats]:
         inputs, times = draw.columns(hauls), int(np.clip(_CATCHES_DRAWN / len(owner), 19, 1999))
         below, up_to = np.zeros(len(catch)), np.ones(len(catch))
-        for drawn in (sum_by(owner, gear.draw(draw.rng, inputs), len(catch)) for _ in range(times)):
+        for drawn in (sum_by(owner, catches, len(catch)) for catches in islice(gear.draws(draw.rng, inputs), times)):
             below, up_to = below + (drawn < catch), up_to + (drawn <= catch)
         return below / (times + 1), up_to / (times + 1)
 

@@ -220,8 +220,8 @@ class RasterLayer:
         if self._is_small:
             return self._all_values.take(rows * width + columns)
         if (right - left) * (bottom - top) <= min(WINDOW, max(1 << 18, 256 * len(rows))):
-            window = self.raster.window(slice(top, bottom), slice(left, right))
-            return np.ascontiguousarray(window).take((rows - top) * (right - left) + (columns - left))
+            cells = (rows - top) * (right - left) + (columns - left)
+            return self.raster.take(slice(top, bottom), slice(left, right), cells)
         # Cells are listed support by support, so the two halves of a long list lie apart.
         if len(rows) > 1 << 20:
             half = len(rows) // 2
