@@ -1,6 +1,8 @@
 # Every target does its own set-up, from Python 3.11+ and Rust 1.89+ alone.
 PYTHON ?= python3
 export VIRTUAL_ENV := $(CURDIR)/.venv
+# Many tests start a new Python, which would otherwise compile SciPy and the rest again each time.
+unexport PYTHONDONTWRITEBYTECODE
 ifeq ($(OS),Windows_NT)
 BIN := .venv/Scripts
 export PATH := $(CURDIR)/$(BIN);$(PATH)
@@ -21,7 +23,7 @@ test:
 lint: python-lint rust-lint
 
 python-tests: python-lint
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 rust-tests: rust-lint build
 	cargo test --release --locked --quiet --lib
