@@ -25,7 +25,7 @@ import isdm_core as isdm, pacifici, statewide, xarray
 from harness import atlas_model, fishery_model, timed, transects_model
 warnings.simplefilter("ignore")
 [getattr(isdm, name) for name in isdm.__all__]
-xarray.Dataset(coords={"x": [0.0]})  # The first one imports Dask, which is no part of either time.
+xarray.Dataset(coords=dict(x=[0.0]))  # The first one imports Dask, which is no part of either time.
 folder = Path(sys.argv[1])
 fitting, (fit, _) = timed(lambda: (fit := {work}, str(fit)))
 mapping = timed(lambda: (fit.abundance() if isinstance(fit.model, isdm.IntensityModel) else None, fit.map()))[0]
