@@ -44,7 +44,8 @@ CASES: dict[str, tuple[tuple[object, ...], str, int]] = {
     "state, correlation": (("state",), "statewide.model(folder, 3, 'correlation').fit()", 3),
     "MCMC, 20 by 20": ((), "pacifici.model_2019('shared', own_priors=True).fit('mcmc', chains=2, seed=1)", 2),
     "MCMC, atlas": (("atlas",), "atlas_model(folder).fit('mcmc', chains=2, draws=100, warmup=50, seed=1)", 2),
-    "large: a million cells": (("atlas", "--side", 1000, "--block", 1), ATLAS, 1),
+    "large: a million cells, centred": (("atlas", "--side", 1000, "--block", 1, "--west", 0), ATLAS, 1),
+    "large: a million cells, reprojected": (("atlas", "--side", 1000, "--block", 1), ATLAS, 1),
     "large: 100,000 declarations": (("fishery", "--declarations", 100_000), "fishery_model(folder).fit()", 1),
 }
 """Each case has the arguments that write its files, the fit that is timed, and how often it is run."""
@@ -52,7 +53,8 @@ CASES: dict[str, tuple[tuple[object, ...], str, int]] = {
 
 def seconds(root: Path, work: str, folder: Path) -> list[float]:
     paths = os.pathsep.join(str(root / name) for name in ("python", "benches"))
-    command = [sys.executable, "-c", CHILD.format(work=work), folder]
+    # With -P the working directory cannot hide the modules of `root`.
+    command = [sys.executable, "-P", "-c", CHILD.format(work=work), folder]
     return json.loads(
         subprocess.run(command, env=os.environ | {"PYTHONPATH": paths}, check=True, stdout=subprocess.PIPE).stdout
     )

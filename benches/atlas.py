@@ -10,8 +10,8 @@ from harness import atlas_model, fresh, measure, tmb, write_case
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
 
-        def case(side: int, block: int) -> Path:
-            return write_case(Path(scratch, f"{side}-{block}"), "atlas", "--side", side, "--block", block)
+        def case(side: int, block: int, *options: object) -> Path:
+            return write_case(Path(tempfile.mkdtemp(dir=scratch)), "atlas", "--side", side, "--block", block, *options)
 
         for side in (140, 224):
             folder = case(side, 1)
@@ -28,11 +28,14 @@ def main() -> None:
         )
         if "quick" in sys.argv:
             return
-        large = fresh(__file__, case(1000, 1), repeats=1)
-        print(
-            f"A million cells: {large['seconds']:.0f} s and {large['megabytes']:.0f} MB, converged: "
-            f"{large['converged']}"
-        )
+        # UTM is true enough 500 km from its central meridian, but a region that reaches 1,000 km is reprojected.
+        for place, options in {"centred": ("--west", 0), "reprojected": ()}.items():
+            large = fresh(__file__, case(1000, 1, *options), repeats=1)
+            print(
+                f"A million cells, {place}: {large['seconds']:.0f} s and {large['megabytes']:.0f} MB, converged: "
+                f"{large['converged']}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
