@@ -14,8 +14,9 @@ if TYPE_CHECKING:
     from .api.region import Region, sum_into_blocks
     from .batch.many import fit_many
     from .batch.validation import cross_validate
+    from .design.car import CAR
     from .design.densities import pc_prior
-    from .design.fields import CAR, Matern
+    from .design.matern import Matern
     from .io.ebird import read_ebird
     from .io.gbif import read_gbif
     from .io.tables import read
@@ -62,7 +63,7 @@ __all__ = [
 
 # Loaded on first use: the geospatial stack takes a second to import, which `isdm --help` should not pay.
 _HOMES = {
-    "CAR": "design.fields",
+    "CAR": "design.car",
     "Biomass": "sources.biomass",
     "Captures": "sources.captures",
     "Counts": "sources.counts",
@@ -70,7 +71,7 @@ _HOMES = {
     "DistanceSampling": "sources.distance",
     "Fit": "api.fit",
     "IntensityModel": "api.models",
-    "Matern": "design.fields",
+    "Matern": "design.matern",
     "Mesh": "space.mesh",
     "OccupancyModel": "api.models",
     "PresenceAbsence": "sources.presence_absence",

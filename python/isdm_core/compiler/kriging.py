@@ -10,8 +10,9 @@ from scipy import special
 
 from ..arrays import Floats
 from ..design.densities import named_distribution
-from ..design.fields import FieldComponent, Matern
+from ..design.fields import FieldComponent
 from ..design.latent import LatentModel
+from ..design.matern import Matern
 from ..design.predictor import Predictor
 from ..design.syntax import parse
 from ..errors import warn

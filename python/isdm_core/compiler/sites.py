@@ -9,7 +9,7 @@ import pandas as pd
 import shapely
 
 from ..arrays import Array, Ints, Values, sum_by
-from ..design.fields import CAR
+from ..design.car import CAR
 from ..errors import InputError, about, counted, quoted, suggestion
 from ..io.names import match
 from ..io.tables import matching

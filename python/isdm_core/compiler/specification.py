@@ -9,7 +9,8 @@ from typing import Any, Literal
 import pandas as pd
 
 from ..arrays import Bools, Floats
-from ..design.fields import CAR, Field
+from ..design.car import CAR
+from ..design.fields import Field
 from ..design.formula import Formula
 from ..design.latent import LatentModel
 from ..design.syntax import Syntax

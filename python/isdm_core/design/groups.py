@@ -12,7 +12,7 @@ from .syntax import Syntax, parse
 
 _INTERCEPT_ONLY = parse("~ 1")
 
-HyperparameterRole = Literal["sd", "range", "dependence", "correlation"]
+HyperparameterRole = Literal["sd", "range", "dependence", "correlation", "anisotropy", "angle"]
 """A `"range"` is a distance, a `"dependence"` is a CAR's ρ or the like, and a `"correlation"` ties two components."""
 
 

@@ -8,7 +8,8 @@ from scipy import special
 
 from ..arrays import Array, Floats
 
-Link = Literal["identity", "log", "logit", "atanh"]
+Link = Literal["identity", "log", "logit", "atanh", "logit-1-2", "radians"]
+"""`"logit-1-2"` is for a value between 1 and 2, and `"radians"` for an angle that users see in degrees."""
 INVERSE_LINKS: dict[str, Callable[[Floats | float], Floats]] = {"logit": special.expit, "probit": special.ndtr}
 """These are the choices of `link` for a predictor that gives a probability."""
 
@@ -19,11 +20,17 @@ class _Functions(NamedTuple):
     inverse_derivative: Callable[..., Array]
 
 
+def _logistic_density(x: Array) -> Array:
+    return special.expit(x) * special.expit(-x)
+
+
 _LINKS: dict[Link, _Functions] = {
     "identity": _Functions(lambda x: x, lambda x: x, np.ones_like),
     "log": _Functions(np.log, np.exp, np.exp),
-    "logit": _Functions(special.logit, special.expit, lambda x: special.expit(x) * special.expit(-x)),
+    "logit": _Functions(special.logit, special.expit, _logistic_density),
     "atanh": _Functions(np.arctanh, np.tanh, lambda x: 1 - np.tanh(x) ** 2),
+    "logit-1-2": _Functions(lambda x: special.logit(x - 1), lambda x: 1 + special.expit(x), _logistic_density),
+    "radians": _Functions(np.radians, np.degrees, lambda x: np.degrees(np.ones_like(x))),
 }
 
 

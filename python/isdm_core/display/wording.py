@@ -11,6 +11,7 @@ _SCALARS = {
     "dispersion": "smaller means more overdispersed",
     "false_positive": "false records per unit of effort",
     "error": "variance of a distance, per unit of distance",
+    "power": "the variance of a catch grows as its mean to this power",
     "shape": "shape of its distribution or key",
 }
 
@@ -24,6 +25,7 @@ def meanings(fit: CheckedFit) -> list[str]:
 def _meaning(fit: CheckedFit, index: int) -> str:
     parameters, units = fit.model.parameters, fit.model.region.units
     group = parameters.owners[index]
+    source = fit.model.sources.get(group.source or "")
     if isinstance(group, Hyperparameter):
         is_of_field = any(group in field.hyperparameters for field in fit.model.latent.fields)
         return {
@@ -31,16 +33,19 @@ def _meaning(fit: CheckedFit, index: int) -> str:
             "range": f"{units} over which the field is correlated",
             "dependence": f"dependence between neighbouring {'cells' if is_of_field else 'levels'}",
             "correlation": f"correlation between two {'spatial fields' if is_of_field else 'effects'}",
+            "anisotropy": "the field's reach along its long axis, over that across it",
+            "angle": "the long axis, in degrees anticlockwise from east",
         }[group.role]
     if isinstance(group, ScalarParameter):
-        return _SCALARS[group.role]
-    source = fit.model.sources.get(group.source or "")
+        is_tweedie = group.role == "dispersion" and hasattr(source, "catch")
+        return "variance of a catch whose mean is 1" if is_tweedie else _SCALARS[group.role]
     link, is_held = getattr(source, "link", None), any(parameters.owners[held] is group for held in fit.scaling.held)
     scale = {
         "intensity": f"log density per {units}²",
         "occupancy": f"{fit.model.arguments.link} of occupancy",
         "detection": f"{link} of detection on a visit" if link else f"log of the detection scale in {units}",
         "capture": "log of relative capture" if is_held else "logit of capture",
+        "zero": _SCALARS["zero"],
         "bias": "log catchability" if hasattr(source, "catch") else "log reporting rate",
     }[group.role]
     is_intercept = index in parameters.groups[group].intercepts

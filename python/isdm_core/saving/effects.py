@@ -7,7 +7,7 @@ from ..design.densities import Prior
 from ..design.effects import Effect, GroupEffect, SpatialField, structure_on
 from ..design.groups import Hyperparameter
 from ..design.latent import LatentModel
-from ..design.precisions import Precision
+from ..design.precisions import SPDE, Precision, ProperCAR
 from ..space.region import StudyRegion
 from .archive import Tree
 from .space import pack_basis, unpack_basis
@@ -34,9 +34,11 @@ def unpack_latent(tree: Tree, region: StudyRegion) -> LatentModel:
 def _pack_effect(effect: Effect) -> Tree:
     tree: Tree = {"name": effect.name, "labels": effect.labels, "targets": effect.targets}
     tree["covariance"] = _pack_precision(effect.covariance)
-    if isinstance(effect, SpatialField):  # Its structure follows from its basis.
-        dependence, basis = effect.structure.hyperparameters[0].name, pack_basis(effect.basis)
-        return tree | {"type": "field", "basis": basis, "dependence": dependence, "study_width": effect.study_width}
+    if isinstance(effect, SpatialField):
+        tree |= {"type": "field", "basis": pack_basis(effect.basis), "study_width": effect.study_width}
+        if type(effect.structure) in (ProperCAR, SPDE):  # These follow from the basis.
+            return tree | {"dependence": effect.structure.hyperparameters[0].name}
+        return tree | {"structure": _pack_precision(effect.structure)}
     assert isinstance(effect, GroupEffect)
     structure = _pack_precision(effect.structure)
     return tree | {"type": "groups", "covariate": effect.covariate, "levels": effect.levels, "structure": structure}
@@ -47,7 +49,11 @@ def _unpack_effect(tree: Tree, known: _Known, region: StudyRegion) -> Effect:
     common["covariance"] = _unpack_precision(tree["covariance"], known)
     if tree["type"] == "field":
         basis = unpack_basis(tree["basis"], region)
-        structure = structure_on(basis, known[tree["dependence"]])
+        structure = (
+            _unpack_precision(tree["structure"], known)
+            if "structure" in tree
+            else structure_on(basis, known[tree["dependence"]])
+        )
         return SpatialField(structure=structure, basis=basis, study_width=tree["study_width"], **common)
     structure = _unpack_precision(tree["structure"], known)
     return GroupEffect(structure=structure, covariate=tree["covariate"], levels=tree["levels"], **common)

@@ -4,7 +4,9 @@ import re
 from collections.abc import Mapping
 from typing import TypeVar
 
-from ..design.fields import CAR, Field, Matern
+from ..design.car import CAR
+from ..design.fields import Field
+from ..design.matern import Matern
 from ..errors import InputError, require_choice, suggestion
 from ..sources.base import Source
 from ..sources.biomass import Biomass

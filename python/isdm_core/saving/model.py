@@ -12,15 +12,14 @@ from ..arrays import Bounds
 from ..compiler.model import CompiledModel, build
 from ..compiler.specification import Arguments, MadeCovariates, ModelKind, Specification, TrueValues
 from ..design.densities import described, named_distribution
-from ..design.fields import CAR, Field, Matern
 from ..design.formula import restore
 from ..errors import require_choice
 from ..sources.coverage import Totals
 from ..sources.reader import Note
-from ..space.mesh import Mesh
 from .archive import Tree, reading, write_archive
 from .effects import pack_latent, unpack_latent
-from .kinds import FIELDS, SOURCES, class_of, kind_of
+from .fields import pack_field, unpack_field
+from .kinds import SOURCES, class_of, kind_of
 from .migrations import migrated
 from .space import pack_region, unpack_region
 
@@ -61,7 +60,7 @@ def model_tree(model: CompiledModel) -> Tree:
         "options": {} if arguments.link is None else {"sites": arguments.sites, "link": arguments.link},
         "fusion": arguments.fusion,
         "priors": arguments.priors and {name: prior and described(prior) for name, prior in arguments.priors.items()},
-        "field": arguments.field and _field_tree(arguments.field),
+        "field": arguments.field and pack_field(arguments.field),
         "sources": {
             name: {"type": kind_of(source, SOURCES), "arguments": source.arguments}
             for name, source in model.sources.items()
@@ -83,7 +82,7 @@ def model_from(tree: Tree) -> CompiledModel:
     """Read a specification, and build it as a new model is built."""
     require_choice("type", tree["type"], get_args(ModelKind))
     priors = tree["priors"] and {name: each and named_distribution(**each) for name, each in tree["priors"].items()}
-    field = tree["field"] and _field_from(tree["field"])
+    field = tree["field"] and unpack_field(tree["field"])
     formulas = {name: restore(learnt) for name, learnt in tree["formulas"].items()}
     region, notes = unpack_region(tree["region"]), [Note(text, warns=False) for text in tree["notes"]]
     specification = Specification(
@@ -120,24 +119,6 @@ def _reach(model: CompiledModel) -> Bounds | None:
         boxes.append(shapely.total_bounds(sites))
     (west, south), (east, north) = np.min(boxes, axis=0)[:2], np.max(boxes, axis=0)[2:]
     return west, south, east, north
-
-
-def _field_tree(field: Field) -> Tree:
-    kind = {"type": kind_of(field, FIELDS)}
-    if isinstance(field, CAR):
-        return kind | {"cells": field.loaded_cells, "neighbours": field.loaded_neighbours}
-    assert isinstance(field, Matern)
-    mesh = field.mesh and {"vertices": field.mesh.vertices, "triangles": field.mesh.triangles, "crs": field.mesh.crs}
-    return kind | {"spacing": field.spacing, "mesh": mesh}
-
-
-def _field_from(tree: Tree) -> Field:
-    if tree["type"] == "car":
-        return CAR(tree["cells"], neighbours=tree["neighbours"])
-    mesh = tree["mesh"] and Mesh(tree["mesh"]["vertices"], tree["mesh"]["triangles"])
-    if mesh:
-        mesh.crs = tree["mesh"]["crs"]
-    return Matern(mesh, spacing=tree["spacing"])
 
 
 def _truth_tree(truth: TrueValues) -> Tree:

@@ -37,7 +37,7 @@ _ROLES = (*_RECORDS, "catch", "distance", "effort", "radius", "area", "length")
 """The columns that these arguments name cannot also be coordinates."""
 _COLUMNS = (*_ROLES, "on", "site", "measured")
 """These are all the arguments that may name columns."""
-_FORMULAS = ("bias", "detection", "capture")
+_FORMULAS = ("bias", "detection", "capture", "zero")
 """These arguments are formulas."""
 
 
@@ -134,7 +134,7 @@ class Source(ABC):
     def formulas(self) -> list[Syntax]:
         formulas = []
         for role in _FORMULAS:
-            if role in vars(self):
+            if vars(self).get(role) is not None:
                 with about(role):
                     formulas.append(parse(vars(self)[role]))
         return formulas

@@ -12,6 +12,10 @@ enum Link {
     Log,
     Logit,
     Atanh,
+    /// The logit of a value between 1 and 2, less 1.
+    LogitFromOne,
+    /// An angle whose natural scale is degrees.
+    Radians,
 }
 
 /// A family of densities at location 0 and scale 1, with SciPy's shape parameters.
@@ -53,6 +57,8 @@ impl Prior {
             "log" => Link::Log,
             "logit" => Link::Logit,
             "atanh" => Link::Atanh,
+            "logit-1-2" => Link::LogitFromOne,
+            "radians" => Link::Radians,
             _ => return Err(Error::Invalid(format!("no link is called '{link}'"))),
         };
         let density = match density {
@@ -77,6 +83,8 @@ impl Prior {
             Link::Log => (linear.exp(), linear),
             Link::Logit => (linear.log_logistic().exp(), log_logistic_density(linear)),
             Link::Atanh => ((linear * 2.0).log_logistic().exp() * 2.0 + -1.0, log_logistic_density(linear * 2.0)),
+            Link::LogitFromOne => (linear.log_logistic().exp() + 1.0, log_logistic_density(linear)),
+            Link::Radians => (linear * 1.0_f64.to_degrees(), R::constant(0.0)),
         };
         if !(self.support[0]..=self.support[1]).contains(&natural.value()) {
             return R::constant(f64::NEG_INFINITY);
