@@ -14,6 +14,8 @@ from ..assessment.review import extrapolation
 from ..display.summary import summarise
 from ..display.tables import compact
 from ..errors import FitWarning, warn
+from ..prediction.effect_tables import level_table, only, smooth_curve, smooth_table
+from ..prediction.field_maps import field_map
 from ..prediction.occupancy import occupancy
 from ..prediction.parameter_tables import covariance_table, parameter_draws, parameter_table
 from ..prediction.response import response
@@ -58,9 +60,8 @@ class Fit(Projection):
             self._fitted = replace(fit, model=model)
         return self._fitted
 
-    @property
-    def _surface(self) -> Surface:
-        return self._fit.surface
+    def _surface(self, source: str | None = None) -> Surface:
+        return self._fit.surface_of(source)
 
     @property
     def aic(self) -> float:
@@ -128,9 +129,39 @@ class Fit(Projection):
     def response(self, covariate: str, per: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Intensity or occupancy along one covariate: `mean`, `lower` and `upper`, and whether it was `surveyed`.
 
-        The other covariates are at their medians, or commonest classes, under the surveys, and any field is at 0.
+        The other covariates are at their medians, or commonest classes, under the surveys. Fields and random effects
+        are at 0.
         """
-        return response(self._surface, covariate, per, level)
+        return response(self._surface(), covariate, per, level)
+
+    def effects(self, name: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Each surveyed level of each random effect: its `estimate`, `se`, `lower` and `upper`.
+
+        They are on the scale of the linear predictor. The index holds the `effect`, such as `survey.bias.vessel`, and
+        the `level`. `name` picks effects by that name, or by their grouping alone.
+        """
+        return level_table(self._surface(), name, level)
+
+    def smooths(self) -> pd.DataFrame:
+        """Each smooth's effective degrees of freedom `edf`, the `most` that it can have, and its `k`."""
+        return smooth_table(self._fit)
+
+    def smooth(self, name: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """One smooth over its surveyed range, centred: `estimate`, `se`, `lower` and `upper`.
+
+        It is on the scale of the linear predictor. `name` is a covariate, a term such as `"s(depth)"`, or a whole name
+        such as `"survey.bias.s(depth)"`.
+        """
+        return smooth_curve(self._fit, only(self._fit.model.latent.smooths, name, "smooth"), level)
+
+    def field_map(
+        self, name: str | None = None, resolution: float | None = None, *, level: float = 0.95
+    ) -> "xr.Dataset":
+        """One field by itself, on the scale of the linear predictor, laid out as `map` is.
+
+        For a field with `by` it is the slope in each place, which includes that covariate's coefficient in the formula.
+        """
+        return field_map(self._fit, only(self._fit.model.latent.fields, name, "field"), resolution, level)
 
     def with_covariates(self, covariates: CovariatesLike, boundary: PolygonsLike | None = None) -> Projection:
         """The fit applied to other layers, such as a future climate. It has `map`, `abundance` and `predict`.
@@ -139,7 +170,7 @@ class Fit(Projection):
             covariates: As in `Region`, in the same units as those that were fitted. Any that are not given are kept.
             boundary: By default the part of the fit's own that the layers cover, or all of them if they lie elsewhere.
         """
-        surface = with_covariates(self._surface, covariates, boundary)
+        surface = with_covariates(self._surface(), covariates, boundary)
         if not (check := extrapolation(surface)).passed:
             doubt = "Results there rest on the formula alone. Are the units those that were fitted?"
             warn(f"{check.problem} {doubt}", FitWarning)
@@ -158,12 +189,12 @@ class Fit(Projection):
         return occupancy(self._fit, source_or_areas, progress)
 
     def simulate(self, seed: int | np.random.Generator | None = None) -> "Model":
-        """A model with the same design, and new data, and a new field, drawn at the estimates."""
+        """A model with the same design, and new data and latent effects, drawn at the estimates."""
         return self.model.simulate(self.params, seed)
 
     @property
     def plot(self) -> "Plots":
-        """`plot.map()`, `.effects()`, `.detection()`, `.residuals()` and `.traces()` each give a Matplotlib figure."""
+        """The figures, such as `plot.map()`, `plot.effects()` and `plot.residuals()`. Each is a Matplotlib figure."""
         from .plots import Plots  # Matplotlib is slow to import, so it waits until it is needed.
 
         return Plots(self._fit)

@@ -16,7 +16,7 @@ from ..compiler.model import CompiledModel, build
 from ..compiler.specification import Arguments
 from ..compiler.specifying import specify
 from ..design.densities import FrozenDistribution
-from ..design.fields import Field
+from ..design.fields import FieldsLike
 from ..design.links import INVERSE_LINKS
 from ..errors import FitWarning, InputError, about, require_choice, suggestion, warn
 from ..prediction.simulation import simulated
@@ -45,8 +45,6 @@ class Model:
         require_sources(sources)
         if not isinstance(region, Region | None):
             raise InputError("region must be an isdm.Region, as in region=isdm.Region('boundary.gpkg').")
-        if not isinstance(arguments.field, Field | None):
-            raise InputError("field must be isdm.CAR(cells) or isdm.Matern(), with its brackets.")
         self._hold(build(specify(arguments, sources, unwrap_region(region or Region())), progress), region)
         for note in self._model.notes:
             if note.warns:
@@ -55,7 +53,7 @@ class Model:
     def _hold(self, model: CompiledModel, region: Region | None) -> None:
         """Set the attributes from a compiled model. `region` is the user's, from which its own was made."""
         self._model, arguments = model, model.arguments
-        self.sources, self.formula, self.field = dict(model.sources), arguments.formula, arguments.field
+        self.sources, self.formula, self.field = dict(model.sources), arguments.formula, copy(arguments.field)
         self.fusion, self.priors = copy(arguments.fusion), copy(arguments.priors)
         self.region = wrap_region(model.region, region)
         self.truth = None if model.specification.truth is None else Truth.of(model)
@@ -86,9 +84,9 @@ class Model:
         """Estimate the parameters. Doubts about the result are raised as `FitWarning`s.
 
         Args:
-            method: `"ml"` (maximum likelihood) for a model without a field, `"variational"` or `"laplace"`
-                for one with, and `"mcmc"` for either. `"auto"` means `"ml"` or `"variational"`, and turns to
-                `"laplace"` if that does not settle on data at points.
+            method: `"ml"` (maximum likelihood) for a model with no field, random effect or smooth, `"variational"`
+                or `"laplace"` for one with any, and `"mcmc"` for either. `"auto"` means `"ml"` or `"variational"`, and
+                turns to `"laplace"` if that does not settle on data at points.
             fixed: Parameters to hold, by name, on the scale of `Fit.params`.
             seed: For methods that draw random numbers.
             progress: `None` shows long work on a terminal, `True` always, and `False` never. A function
@@ -128,7 +126,7 @@ class Model:
     def simulate(
         self, params: Mapping[str, float] | pd.Series | pd.DataFrame, seed: int | np.random.Generator | None = None
     ) -> Self:
-        """A model with the same design and newly drawn data, from a newly drawn field if it has one.
+        """A model with the same design and newly drawn data, from newly drawn fields, random effects and smooths.
 
         Args:
             params: A value for each of `parameters`: a mapping, or a table like `Fit.params`. A factor that
@@ -148,9 +146,10 @@ class IntensityModel(Model):
 
     Args:
         sources: The surveys by name. A source's name starts the names of its parameters.
-        formula: The habitat effects, such as `"~ scale(elevation) + C(cover)"`.
+        formula: The habitat effects, such as `"~ s(elevation) + C(cover) + (1 | route)"`.
         region: The study area and its covariates.
-        field: `CAR(...)` or `Matern(...)`, for spatial pattern that the covariates do not explain.
+        field: `CAR(...)` or `Matern(...)`, for spatial pattern that the covariates do not explain. A mapping from
+            names to fields gives several, which add up.
         fusion: How far to trust each source, by name. `"shared"`, the default, sees the surface itself.
             `"correlation"` has a surface of its own, tied only through the fields' correlation. `"covariate"`
             becomes a covariate: `"covariate-count"` or `"covariate-smooth"` says which construction.
@@ -165,7 +164,7 @@ class IntensityModel(Model):
         formula: str = "~ 1",
         *,
         region: Region | None = None,
-        field: Field | None = None,
+        field: FieldsLike = None,
         fusion: Mapping[str, str] | None = None,
         priors: "Mapping[str, FrozenDistribution | None] | None" = None,
         progress: ProgressOption = None,
@@ -194,7 +193,7 @@ class OccupancyModel(Model):
         formula: str = "~ 1",
         *,
         region: Region | None = None,
-        field: Field | None = None,
+        field: FieldsLike = None,
         sites: CellsLike | None = None,
         link: str = "logit",
         fusion: Mapping[str, str] | None = None,

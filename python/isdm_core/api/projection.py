@@ -31,9 +31,8 @@ class Projection:
     def __init__(self, fit: CheckedFit, region: StudyRegion) -> None:
         self._fitted, self._region, self.relative = fit, region, fit.surface.relative is not None
 
-    @property
-    def _surface(self) -> Surface:
-        return replace(self._fitted.surface, region=self._region)
+    def _surface(self, source: str | None = None) -> Surface:
+        return replace(self._fitted.surface_of(source), region=self._region)
 
     def __reduce__(self) -> tuple[object, ...]:
         return _unpickled, (pack_fit(self._fitted), self._region)
@@ -58,7 +57,7 @@ class Projection:
                 That allows for the curve which `"delta"` leaves out. After MCMC, both use the chains' own draws.
         """
         require_choice("method", method, TOTAL_METHODS)
-        surface = self._surface
+        surface = self._surface()
         if method == "simulation" and surface.posterior.sample is None:
             surface = replace(surface, posterior=surface.posterior.simulating(draws, generator(seed)))
         return abundance(surface, areas, level, progress)
@@ -70,17 +69,20 @@ class Projection:
         *,
         level: float = 0.95,
         measured: Sequence[str] = (),
+        source: str | None = None,
     ) -> pd.DataFrame:
         """Intensity or occupancy at points: `mean`, `sd`, `lower` and `upper`, and `relative` if it is.
 
         Args:
             points: A table with coordinates, or with the covariates themselves, or an array of x and y.
-                A model with no covariates needs none.
+                A model with no covariates needs none. A random effect takes the level in the table, and is
+                averaged over where there is no such column or the level is new.
             per: A unit of area, such as `"ha"` or `"km2"`. By default the region's unit squared.
             level: The coverage of the interval.
             measured: Covariates to take from the table although the region has a layer of them.
+            source: As in `map`.
         """
-        return predict(self._surface, points, per, level, measured)
+        return predict(self._surface(source), points, per, level, measured)
 
     def map(
         self,
@@ -89,6 +91,7 @@ class Projection:
         *,
         level: float = 0.95,
         progress: ProgressOption = None,
+        source: str | None = None,
     ) -> "xr.Dataset":
         """Mean intensity in each cell of a grid over the region: `mean`, `sd`, `lower` and `upper`.
 
@@ -97,9 +100,10 @@ class Projection:
             per: A unit of area, such as `"ha"` or `"km2"`. By default the region's unit squared.
             level: The coverage of the interval.
             progress: As in `IntensityModel.fit`.
+            source: A source with `fusion="correlation"`, whose own surface is then mapped in place of the model's.
         """
         normal_quantile(level)
-        return build_map(self._surface, resolution, per, level, progress)
+        return build_map(self._surface(source), resolution, per, level, progress)
 
     def save_map(
         self,
@@ -109,9 +113,10 @@ class Projection:
         *,
         level: float = 0.95,
         progress: ProgressOption = None,
+        source: str | None = None,
     ) -> None:
         """Write `map` as GeoTIFF (`.tif`) or NetCDF (`.nc`), with its CRS, and NaN as nodata."""
-        map_writer(path)(self.map(resolution, per, level=level, progress=progress), path)
+        map_writer(path)(self.map(resolution, per, level=level, progress=progress, source=source), path)
 
 
 def _unpickled(packed: bytes, region: StudyRegion) -> Projection:

@@ -10,9 +10,12 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..compiler.model import CompiledModel
+from ..prediction.effect_tables import level_table
+from ..prediction.points import predict
 from ..prediction.surface import Surface
 from ..prediction.totals import abundance
 from ..saving.model import pack_model, unpack_model
+from ..space.argument_types import PointsLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,7 +24,8 @@ class Truth(Mapping[str, Any]):
 
     Attributes:
         params: The parameters, by name.
-        field: The drawn field at each cell or vertex, with a column for each component if there are several.
+        field: The drawn field at each cell or vertex, with a column for each component if there are several. Of
+            several fields it is the main one.
         occupancy: For each source that has states, whether each site is occupied. An occupancy model's sites are all
             under `"occupancy"`.
     """
@@ -41,6 +45,15 @@ class Truth(Mapping[str, Any]):
             columns = [values.latent[model.latent.indices(effect.component(k))] for k in range(len(effect.labels))]
             field = np.column_stack(columns) if len(columns) > 1 else columns[0]
         return cls(values.params, field, values.occupancy, Surface.exactly(model, values.parameters, values.latent))
+
+    @cached_property
+    def effects(self) -> pd.Series:
+        """The drawn value of each level of each random effect, with the index of `Fit.effects`."""
+        return level_table(self._surface, None, 0.95)["estimate"].rename("value")
+
+    def predict(self, points: PointsLike | None = None, per: str | None = None) -> pd.Series:
+        """The true intensity or occupancy at points, which are as in `Fit.predict`."""
+        return predict(self._surface, points, per, 0.95, ())["mean"].rename("value")
 
     @cached_property
     def total(self) -> float | None:

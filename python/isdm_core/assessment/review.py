@@ -6,6 +6,7 @@ import pandas as pd
 from ..arrays import Floats, Values
 from ..errors import listing, quoted
 from ..prediction.fitted import FittedModel
+from ..prediction.response import habitat_design
 from ..prediction.surface import Surface
 from ..space.cover import likely_sentinel, sample
 from .check import Check
@@ -50,11 +51,10 @@ def extrapolation(surface: Surface) -> Check:
 
 
 def _intensity(surface: Surface, values: Values) -> Floats:
-    """Return each sampled point's share of the total, going by the fixed effects alone."""
-    group = surface.coefficients
-    level = np.nan_to_num(
-        surface.posterior.estimates.values[group.columns] @ np.array(group.formula.design(values)), nan=-1e300
-    )
+    """Return each sampled point's share of the total, going by the formula's terms and smooths alone."""
+    (fixed, smooths), posterior = habitat_design(surface, values), surface.posterior
+    level = fixed @ posterior.estimates.values[surface.coefficients.indices]
+    level = np.nan_to_num(level if posterior.latent is None else level + smooths @ posterior.latent.mean, nan=-1e300)
     weight = np.exp((level - level.max()).clip(-700))
     return weight / weight.sum()
 

@@ -46,7 +46,8 @@ class FitOptions:
         require_whole("max_iterations", max_iterations, 1)
         require_whole("threads", 1 if threads is None else threads, 1)
         if method == "ml" and model.latent:
-            raise InputError('method="ml" cannot integrate over a field. Use "laplace", or the default, "variational".')
+            what = "a field" if model.latent.fields else "random effects or smooths"
+            raise InputError(f'method="ml" cannot integrate over {what}. Use "laplace", or the default, "variational".')
         if method != "mcmc" and not model.latent:  # With nothing to integrate over, the others are all the same.
             method = "ml"
         given = model.parameters.given({} if fixed is None else fixed, "fixed")

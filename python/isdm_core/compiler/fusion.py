@@ -50,11 +50,11 @@ class Fusion:
         return {name: source for name, source in sources.items() if name not in self.smoothed}
 
     def components(self, sources: Mapping[str, Source]) -> list[FieldComponent]:
-        """Return the components that single sources have in the model's field."""
+        """Return the components that single sources have in the model's main field."""
         return [
             FieldComponent(name, own_intensity_of(name))
             if name in self.correlated
             else FieldComponent(name, own_field_of(name), is_correlated=source.spatial == "correlated")
             for name, source in self.fitted(sources).items()
-            if name in self.correlated or source.spatial
+            if name in self.correlated or isinstance(source.spatial, str)
         ]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from ..arrays import Bools
+from ..design.formula_effects import components_of
 from ..design.groups import Submodel
 from ..design.latent import LatentModel
 from ..design.parameters import Parameters
@@ -116,7 +117,7 @@ def build(specification: Specification, progress: ProgressOption) -> CompiledMod
         specification.main,
         role=arguments.kind,
         is_probability=arguments.link is not None,
-        latent=specification.latent.added_to(arguments.kind),
+        latent=components_of(arguments.kind, specification.main, specification.latent),
     )
     sources = fusion.fitted(specification.sources)
     setting = Setting(sources, region, main, specification.latent, fusion.correlated, specification.is_legacy)

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import linalg
 
 from .. import _native
-from ..arrays import Bools, Floats, Ints, Values, floats
+from ..arrays import Array, Bools, Floats, Ints, Values, floats
 from ..design.formula import Formula, learn, thinned
 from ..design.groups import ParameterGroup, Submodel
 from ..design.latent import LatentDesign, LatentModel
@@ -17,8 +17,9 @@ from ..errors import InputError, about, rows_named
 from ..sources.base import Survey
 from ..sources.context import Context
 from ..sources.terms import Block, Input, Nodes
-from ..space.cover import likely_sentinel, sample
+from ..space.cover import likely_sentinel
 from ..space.region import StudyRegion
+from .learning import learnt_from
 
 _SAME_NAME = "two parameters would have the same name. Rename a source or a covariate."
 _MIN_TERMS_PER_ELEMENT = 1.5
@@ -39,19 +40,15 @@ class CompiledProblem:
         latent: LatentModel,
     ) -> None:
         contexts = {nodes: survey.context for survey in surveys.values() for nodes in _nodes_in(survey.all_blocks)}
-        if not formulas:  # A simulated or saved model keeps the cells that it had.
-            latent = latent.covering([(nodes.predictor.components, nodes.cut) for nodes in contexts])
-        self.latent = latent
         uses: dict[ParameterGroup, list[Nodes]] = {main: []}
         for nodes in contexts:
             for group in nodes.predictor.groups:
                 uses.setdefault(group, []).append(nodes)
+        if not formulas:  # A simulated or saved model keeps the knots, levels and cells that it had.
+            formulas, latent = learnt_from(list(contexts), uses, surveys, region, latent)
+        self.latent = latent
         uses |= {each: [] for each in latent.hyperparameters}
-
-        learnt = {}
-        for group, used in uses.items():
-            with about(group.name):
-                learnt[group.name] = formulas.get(group.name) or _learn(group, used, surveys, region)
+        learnt = {group.name: formulas.get(group.name) or learn(group.syntax, [], [], ()) for group in uses}
         if len(learnt) < len(uses):
             raise InputError(_SAME_NAME)
         columns = {nodes: _checked_columns(nodes, learnt, context) for nodes, context in contexts.items()}
@@ -64,12 +61,13 @@ class CompiledProblem:
         if len(set(self.parameters.names)) < len(self.parameters):
             raise InputError(_SAME_NAME)
 
-        self.surveyed = _surveyed(learnt[main.name], uses[main])
+        self.surveyed = _surveyed(main, learnt[main.name], uses[main])
         """This samples the main formula's covariates under the surveys, with their extremes and all their levels."""
         self.nodes: dict[Nodes, _native.Nodes] = {}
         for nodes, context in contexts.items():
             with about(context.name):
                 design = nodes.predictor.latent_design(latent, nodes.cut, nodes.values)
+                _require_known(nodes, design)
                 context.require_within_field(nodes, design)
             self.nodes[nodes] = _native_nodes(nodes, self.parameters, columns.pop(nodes), design)
             nodes.release()
@@ -105,8 +103,9 @@ class CompiledProblem:
         return pd.DataFrame(block.data).groupby(list(block.data), sort=False, dropna=False).ngroup().to_numpy()
 
 
-def _surveyed(formula: Formula, used: Sequence[Nodes]) -> Values:
-    names, tables = formula.syntax.variables, [nodes.values for nodes in used if nodes.surveyed]
+def _surveyed(main: Submodel, formula: Formula, used: Sequence[Nodes]) -> Values:
+    names = [name for name in main.variables if name not in main.averaged]
+    tables = [nodes.values for nodes in used if nodes.surveyed]
     return thinned(tables, names, formula.levels, 2000) if names else {}
 
 
@@ -116,39 +115,37 @@ def _nodes_in(blocks: Sequence[Block]) -> Iterator[Nodes]:
         yield from (argument.nodes for argument in (each.detection.arguments if each.detection else ()))
 
 
-def _learn(group: ParameterGroup, used: Sequence[Nodes], surveys: Mapping[str, Survey], region: StudyRegion) -> Formula:
-    """Fix a formula's transforms. Those of a surface's layers learn from the region, and others from the rows."""
-    references = []
-    stateful = {name for variables in group.syntax.stateful.values() for name in variables}
-    readers = [survey.context.measured_in[group] for survey in surveys.values() if group in survey.context.measured_in]
-    if stateful and readers:
-        from_tables = [name for name in stateful if all(name in columns for columns in readers)]
-        references.append({name: np.concatenate([columns[name] for columns in readers]) for name in from_tables})
-        if from_layers := [name for name in region.covariates if name in stateful and name not in from_tables]:
-            references.append(sample(region, from_layers))
-            for name, column in references[-1].items():
-                next(iter(surveys.values())).context.note(likely_sentinel(name, column))
-    return learn(group.syntax, [nodes.values for nodes in used if nodes.surveyed], references, region.categorical)
-
-
 def _checked_columns(nodes: Nodes, formulas: Mapping[str, Formula], context: Context) -> _Columns:
     """Return the nodes' columns of X. A value that is not finite is refused, and one that looks like nodata noted."""
     with about(context.name):
         columns = nodes.predictor.fixed_columns(formulas, nodes.values)
         for group, design in columns.items():
             for term, column in zip(formulas[group.name].columns, design, strict=True):
-                if not np.isfinite(column).all():
-                    rows = nodes.rows[np.unique(nodes.cut.supports_of(np.flatnonzero(~np.isfinite(column))))]
-                    raise InputError(
-                        f"the term '{term}' is not a finite number in {rows_named(rows)}. The usual causes are the log "
-                        "or root of a value that is too small, and scaling a covariate that is constant. Change the "
-                        "formula."
-                    )
-    for name in (name for group in columns for name in group.syntax.variables):
+                _require_finite(term, nodes, np.flatnonzero(~np.isfinite(column)))
+    for name in (name for group in columns for name in group.variables if name not in group.averaged):
         # A layer's own cells have been looked at already.
         if name not in context.region.covariates or name in context.source.measured:
             context.note(likely_sentinel(name, nodes.values[name]))
     return columns
+
+
+def _require_finite(term: str, nodes: Nodes, patches: Array) -> None:
+    """Refuse a term, if there are any patches at which it is not finite."""
+    if len(patches):
+        rows = nodes.rows[np.unique(nodes.cut.supports_of(patches))]
+        raise InputError(
+            f"the term '{term}' is not a finite number in {rows_named(rows)}. The usual causes are the log or root of "
+            "a value that is too small, and scaling a covariate that is constant. Change the formula."
+        )
+
+
+def _require_known(nodes: Nodes, design: LatentDesign) -> None:
+    """Refuse nodes at which a latent effect has no level, or no finite weight."""
+    for component, (entries, _) in design.scaled.items():
+        _require_finite(component.effect, nodes, nodes.cut.patch[~np.isfinite(design.weight[:, entries]).all(axis=1)])
+    for unknown in design.unknown:
+        rows = nodes.rows[np.unique(nodes.cut.supports_of(nodes.cut.patch[unknown.weights.any(axis=1)]))]
+        raise InputError(f"{unknown.covariance.sds[0].name} is of levels other than that of {rows_named(rows)}.")
 
 
 def _native_nodes(nodes: Nodes, parameters: Parameters, columns: _Columns, latent: LatentDesign) -> _native.Nodes:

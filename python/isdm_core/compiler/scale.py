@@ -28,13 +28,12 @@ class Scaling:
     """These sources set the scale in an arbitrary unit, although another source sets it too."""
     setters: list[str]
     """The main intensity is in the unit of these sources."""
+    relative_by_submodel: dict[Submodel, str | None]
+    """This gives `relative` for every surface of intensity, including those of correlated sources."""
 
 
 def settle(surveys: Mapping[str, Survey], main: Submodel, parameters: Parameters, fixed: Collection[int]) -> Scaling:
-    """Decide which sources set the scale of each surface of intensity, and find starting values to match.
-
-    Only the main surface can be reported as relative.
-    """
+    """Decide which sources set the scale of each surface of intensity, and find starting values to match."""
     levels = {group: group.start for group in parameters.groups}
     scalings = {}
     for intensity in dict.fromkeys(survey.context.intensity for survey in surveys.values() if survey.scale):
@@ -52,7 +51,8 @@ def settle(surveys: Mapping[str, Survey], main: Submodel, parameters: Parameters
     factors = {parameters.owners[index] for index in held}
     blocks = [block for survey in surveys.values() for block in survey.blocks_with(factors)]
     first = scalings.get(main, _Settled({}, None, [], []))
-    return Scaling(blocks, start, held, first.relative, first.clashing, first.setters)
+    relative = {intensity: each.relative for intensity, each in scalings.items()}
+    return Scaling(blocks, start, held, first.relative, first.clashing, first.setters, relative)
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,9 @@ class SiteLayout:
             supports = Supports.of(self.polygons[unsurveyed])
             rows = Rows.all(pd.DataFrame(index=self.labels[unsurveyed]))
             with about("sites"):
-                values = context.row_values(list(self.values), context.intensity, rows, supports)
+                unmapped = set(context.intensity.averaged) - set(context.region.covariates)
+                names = [name for name in self.values if name not in unmapped]
+                values = context.row_values(names, context.intensity, rows, supports)
         return middle_nodes(supports, context.surface()), values
 
 

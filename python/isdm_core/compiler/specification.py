@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..arrays import Bools, Floats
 from ..design.car import CAR
-from ..design.fields import Field
+from ..design.fields import FieldsLike, main_field, named_fields, root_of
 from ..design.formula import Formula
 from ..design.latent import LatentModel
 from ..design.syntax import Syntax
@@ -30,7 +30,7 @@ class Arguments:
 
     kind: ModelKind
     formula: str = "~ 1"
-    field: Field | None = None
+    field: FieldsLike = None
     fusion: Mapping[str, str] | None = None
     priors: Mapping[str, object] | None = None
     sites: Any = None
@@ -39,14 +39,17 @@ class Arguments:
 
     def __post_init__(self) -> None:
         # Every later build reads these again, by when the caller may have changed the mappings for another model.
-        for name in ("fusion", "priors"):
+        for name in ("field", "fusion", "priors"):
             if isinstance(given := getattr(self, name), Mapping):
                 object.__setattr__(self, name, dict(given))
 
     @property
     def site_cells(self) -> Any:
         """Give the size or the polygons of an occupancy model's sites, which by default are a CAR field's cells."""
-        return self.field.loaded_cells if self.sites is None and isinstance(self.field, CAR) else self.sites
+        if self.sites is not None or not isinstance(main_field(self.field), CAR):
+            return self.sites
+        fields = named_fields(self.field)
+        return fields[root_of(next(iter(fields)), fields)].arguments["cells"]
 
 
 @dataclass(frozen=True)
@@ -96,4 +99,5 @@ class Specification:
 
 
 def fusion_of(arguments: Arguments, sources: Mapping[str, Source]) -> Fusion:
-    return Fusion.of(arguments.fusion, sources, arguments.field is not None, smooth=arguments.kind == "occupancy")
+    has_field = main_field(arguments.field) is not None
+    return Fusion.of(arguments.fusion, sources, has_field, smooth=arguments.kind == "occupancy")

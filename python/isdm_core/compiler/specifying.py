@@ -3,31 +3,29 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ..design.fields import FieldComponent
-from ..design.latent import LatentModel
+from ..design.fields import named_fields
 from ..design.priors import Priors
 from ..design.syntax import parse
-from ..errors import about
 from ..progress import using_threads
 from ..sources.base import Source
 from ..space.region import StudyRegion
 from .arguments import matched, require_sources
+from .field_effects import laid_out
 from .made_covariates import with_made_covariates
 from .model import CompiledModel, build
-from .placing import framed, study_of
+from .placing import framed
 from .specification import Arguments, Specification, fusion_of
 
 
 def specify(arguments: Arguments, sources: Mapping[str, Source], region: StudyRegion) -> Specification:
     """Work out all that is not worked out again when the model is loaded or simulated."""
-    sources = matched(sources, parse(arguments.formula).variables, region)
-    region, fusion, latent = framed(region, sources), fusion_of(arguments, sources), LatentModel()
+    slopes = (slope.syntax for field in named_fields(arguments.field).values() if (slope := field.slope))
+    sources = matched(
+        sources, [name for each in (parse(arguments.formula), *slopes) for name in each.variables], region
+    )
+    region, fusion = framed(region, sources), fusion_of(arguments, sources)
     with using_threads():
-        if arguments.field is not None:
-            study = study_of(region, fusion.fitted(sources), "a model with a field")
-            components = [FieldComponent(arguments.kind, arguments.kind), *fusion.components(sources)]
-            with about("field"):
-                latent = LatentModel((arguments.field.effect("field", study, components),))
+        latent = laid_out(arguments, sources, region, fusion)
         region, made = with_made_covariates(fusion, sources, region, latent)
     terms = (name if name.isidentifier() else f"`{name}`" for name in made.names)
     return Specification(arguments, sources, region, latent, parse(" + ".join([arguments.formula, *terms])), made)

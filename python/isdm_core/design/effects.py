@@ -2,23 +2,26 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Values
-from ..errors import InputError, counted, quoted
+from ..errors import InputError, counted
 from ..space.basis import Basis, Located
 from ..space.divisions import Division
 from ..space.lattice import Districts, Lattice
 from ..space.mesh import Elements
 from ..space.quadrature import Cut
+from .expressions import Expression
 from .groups import Component, Hyperparameter
-from .levels import places_of, tidy
+from .levels import Level, key_codes
 from .precisions import SPDE, Precision, ProperCAR, Unstructured
+from .smooths import Smooth
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,6 +40,8 @@ class Effect(ABC):
     """Messages and the names of correlations call the components by these labels."""
     targets: tuple[str, ...]
     """Each component is added to the submodel of this name, or is the own field `<source>.field` of a source."""
+    slopes: tuple[Expression | None, ...] = ()
+    """If any component is a slope, this holds what each one multiplies."""
 
     @property
     def factors(self) -> tuple[Precision, ...]:
@@ -67,6 +72,13 @@ class Effect(ABC):
     def elements_per_node(self) -> int:
         return 1
 
+    def slope(self, position: int) -> Expression | None:
+        return self.slopes[position] if self.slopes else None
+
+    def covariates(self, position: int) -> tuple[str, ...]:
+        """List the covariates that a component multiplies or smooths. With none, a node is a mean of its elements."""
+        return () if (slope := self.slope(position)) is None else slope.syntax.variables
+
     @property
     def element_weights(self) -> Floats:
         """Return how much each element counts in a sum over the whole study."""
@@ -74,7 +86,10 @@ class Effect(ABC):
 
     @abstractmethod
     def locate(self, nodes: Cut, values: Values) -> Located:
-        """Return the effect's design at some nodes: the elements that each mixes, and the weight of each."""
+        """Return the effect's design at some nodes: the elements that each mixes, and the weight of each.
+
+        A node whose level the effect does not have gets the index −1.
+        """
 
     @abstractmethod
     def describe(self, units: str) -> str:
@@ -89,7 +104,7 @@ class Effect(ABC):
         return values
 
     def component(self, position: int) -> Component:
-        return Component(self.name, position, self.divisions, self.grouping)
+        return Component(self.name, position, self.divisions, self.grouping, self.covariates(position))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -116,7 +131,8 @@ class SpatialField(Effect):
         return self.basis.locate(nodes)
 
     def describe(self, units: str) -> str:
-        return f"{self.name[:1].upper()}{self.name[1:]}: {self.basis.describe(units)}"
+        times = "".join(f", times {slope.syntax.text}" for slope in self.slopes if slope)
+        return f"{'Field' if self.name == 'field' else f'Field {self.name}'}: {self.basis.describe(units)}{times}"
 
     def covering(self, cuts: Iterable[Cut]) -> Self:
         if (basis := self.basis.covering(cuts)) is self.basis:
@@ -137,11 +153,14 @@ def structure_on(basis: Basis, dependence: Hyperparameter) -> Precision:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GroupEffect(Effect):
-    """An effect with an element for each level of a covariate. With the structure `IID` it is a random intercept."""
+    """An effect with an element for each level of a grouping. With the structure `IID` it is a random effect."""
 
-    covariate: str
-    levels: list[Hashable]
+    keys: tuple[str, ...]
+    """A level is a combination of these covariates' values."""
+    levels: list[tuple[Level, ...]]
     """Row i of the structure belongs to level i, so the levels of an ordered structure must be in order."""
+    unsurveyed: int = 0
+    """This many of the levels, at the end, are known only from a layer."""
 
     def __post_init__(self) -> None:
         if self.structure.size != len(self.levels):
@@ -152,20 +171,50 @@ class GroupEffect(Effect):
 
     @property
     def grouping(self) -> tuple[str, ...]:
-        return (self.covariate,)
+        return self.keys
+
+    @property
+    def surveyed(self) -> int:
+        return len(self.levels) - self.unsurveyed
+
+    @cached_property
+    def _lookup(self) -> tuple[list[list[Level]], pd.MultiIndex]:
+        """Give the distinct values of each key, and each level as its positions among those."""
+        factorised = [pd.factorize(np.array(column, dtype=object)) for column in zip(*self.levels, strict=True)]
+        return [list(values) for _, values in factorised], pd.MultiIndex.from_arrays([codes for codes, _ in factorised])
 
     def locate(self, nodes: Cut, values: Values) -> Located:
-        codes, distinct = pd.factorize(values[self.covariate][nodes.patch])
-        positions = places_of(distinct, self.levels)
-        if unseen := [level for level, position in positions.items() if position is None]:
-            raise InputError(
-                f"covariate '{self.covariate}' has the level {quoted(unseen)}, for which the effect '{self.name}' "
-                f"has no value. Its levels are {quoted(self.levels, 20)}."
-            )
-        index = np.array([positions[tidy(level)] for level in distinct], dtype=np.int64)[codes]
+        index = np.full(len(nodes.patch), -1)
+        if set(self.keys) <= set(values):
+            distinct, levels = self._lookup
+            codes = [key_codes(values[key], known) for key, known in zip(self.keys, distinct, strict=True)]
+            index = levels.get_indexer(pd.MultiIndex.from_arrays(codes))[nodes.patch]
         return Located(index[:, None], np.ones((len(index), 1)), np.zeros(len(index)))
 
     def describe(self, units: str) -> str:
-        return (
-            f"Effect {self.name}: {self.structure.kind} over {counted(len(self.levels), 'level')} of {self.covariate}"
-        )
+        return f"Random effect {self.name}: {counted(self.surveyed, 'level')}"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SmoothEffect(Effect):
+    """The wiggly part of a smooth. Its elements are the basis functions of one curve after another."""
+
+    smooth: Smooth
+
+    @property
+    def elements_per_node(self) -> int:
+        return self.smooth.basis.size
+
+    def covariates(self, position: int) -> tuple[str, ...]:
+        return self.smooth.expression.syntax.variables
+
+    def locate(self, nodes: Cut, values: Values) -> Located:
+        basis, x = self.smooth.basis, self.smooth.expression(values)
+        first = basis.size * self.smooth.curve_of(values, len(x))[nodes.patch]
+        return Located(first[:, None] + np.arange(basis.size), basis(x)[nodes.patch], np.zeros(len(first)))
+
+    def describe(self, units: str) -> str:
+        smooth = self.smooth
+        curves = f", for each of {smooth.curves} classes of {smooth.by}" if smooth.by else ""
+        cycle = f", cyclic with period {np.ptp(smooth.basis.ends):g}" if smooth.basis.is_cyclic else ""
+        return f"Smooth {self.name}: k = {smooth.k}{cycle}{curves}"

@@ -1,16 +1,17 @@
 """What every kind of spatial field has in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, listing
+from ..errors import InputError, about, listing, suggestion
 from ..space.basis import MOST_VERTICES, Basis
 from .effects import SpatialField
+from .expressions import Expression
 from .groups import Hyperparameter
 from .precisions import Precision, Unstructured
 from .study import Study
@@ -49,6 +50,8 @@ class Field(ABC):
                 raise InputError(f"{name} must be {meaning}, in quotes, not {given!r}.")
         if self.like is not None and (own := [name for name in self.given if name not in ("like", "by")]):
             raise InputError(f"with like, {listing(own)} must be left out: it is that of '{self.like}'.")
+        with about("by"):
+            _ = self.slope
 
     @property
     def given(self) -> dict[str, Any]:
@@ -69,9 +72,18 @@ class Field(ABC):
     def structure(self, name: str, study: Study, basis: Basis) -> Precision:
         """Return the precision that ties its values together, with hyperparameters such as `<name>.range`."""
 
-    def effect(self, name: str, study: Study, components: Sequence[FieldComponent]) -> SpatialField:
-        """Lay the field over a study. The first component's SD is `<name>.sigma`."""
-        basis, labels = self.basis(study), tuple(each.label for each in components)
+    @property
+    def slope(self) -> Expression | None:
+        """Give what the field multiplies. Text with no brackets or backticks is a name, whatever else it holds."""
+        if self.by is None:
+            return None
+        return Expression.of(self.by if self.by.isidentifier() or {*"(`"} & {*self.by} else f"`{self.by}`")
+
+    def effect(
+        self, name: str, study: Study, components: Sequence[FieldComponent], like: SpatialField | None = None
+    ) -> SpatialField:
+        """Lay the field over a study, or over the basis of `like`. The first component's SD is `<name>.sigma`."""
+        basis, labels = self.basis(study) if like is None else like.basis, tuple(each.label for each in components)
         if len(components) > _MOST_COMPONENTS:
             raise InputError(f"at most {_MOST_COMPONENTS - 1} sources can have a field of their own.")
         if (size := len(basis.areas) * len(components)) > MOST_VERTICES:
@@ -84,12 +96,54 @@ class Field(ABC):
         correlations = (Hyperparameter.correlation(f"{name}.correlation[{labels[a]},{labels[b]}]") for a, b in pairs)
         return SpatialField(
             name=name,
-            structure=self.structure(name, study, basis),
+            structure=self.structure(name, study, basis) if like is None else like.structure,
             covariance=Unstructured(
                 len(sds), tuple(sds), np.array(pairs, np.int64).reshape(-1, 2), tuple(correlations)
             ),
             labels=labels,
             targets=tuple(each.target for each in components),
+            slopes=() if self.by is None else (self.slope,),
             basis=basis,
             study_width=study.width,
         )
+
+
+FieldsLike = Field | Mapping[str, Field] | None
+"""A model takes one field, which is then called `field`, or several by name."""
+
+
+def named_fields(given: object) -> dict[str, Field]:
+    """Check a model's `field`, and return its fields by name.
+
+    The *main* field comes first, if there is one: that called `field`, or else the first that is not a slope.
+    """
+    named: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {} if given is None else {"field": given}
+    for name, field in named.items():
+        if not isinstance(field, Field):
+            raise InputError(
+                "field must be isdm.CAR(cells) or isdm.Matern(), with its brackets, or a mapping of those."
+            )
+        if not isinstance(name, str) or not name or name in ("intensity", "occupancy"):
+            raise InputError(f"a field cannot be called {name!r}, since its name starts its parameters' names.")
+    plain = [name for name, field in named.items() if field.by is None]
+    return {name: named[name] for name in [*(["field"] if "field" in plain else plain[:1]), *named]}
+
+
+def main_field(given: object) -> Field | None:
+    """Return the field in which sources can have components, and whose cells can be sites."""
+    return next((field for field in named_fields(given).values() if field.by is None), None)
+
+
+def root_of(name: str, fields: Mapping[str, Field]) -> str:
+    """Follow `like` from one field to that whose basis and range it has, which may be itself."""
+    path = [name]
+    while (like := fields[path[-1]].like) is not None:
+        if like not in fields or like in path:
+            others = [each for each in fields if each not in path]
+            hint = suggestion(like, others) if others else "Leave it out, or give the model that field."
+            fault = "leads back to this field" if like in path else "names no field of the model"
+            raise InputError(f"like='{like}' {fault}. {hint}")
+        if (kind := type(fields[like])) is not type(fields[name]):
+            raise InputError(f"'{like}' is a {kind.__name__} field. Write {kind.__name__}(like='{like}').")
+        path.append(like)
+    return path[-1]

@@ -16,9 +16,9 @@ from formulaic import transforms
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, Floats, Values, floats
-from ..errors import InputError, quoted
-from .levels import Level, in_one_spelling, levels_in, places_of, tidy
-from .syntax import Syntax, parse
+from ..errors import InputError
+from .levels import Level, in_one_spelling, levels_in, places_of, surveyed_codes, tidy
+from .syntax import Syntax
 
 INTERCEPT = "Intercept"
 
@@ -155,9 +155,9 @@ def learn(
     return Formula(syntax, tuple(spec.column_names), levels, factors, spec, examples)
 
 
-def restore(learnt: dict[str, Any]) -> Formula:
+def restore(learnt: dict[str, Any], syntax: Syntax) -> Formula:
     """Rebuild a formula from `Formula.learnt`, and check that it still gives the same columns."""
-    syntax, levels, factors = parse(learnt["text"]), learnt["levels"], frozenset(learnt["factors"])
+    levels, factors = learnt["levels"], frozenset(learnt["factors"])
     if "transforms" not in learnt:
         return Formula(syntax, tuple(learnt["terms"]), levels, factors, None)
     kind, transforms = formulaic.parser.types.Factor.Kind.CATEGORICAL, learnt["transforms"]
@@ -227,15 +227,7 @@ def _table(
         columns[name] = values[name]
         if name not in levels:
             continue
-        codes, distinct = pd.factorize(values[name])
-        indices = places_of(distinct, levels[name])
-        if unseen := [level for level, index in indices.items() if index is None]:
-            raise InputError(
-                f"covariate '{name}' has the level {quoted(unseen)}, which no survey covers, so its effect is unknown. "
-                f"The surveyed levels are {quoted(levels[name], 20)}. Merge it with one of them, or leave "
-                "those places out."
-            )
-        codes = np.array([indices[tidy(level)] for level in distinct], dtype=int)[codes]
+        codes = surveyed_codes(name, values[name], levels[name])
         columns[name] = (
             pd.Categorical.from_codes(codes, levels[name]) if name in factors else np.array(levels[name])[codes]
         )

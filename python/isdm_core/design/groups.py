@@ -27,6 +27,8 @@ class Component:
     """Supports must be cut at these cells or triangles before the effect can be evaluated on them."""
     grouping: tuple[str, ...] = ()
     """The effect has a value for each level of these covariates."""
+    covariates: tuple[str, ...] = ()
+    """It multiplies these covariates, or is a smooth function of them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,8 @@ class ParameterGroup:
     """A predictor that gives a probability needs a narrower default prior."""
     latent: tuple[Component, ...] = ()
     """These components of latent effects are added to the formula's terms."""
+    also_reads: tuple[str, ...] = ()
+    """These covariates are read along with its own, for a source's field that multiplies them."""
 
     @property
     def grouping(self) -> tuple[str, ...]:
@@ -59,7 +63,15 @@ class ParameterGroup:
     @property
     def variables(self) -> tuple[str, ...]:
         """List all the covariates that are needed to evaluate it."""
-        return tuple(dict.fromkeys(self.syntax.variables + self.grouping))
+        multiplied = (name for component in self.latent for name in component.covariates)
+        return tuple(dict.fromkeys((*self.syntax.variables, *multiplied, *self.grouping, *self.also_reads)))
+
+    @property
+    def averaged(self) -> tuple[str, ...]:
+        """List the covariates that serve only as groupings, so that a prediction can average over them."""
+        needed = {name for component in self.latent for name in component.covariates}
+        needed |= {*(self.syntax.fixed or self.syntax).variables, *self.syntax.classes, *self.also_reads}
+        return tuple(name for name in dict.fromkeys(self.grouping) if name not in needed)
 
     def parameter_name(self, term: str) -> str:
         return f"{self.name}.{term}"
@@ -100,10 +112,13 @@ class Hyperparameter(ScalarParameter):
         return self.role in ("range", "dependence")
 
     @classmethod
-    def sd(cls, name: str, start: float, limit: str) -> Self:
-        """Make a standard deviation with the penalised-complexity prior P(σ > 3) = 0.05 (Simpson et al. 2017)."""
-        exponential = Prior("gamma", (1.0,), support=(0.0, np.inf))
-        return cls(name, role="sd", start=start, link="log", limit=limit, prior=exponential)
+    def sd(cls, name: str, start: float, limit: str, size: float = 1.0) -> Self:
+        """Make a standard deviation with the penalised-complexity prior P(σ > 3) = 0.05 (Simpson et al. 2017).
+
+        For a slope, the prior and the start are those of σ times the `size` of the covariate that it multiplies.
+        """
+        exponential = Prior("gamma", (1.0,), scale=1 / size, support=(0.0, np.inf))
+        return cls(name, role="sd", start=start - float(np.log(size)), link="log", limit=limit, prior=exponential)
 
     @classmethod
     def correlation(cls, name: str) -> Self:

@@ -1,8 +1,9 @@
 """The latent Gaussian model: all of a model's effects, stacked into one vector u with a block-diagonal precision."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import reduce
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -12,9 +13,21 @@ from ..arrays import Bools, Floats, Ints, Values
 from ..errors import InputError
 from ..space.basis import ROUNDING_GAP
 from ..space.quadrature import Cut
-from .effects import Effect, SpatialField
+from .effects import Effect, GroupEffect, SmoothEffect, SpatialField
 from .groups import Component, Hyperparameter
 from .parameters import Parameters
+from .precisions import Unstructured
+
+
+@dataclass(frozen=True)
+class UnknownLevels:
+    """The nodes at which a random effect has no value, since their level is a new one or is not given."""
+
+    covariance: Unstructured
+    weights: Floats
+    """Each node would have this weight on each of the effect's components. The other nodes have 0."""
+    is_given: bool
+    """If this is set, the nodes have a level, but it is none of the effect's."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +41,13 @@ class LatentDesign:
     """A node that lies this many spacings beyond a field's cells or mesh takes the nearest value."""
     effects: int
     """The entries come from this many different effects."""
+    scaled: Mapping[Component, tuple[slice, Floats]] = field(default_factory=dict)
+    """Each slope or smooth has its entries in these columns, with a share of each node on each of those entries."""
+    unknown: Sequence[UnknownLevels] = ()
+
+    def only(self, columns: slice, weight: Floats | None = None) -> "LatentDesign":
+        """Return the entries in some columns, which must be of one effect, with their own weights or with others."""
+        return LatentDesign(self.index[:, columns], self.weight[:, columns] if weight is None else weight, self.gap, 1)
 
     @property
     def beyond(self) -> Bools:
@@ -73,6 +93,14 @@ class LatentModel:
         return [effect for effect in self.effects if isinstance(effect, SpatialField)]
 
     @property
+    def random_effects(self) -> list[GroupEffect]:
+        return [effect for effect in self.effects if isinstance(effect, GroupEffect)]
+
+    @property
+    def smooths(self) -> list[SmoothEffect]:
+        return [effect for effect in self.effects if isinstance(effect, SmoothEffect)]
+
+    @property
     def hyperparameters(self) -> tuple[Hyperparameter, ...]:
         """List θ. A hyperparameter that several effects share is listed once."""
         return tuple(dict.fromkeys(each for effect in self.effects for each in effect.hyperparameters))
@@ -96,12 +124,27 @@ class LatentModel:
         located = {name: self[name].locate(nodes, values) for name in dict.fromkeys(each.effect for each in components)}
         count = len(nodes.patch)
         index, weight = [np.empty((count, 0), np.int64)], [np.empty((count, 0))]
+        scaled, unknown = {}, dict[str, Floats]()
         for component in components:
-            indices = self.indices(component)
-            index.append(indices.start + indices.step * located[component.effect].index)
-            weight.append(located[component.effect].share)
+            effect, indices, at = self[component.effect], self.indices(component), located[component.effect]
+            slope = effect.slope(component.position)
+            share = at.share if slope is None else at.share * slope(values)[nodes.patch, None]
+            if component.covariates:
+                first, width = sum(each.shape[1] for each in index), share.shape[1]
+                # A smooth is one random curve, so all of a node goes to its first basis function.
+                spread = np.broadcast_to(np.eye(1, width), share.shape) if slope is None else at.share
+                scaled[component] = slice(first, first + width), spread
+            if (is_unknown := at.index[:, :1] < 0).any():
+                weights = unknown.setdefault(effect.name, np.zeros((count, len(effect.targets))))
+                weights[:, [component.position]], share = share * is_unknown, share * ~is_unknown
+            index.append(indices.start + indices.step * at.index.clip(0))
+            weight.append(share)
         gap = reduce(np.maximum, (each.gap for each in located.values()), np.zeros(count))
-        return LatentDesign(np.hstack(index), np.hstack(weight), gap, len(located))
+        levels = [
+            UnknownLevels(self[name].covariance, weights, set(self[name].grouping) <= set(values))
+            for name, weights in unknown.items()
+        ]
+        return LatentDesign(np.hstack(index), np.hstack(weight), gap, len(located), scaled, levels)
 
     def covering(self, uses: Sequence[tuple[Sequence[Component], Cut]]) -> "LatentModel":
         """Return the model with each effect grown, if it can be, to reach the nodes that use it."""
@@ -111,12 +154,18 @@ class LatentModel:
 
         return LatentModel(tuple(effect.covering(cuts(effect)) for effect in self.effects))
 
-    def ceiling(self, latent: Floats) -> Floats:
-        """Return a vector that gives each node an upper bound on Zu within it, for simulation by thinning."""
-        bound = np.empty(len(latent))
-        for component in self.components:
-            bound[self.indices(component)] = self[component.effect].ceiling(latent[self.indices(component)])
-        return bound
+    def ceilings(self, latent: Floats) -> Iterator[Floats]:
+        """Yield vectors of which, at each node, one gives an upper bound on Zu within it, for simulation by thinning.
+
+        A slope may multiply a negative covariate, so its field is bounded from above in some, and from below in others.
+        """
+        components = [each for each in self.components if each.divisions]
+        for signs in product(*((1, -1) if each.covariates else (1,) for each in components)):
+            bound = latent.copy()
+            for component, sign in zip(components, signs, strict=True):
+                indices = self.indices(component)
+                bound[indices] = sign * self[component.effect].ceiling(sign * latent[indices])
+            yield bound
 
     def native(self, parameters: Parameters) -> _native.LatentPrior:
         """Return the prior N(0, Q(θ)⁻¹) of u, which finds each hyperparameter by its index among `parameters`."""

@@ -7,8 +7,8 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
-from ..errors import InputError, listing, warn
+from ..arrays import Array, Ints
+from ..errors import InputError, listing, quoted, warn
 from .syntax import Syntax
 
 Level = int | float | str
@@ -23,12 +23,12 @@ def tidy(level: object) -> Level:
     return int(level) if isinstance(level, float) and level.is_integer() else level
 
 
-def levels_in(columns: Sequence[Array]) -> list[Level]:
+def levels_in(columns: Sequence[Array], most: float = 500) -> list[Level]:
     """Return the distinct levels in some columns, in sorted order."""
     found = {tidy(level): level for column in columns for level in pd.unique(column)}
-    if len(found) > 500:
+    if len(found) > most:
         raise InputError(
-            f"a categorical covariate has {len(found):,} levels, and the limit is 500. Is it really a class?"
+            f"a categorical covariate has {len(found):,} levels, and the limit is {most}. Is it really a class?"
         )
     if len({type(level) for level in found.values()}) == 1:
         with suppress(TypeError):
@@ -72,6 +72,55 @@ def places_of(found: Iterable[object], levels: Sequence[Hashable]) -> dict[Level
     return {
         level: exact.get(level, alike.get(_spelling(level)) if _may_vary(level) else None) for level in map(tidy, found)
     }
+
+
+def surveyed_codes(name: str, column: Array, levels: Sequence[Level]) -> Ints:
+    """Return the index in `levels` of each class in a covariate's column. It is an error if one is not among them."""
+    codes, distinct = pd.factorize(column)
+    indices = places_of(distinct, levels)
+    if unseen := [level for level, index in indices.items() if index is None]:
+        raise InputError(
+            f"covariate '{name}' has the level {quoted(unseen)}, which no survey covers, so its effect is unknown. "
+            f"The surveyed levels are {quoted(levels, 20)}. Merge it with one of them, or leave those places out."
+        )
+    return np.array([indices[tidy(level)] for level in distinct], dtype=np.int64)[codes]
+
+
+def keys_in(name: str, columns: Sequence[Array], syntax: Syntax) -> list[Level]:
+    """Return the levels of a grouping. A number is the same level as the one text, such as 007, that spells it."""
+    levels = levels_in(columns, np.inf)
+    spelt = _by_number([level for level in levels if isinstance(level, str)])
+    return in_one_spelling(name, [level for level in levels if level not in spelt], columns, syntax)
+
+
+def key_codes(column: Array, levels: Sequence[Level]) -> Ints:
+    """Return the index among a grouping's levels of each key in a column, or −1 where it is none of them."""
+    codes, distinct = pd.factorize(column)
+    indices = places_of(distinct, levels)
+    numbers = _by_number(levels) if None in indices.values() else {}
+
+    def index_of(level: Level) -> int:
+        if (index := indices[level]) is None:
+            index = numbers.get(_number(level), -1)
+            # Two texts, such as 07 and 007, are different keys.
+            return -1 if index >= 0 and isinstance(level, str) and isinstance(levels[index], str) else index
+        return index
+
+    return np.array([*(index_of(tidy(level)) for level in distinct), -1], dtype=np.int64)[codes]
+
+
+def _number(level: Level) -> float:
+    try:
+        return float(level)
+    except ValueError:
+        return float("nan")
+
+
+def _by_number(levels: Sequence[Level]) -> dict[float, int]:
+    """Return the index of each level by the number that it spells, unless another spells that number too."""
+    numbers = list(map(_number, levels))
+    counts = Counter(numbers)
+    return {number: index for index, number in enumerate(numbers) if counts[number] == 1 and np.isfinite(number)}
 
 
 def _may_vary(level: Level) -> bool:

@@ -26,6 +26,7 @@ class Design:
     indices: Ints
     """These are the coefficients' indices in the parameter vector."""
     latent: LatentDesign
+    parameters: Parameters
 
     def fixed_part(self, parameters: Floats) -> Floats:
         """Return Xβ at each node, for a parameter vector on the link scale or for each column of a matrix of them."""
@@ -51,7 +52,8 @@ class Predictor:
     @property
     def variables(self) -> tuple[str, ...]:
         """List the covariates that are needed to evaluate it."""
-        return tuple(dict.fromkeys(name for group in self.groups for name in group.variables))
+        multiplied = (name for component in self.components for name in component.covariates)
+        return tuple(dict.fromkeys([*(name for group in self.groups for name in group.variables), *multiplied]))
 
     @property
     def divisions(self) -> list[Division]:
@@ -81,4 +83,10 @@ class Predictor:
                         f"the term '{term}' is not a finite number everywhere here. Leave those places out."
                     )
                 fixed[:, indices.tolist().index(index)] = np.nan_to_num(column)
-        return Design(nodes, fixed, indices, self.latent_design(latent, nodes, values))
+        design = self.latent_design(latent, nodes, values)
+        for component, (entries, _) in design.scaled.items():
+            if not np.isfinite(design.weight[:, entries]).all():
+                raise InputError(
+                    f"the term '{component.effect}' is not a finite number everywhere here. Leave those places out."
+                )
+        return Design(nodes, fixed, indices, design, parameters)

@@ -3,12 +3,15 @@
 import ast
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import formulaic
 
 from ..errors import InputError, listing
+from .term_syntax import GroupTerm, SmoothTerm, split_terms
 
 STATEFUL = ("scale", "center", "poly", "bs", "cr")
 FUNCTIONS = (*STATEFUL, "C", "I", "log", "sqrt", "exp")
@@ -26,15 +29,20 @@ _LONGEST, _MOST_TERMS, _LARGEST_ARGUMENT = 10_000, 2_000, 200
 class Syntax:
     text: str
     parsed: formulaic.SimpleFormula
+    """This holds the terms other than random effects and smooths."""
     variables: tuple[str, ...]
     classes: frozenset[str]
-    """These variables stand alone inside `C()`."""
+    """These variables stand alone inside `C()`, or are the classes of a smooth."""
     stateful: dict[str, frozenset[str]]
     """This gives the variables of each factor that learns from data, such as `scale(x)` or a spline."""
     plain: bool
     """If this is set, every term is the intercept or one bare variable."""
     quantities: frozenset[str]
     """These variables must be numbers, since arithmetic or a transform is applied to them."""
+    groups: tuple[GroupTerm, ...] = ()
+    smooths: tuple[SmoothTerm, ...] = ()
+    fixed: "Syntax | None" = None
+    """Where there are random effects or smooths, this is the formula without them."""
 
 
 def parse(text: object) -> Syntax:
@@ -46,32 +54,78 @@ def parse(text: object) -> Syntax:
 
 @lru_cache(maxsize=256)
 def _parsed(text: str) -> Syntax:
-    try:
+    with _reading(text):
         if len(text) > _LONGEST:
             raise InputError(f"it is longer than {_LONGEST:,} characters.")
-        _size(formulaic.parser.DefaultFormulaParser().get_ast(text))
-        parsed = formulaic.Formula(text)
-        if not isinstance(parsed, formulaic.SimpleFormula):
-            raise InputError("it must have one part, and nothing before the ~: each source names its own response.")
-        variables: list[str] = []
-        classes: set[str] = set()
-        quantities: set[str] = set()
-        stateful = {}
-        for factor in (factor for term in parsed for factor in term.factors):
-            if factor.eval_method.value == "lookup":
-                variables.append(factor.expr)
-            elif factor.eval_method.value == "python":
-                checked = _Factor(factor.expr)
-                variables += checked.variables
-                classes |= checked.classes
-                quantities |= checked.quantities
-                if checked.stateful:
-                    stateful[factor.expr] = frozenset(checked.variables)
+        rest, groups, smooths = split_terms(text)
+        fixed = replace(_fixed(rest), text=text)
+        if not groups and not smooths:
+            return fixed
+        inner = [_expression(each.expression) for each in smooths]
+        for each in (each for each in inner if each.parsed[0] in list(fixed.parsed)):
+            raise InputError(f"s({each.text}) includes a straight line. Leave out the plain term '{each.text}'.")
+        inner += [_expression(slope) for each in groups for slope in each.slopes if slope is not None]
+    classes = [each.by for each in smooths if each.by is not None]
+    names = [name for each in (fixed, *inner) for name in each.variables]
+    return replace(
+        fixed,
+        variables=tuple(dict.fromkeys([*names, *classes, *(name for each in groups for name in each.grouping)])),
+        classes=fixed.classes.union(classes),
+        stateful={key: value for each in (fixed, *inner) for key, value in each.stateful.items()},
+        quantities=fixed.quantities.union(*(each.quantities for each in inner)),
+        groups=tuple(groups),
+        smooths=tuple(smooths),
+        fixed=fixed,
+    )
+
+
+@lru_cache(maxsize=256)
+def parse_expression(text: str) -> Syntax:
+    """Check an expression that must give one number at each place, such as `depth` or `log(depth)`."""
+    with _reading(text):
+        return _expression(text)
+
+
+def _expression(text: str) -> Syntax:
+    syntax = _fixed(f"~ 0 + {text}")
+    if len(syntax.parsed) != 1 or not syntax.variables or re.search(r"\b(C|poly|bs|cr)\(", text):
+        raise InputError(f"'{text}' must be one covariate, or one number worked out from some, such as log(depth).")
+    bare = (factor.expr for factor in syntax.parsed[0].factors if factor.eval_method.value == "lookup")
+    return replace(syntax, text=text, quantities=syntax.quantities.union(bare))
+
+
+@contextmanager
+def _reading(text: str) -> Iterator[None]:
+    """Put any failure down to the formula with this text."""
+    try:
+        yield
     except InputError as error:
         raise InputError(f"the formula {text[:200]!r} cannot be used: {error}") from None
     except Exception as error:  # the parser's own kinds, SyntaxError, and RecursionError for deep nesting
         reason = (str(error).splitlines() or [type(error).__name__])[0]
         raise InputError(f'the formula {text[:200]!r} cannot be read: {reason} Write it like "~ a + log(b)".') from None
+
+
+def _fixed(text: str) -> Syntax:
+    """Check a formula that has neither random effects nor smooths."""
+    _size(formulaic.parser.DefaultFormulaParser().get_ast(text))
+    parsed = formulaic.Formula(text)
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise InputError("it must have one part, and nothing before the ~: each source names its own response.")
+    variables: list[str] = []
+    classes: set[str] = set()
+    quantities: set[str] = set()
+    stateful = {}
+    for factor in (factor for term in parsed for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            variables.append(factor.expr)
+        elif factor.eval_method.value == "python":
+            checked = _Factor(factor.expr)
+            variables += checked.variables
+            classes |= checked.classes
+            quantities |= checked.quantities
+            if checked.stateful:
+                stateful[factor.expr] = frozenset(checked.variables)
     plain = all(str(term) == "1" or [f.eval_method.value for f in term.factors] == ["lookup"] for term in parsed)
     names = tuple(dict.fromkeys(variables))
     return Syntax(text, parsed, names, frozenset(classes), stateful, plain, frozenset(quantities))
@@ -157,7 +211,7 @@ class _Factor:
         hint = " For a power, write **." if isinstance(getattr(node, "op", None), ast.BitXor) else hint
         raise InputError(
             f"'{ast.unparse(node)}' is not allowed. A formula may hold covariates, numbers, arithmetic and the "
-            f"functions {listing(FUNCTIONS, 20)}.{hint}"
+            f"functions {listing(FUNCTIONS, 20)}, and terms like s(x) and (1 | g).{hint}"
         )
 
     @staticmethod

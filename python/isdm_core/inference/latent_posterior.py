@@ -1,16 +1,15 @@
 """The normal approximation N(m, S) to the latent vector's posterior, and the variance that it gives sums of exp(Zu)."""
 
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from .. import _native
-from ..arrays import Bools, Floats, floats
+from ..arrays import Bools, Floats, Ints, floats
 from ..design.groups import Component
 from ..design.latent import LatentDesign, LatentModel
 
@@ -75,38 +74,63 @@ class LatentPosterior:
         drawn = None if self.covariance is None else self.covariance.draw(white)
         return white * np.sqrt(self.variance) if drawn is None else drawn
 
-    def squared_cv(self, shares: sparse.csr_array, components: Sequence[Component], nonlinear_bound: Floats) -> Floats:
+    def scaled_nonlinear_sd(self, design: LatentDesign, mass: Floats, group: Ints, groups: int) -> sparse.csr_array:
+        """Return, for each group of nodes, the nonlinear SD that each slope and smooth gives its sum, by element.
+
+        Their variance at a node depends on its covariates, so unlike a field's it cannot be found from the elements'.
+        """
+        total = sparse.csr_array(shape := (groups, len(self.mean)))
+        for entries, shares in design.scaled.values():
+            sd = np.sqrt(nonlinear_variance(self.variance_at(design.only(entries))).clip(0))
+            total += design.only(entries, shares).summed(mass * sd, group, shape)
+        return total
+
+    def squared_cv(
+        self,
+        shares: sparse.csr_array,
+        components: Sequence[Component],
+        nonlinear_bound: Floats,
+        scaled: sparse.csr_array,
+    ) -> Floats:
         """Return the squared CV of sums of exp(Zu) over these components. `shares` is the gradient of each log sum.
 
         The part that is linear in u is exact. The rest is at most `nonlinear_bound`, which it is where Zu is one
         number throughout the sum. A broad sum has less, as its nodes are independent beyond the reach of their
-        correlation, and as data on the sum itself hold it in.
+        correlation, and as data on the sum itself hold it in. `scaled` is `scaled_nonlinear_sd` over each sum.
         """
         if self.covariance is None:
             return np.zeros(len(nonlinear_bound))
-        broad = self._is_broad(shares, components)
+        by_element = {each: scaled if each.covariates else shares for each in components}
+        broad = np.any([self._is_broad(weights, each) for each, weights in by_element.items()], axis=0)
         if not broad.any():
             return self.variance_of(shares) + nonlinear_bound
         broad_shares = sparse.diags_array(broad.astype(float)) @ shares
-        weighted = [broad_shares @ sparse.diags_array(self._correlated_nonlinear_variance(each)) for each in components]
-        parts = np.array([(each * shares).sum(axis=1) for each in weighted])
+        plain = [each for each in components if not each.covariates]
+        weighted = [broad_shares @ sparse.diags_array(self._correlated_nonlinear_variance(each)) for each in plain]
+        parts = np.reshape([(each * shares).sum(axis=1) for each in weighted], (len(plain), len(broad)))
         # The nonlinear part acts like this shift in u. The data undo what they notice, and leave SQ times it.
-        shift = sparse.diags_array(1 / np.maximum(parts.sum(axis=0), 1e-300)) @ reduce(operator.add, weighted)
+        shift = sparse.diags_array(1 / np.maximum(parts.sum(axis=0), 1e-300)) @ sum(weighted, 0 * shares)
         # A complex matrix is the way to lay the two sets of weights on one pattern.
         both = sparse.csr_array(shares.astype(complex) + 1j * (shift @ self._prior_precision))
         linear, left = self._quadratic_forms(both, both.data.real, both.data.imag)
         # The SDs of several components' parts are added, which by Minkowski's inequality is enough for their products.
-        nonlinear = np.minimum(nonlinear_bound, np.sqrt(parts).sum(axis=0) ** 2) * left.clip(0, 1)
-        return linear.clip(0) + np.where(broad, nonlinear, nonlinear_bound)
+        sd = np.sqrt(np.minimum(nonlinear_bound, np.sqrt(parts).sum(axis=0) ** 2) * left.clip(0, 1))
+        for each in (each for each in components if each.covariates):
+            is_within = self._within(each)
+            reach = 1 + self._correlated_neighbours(each) if each.divisions else 1
+            sd += np.minimum(scaled @ is_within, np.sqrt((scaled * scaled) @ (is_within * reach)))
+        return linear.clip(0) + np.where(broad, np.minimum(nonlinear_bound, sd**2), nonlinear_bound)
 
-    def _is_broad(self, shares: sparse.csr_array, components: Sequence[Component]) -> Bools:
-        """Say which sums spread their weight over more of some component's elements than a single node does."""
-        broad, squares = np.zeros(shares.shape[0], dtype=bool), shares * shares
-        for component in components:
-            is_within = np.zeros(len(self.mean))
-            is_within[self.model.indices(component)] = 1
-            broad |= squares @ is_within < 1 / (_BROAD_SUM * self.model[component.effect].elements_per_node)
-        return broad & (np.diff(shares.indptr) > 0)
+    def _within(self, component: Component) -> Floats:
+        """Return 1 for each of a component's variables, and 0 for the others."""
+        is_within = np.zeros(len(self.mean))
+        is_within[self.model.indices(component)] = 1
+        return is_within
+
+    def _is_broad(self, weights: sparse.csr_array, component: Component) -> Bools:
+        """Say which sums spread their weights over more of a component's elements than a single node does."""
+        is_within, most = self._within(component), _BROAD_SUM * self.model[component.effect].elements_per_node
+        return most * ((weights * weights) @ is_within) < np.square(weights @ is_within)
 
     @cached_property
     def _prior_precision(self) -> sparse.csr_array:
@@ -117,20 +141,26 @@ class LatentPosterior:
         precision.eliminate_zeros()
         return precision
 
-    @cached_property
-    def _correlated_variance_cache(self) -> dict[Component, Floats]:
-        """Give the dictionary, at first empty, in which `_correlated_nonlinear_variance` keeps its results."""
-        return {}
-
     def _correlated_nonlinear_variance(self, component: Component) -> Floats:
         """Return each element's `nonlinear_variance`, times the number of elements over which that is correlated.
 
         Summed with the squares of a broad sum's shares, it gives the nonlinear part of that sum's squared CV. The
-        number of elements is estimated by Hutchinson's method. The result is 0 outside the component.
+        result is 0 outside the component.
         """
+        # The higher powers of u that a large variance brings in lose their correlation sooner.
+        others = self._correlated_neighbours(component) / (1 + self.variance / 4)
+        return nonlinear_variance(self.variance) * (1 + others) * self._within(component)
+
+    @cached_property
+    def _neighbours_cache(self) -> dict[Component, Floats]:
+        """Give the dictionary, at first empty, in which `_correlated_neighbours` keeps its results."""
+        return {}
+
+    def _correlated_neighbours(self, component: Component) -> Floats:
+        """Return the number of other elements with which each one's square is correlated, by Hutchinson's method."""
         assert self.covariance is not None
-        if component in self._correlated_variance_cache:
-            return self._correlated_variance_cache[component]
+        if component in self._neighbours_cache:
+            return self._neighbours_cache[component]
         rng, areas, reach = np.random.default_rng(0), np.zeros(len(self.mean)), np.zeros(len(self.mean))
         areas[self.model.indices(component)] = self.model[component.effect].element_weights
         # Random signs estimate Σⱼ areaⱼ × correlation²ᵢⱼ.
@@ -138,6 +168,4 @@ class LatentPosterior:
             signs = rng.choice([-1.0, 1.0], (_PROBES_AT_ONCE, len(areas))) * np.sqrt(areas / self.variance)
             reach += np.square(self.covariance.times(floats(signs))).reshape(signs.shape).sum(axis=0) / _PROBES
         others = np.maximum(0, reach / self.variance / np.where(areas > 0, areas, np.inf) - 1)
-        # The higher powers of u that a large variance brings in lose their correlation sooner.
-        variance = nonlinear_variance(self.variance) * (1 + others / (1 + self.variance / 4)) * (areas > 0)
-        return self._correlated_variance_cache.setdefault(component, variance)
+        return self._neighbours_cache.setdefault(component, others)

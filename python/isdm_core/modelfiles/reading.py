@@ -13,7 +13,7 @@ from ..api.fit import Fit
 from ..api.models import MODELS, IntensityModel, Model, OccupancyModel
 from ..api.region import Region
 from ..design.densities import FrozenDistribution, named_distribution
-from ..design.fields import Field
+from ..design.fields import Field, FieldsLike
 from ..errors import Faults, InputError, about, nearest, suggestion
 from ..io.tables import counted_from_one, read
 from ..io.toml import dotted, read_toml, section
@@ -25,7 +25,7 @@ from .batch_section import for_species, lists_species
 from .trial import option_faults
 
 _SECTIONS = ("model", "region", "sources", "field", "priors", "fit", "map", "abundance", "report", "batch")
-_TABLES = ("data", "transects", "sightings", "declarations", "positions", "within", "boundary", "areas")
+_TABLES = ("data", "transects", "sightings", "declarations", "positions", "within", "boundary", "areas", "barrier")
 """These arguments, of any section, are paths of tables."""
 
 
@@ -88,7 +88,10 @@ class Draft:
             with self.faults.about(f"[sources.{name}]"):
                 entries = section(sources, name, "it")
                 kind = class_of(entries.pop("type", None), SOURCES)
-                self.sources[name] = kind(**self._arguments(kind, entries))
+                arguments = self._arguments(kind, entries)
+                if isinstance(arguments.get("spatial"), dict):
+                    arguments["spatial"] = self._field(section(arguments, "spatial"))
+                self.sources[name] = kind(**arguments)
 
     def _read(self, name: str, entries: dict[str, object]) -> None:
         match name:
@@ -105,7 +108,7 @@ class Draft:
                     region["covariates"] = self._table(covariates)
                 self.region = region
             case "field":
-                self.options["field"] = self._field(entries)
+                self.options["field"] = self._fields(entries)
             case "priors":
                 self.options["priors"] = _priors(entries)
             case "fit":
@@ -113,7 +116,7 @@ class Draft:
                 if "fixed" in self.fit:
                     self.fit["fixed"] = dotted(section(self.fit, "fixed"))
             case "map" | "abundance" | "report":
-                self.outputs[name] = self._arguments(getattr(Fit, name), entries, ("path", "progress"))
+                self.outputs[name] = self._arguments(getattr(Fit, name), entries, ("path", "progress", "source"))
 
     def _known(self, entries: Mapping[str, object], known: Collection[str], complaint: str) -> dict[str, Any]:
         """Return the entries with known keys, and record the others as faults.
@@ -149,6 +152,18 @@ class Draft:
         if re.search(r"[\x00-\x1f]", value):
             raise InputError(f"the path {value!r} has a backslash that TOML reads as an escape. Use forward slashes.")
         return self._folder / Path(value.replace("\\", "/")).expanduser()
+
+    def _fields(self, entries: dict[str, object]) -> FieldsLike:
+        """Read one field, or several from sections such as `[field.yearly]`, each of which has a type."""
+        if not any(isinstance(each, dict) and "type" in each for each in entries.values()):
+            return self._field(entries)
+        fields = {}
+        for name in entries:
+            if not isinstance(entries[name], dict):
+                raise InputError(f"beside named fields, '{name}' must go in a section of its own, like [field.field].")
+            with about(name):
+                fields[name] = self._field(section(entries, name))
+        return fields
 
     def _field(self, entries: dict[str, object]) -> Field:
         field = class_of(entries.pop("type", None), FIELDS)

@@ -1,6 +1,6 @@
 """A compiled model together with what an engine found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,14 @@ class FittedModel:
         return Surface(
             model, model.region, posterior, relative, "relative intensity" if relative else counts or "individuals"
         )
+
+    def surface_of(self, source: str | None) -> Surface:
+        """Return the surface that a source sees: its own if it is correlated, and otherwise the model's."""
+        if source is None or (own := self.survey(source).context.intensity) is self.model.main:
+            return self.surface
+        relative = self.scaling.relative_by_submodel[own]
+        counts = "relative intensity" if relative else self.model.surveys[source].counts
+        return replace(self.surface, own=own, relative=relative, counts=counts)
 
     @property
     def aic(self) -> float:

@@ -1,5 +1,6 @@
 """The surface on a regular grid, built a tile at a time."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,9 +11,10 @@ from ..arrays import Floats, sum_by
 from ..errors import InputError, counted, require_positive, warn
 from ..progress import ProgressOption, reporting, using_threads
 from ..space.cover import Cover, cover
-from ..space.divisions import Grid, columns_and_rows
+from ..space.divisions import Division, Grid, columns_and_rows
 from ..space.polygons import common_part
 from ..space.quadrature import MOST_SUMMED, require_few_cells
+from ..space.region import StudyRegion
 from ..space.supports import Supports
 from .surface import Surface
 
@@ -29,8 +31,6 @@ def build_map(
     surface: Surface, resolution: float | None, per: str | None, level: float, progress: ProgressOption
 ) -> "xr.Dataset":
     """Return the dataset of `Fit.map`."""
-    import xarray as xr
-
     surface.require_layers()
     region, (area, units) = surface.region, surface.unit(per)
     transform, rows, columns = grid_of(surface, resolution)
@@ -51,11 +51,19 @@ def build_map(
     if beyond:
         warn(f"the field's cells or mesh do not reach {counted(beyond, 'cell')} of the map, which are left missing.")
     results *= area
+    attrs: dict[str, object] = {"relative": int(bool(surface.relative)), "level": level}
+    return as_dataset(results, transform, region, units, attrs | ({} if surface.link else {"counts": surface.counts}))
 
-    scale, crs = region.frame.scale, region.crs
+
+def as_dataset(
+    results: Floats, transform: Affine, region: StudyRegion, units: str, attrs: dict[str, object]
+) -> "xr.Dataset":
+    """Return four grids, of a mean, its SD and its limits, with their coordinates and the region's CRS."""
+    import xarray as xr
+
+    (_, rows, columns), scale, crs = results.shape, region.frame.scale, region.crs
     placed = Affine(*(entry / scale for entry in transform[:6]))
-    attrs = {"units": units, "relative": int(bool(surface.relative)), "level": level, "transform": tuple(placed[:6])}
-    attrs |= {} if surface.link else {"counts": surface.counts}
+    attrs = {"units": units, **attrs, "transform": tuple(placed[:6])}
     coords: dict[str, object] = {
         "y": placed.f + placed.e * (np.arange(rows) + 0.5),
         "x": placed.c + placed.a * (np.arange(columns) + 0.5),
@@ -74,17 +82,23 @@ def usual_resolution(surface: Surface) -> float:
     return grid_of(surface, None)[0].a
 
 
-def grid_of(surface: Surface, resolution: float | None) -> tuple[Affine, int, int]:
-    """Return a north-up grid over the boundary: by default the finest raster's own, or the lattice's."""
+def grid_of(
+    surface: Surface, resolution: float | None, only: Sequence[Division] | None = None
+) -> tuple[Affine, int, int]:
+    """Return a north-up grid over the boundary: by default the finest raster's own, or the lattice's.
+
+    If only some of a field's divisions shape what is mapped, the surface's own layers are not looked at.
+    """
     outline, layers = surface.region.outline, surface.region.layers
     west, south, east, north = outline.bounds
-    require_few_cells("the map covers", outline.area / surface.cell_area, MOST_SUMMED)
+    if only is None:
+        require_few_cells("the map covers", outline.area / surface.cell_area, MOST_SUMMED)
     boxed, corner = (east - west) * (north - south), (west, south)
     if resolution is not None:
         width = height = require_positive("resolution", resolution)
     else:
-        divisions = [layers[name].division for name in surface.variables or layers]
-        divisions += [division for division in surface.predictor.divisions if isinstance(division, Grid)]
+        divisions = [] if only else [layers[name].division for name in surface.variables or layers]
+        divisions += [division for division in only or surface.predictor.divisions if isinstance(division, Grid)]
         finest = min(divisions, key=lambda division: division.cell_area, default=None)
         if isinstance(finest, Grid) and finest.transform.b == finest.transform.d == 0:
             width, height = abs(finest.transform.a), abs(finest.transform.e)

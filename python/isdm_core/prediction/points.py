@@ -33,7 +33,7 @@ def predict(
     area, units = surface.unit(per)
     with about("points"):
         rows = Rows.all(_in_fitted_units(surface, points, measured))
-        rows = replace(rows, quantities=surface.coefficients.formula.syntax.quantities)
+        rows = replace(rows, quantities=surface.quantities)
         covered = cover_points(surface, rows, measured)
         sums = surface.each(covered.cut, covered.values)
     with using_threads():
@@ -57,7 +57,7 @@ def _in_fitted_units(surface: Surface, points: PointsLike | None, measured: Sequ
     model = surface.model
     if model.specification.is_legacy and isinstance(points, pd.DataFrame):
         points = durations_as_ticks(points)
-    table = matching(read_points(surface, points), surface.variables)
+    table = matching(read_points(surface, points), surface.predictor.variables)
     converted = {name: factor for survey in model.surveys.values() for name, factor in survey.context.converted.items()}
     for name, factor in converted.items():
         if name in model.problem.surveyed and (name not in surface.region.covariates or name in measured):
@@ -67,7 +67,7 @@ def _in_fitted_units(surface: Surface, points: PointsLike | None, measured: Sequ
 
 def read_points(surface: Surface, points: PointsLike | None) -> pd.DataFrame:
     if points is None:
-        if surface.variables or surface.has_field:
+        if set(surface.variables) - set(surface.submodel.averaged) or surface.has_field:
             raise InputError("give a table of places, with their coordinates or their covariates.")
         return pd.DataFrame(index=range(1))
     if isinstance(points, dict):
@@ -100,7 +100,7 @@ def cover_points(surface: Surface, rows: Rows, measured: Sequence[str]) -> Cover
     region, geometry = surface.region, rows.geometry
     mapped = () if geometry is None else region.covariates
     layers = [name for name in surface.variables if name in mapped and name not in measured]
-    for name in (name for name in measured if name not in surface.variables):
+    for name in (name for name in measured if name not in surface.predictor.variables):
         warn(f"measured names {name!r}, which the formula does not use. {suggestion(name, surface.variables)}")
     xy = np.zeros((len(rows), 2))
     if surface.has_field and geometry is None:
@@ -124,14 +124,14 @@ def cover_points(surface: Surface, rows: Rows, measured: Sequence[str]) -> Cover
         divisions=surface.predictor.divisions,
         centroids=surface.has_field,
     )
-    for name in surface.variables:
-        if name in layers:
+    for name in surface.predictor.variables:
+        if name in layers or (name not in rows.table and name in surface.submodel.averaged):
             continue
         if name not in rows.table:
             needs = "coordinates or a column" if name in region.covariates else "a column"
             raise InputError(f"the table needs {needs} for '{name}'. {suggestion(name, rows.table.columns)}")
         covered.values[name] = rows.covariate(
-            name, name in (*surface.coefficients.formula.levels, *surface.model.main.grouping)
+            name, name in (*surface.coefficients.formula.levels, *surface.submodel.grouping)
         )
         if name in region.covariates and geometry is not None and (shapely.get_type_id(geometry) == 0).all():
             places = region.frame.project(geometry, rows.crs)

@@ -2,22 +2,33 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from ..arrays import Floats, Values
 from ..design.links import INVERSE_LINKS
 from ..errors import InputError, suggestion
 from ..space.cover import sample
-from .distributions import normal_quantile
+from .linear import latent_rows, linear_summary
 from .surface import Surface
 
 _POINTS = 101
 
 
+def habitat_design(surface: Surface, values: Values) -> tuple[Floats, sparse.csr_array]:
+    """Return X and Z of the formula's terms and smooths. Fields and random effects are left at 0."""
+    formula, count = surface.coefficients.formula, len(next(iter(values.values())))
+    columns = dict(zip(formula.columns, formula.design(values), strict=True))
+    fixed = np.reshape([columns.get(term, np.ones(count)) for term in formula.terms], (len(formula.terms), count)).T
+    smooths = [each for each in surface.submodel.latent if not each.divisions and not each.grouping]
+    return fixed, latent_rows(surface.model, smooths, values)
+
+
 def response(surface: Surface, name: str, per: str | None, level: float) -> pd.DataFrame:
     """Return the table of `Fit.response`."""
-    surveyed, estimates = surface.model.problem.surveyed, surface.posterior.estimates
+    surveyed = surface.model.problem.surveyed
     if name not in surveyed:
         raise InputError(f"the formula does not use {name!r}. {suggestion(name, surveyed)}")
-    coefficients, (area, units), z = surface.coefficients, surface.unit(per), normal_quantile(level)
+    coefficients, (area, units) = surface.coefficients, surface.unit(per)
     levels = coefficients.formula.levels
     if name in levels:
         along, seen = np.array(levels[name], dtype=surveyed[name].dtype), np.full(len(levels[name]), True)
@@ -31,18 +42,11 @@ def response(surface: Surface, name: str, per: str | None, level: float) -> pd.D
         key: pd.Series(column).mode()[0] if key in levels else np.median(column) for key, column in surveyed.items()
     }
     values = {key: np.full(len(along), value, surveyed[key].dtype) for key, value in typical.items()} | {name: along}
-    fixed = surface.predictor.fixed_columns(surface.model.parameters.formulas, values)[coefficients.group]
-    columns = dict(zip(coefficients.formula.columns, fixed, strict=True))
-    design = np.column_stack([columns.get(term, np.ones(len(along))) for term in coefficients.formula.terms])
-
-    centre = design @ estimates.values[coefficients.indices]
-    if (drawn := surface.posterior.sample) is None:
-        with np.errstate(invalid="ignore"):
-            limits = centre + np.outer([-z, z], np.sqrt(estimates.variance(design, coefficients.indices)))
-    else:
-        limits = np.quantile(drawn.kept[:, coefficients.indices] @ design.T, [0.5 - level / 2, 0.5 + level / 2], axis=0)
+    fixed, smooths = habitat_design(surface, values)
+    with np.errstate(invalid="ignore"):
+        centre, _, *limits = linear_summary(surface.posterior, fixed, coefficients.indices, smooths, level)
     with np.errstate(over="ignore"):
-        rows = area * (INVERSE_LINKS[surface.link] if surface.link else np.exp)(np.vstack([centre, limits]))
+        rows = area * (INVERSE_LINKS[surface.link] if surface.link else np.exp)(np.vstack([centre, *limits]))
     table = pd.DataFrame(rows.T, pd.Index(levels.get(name, along), name=name), ["mean", "lower", "upper"])
     table = surface.marked(table.assign(surveyed=seen))
     table.attrs["units"] = units

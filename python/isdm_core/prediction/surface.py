@@ -9,6 +9,7 @@ import pandas as pd
 from ..arrays import Floats, Ints, Values, owners
 from ..compiler.kriging import Kriged
 from ..compiler.model import CompiledModel
+from ..design.groups import Submodel
 from ..design.parameters import Coefficients
 from ..design.predictor import Predictor
 from ..errors import InputError, quoted, suggestion, warn
@@ -34,6 +35,8 @@ class Surface:
     """These words say why intensity is only relative, if it is."""
     counts: str = "individuals"
     """Its totals are of these things."""
+    own: Submodel | None = None
+    """If this is set, the surface is this intensity of a correlated source's own."""
 
     @classmethod
     def exactly(cls, model: CompiledModel, parameters: Floats, latent: Floats) -> Self:
@@ -46,21 +49,33 @@ class Surface:
         return cls.exactly(model, np.zeros(len(model.parameters)), np.zeros(model.latent.size))
 
     @property
+    def submodel(self) -> Submodel:
+        return self.own or self.model.main
+
+    @property
     def predictor(self) -> Predictor:
-        return Predictor.of(self.model.main)
+        return Predictor.of(self.submodel)
 
     @property
     def coefficients(self) -> Coefficients:
-        return self.model.parameters.groups[self.model.main]
+        return self.model.parameters.groups[self.submodel]
 
     @property
     def link(self) -> str | None:
         """Give the link, where the surface is a probability of occupancy and not an intensity."""
-        return self.model.arguments.link
+        return None if self.own else self.model.arguments.link
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return self.predictor.variables
+        """List the covariates that it depends on. It averages over any grouping that has no layer."""
+        averaged = set(self.submodel.averaged) - set(self.region.covariates)
+        return tuple(name for name in self.predictor.variables if name not in averaged)
+
+    @property
+    def quantities(self) -> frozenset[str]:
+        """Give the covariates that must be numbers."""
+        slopes = (self.model.latent[each.effect].slope(each.position) for each in self.submodel.latent)
+        return self.submodel.syntax.quantities.union(*(slope.syntax.quantities for slope in slopes if slope))
 
     @property
     def has_field(self) -> bool:
@@ -70,7 +85,9 @@ class Surface:
     def nodes_at_once(self) -> int:
         if (sample := self.posterior.sample) is not None:
             return _MAX_DRAWN_VALUES // len(sample.kept)
-        return min(_MAX_NODES, _MAX_DESIGN_VALUES // max(1, len(self.coefficients.formula.terms)))
+        # Each entry of Z is held several times over, with its index.
+        entries = sum(self.model.latent[each.effect].elements_per_node for each in self.submodel.latent)
+        return min(_MAX_NODES, _MAX_DESIGN_VALUES // max(1, len(self.coefficients.formula.terms), 5 * entries))
 
     @property
     def is_mappable(self) -> bool:
@@ -145,15 +162,12 @@ class Surface:
 
 def with_covariates(surface: Surface, covariates: object, boundary: object) -> Surface:
     """Return the surface over other layers, or within another boundary."""
-    given = read_covariates(covariates)
-    if not any(name in given for name in surface.variables) and (given or boundary is None):
-        raise InputError(
-            f"the model uses none of these covariates. {suggestion(next(iter(given), ''), surface.variables)}"
-        )
+    given, used = read_covariates(covariates), surface.predictor.variables
+    if not any(name in given for name in used) and (given or boundary is None):
+        raise InputError(f"the model uses none of these covariates. {suggestion(next(iter(given), ''), used)}")
     for name in given:
-        if name not in surface.variables:
-            hint = suggestion(name, surface.variables)
-            warn(f"the surface does not depend on '{name}', so that layer is not used. {hint}")
-    given = {name: covariate for name, covariate in given.items() if name in surface.variables}
-    region = moved(surface.region, given, boundary, surface.variables, surface.has_field, Kriged)
-    return replace(surface, region=region)
+        if name not in used:
+            warn(f"the surface does not depend on '{name}', so that layer is not used. {suggestion(name, used)}")
+    given = {name: covariate for name, covariate in given.items() if name in used}
+    needed = [name for name in used if name in given or name in surface.variables]
+    return replace(surface, region=moved(surface.region, given, boundary, needed, surface.has_field, Kriged))

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import asdict
 
 from ..design.densities import Prior
-from ..design.effects import Effect, GroupEffect, SpatialField, structure_on
+from ..design.effects import Effect, GroupEffect, SmoothEffect, SpatialField, structure_on
+from ..design.expressions import Expression
 from ..design.groups import Hyperparameter
 from ..design.latent import LatentModel
 from ..design.precisions import SPDE, Precision, ProperCAR
+from ..design.smooths import Smooth
 from ..space.region import StudyRegion
 from .archive import Tree
 from .space import pack_basis, unpack_basis
@@ -34,19 +36,23 @@ def unpack_latent(tree: Tree, region: StudyRegion) -> LatentModel:
 def _pack_effect(effect: Effect) -> Tree:
     tree: Tree = {"name": effect.name, "labels": effect.labels, "targets": effect.targets}
     tree["covariance"] = _pack_precision(effect.covariance)
+    tree["slopes"] = [slope and slope.learnt for slope in effect.slopes]
     if isinstance(effect, SpatialField):
         tree |= {"type": "field", "basis": pack_basis(effect.basis), "study_width": effect.study_width}
         if type(effect.structure) in (ProperCAR, SPDE):  # These follow from the basis.
             return tree | {"dependence": effect.structure.hyperparameters[0].name}
         return tree | {"structure": _pack_precision(effect.structure)}
+    tree["structure"] = _pack_precision(effect.structure)
+    if isinstance(effect, SmoothEffect):
+        return tree | {"type": "smooth", "smooth": effect.smooth.learnt}
     assert isinstance(effect, GroupEffect)
-    structure = _pack_precision(effect.structure)
-    return tree | {"type": "groups", "covariate": effect.covariate, "levels": effect.levels, "structure": structure}
+    return tree | {"type": "groups", "keys": effect.keys, "levels": effect.levels, "unsurveyed": effect.unsurveyed}
 
 
 def _unpack_effect(tree: Tree, known: _Known, region: StudyRegion) -> Effect:
     common: Tree = {"name": tree["name"], "labels": tuple(tree["labels"]), "targets": tuple(tree["targets"])}
     common["covariance"] = _unpack_precision(tree["covariance"], known)
+    common["slopes"] = tuple(slope and Expression.restored(slope) for slope in tree["slopes"])
     if tree["type"] == "field":
         basis = unpack_basis(tree["basis"], region)
         structure = (
@@ -56,7 +62,10 @@ def _unpack_effect(tree: Tree, known: _Known, region: StudyRegion) -> Effect:
         )
         return SpatialField(structure=structure, basis=basis, study_width=tree["study_width"], **common)
     structure = _unpack_precision(tree["structure"], known)
-    return GroupEffect(structure=structure, covariate=tree["covariate"], levels=tree["levels"], **common)
+    if tree["type"] == "smooth":
+        return SmoothEffect(structure=structure, smooth=Smooth.restored(tree["smooth"]), **common)
+    keys, levels = tuple(tree["keys"]), list(map(tuple, tree["levels"]))
+    return GroupEffect(structure=structure, keys=keys, levels=levels, unsurveyed=tree["unsurveyed"], **common)
 
 
 def _pack_precision(precision: Precision) -> Tree:

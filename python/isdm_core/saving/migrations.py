@@ -86,4 +86,10 @@ def _listed_effects(field: Tree, fusion: Mapping[str, str]) -> Tree:
     }
 
 
-_STEPS: list[Callable[[Tree], None]] = [_from_version_1, _from_version_2, _from_version_3]
+def _from_version_4(tree: Tree) -> None:
+    """No effect multiplies a covariate."""
+    for effect in tree["model"]["effects"]:
+        effect["slopes"] = []
+
+
+_STEPS: list[Callable[[Tree], None]] = [_from_version_1, _from_version_2, _from_version_3, _from_version_4]

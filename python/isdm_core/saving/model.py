@@ -12,8 +12,10 @@ from ..arrays import Bounds
 from ..compiler.model import CompiledModel, build
 from ..compiler.specification import Arguments, MadeCovariates, ModelKind, Specification, TrueValues
 from ..design.densities import described, named_distribution
-from ..design.formula import restore
+from ..design.fields import Field, FieldsLike
+from ..design.smooths import restore_formula
 from ..errors import require_choice
+from ..sources.base import Source
 from ..sources.coverage import Totals
 from ..sources.reader import Note
 from .archive import Tree, reading, write_archive
@@ -60,9 +62,9 @@ def model_tree(model: CompiledModel) -> Tree:
         "options": {} if arguments.link is None else {"sites": arguments.sites, "link": arguments.link},
         "fusion": arguments.fusion,
         "priors": arguments.priors and {name: prior and described(prior) for name, prior in arguments.priors.items()},
-        "field": arguments.field and pack_field(arguments.field),
+        "field": _packed_fields(arguments.field),
         "sources": {
-            name: {"type": kind_of(source, SOURCES), "arguments": source.arguments}
+            name: {"type": kind_of(source, SOURCES), "arguments": _packed_arguments(source)}
             for name, source in model.sources.items()
         },
         "region": pack_region(model.region, used, _reach(model)),
@@ -82,12 +84,12 @@ def model_from(tree: Tree) -> CompiledModel:
     """Read a specification, and build it as a new model is built."""
     require_choice("type", tree["type"], get_args(ModelKind))
     priors = tree["priors"] and {name: each and named_distribution(**each) for name, each in tree["priors"].items()}
-    field = tree["field"] and unpack_field(tree["field"])
-    formulas = {name: restore(learnt) for name, learnt in tree["formulas"].items()}
+    field = _fields_from(tree["field"])
+    formulas = {name: restore_formula(learnt) for name, learnt in tree["formulas"].items()}
     region, notes = unpack_region(tree["region"]), [Note(text, warns=False) for text in tree["notes"]]
     specification = Specification(
         Arguments(tree["type"], tree["formula"], field, tree["fusion"], priors, **tree["options"]),
-        {name: class_of(each["type"], SOURCES)(**each["arguments"]) for name, each in tree["sources"].items()},
+        {name: _source_from(each) for name, each in tree["sources"].items()},
         region,
         unpack_latent(tree, region),
         formulas[tree["type"]].syntax,
@@ -101,6 +103,28 @@ def model_from(tree: Tree) -> CompiledModel:
     if list(model.parameters.names) != tree["parameters"]:
         raise ValueError("its parameters are not those of its model")
     return model
+
+
+def _packed_fields(given: FieldsLike) -> Tree | None:
+    if isinstance(given, Field):
+        return pack_field(given)
+    return None if given is None else {"named": {name: pack_field(field) for name, field in given.items()}}
+
+
+def _fields_from(tree: Tree | None) -> FieldsLike:
+    if tree is not None and "named" in tree:
+        return {name: unpack_field(each) for name, each in tree["named"].items()}
+    return None if tree is None else unpack_field(tree)
+
+
+def _packed_arguments(source: Source) -> Tree:
+    return source.arguments | ({"spatial": pack_field(source.spatial)} if isinstance(source.spatial, Field) else {})
+
+
+def _source_from(tree: Tree) -> Source:
+    arguments = tree["arguments"]
+    own_field = {"spatial": unpack_field(arguments["spatial"])} if isinstance(arguments.get("spatial"), dict) else {}
+    return class_of(tree["type"], SOURCES)(**arguments | own_field)
 
 
 def _reach(model: CompiledModel) -> Bounds | None:

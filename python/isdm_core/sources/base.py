@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from ..arrays import Array, Floats
+from ..design.fields import Field
 from ..design.groups import ParameterGroup
 from ..design.syntax import Syntax, parse
 from ..errors import InputError, about, require_choice
@@ -56,7 +57,8 @@ class Source(ABC):
         units: The unit of any column, as in `{"Effort": "km"}`. Lengths and areas are converted to the region's
             unit, times to hours and weights to kg.
         spatial: `"correlated"` or `"independent"` adds a field of the source's own to its bias or detection
-            predictor. It has its own SD, and shares the cells or mesh and the range of the model's field.
+            predictor. It has its own SD, and shares the cells or mesh and the range of the model's field. A field
+            such as `Matern()` is added in the same place, but has its own range and mesh.
     """
 
     can_share_states: ClassVar[bool] = False
@@ -64,10 +66,11 @@ class Source(ABC):
 
     measured: Sequence[str] = ()
     units: Mapping[str, str] | None = None
-    spatial: str | None = None
+    spatial: str | Field | None = None
 
     def __post_init__(self) -> None:
-        require_choice("spatial", self.spatial, (None, "correlated", "independent"))
+        if not isinstance(self.spatial, Field):
+            require_choice("spatial", self.spatial, (None, "correlated", "independent"))
         for name in {"counts", "detected", "on", "site", "measured", "breaks"} & set(vars(self)):
             object.__setattr__(self, name, _listed(vars(self)[name]))
         if isinstance(lists := vars(self).get("visit_covariates"), Mapping):
@@ -137,7 +140,8 @@ class Source(ABC):
             if vars(self).get(role) is not None:
                 with about(role):
                     formulas.append(parse(vars(self)[role]))
-        return formulas
+        slope = self.spatial.slope if isinstance(self.spatial, Field) else None
+        return formulas if slope is None else [*formulas, slope.syntax]
 
     @property
     def variables(self) -> list[str]:

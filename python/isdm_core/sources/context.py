@@ -9,6 +9,7 @@ import pandas as pd
 import shapely
 
 from ..arrays import Array, Floats, Values, owners, sum_by
+from ..design.formula_effects import components_of
 from ..design.groups import Component, ParameterGroup, ScalarParameter, Submodel
 from ..design.latent import LatentDesign, LatentModel
 from ..design.predictor import Predictor
@@ -63,6 +64,8 @@ class Context(Reader):
         source = setting.sources[name]
         with about(name):
             formulas = [setting.main.syntax, *source.formulas]
+        slopes = (setting.latent[each.effect].slope(each.position) for each in setting.main.latent if each.divisions)
+        formulas += [slope.syntax for slope in slopes if slope]
         super().__init__(name, source, setting.region, formulas, setting.is_legacy)
         self.sources, self._latent, self._shared_groups = setting.sources, setting.latent, setting.shared_groups
         self.owner = name
@@ -75,10 +78,11 @@ class Context(Reader):
                 setting.main.syntax,
                 role="intensity",
                 source=name,
-                latent=setting.latent.added_to(submodel_name),
+                latent=components_of(submodel_name, setting.main.syntax, setting.latent),
             )
         names = {*self.intensity.variables, *source.variables} - set(source.measured)
-        self.needs_place = bool(setting.latent.fields) or bool(names & set(self.region.covariates))
+        has_field = any(each.divisions for each in (*self.intensity.latent, *self.own_field))
+        self.needs_place = has_field or bool(names & set(self.region.covariates))
         self.measured_in: dict[ParameterGroup, Values] = {}
         """This holds, for each submodel under an integral, the covariates that it took from the table."""
 
@@ -86,6 +90,10 @@ class Context(Reader):
     def own_field(self) -> tuple[Component, ...]:
         """Give the field that `spatial` adds. Each source decides which of its inputs holds that."""
         return self._latent.added_to(own_field_of(self.owner))
+
+    @property
+    def _own_field_covariates(self) -> tuple[str, ...]:
+        return tuple(name for component in self.own_field for name in component.covariates)
 
     def submodel(
         self, role: str, formula: str, start: float = 0.0, *, max_se: float = np.inf, is_probability: bool = False
@@ -102,7 +110,8 @@ class Context(Reader):
             start=start,
             max_se=max_se,
             is_probability=is_probability,
-            latent=self._latent.added_to(name),
+            latent=components_of(name, syntax, self._latent),
+            also_reads=self._own_field_covariates,
         )
 
     def share_parameters_of(self, name: str) -> None:
@@ -193,7 +202,8 @@ class Context(Reader):
         from_table: Values = {}
         layers: list[str] = []
         for group in predictor.groups:
-            measured, mapped = self._split(group.variables, group, rows, supports)
+            names = dict.fromkeys(group.variables + self._own_field_covariates * spatial)
+            measured, mapped = self._split(list(names), group, rows, supports)
             from_table, layers = from_table | measured, layers + mapped
             if surveyed:
                 self.measured_in[group] = measured
@@ -282,8 +292,13 @@ class Context(Reader):
             elif name in rows.table:
                 values[name] = rows.covariate(name, self.is_class(name, group))
             else:
+                user = (
+                    f"the formula {group.syntax.text!r} uses"
+                    if name in group.syntax.variables
+                    else "a field multiplies"
+                )
                 raise InputError(
-                    f"the formula {group.syntax.text!r} uses '{name}', which is neither a covariate of the region "
+                    f"{user} '{name}', which is neither a covariate of the region "
                     f"nor a column{rows.of}. {suggestion(name, [*self.region.covariates, *rows.table.columns])}",
                     Cells([name], of="formula"),
                 )

@@ -80,7 +80,8 @@ class Draw:
 
     def peaks(self, block: Block) -> Floats:
         """Return, for each term, an upper bound on the predictor of its first input."""
-        return self.evaluator.problem([block]).peaks(0, self.internal, self.evaluator.latent.ceiling(self.latent))
+        problem, ceilings = self.evaluator.problem([block]), self.evaluator.latent.ceilings(self.latent)
+        return np.max([problem.peaks(0, self.internal, each) for each in ceilings], axis=0)
 
     def at_points(self, predictor: Predictor, points: Cover) -> Floats:
         """Return the predictor at each of some points. It is −∞ where there is no habitat."""

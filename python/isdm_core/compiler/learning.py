@@ -1,0 +1,68 @@
+"""What a new model learns from its surveys: its formulas' transforms, its groupings' levels and its fields' cells."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..arrays import Values
+from ..design.effects import Effect
+from ..design.formula import Formula
+from ..design.formula_effects import Evidence, effects_of, with_slope_learnt
+from ..design.groups import ParameterGroup
+from ..design.latent import LatentModel
+from ..design.smooths import learn_formula
+from ..design.syntax import Syntax
+from ..errors import about
+from ..sources.base import Survey
+from ..sources.terms import Nodes
+from ..space.cover import likely_sentinel, sample
+from ..space.region import StudyRegion
+
+
+def learnt_from(
+    nodes: Sequence[Nodes],
+    uses: Mapping[ParameterGroup, Sequence[Nodes]],
+    surveys: Mapping[str, Survey],
+    region: StudyRegion,
+    latent: LatentModel,
+) -> tuple[dict[str, Formula], LatentModel]:
+    """Return each group's formula by name, and the latent model with the effects that those formulas ask for.
+
+    `uses` gives, for each group, those of the `nodes` at which it is evaluated.
+    """
+    formulas, effects = {}, list[Effect]()
+    for effect in latent.covering([(each.predictor.components, each.cut) for each in nodes]).effects:
+        if slope := effect.slope(0):
+            used: Sequence[Nodes] = [each for each in nodes if effect.component(0) in each.predictor.components]
+            with about(effect.name):
+                effect = with_slope_learnt(
+                    effect, _evidence(used[0].predictor.groups[0], slope.syntax, used, surveys, region)
+                )
+        effects.append(effect)
+    for group, used in uses.items():
+        with about(group.name):
+            evidence = _evidence(group, group.syntax, used, surveys, region)
+            formula = learn_formula(group.syntax, evidence.surveyed, evidence.references, region.categorical)
+            formulas[group.name] = formula
+            effects += effects_of(group, formula, evidence)
+    return formulas, LatentModel(tuple(effects))
+
+
+def _evidence(
+    group: ParameterGroup, syntax: Syntax, used: Sequence[Nodes], surveys: Mapping[str, Survey], region: StudyRegion
+) -> Evidence:
+    """Gather what a formula learns from. Transforms of a surface's layers learn from the region, others from rows."""
+    references: list[Values] = []
+    stateful = {name for variables in syntax.stateful.values() for name in variables}
+    readers = [survey.context.measured_in[group] for survey in surveys.values() if group in survey.context.measured_in]
+    if stateful and readers:
+        from_tables = [name for name in stateful if all(name in columns for columns in readers)]
+        references.append({name: np.concatenate([columns[name] for columns in readers]) for name in from_tables})
+        if from_layers := [name for name in region.covariates if name in stateful and name not in from_tables]:
+            references.append(sample(region, from_layers))
+            for name, column in references[-1].items():
+                next(iter(surveys.values())).context.note(likely_sentinel(name, column))
+    is_surface = group.role in ("intensity", "occupancy")
+    layers = [name for name in region.covariates if name in group.grouping and is_surface]
+    surveyed, others = ([nodes.values for nodes in used if nodes.surveyed == is_so] for is_so in (True, False))
+    return Evidence(surveyed, references, others, sample(region, layers) if layers else None)
