@@ -39,7 +39,9 @@ def with_effects(model, fields=(), groups=()):
     for target, column, levels in groups:
         sd = Unstructured.scale(Hyperparameter.sd(f"sd({column})", -0.5, "the levels do not differ"))
         common = {"name": column, "labels": (column,), "targets": (target,), "covariance": sd}
-        effects.append(GroupEffect(structure=IID(len(levels)), covariate=column, levels=levels, **common))
+        effects.append(
+            GroupEffect(structure=IID(len(levels)), keys=(column,), levels=[(each,) for each in levels], **common)
+        )
     return rebuilt(model, effects)
 
 
@@ -161,7 +163,7 @@ def test_a_fit_with_several_effects_is_saved_whole_and_reported(model, tmp_path)
     fit = model.fit()
     fit.save(tmp_path / "fit.isdm")
     loaded = isdm.load(tmp_path / "fit.isdm")
-    assert str(loaded) == str(fit) and "Effect observer: iid over 12 levels" in str(fit)
+    assert str(loaded) == str(fit) and "Random effect observer: 12 levels" in str(fit)
     pd.testing.assert_frame_equal(loaded.abundance(blocks(2)), fit.abundance(blocks(2)))
     pd.testing.assert_frame_equal(loaded.model.fit().params, fit.params)
     assert pickle.loads(pickle.dumps(model.truth)).total == model.truth.total
@@ -194,7 +196,7 @@ def test_an_effect_needs_neither_a_field_nor_coordinates(kind):
 
 def test_a_level_that_an_effect_lacks_is_refused_by_name():
     source = isdm.Counts(sites(24, count=1, observer=np.resize(OBSERVERS, 24)), area=3000)
-    with pytest.raises(isdm.InputError, match="s: covariate 'observer' has the level 'l', for which the effect"):
+    with pytest.raises(isdm.InputError, match=r"s: sd\(observer\) is of levels other than that of rows 11 and 23"):
         with_effects(isdm.IntensityModel({"s": source}, region=region()), (), [("s.bias", "observer", OBSERVERS[:-1])])
 
 

@@ -6,6 +6,7 @@ from ..errors import listing
 from ..inference.task import MAX_BROAD_SHARE
 from ..prediction.fitted import FittedModel
 from .check import Check
+from .term_checks import may_be_zero, term_checks
 
 _MAX_WITHIN_SUM_VARIANCE = 0.4
 """In simulations with this variance within blocks, σ is about a tenth too small."""
@@ -15,14 +16,13 @@ MCMC's.
 """
 _MAX_LOG_SD_SE_BESIDE_VAGUE_RANGE = 0.25
 """An SD is confounded with a vague ρ or range, so beside one the SE of log σ has this lower limit."""
-_SE_OF_ABSENT_EFFECT = 0.65
-"""Above this SE of log σ, an effect may be absent. That SE is 0.7 to 1 where only the prior keeps σ from 0."""
 
 
 def latent_checks(fit: FittedModel) -> list[Check]:
     if fit.optimum.latent is None:
         return []
-    return [_approximation(fit), _hyperparameters(fit), _collapse(fit), _range(fit)]
+    of_fields = [_collapse(fit), _range(fit)] if fit.model.latent.fields else []
+    return [_approximation(fit), _hyperparameters(fit), *of_fields, *term_checks(fit)]
 
 
 def _approximation(fit: FittedModel) -> Check:
@@ -60,10 +60,13 @@ def _hyperparameters(fit: FittedModel) -> Check:
     """Find the hyperparameters that are so vague that the intercepts' intervals may be too narrow.
 
     The limit is stricter with several components or with binary states, where the intercepts' tails are heaviest.
+    The covariances of random effects and smooths have checks of their own, and a field's shape moves no intercept.
     """
     optimum, parameters, latent = fit.optimum, fit.model.parameters, fit.model.latent
-    errors = {each: optimum.estimates.se[parameters.index(each)] for each in latent.hyperparameters}
-    is_hard = len(latent.components) > 1 or optimum.states is not None
+    judged = [each for effect in latent.effects for each in effect.structure.hyperparameters if each.sets_reach]
+    judged += [each for field in latent.fields for each in field.covariance.hyperparameters]
+    errors = {each: optimum.estimates.se[parameters.index(each)] for each in latent.hyperparameters if each in judged}
+    is_hard = sum(len(field.targets) for field in latent.fields) > 1 or optimum.states is not None
     limits = dict.fromkeys(errors, _MAX_HYPERPARAMETER_SE * (1 if is_hard else 3))
     surface = [latent[component.effect] for component in fit.model.main.latent]
     for each in (each for each in errors if each.sets_reach):
@@ -73,7 +76,7 @@ def _hyperparameters(fit: FittedModel) -> Check:
         if is_integrated and any(each in effect.hyperparameters for effect in surface):
             if errors[each] > limits.pop(each):
                 sds = (effect.covariance.sds[0] for effect in latent.effects if each in effect.hyperparameters)
-                limits |= dict.fromkeys(sds, _MAX_LOG_SD_SE_BESIDE_VAGUE_RANGE)
+                limits |= dict.fromkeys(filter(errors.__contains__, sds), _MAX_LOG_SD_SE_BESIDE_VAGUE_RANGE)
         elif optimum.method == "variational":
             limits[each] = _MAX_HYPERPARAMETER_SE
     names = [each.name for each, most in limits.items() if most < errors[each] < np.inf]
@@ -85,11 +88,9 @@ def _hyperparameters(fit: FittedModel) -> Check:
 
 
 def _collapse(fit: FittedModel) -> Check:
-    """Find the SDs that the data cannot tell from 0."""
-    errors, sds = fit.optimum.estimates.se, (each for each in fit.model.latent.hyperparameters if each.role == "sd")
-    names = [each.name for each in sds if _SE_OF_ABSENT_EFFECT < errors[fit.model.parameters.index(each)] < np.inf]
-    noun = "field" if len(fit.model.latent.fields) == len(fit.model.latent.effects) else "effect"
-    problem = f"The data cannot tell {listing(names)} from 0, so they say little about that {noun}."
+    """Find the fields' SDs that the data cannot tell from 0."""
+    names = [sd.name for field in fit.model.latent.fields for sd in field.covariance.sds if may_be_zero(fit, sd)]
+    problem = f"The data cannot tell {listing(names)} from 0, so they say little about that field."
     return Check.of(
         "field", bool(names), problem, "The other estimates allow for it. A model without it may do as well."
     )
@@ -98,19 +99,22 @@ def _collapse(fit: FittedModel) -> Check:
 def _range(fit: FittedModel) -> Check:
     """Find the ranges that are too short for their meshes, or too long for the study."""
     problems, remedies = [], []
-    for field in fit.model.latent.fields:
-        for each in (each for each in field.hyperparameters if each.role == "range"):
-            found, spacing = np.exp(fit.optimum.estimates.values[fit.model.parameters.index(each)]), field.basis.spacing
-            if found < 2 * spacing:
-                problems.append(
-                    f"The {field.name}'s range ({found:.3g}) is under twice the mesh's spacing ({spacing:.3g}), "
-                    "so its range and SD are distorted."
-                )
-                remedies.append(f"Use a finer mesh, such as Matern(spacing={spacing / 2:.2g}).")
-            elif found > 2 * field.study_width:
-                problems.append(
-                    f"The {field.name}'s range ({found:.3g}) is over twice the width of the study "
-                    f"({field.study_width:.3g}), so the field is hard to tell from the intercept and a trend."
-                )
-                remedies.append(f"Add the coordinates as covariates, or give {each.name} a prior.")
+    # Fields that share a range share a mesh too.
+    ranges = {
+        each: field for field in fit.model.latent.fields for each in field.hyperparameters if each.role == "range"
+    }
+    for each, field in ranges.items():
+        found, spacing = np.exp(fit.optimum.estimates.values[fit.model.parameters.index(each)]), field.basis.spacing
+        subject = f"The field's range ({found:.3g})" if each.name == "field.range" else f"{each.name} ({found:.3g})"
+        if found < 2 * spacing:
+            problems.append(
+                f"{subject} is under twice the mesh's spacing ({spacing:.3g}), so its range and SD are distorted."
+            )
+            remedies.append(f"Use a finer mesh, such as Matern(spacing={spacing / 2:.2g}).")
+        elif found > 2 * field.study_width:
+            problems.append(
+                f"{subject} is over twice the width of the study ({field.study_width:.3g}), so the field is hard to "
+                "tell from the intercept and a trend."
+            )
+            remedies.append(f"Add the coordinates as covariates, or give {each.name} a prior.")
     return Check("range", " ".join(problems), " ".join(remedies))

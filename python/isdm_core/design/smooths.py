@@ -13,7 +13,7 @@ from .formula import Formula, learn, restore
 from .levels import Level, in_one_spelling, levels_in, surveyed_codes
 from .splines import SplineBasis
 from .syntax import Syntax, parse
-from .term_syntax import LEAST_BASIS_SIZE, USUAL_BASIS_SIZE, SmoothTerm
+from .term_syntax import LEAST_BASIS_SIZE, MOST_BASIS_SIZE, USUAL_BASIS_SIZE, SmoothTerm
 
 _MOST_CURVES = 100
 _USUAL_CYCLES = (7, 12, 24, 52, 53, 365, 366)
@@ -28,6 +28,8 @@ class Smooth:
     expression: Expression
     basis: SplineBasis
     k: int
+    largest_k: int
+    """The surveyed values would allow no larger k than this."""
     by: str | None
     classes: list[Level]
     lines: list[int]
@@ -137,7 +139,7 @@ def _learn_smooth(
         each.expression == term.expression and each.by is None and not each.is_cyclic for each in syntax.smooths
     )
     lines = [] if term.is_cyclic else list(range(has_common, max(1, len(classes))))
-    return Smooth(term.label, expression, basis, k, term.by, classes, lines)
+    return Smooth(term.label, expression, basis, k, min(len(distinct), MOST_BASIS_SIZE), term.by, classes, lines)
 
 
 def _classes(

@@ -15,6 +15,8 @@ from matplotlib.lines import Line2D
 from ..arrays import Array, Floats
 from ..assessment.checked import CheckedFit
 from ..prediction.maps import build_map, usual_resolution
+from ..prediction.surface import Surface
+from ..space.region import StudyRegion
 from .style import COLOURS, PLAIN, WIDTH, literal, quantity
 
 if TYPE_CHECKING:
@@ -26,21 +28,28 @@ _GREYS = colors.LinearSegmentedColormap.from_list("uncertainty", ["0.94", "0.25"
 _MARKERS = "o^sDvP"
 
 
-def picture_of(fit: CheckedFit, per: str | None) -> "xr.Dataset":
-    """Return a map with no more cells than a figure can show."""
-    fit.surface.require_layers()
-    west, south, east, north = fit.surface.region.outline.bounds
-    least = max(east - west, north - south) / _PIXELS
-    return build_map(fit.surface, least if usual_resolution(fit.surface) < least else None, per, 0.95, None)
-
-
-def draw_maps(figure: Figure, fit: CheckedFit, dataset: "xr.Dataset", per: str | None, surveys: bool) -> None:
-    surface, region = fit.surface, fit.surface.region
-    step = 1 + max(dataset.sizes.values()) // (2 * _PIXELS)
-    mean, sd = (dataset[name].to_numpy()[::step, ::step] for name in ("mean", "sd"))
+def placing(dataset: "xr.Dataset", region: StudyRegion) -> tuple[Floats, str, float]:
+    """Return a map's west, east, south and north, the unit in which to show them, and the factor to that unit."""
     width, _, west, _, height, north = np.array(dataset.attrs["transform"]) * region.frame.scale
     box = np.array([west, west + width * dataset.sizes["x"], north + height * dataset.sizes["y"], north])
-    unit, factor = ("km", 1e-3) if region.units == "m" and box[1] - box[0] > 3000 else (region.units, 1.0)
+    return (box, "km", 1e-3) if region.units == "m" and box[1] - box[0] > 3000 else (box, region.units, 1.0)
+
+
+def picture_of(surface: Surface, per: str | None) -> "xr.Dataset":
+    """Return a map with no more cells than a figure can show."""
+    surface.require_layers()
+    west, south, east, north = surface.region.outline.bounds
+    least = max(east - west, north - south) / _PIXELS
+    return build_map(surface, least if usual_resolution(surface) < least else None, per, 0.95, None)
+
+
+def draw_maps(
+    figure: Figure, fit: CheckedFit, surface: Surface, dataset: "xr.Dataset", per: str | None, surveys: bool
+) -> None:
+    region = surface.region
+    step = 1 + max(dataset.sizes.values()) // (2 * _PIXELS)
+    mean, sd = (dataset[name].to_numpy()[::step, ::step] for name in ("mean", "sd"))
+    box, unit, factor = placing(dataset, region)
 
     tall = (box[3] - box[2]) / (box[1] - box[0])
     is_wide = tall < 0.45

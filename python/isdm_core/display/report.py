@@ -14,15 +14,17 @@ from matplotlib.figure import Figure
 from .._native import __version__
 from ..assessment.checked import CheckedFit
 from ..assessment.residuals import goodness_of_fit
+from ..design.effects import SpatialField
 from ..errors import InputError, counted, listing
 from ..io.output import PathLike, replacing, writable
 from ..prediction.parameter_tables import parameter_table
 from ..prediction.totals import abundance
 from .curves import draw_detection, draw_effects, draw_residuals, draw_traces, with_distances
 from .inputs import coverage_rows, region_lines
+from .latent_figures import draw_fields, draw_levels, draw_smooths
 from .maps import draw_maps, picture_of
 from .style import png, styled, usual_unit
-from .summary import METHODS, figures, heading, overall, parameter_rows, source_rows
+from .summary import METHODS, figures, heading, overall, parameter_rows, smooth_rows, source_rows
 from .tables import table, tag
 from .wording import meanings, method_of
 
@@ -71,10 +73,10 @@ class _Page:
 
     def parts(self, title: str) -> Iterator[str]:
         fit, model = self.fit, self.fit.model
-        uses = (
-            listing([*self.surface.variables, *(["a spatial field"] if model.latent.fields else [])], 12)
-            or "no covariates"
+        latent = ["random effects"] * bool(model.latent.random_effects) + ["a spatial field"] * bool(
+            model.latent.fields
         )
+        uses = listing([*self.surface.variables, *latent], 12) or "no covariates"
         yield tag("h1", title)
         yield tag(
             "p", f"From {listing(model.sources, 12)}, with {uses}. Fitted by {METHODS[fit.optimum.method]}.", "lead"
@@ -83,6 +85,9 @@ class _Page:
         sections: list[tuple[str, bool, Callable[[], Iterator[str]]]] = [
             ("Distribution", True, self._distribution),
             ("Habitat effects", bool(model.problem.surveyed), self._effects),
+            ("Smooths", bool(model.latent.smooths), self._smooths),
+            ("Random effects", bool(model.latent.random_effects), self._levels),
+            ("Slopes that vary in space", bool(self._slope_fields) and model.region.has_extent, self._slopes),
             ("Surveys", True, self._surveys),
             ("Estimates", True, self._estimates),
             ("Goodness of fit", True, self._goodness),
@@ -141,9 +146,9 @@ class _Page:
             yield from self._totals(abundance(self.surface) if self.totals is None else self.totals)
         spread = "standard error" if self.surface.link else "standard error as a share of the estimate"
         where = f" Coordinates: {region.frame.description}." if region.crs is not None else ""
-        dataset = picture_of(fit, self.per) if self.dataset is None else self.dataset
+        dataset = picture_of(self.surface, self.per) if self.dataset is None else self.dataset
         caption = f"The estimate in each cell, and its {spread}, with the surveys on top.{where}"
-        yield self._figure(caption, draw_maps, dataset, self.per, True)
+        yield self._figure(caption, draw_maps, self.surface, dataset, self.per, True)
 
     def _totals(self, totals: pd.DataFrame) -> Iterator[str]:
         unit, shown = str(self.per).replace("2", "²"), totals[:_MOST_AREAS]
@@ -177,8 +182,29 @@ class _Page:
         held = ["the other covariates at their typical surveyed values"] if len(names) > 1 else []
         if self.surface.has_field:
             held.append("the spatial field at 0")
+        if self.surface.submodel.grouping:
+            held.append("random effects at 0")
         caption = f"The response to {listing(names[:_MOST_PANELS], 30)}" + (f", with {listing(held)}." if held else ".")
         yield self._figure(caption + _first_of(len(names), "covariates"), draw_effects, names[:_MOST_PANELS], self.per)
+
+    def _smooths(self) -> Iterator[str]:
+        smooths = self.fit.model.latent.smooths
+        caption = "Each curve with its 95% band, centred, on the scale of its linear predictor."
+        yield self._figure(caption + _first_of(len(smooths), "smooths"), draw_smooths, smooths[:_MOST_PANELS])
+        yield _scrolling(smooth_rows(self.fit))
+
+    def _levels(self) -> Iterator[str]:
+        effects = self.fit.model.latent.random_effects
+        caption = "How far each level lies from the mean, with its 95% interval, on the scale of its linear predictor."
+        yield self._figure(caption + _first_of(len(effects), "effects"), draw_levels, effects[:_MOST_PANELS])
+
+    @property
+    def _slope_fields(self) -> list[SpatialField]:
+        return [field for field in self.fit.model.latent.fields if field.slopes]
+
+    def _slopes(self) -> Iterator[str]:
+        caption = "The change in the linear predictor for one unit of the covariate, and its standard error."
+        yield self._figure(caption, draw_fields, self._slope_fields)
 
     def _surveys(self) -> Iterator[str]:
         yield _scrolling(source_rows(self.fit), range(3))

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..assessment.checked import CheckedFit
+from ..prediction.effect_tables import smooth_table
 from ..prediction.parameter_tables import parameter_table
 from ..prediction.points import predict
 from .inputs import coverage_rows, region_lines
@@ -25,6 +26,8 @@ def summarise(fit: CheckedFit) -> str:
     title, *facts = heading(fit)
     lines += [title, *map(_wrapped, facts), "", *aligned(source_rows(fit), left=3), ""]
     lines += [*aligned(coverage_rows(fit.model)), "", *aligned(parameter_rows(fit))]
+    if fit.model.latent.smooths:
+        lines += ["", *aligned(smooth_rows(fit))]
     if fit.model.notes:
         lines += ["", "Notes", *(_wrapped(f"- {note.text}") for note in fit.model.notes)]
     return "\n".join(lines)
@@ -83,6 +86,11 @@ def parameter_rows(fit: CheckedFit) -> list[tuple[str, ...]]:
         (f"{r_hat:.2f}", f"{ess:,.0f}") if np.isfinite(ess) else ("", "") for r_hat, ess in params.to_numpy()[:, 4:]
     ]
     return [(*row, *more) for row, more in zip(rows, [("R-hat", "ESS"), *measures], strict=True)]
+
+
+def smooth_rows(fit: CheckedFit) -> list[tuple[str, ...]]:
+    rows = ((str(name), f"{edf:.2f}", f"{most:.0f}") for name, (edf, most, _) in smooth_table(fit).iterrows())
+    return [("Smooth", "Effective degrees of freedom (edf)", "At most"), *rows]
 
 
 def overall(fit: CheckedFit, per: str | None) -> str:

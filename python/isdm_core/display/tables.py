@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 
 from ..assessment.checked import CheckedFit
-from .summary import heading, parameter_rows
+from .summary import heading, parameter_rows, smooth_rows
 
 
 def tag(name: str, text: str, kind: str = "") -> str:
@@ -35,4 +35,5 @@ def compact(fit: CheckedFit) -> str:
         f"<p {look}>{escape(f'{each.problem} {each.remedy}')}</p>" for each in fit.quick_checks if not each.passed
     ]
     text = f"<p>{tag('b', title)}<br><small>{'<br>'.join(map(escape, facts))}</small></p>"
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(doubts)}{text}{table(parameter_rows(fit))}</div>'
+    tables = table(parameter_rows(fit)) + (table(smooth_rows(fit)) if fit.model.latent.smooths else "")
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(doubts)}{text}{tables}</div>'

@@ -1,6 +1,7 @@
 """A fit's parameters and method in plain words."""
 
 from ..assessment.checked import CheckedFit
+from ..design.effects import Effect, SmoothEffect, SpatialField
 from ..design.groups import Hyperparameter, ScalarParameter
 from ..prediction.parameter_tables import parameter_table
 from .summary import METHODS
@@ -27,9 +28,10 @@ def _meaning(fit: CheckedFit, index: int) -> str:
     group = parameters.owners[index]
     source = fit.model.sources.get(group.source or "")
     if isinstance(group, Hyperparameter):
-        is_of_field = any(group in field.hyperparameters for field in fit.model.latent.fields)
+        effect = next(effect for effect in fit.model.latent.effects if group in effect.hyperparameters)
+        is_of_field = isinstance(effect, SpatialField)
         return {
-            "sd": "size of the spatial field" if is_of_field else "SD between levels",
+            "sd": _size_of(effect, group),
             "range": f"{units} over which the field is correlated",
             "dependence": f"dependence between neighbouring {'cells' if is_of_field else 'levels'}",
             "correlation": f"correlation between two {'spatial fields' if is_of_field else 'effects'}",
@@ -52,6 +54,16 @@ def _meaning(fit: CheckedFit, index: int) -> str:
     return scale if is_intercept else f"effect on {scale.split(' per ')[0].split(' in ')[0]}"
 
 
+def _size_of(effect: Effect, sd: Hyperparameter) -> str:
+    """Return the meaning of one of an effect's SDs."""
+    if isinstance(effect, SmoothEffect):
+        return "how far the curve bends"
+    is_slope = sd in effect.covariance.sds and effect.slope(effect.covariance.sds.index(sd)) is not None
+    if isinstance(effect, SpatialField):
+        return "SD of the slope from place to place" if is_slope else "size of the spatial field"
+    return "SD of the slope between levels" if is_slope else "SD between levels"
+
+
 def method_of(fit: CheckedFit) -> str:
     model = fit.model
     field = ", plus a spatial field for the pattern that it leaves" if model.latent.fields else ""
@@ -64,6 +76,11 @@ def method_of(fit: CheckedFit) -> str:
             f"Density is a surface whose log is linear in the formula{field}. Each survey is tied to it over the "
             "ground that it covered, through its own model of observation, and surveys are taken to be independent."
         )
+    if model.latent.smooths:
+        start += " Smooths are penalised splines, and the data set how much they bend."
+    if model.latent.random_effects:
+        start += " The levels of a random effect are drawn from a normal distribution, over which maps and totals "
+        start += "average where no layer gives the level."
     intervals = "quantiles of the posterior" if fit.optimum.method == "mcmc" else "normal on the log or link scale"
     if (marginals := fit.optimum.marginals) is not None:
         integrated = model.parameters.names[marginals.integrated]

@@ -28,7 +28,8 @@ def chosen(effects: Sequence[_Effect], name: str | None, noun: str) -> list[_Eff
         covariates = ":".join(effect.grouping or effect.covariates(0))
         return [each.replace(" ", "") for each in (effect.name, term, covariates, *names_of_components(effect))]
 
-    found = [effect for effect in effects if name is None or str(name).replace(" ", "") in names(effect)]
+    found = [effect for effect in effects if effect.name == name]
+    found = found or [effect for effect in effects if name is None or str(name).replace(" ", "") in names(effect)]
     if not found:
         raise InputError(f"there is no {noun} called {name!r}. {suggestion(name, [each.name for each in effects])}")
     return found
