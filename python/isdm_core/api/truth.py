@@ -1,6 +1,6 @@
 """`model.truth`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -51,9 +51,11 @@ class Truth(Mapping[str, Any]):
         """The drawn value of each level of each random effect, with the index of `Fit.effects`."""
         return level_table(self._surface, None, 0.95)["estimate"].rename("value")
 
-    def predict(self, points: PointsLike | None = None, per: str | None = None) -> pd.Series:
-        """The true intensity or occupancy at points, which are as in `Fit.predict`."""
-        return predict(self._surface, points, per, 0.95, ())["mean"].rename("value")
+    def predict(
+        self, points: PointsLike | None = None, per: str | None = None, *, measured: Sequence[str] = ()
+    ) -> pd.Series:
+        """The true intensity or occupancy at points, with the arguments of `Fit.predict`."""
+        return predict(self._surface, points, per, 0.95, measured)["mean"].rename("value")
 
     @cached_property
     def total(self) -> float | None:

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ..design.effects import SmoothEffect
 from ..design.groups import Hyperparameter
 from ..errors import listing
-from ..prediction.effect_tables import wiggly_degrees_of_freedom
+from ..prediction.effect_tables import smooth_curve, wiggly_degrees_of_freedom
 from ..prediction.fitted import FittedModel
 from .check import Check
 
@@ -14,8 +15,6 @@ _LEAST_LEVELS = 5
 """An SD from fewer levels than this is known to no better than a factor of 2, and tends to be too small."""
 _MOST_SHARE_OF_BASIS = 0.85
 """A curve that uses more than this share of its wiggly part's degrees of freedom is held back by its basis."""
-_LEAST_WIGGLY_EDF = 1.0
-"""A curve with fewer effective degrees of freedom than this, beyond its straight line, hardly bends."""
 
 
 def term_checks(fit: FittedModel) -> list[Check]:
@@ -32,14 +31,16 @@ def may_be_zero(fit: FittedModel, sd: Hyperparameter) -> bool:
 def _absent(fit: FittedModel) -> Check:
     latent = fit.model.latent
     sds = [sd for effect in latent.random_effects if effect.surveyed >= _LEAST_LEVELS for sd in effect.covariance.sds]
-    sds += [
-        effect.covariance.sds[0]
-        for effect in latent.smooths
-        if max(wiggly_degrees_of_freedom(fit, effect)) < _LEAST_WIGGLY_EDF
-    ]
+    sds += [effect.covariance.sds[0] for effect in latent.smooths if not _bends(fit, effect)]
     doubts = [f"{sd.name} from 0, at which {sd.limit}" for sd in sds if may_be_zero(fit, sd)]
-    remedy = "The other estimates allow for it. A simpler model may do as well."
+    remedy = "A model without it may do as well. The intervals of its own levels or curve may be too narrow."
     return Check.of("effects", bool(doubts), f"The data cannot tell {', nor '.join(doubts)}.", remedy)
+
+
+def _bends(fit: FittedModel, effect: SmoothEffect) -> bool:
+    """Say whether the 95% band of a smooth's wiggly part leaves out 0 anywhere."""
+    band = smooth_curve(fit, effect, 0.95, with_line=False)
+    return bool(((band["lower"] > 0) | (band["upper"] < 0)).any())
 
 
 def _levels(fit: FittedModel) -> Check:

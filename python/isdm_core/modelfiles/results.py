@@ -21,7 +21,7 @@ from ..space.argument_types import AreasLike
 from ..space.polygon_tables import loaded
 from ..space.supports import Supports
 
-OUTPUTS = ("params.csv", "abundance.csv", "occupancy.csv", "map.tif", "report.html", "fit.isdm")
+OUTPUTS = ("params.csv", "effects.csv", "abundance.csv", "occupancy.csv", "map.tif", "report.html", "fit.isdm")
 
 
 def require_free(out: Path, names: Collection[str], overwrite: bool) -> None:
@@ -66,6 +66,8 @@ def write_results(
 
     surface, mapping, summing = unwrap_fit(fit).surface, options["map"], options["abundance"]
     write_csv(fit.params.assign(relative=True) if fit.relative else fit.params, folder / "params.csv")
+    if surface.model.latent.random_effects:
+        write_csv(fit.effects(), folder / "effects.csv")
     fit.save(folder / "fit.isdm")
     dataset, totals = None, None
     if surface.link:

@@ -73,12 +73,14 @@ def _selecting(surface: Surface, component: Component) -> sparse.csr_array:
     return sparse.eye_array(surface.model.latent.size, format="csr")[surface.model.latent.indices(component)]
 
 
-def smooth_curve(fit: FittedModel, effect: SmoothEffect, level: float) -> pd.DataFrame:
-    """Return the table of `Fit.smooth`: the straight line and the wiggly part, over the surveyed range."""
+def smooth_curve(fit: FittedModel, effect: SmoothEffect, level: float, with_line: bool = True) -> pd.DataFrame:
+    """Return the table of `Fit.smooth`: the wiggly part, with any straight line, over the surveyed range."""
     smooth, names = effect.smooth, fit.model.parameters.names
     x, rows, tables = np.linspace(*smooth.basis.ends, _POINTS), _selecting(fit.surface, effect.component(0)), {}
     for curve, label in enumerate(smooth.classes or [""]):
-        line = [names.index(f"{effect.targets[0]}.{smooth.terms[curve]}")] if curve in smooth.lines else []
+        line = (
+            [names.index(f"{effect.targets[0]}.{smooth.terms[curve]}")] if with_line and curve in smooth.lines else []
+        )
         fixed = np.outer(x - smooth.basis.centre, np.ones(len(line)))
         wiggly = sparse.csr_array(smooth.basis(x)) @ rows[curve * smooth.basis.size : (curve + 1) * smooth.basis.size]
         summary = linear_summary(fit.surface.posterior, fixed, np.array(line, np.int64), wiggly, level)
