@@ -22,7 +22,7 @@ CURVES = {
 }
 
 
-def distance_survey(seed, transects=60, observers=10):
+def distance_survey(seed: int, transects: int = 60, observers: int = 10) -> isdm.IntensityModel:
     """Lines with an observer's effect on the key's scale, and each line's own on density."""
     rng = np.random.default_rng(seed)
     lines = pd.DataFrame({"transect": range(transects), "observer": np.arange(transects) % observers})
@@ -37,14 +37,14 @@ def distance_survey(seed, transects=60, observers=10):
     return isdm.IntensityModel({"lines": source}, "~ (1 | transect)", region=region)
 
 
-def total_is_covered(seed, method="auto"):
+def total_is_covered(seed: int, method: str = "auto") -> tuple[bool, bool, float]:
     """Whether the fit converged, whether its interval holds the true total, and its estimate over that total."""
     fit, truth = distance_survey(seed).fit(method), SIDE**2 * np.exp(LOG_DENSITY + TRANSECT_SD**2 / 2)
     total = fit.abundance().iloc[0]
     return fit.converged, total["lower"] <= truth <= total["upper"], total["estimate"] / truth
 
 
-def share_of_curve_covered(name, seed, is_binary=False):
+def share_of_curve_covered(name: str, seed: int, is_binary: bool = False) -> list[float]:
     """The share of a curve that lies within the band of the centred smooth, and within that of the response."""
     (term, curve), rng = CURVES[name], np.random.default_rng(seed)
     v = rng.random(800 if is_binary else 300)

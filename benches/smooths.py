@@ -20,7 +20,7 @@ PRESENCES = {
 }
 
 
-def model_of(case, data):
+def model_of(case: str, data: Path) -> isdm.IntensityModel | isdm.OccupancyModel:
     """The model, whose one covariate is called `v`."""
     if case in PRESENCES:
         file, covariate, response = PRESENCES[case]
@@ -35,7 +35,7 @@ def model_of(case, data):
     return isdm.IntensityModel({"s": isdm.Counts(table, bias="~ 0", area=1, family="negative-binomial")}, "~ s(v)")
 
 
-def distances_from_mgcv(case, data, method):
+def distances_from_mgcv(case: str, data: Path, method: str) -> dict[str, pd.Series]:
     """For each of mgcv's bases, how many of its SEs our curve is from its own, at 50 quantiles of the data."""
     model, theirs = model_of(case, data), pd.read_csv(PEERS / "mgcv.csv").query("case == @case")
     curve, at = model.fit(method).smooth(), model.sources["s"].table["v"].quantile((np.arange(50) + 0.5) / 50)

@@ -60,7 +60,7 @@ def test_a_varying_slope_is_recovered_and_mapped(sloped):
     ]
     truth = np.log(at[1] / at[0]).to_numpy().reshape(slope["mean"].shape)
     assert sloped.converged and np.corrcoef(truth.ravel(), slope["mean"].to_numpy().ravel())[0, 1] > 0.8
-    assert 0.88 < ((slope["lower"] < truth) & (truth < slope["upper"])).mean()
+    assert ((slope["lower"] < truth) & (truth < slope["upper"])).mean() > 0.88
     assert "times scale(elevation)" in str(sloped)
     with pytest.raises(isdm.InputError, match="say which field"):
         sloped.field_map()

@@ -23,7 +23,7 @@ def draw_smooths(figure: Figure, fit: CheckedFit, effects: Sequence[SmoothEffect
         table, by = smooth_curve(fit, effect, 0.95), effect.smooth.by
         curves = {label: table.loc[label] for label in effect.smooth.classes} if by else {"": table}
         axes.axhline(0, color=GREY, linewidth=0.8)
-        for k, (label, curve) in enumerate(curves.items()):
+        for k, curve in enumerate(curves.values()):
             colour = COLOURS[k % len(COLOURS)] if by else BLUE
             axes.fill_between(curve.index, curve["lower"], curve["upper"], color=colour, alpha=0.18, linewidth=0)
             axes.plot(curve.index, curve["estimate"], color=colour)
