@@ -15,6 +15,7 @@ mod sighting;
 mod skew;
 #[cfg(test)]
 mod tests;
+mod tweedie;
 mod visits;
 
 use crate::control::{Error, Result, require};
@@ -123,6 +124,7 @@ pub fn build(name: &str, data: Data) -> Result<Box<dyn Family>> {
         "poisson" => poisson::build(data),
         "presence" => presence::build(data),
         "sighting" => sighting::build(data),
+        "tweedie" => tweedie::build(data),
         "visits" => visits::build(data),
         _ => Err(Error::Invalid(format!("no family is called '{name}'"))),
     }

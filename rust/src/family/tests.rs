@@ -61,6 +61,7 @@ fn cases() -> Vec<(Box<dyn Family>, usize)> {
         case("sighting", &["half-normal"], 2, distances),
         case("sighting", &["exponential"], 2, distances),
         case("sighting", &["hazard-rate"], 3, distances),
+        case("tweedie", &[], 4, catches),
         case("visits", &[], 3, visits),
         case("visits", &["probit"], 3, visits),
     ]
@@ -139,7 +140,8 @@ fn many_random_inputs_in_any_order_match_a_full_product() {
     let correlation = |a: usize, b: usize| (-0.4_f64).powi(a.abs_diff(b) as i32);
     for (number, (family, n)) in cases().into_iter().enumerate() {
         // A catch's third input is the log of an SD, in which it is too steep for any rule at these variances.
-        let is_catch = (6..10).contains(&number);
+        // So is a Tweedie's, which is the logit of its power.
+        let is_catch = (6..10).contains(&number) || number == 16;
         let mut random: Vec<usize> = (0..n).filter(|&input| !(is_catch && input == 2)).take(5).collect();
         let (m, mean) = (random.len(), &[0.3, -0.2, 0.1, 0.4, 0.0, 1.0, -1.0][..n]);
         if m < 3 {
@@ -350,4 +352,142 @@ fn a_declaration_of_one_position_is_a_catch_however_likely_a_zero() {
 fn a_huge_dispersion_gives_the_poisson() {
     let value: f64 = counts::negative_binomial(7.0, 1.5, 40.0);
     assert!((value - (7.0 * 1.5 - 1.5_f64.exp())).abs() < 1e-12);
+}
+
+/// A Tweedie term's value, gradient and Hessian.
+fn tweedie<T: Real>(catch: f64, inputs: [T; 4]) -> Vec<T>
+where
+    dyn Family: Derivatives<T>,
+{
+    evaluate(&*case("tweedie", &[], 4, &[("catch", &[catch; 2])]).0, 0, &inputs)
+}
+
+/// The inputs at which a catch of 1 is expected to hold this many gamma weights, with a mean just above it.
+fn tweedie_inputs(count: f64, power: f64) -> [f64; 4] {
+    let dispersion = (count * (2.0 - power)).recip();
+    [0.0, dispersion.ln(), ((power - 1.0) / (2.0 - power)).ln(), 0.5 * dispersion.sqrt().min(1.0)]
+}
+
+#[test]
+fn a_tweedie_is_a_poisson_sum_of_gamma_weights() {
+    for power in [1.001, 1.02, 1.1, 1.3, 1.5, 1.8, 1.99, 1.9999] {
+        for count in (-12..34).map(|step| 1.31_f64.powi(step)) {
+            let inputs = tweedie_inputs(count, power);
+            let (mean, shape) = (inputs[3].exp(), (2.0 - power) / (power - 1.0));
+            let expected = count * mean.powf(2.0 - power);
+            let rate = expected * shape / mean;
+            let log_term = |j: f64| {
+                let poisson = j * expected.ln() - expected - libm::lgamma(j + 1.0);
+                poisson + j * shape * rate.ln() - rate - libm::lgamma(j * shape)
+            };
+            let exact =
+                (2..200 + 2 * count as u32).map(|j| log_term(f64::from(j))).fold(log_term(1.0), Real::log_add_exp);
+            let (ours, rounding) = (tweedie(1.0, inputs)[0], 1e-14 * (10.0 + count) * (10.0 + shape));
+            assert!((ours - exact).abs() < rounding, "power {power}, count {count}: {ours} and {exact}");
+            assert!((tweedie(0.0, inputs)[0] / expected + 1.0).abs() < 1e-11);
+        }
+    }
+}
+
+#[test]
+fn a_tweedie_has_the_derivatives_of_its_value_whether_its_series_is_summed_or_integrated() {
+    // The third and fourth cases lie where one method gives way to the other.
+    for (count, power) in
+        [(1e-6, 1.5), (7.3, 1.02), (25.0, 1.5), (80.0, 1.05), (1e4, 1.3), (1e7, 1.999_999), (1e9, 1.6)]
+    {
+        let inputs = tweedie_inputs(count, power);
+        let here = tweedie(1.0, inputs);
+        for i in 1..3 {
+            let [below, above] =
+                [-1e-6, 1e-6].map(|step| tweedie(1.0, std::array::from_fn(|k| inputs[k] + step * f64::from(k == i))));
+            let third = tweedie(1.0, std::array::from_fn(|k| Dual { value: inputs[k], slope: f64::from(k == i) }));
+            for k in 0..here.len() {
+                let exact = if k == 0 {
+                    here[1 + i]
+                } else if k <= 4 {
+                    here[4 + i * 4 + k]
+                } else {
+                    third[k].slope
+                };
+                let (slope, size) = ((above[k] - below[k]) / 2e-6, 1.0 + exact.abs() + 1e-3 * here[k].abs());
+                assert!(
+                    (slope - exact).abs() < 1e-5 * size,
+                    "count {count}, input {i}, entry {k}: {slope} and {exact}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn a_tweedie_tends_to_the_normal_and_to_the_gamma() {
+    for log_dispersion in [-30.0, -100.0, -300.0] {
+        let all = tweedie(1.0, [0.0, log_dispersion, 0.3, 0.0]);
+        assert!((all[0] + 0.5 * (std::f64::consts::TAU.ln() + log_dispersion)).abs() < 1e-12);
+        assert!((all[2] + 0.5).abs() < 1e-12 && all[3].abs() < 1e-12, "{all:?}");
+    }
+    for shape in [0.01_f64, 1.0, 300.0] {
+        let scaled = shape * 2.5 / 0.7_f64.exp();
+        let gamma = shape * scaled.ln() - scaled - libm::lgamma(shape);
+        assert!((tweedie(2.5, [0.2, -shape.ln(), 40.0, 0.5])[0] - gamma).abs() < 1e-10);
+    }
+}
+
+#[test]
+fn a_tweedie_is_finite_far_beyond_real_catches_and_returns_for_any_input() {
+    let pairs = |values: &'static [f64]| values.iter().flat_map(move |&a| values.iter().map(move |&b| (a, b)));
+    for (catch, log_mean) in [(0.0, 0.0), (0.0, f64::NEG_INFINITY), (1e-100, 3.0), (1.0, 0.0), (1e30, -20.0)] {
+        for (log_dispersion, logit_power) in pairs(&[-60.0, -25.0, -8.0, 0.0, 8.0, 25.0, 60.0]) {
+            let all = tweedie(catch, [0.0, log_dispersion, logit_power, log_mean]);
+            assert!(all.iter().all(|entry| entry.is_finite()), "{catch}, {log_dispersion}, {logit_power}: {all:?}");
+        }
+        for (log_dispersion, logit_power) in
+            pairs(&[f64::NEG_INFINITY, -1e300, -800.0, 0.0, 800.0, f64::INFINITY, f64::NAN])
+        {
+            assert_ne!(tweedie(catch, [0.0, log_dispersion, logit_power, log_mean])[0], f64::INFINITY);
+        }
+    }
+}
+
+#[test]
+fn a_tweedies_series_follows_its_parameters_from_call_to_call() {
+    let (family, _) = case("tweedie", &[], 4, &[("catch", &[2.5; 2])]);
+    for inputs in [[0.1, 0.2, 0.3, 0.4], [0.5, 0.2, 0.3, 0.0], [0.5, 0.2, -1.0, 0.0], [0.5, 1.0, -1.0, 0.0]] {
+        let afresh = std::thread::spawn(move || tweedie(2.5, inputs)).join().unwrap();
+        assert_eq!(evaluate(&*family, 0, &inputs), afresh);
+        let duals = evaluate(&*family, 0, &inputs.map(Dual::constant));
+        assert!(duals.iter().zip(&afresh).all(|(dual, value)| (dual.value - value).abs() < 1e-12));
+    }
+}
+
+#[test]
+fn a_tweedies_closed_mean_is_that_of_the_cubature() {
+    let (family, _) = case("tweedie", &[], 4, &[("catch", &[0.0, 2.5])]);
+    for (random, covariance) in [(&[3][..], &[0.9][..]), (&[0], &[0.4]), (&[0, 3], &[0.5, -0.2, -0.2, 0.8])] {
+        for term in 0..2 {
+            let (normal, mut ours) = (Normal { mean: &[0.3, -0.2, 0.6, 0.4], random, covariance }, [0.0; 21]);
+            ours[0] = family.expectation(term, &normal, ours[1..].split_at_mut(4), &mut Cubature::default());
+            let exact = by_full_product(&*family, term, &normal);
+            assert!(ours.iter().zip(&exact).all(|(a, b)| (a - b).abs() < 1e-6 * (1.0 + b.abs())), "{ours:?} {exact:?}");
+        }
+    }
+}
+
+#[test]
+fn the_rate_of_positive_catches_may_be_latent() {
+    let (mean, covariance) = ([0.2, -0.5, 0.0, 0.3, -0.4], [0.3, 0.05, 0.0, 0.05, 0.2, 0.1, 0.0, 0.1, 0.25]);
+    for (name, n, random) in [("catch", 4, [0, 1, 3]), ("declaration", 5, [1, 3, 4])] {
+        let (family, _) = case(name, &[], n, &[("catch", &[0.0, 2.5])]);
+        for (random, covariance) in [(&[1][..], &[0.3][..]), (&random, &covariance)] {
+            for term in 0..2 {
+                let (normal, mut ours) = (Normal { mean: &mean[..n], random, covariance }, vec![0.0; 1 + n + n * n]);
+                ours[0] = family.expectation(term, &normal, ours[1..].split_at_mut(n), &mut Cubature::default());
+                let exact = by_full_product(&*family, term, &normal);
+                assert!(
+                    ours.iter().zip(&exact).all(|(a, b)| (a - b).abs() < 2e-3 * (1.0 + b.abs())),
+                    "{name}: {ours:?}"
+                );
+            }
+        }
+    }
 }

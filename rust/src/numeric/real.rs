@@ -33,6 +33,17 @@ pub trait Real:
         self.apply([value, slope, slope, slope])
     }
 
+    /// eˣ − 1 − x, which keeps its digits near 0.
+    #[inline(always)]
+    fn exp_excess(self) -> Self {
+        let (x, slope) = (self.value(), self.value().exp_m1());
+        // Below 0.01 these terms of Taylor's series are exact to rounding. Above it the difference loses two digits.
+        let terms = [1.0 / 5040.0, 1.0 / 720.0, 1.0 / 120.0, 1.0 / 24.0, 1.0 / 6.0, 0.5];
+        let value = if x.abs() < 0.01 { x * x * terms.iter().fold(0.0, |sum, term| sum * x + term) } else { slope - x };
+        let second = if x < -1.0 { x.exp() } else { slope + 1.0 };
+        self.apply([value, slope, second, second])
+    }
+
     #[inline(always)]
     fn ln(self) -> Self {
         let r = self.value().recip();
@@ -173,7 +184,8 @@ mod tests {
 
     #[test]
     fn each_derivative_is_the_slope_of_the_one_before() {
-        let anywhere: [fn(Third) -> Third; 6] = [
+        let anywhere: [fn(Third) -> Third; 7] = [
+            Real::exp_excess,
             Real::exp_m1,
             Real::softplus,
             Real::log_logistic,
