@@ -34,16 +34,18 @@ impl Catches {
     }
 
     /// For a positive catch: the log of its probability, `log_any`, plus its log density given the mean of all catches.
+    /// It is averaged over a normal log mean of variance `log_mean_variance`.
     #[inline(always)]
-    pub fn positive<R: Real>(&self, term: usize, log_any: R, log_mean: R, squared_cv: R) -> R {
+    pub fn positive<R: Real>(&self, term: usize, log_any: R, log_mean: R, log_mean_variance: f64, squared_cv: R) -> R {
         let log_ratio = log_any - log_mean + self.log_catch[term];
         if self.gamma {
             let shape = squared_cv.recip();
-            return log_any + shape * (log_ratio - log_ratio.exp_m1()) + shape.ln() * 0.5 - shape.stirling_remainder();
+            let excess = (log_ratio + 0.5 * log_mean_variance).exp_m1();
+            return log_any + shape * (log_ratio - excess) + shape.ln() * 0.5 - shape.stirling_remainder();
         }
         let variance = squared_cv.ln_1p();
         let error = log_ratio + variance * 0.5;
-        log_any - (variance.ln() + error * error * variance.recip()) * 0.5
+        log_any - (variance.ln() + (error * error + log_mean_variance) * variance.recip()) * 0.5
     }
 }
 
@@ -52,6 +54,6 @@ impl Likelihood<4> for Catches {
         if self.is_zero(term) {
             return -(biomass + zero).exp();
         }
-        self.positive(term, (biomass + zero).log_any(), biomass + bias, self.squared_cv(spread))
+        self.positive(term, (biomass + zero).log_any(), biomass + bias, 0.0, self.squared_cv(spread))
     }
 }

@@ -15,6 +15,9 @@ use crate::numeric::hermite::rule;
 use crate::numeric::vector::dot;
 use crate::numeric::{Jet, Real};
 
+/// The places among the inputs of log k, of ξ and of the first position.
+const BIAS: usize = 0;
+const ZERO: usize = 1;
 const FIRST: usize = 3;
 
 struct Declarations(Catches);
@@ -24,9 +27,14 @@ pub fn build(data: Data) -> Result<Box<dyn Family>> {
 }
 
 impl Declarations {
-    /// From log X, log Σπh(x), Σπ², the spread, and log k − ξ.
+    /// From log X, log Σπh(x), Σπ², the spread, and the shift log k − ξ, over which it is averaged if that has a variance.
     #[inline(always)]
-    fn of_sums<R: Real>(&self, term: usize, [log_total, log_mean_h, squares, spread, shift]: [R; 5]) -> R {
+    fn of_sums<R: Real>(
+        &self,
+        term: usize,
+        [log_total, log_mean_h, squares, spread, shift]: [R; 5],
+        shift_variance: f64,
+    ) -> R {
         if self.0.is_zero(term) {
             return -log_total.exp();
         }
@@ -34,7 +42,7 @@ impl Declarations {
         let ratio = (log_mean_h - log_total + log_any).exp();
         // What chance zeros add cannot be negative, but rounding could make it so.
         let chance = ratio + log_any.exp() * (-squares + 1.0) + (1e-14 - 1.0);
-        self.0.positive(term, log_any, log_total + shift, self.0.squared_cv(spread) * ratio + chance)
+        self.0.positive(term, log_any, log_total + shift, shift_variance, self.0.squared_cv(spread) * ratio + chance)
     }
 }
 
@@ -55,8 +63,11 @@ impl<T: Real> Derivatives<T> for Declarations {
         let [first, second, third, spread, shift] =
             Jet::variables([sums[0], sums[1], sums[2], inputs[2], inputs[0] - inputs[1]]);
         let (log_total, inverse) = (first.ln() + scales[0], first.recip());
-        let jet = self
-            .of_sums(term, [log_total, second.ln() + scales[1] - log_total, third * inverse * inverse, spread, shift]);
+        let jet = self.of_sums(
+            term,
+            [log_total, second.ln() + scales[1] - log_total, third * inverse * inverse, spread, shift],
+            0.0,
+        );
 
         // ξ moves every position at once.
         for k in 0..3 {
@@ -93,26 +104,77 @@ struct Position {
     by_mean: f64,
 }
 
+/// The variance of the shift log k − ξ, and its covariance with each position's log x. A fixed shift lists none.
+#[derive(Default)]
+struct Shift {
+    variance: f64,
+    crossed: Vec<f64>,
+}
+
 impl Family for Declarations {
     fn accepts(&self, _: usize, inputs: usize) -> bool {
         inputs > FIRST
     }
 
-    /// The log total is taken as normal, with its exact mean on the natural scale and its variance to second
-    /// order. The positions move with it, and each one's own variance ṽ about it multiplies its x by exp(ṽ) in
-    /// the other two sums, which makes their means exact for small and for large x. The Hessian is twice the
-    /// derivative in the covariance, and is filled in for the positions only.
-    fn expectation(
+    fn expectation(&self, term: usize, normal: &Normal, out: (&mut [f64], &mut [f64]), cubature: &mut Cubature) -> f64 {
+        let positions = normal.mean.len() - FIRST;
+        let (others, latent_positions) = normal.random.split_at(normal.random.len().saturating_sub(positions));
+        match (others, latent_positions.iter().copied().eq(FIRST..FIRST + positions)) {
+            ([], true) => self.over_positions(term, normal.mean, normal.covariance, &Shift::default(), out),
+            ([ZERO] | [BIAS, ZERO], true) => self.over_positions_and_gear(term, normal, others, out),
+            _ => cubature.average(self, term, normal, out),
+        }
+    }
+}
+
+impl Declarations {
+    /// The expectation where the inputs in `gear`, which are ξ or log k or both, are latent as well as the positions.
+    /// The term depends on them only through each position's log x = ξ + log S and the shift log k − ξ. Those are linear
+    /// in the inputs, so the covariance is carried over to them, and the Hessian is carried back.
+    fn over_positions_and_gear(
         &self,
         term: usize,
         normal: &Normal,
+        gear: &[usize],
         (gradient, hessian): (&mut [f64], &mut [f64]),
-        cubature: &mut Cubature,
     ) -> f64 {
-        let (Normal { mean, covariance, .. }, n, m) = (*normal, normal.mean.len(), normal.random.len());
-        if m != n - FIRST || normal.random[0] != FIRST {
-            return cubature.average(self, term, normal, (gradient, hessian));
+        let (n, random) = (normal.mean.len(), normal.random.len());
+        let place = |input: usize| match input.checked_sub(FIRST) {
+            Some(position) => Some(gear.len() + position),
+            None => gear.iter().position(|&other| other == input),
+        };
+        let entry = |a, b| place(a).zip(place(b)).map_or(0.0, |(a, b)| normal.covariance[a * random + b]);
+        let with_log_x = |a, position| entry(a, position) + entry(a, ZERO);
+        let covariance: Vec<f64> =
+            (FIRST..n).flat_map(|i| (FIRST..n).map(move |j| with_log_x(i, j) + with_log_x(ZERO, j))).collect();
+        let shift = Shift {
+            variance: entry(BIAS, BIAS) - 2.0 * entry(BIAS, ZERO) + entry(ZERO, ZERO),
+            crossed: (FIRST..n).map(|j| with_log_x(BIAS, j) - with_log_x(ZERO, j)).collect(),
+        };
+        let value = self.over_positions(term, normal.mean, &covariance, &shift, (gradient, hessian));
+
+        // ξ raises every position's log x and lowers the shift. Its own entry comes last, from the rest of its row.
+        for a in (FIRST..n).chain([BIAS, ZERO]) {
+            let sum = hessian[a * n + FIRST..(a + 1) * n].iter().sum::<f64>() - hessian[a * n + BIAS];
+            (hessian[a * n + ZERO], hessian[ZERO * n + a]) = (sum, sum);
         }
+        value
+    }
+
+    /// The log total is taken as normal, with its exact mean on the natural scale and its variance to second
+    /// order. The positions move with it, and each one's own variance ṽ about it multiplies its x by exp(ṽ) in
+    /// the other two sums, which makes their means exact for small and for large x. The shift is normal given the
+    /// log total. `covariance` is that of the positions' log x. The Hessian is twice the derivative in the covariance,
+    /// and is filled in only for the positions and, in the place of log k, for a shift that varies.
+    fn over_positions(
+        &self,
+        term: usize,
+        mean: &[f64],
+        covariance: &[f64],
+        shift: &Shift,
+        (gradient, hessian): (&mut [f64], &mut [f64]),
+    ) -> f64 {
+        let (n, m) = (mean.len(), mean.len() - FIRST);
         let mut shares: Vec<f64> = (0..m).map(|j| mean[FIRST + j] + 0.5 * covariance[j * m + j]).collect();
         let peak = shares.iter().copied().fold(f64::MIN, f64::max);
         shares.iter_mut().for_each(|share| *share = (*share - peak).exp());
@@ -137,6 +199,10 @@ impl Family for Declarations {
             .zip(centred.iter().step_by(m + 1))
             .for_each(|(position, variance)| position.inflation = variance.exp());
         let squares: f64 = all.iter().map(|position| position.share * position.share * position.inflation).sum();
+        // The shift rises by this much for each SD of the log total.
+        let lean =
+            shift.crossed.iter().zip(&shares).map(|(crossed, share)| crossed * share).sum::<f64>() / variance.sqrt();
+        let (residual, mut by_lean, mut by_residual) = (shift.variance - lean * lean, 0.0, 0.0);
 
         let (mut value, mut by, mut by_variance, mut heights) = (0.0, [0.0; 5], 0.0, vec![[0.0; 2]; m]);
         for (z, weight) in rule(variance) {
@@ -146,7 +212,10 @@ impl Family for Declarations {
                 .zip(&mut heights)
                 .for_each(|(position, height)| *height = h(position.share * position.inflation * scale));
             let mean_h: f64 = all.iter().zip(&heights).map(|(position, [h, _])| position.share * h).sum();
-            let jet = self.of_sums(term, Jet::variables([log_total, mean_h.ln(), squares, mean[2], mean[0] - mean[1]]));
+            let sums = [log_total, mean_h.ln(), squares, mean[2], mean[BIAS] - mean[ZERO] + lean * z];
+            let jet = self.of_sums(term, Jet::variables(sums), residual);
+            by_lean += weight * jet.gradient[4] * z;
+            by_residual += weight * 0.5 * jet.hessian[4][4];
             let (mut slopes, per_h) = (jet.gradient.map(|slope| weight * slope), weight * jet.gradient[1] / mean_h);
             for (position, [h, rise]) in all.iter_mut().zip(&heights) {
                 position.by_share += per_h * (h + rise);
@@ -156,6 +225,16 @@ impl Family for Declarations {
             by_variance += slopes[0] * 0.5 * (z / variance.sqrt() - 1.0);
             by.iter_mut().zip(slopes).for_each(|(sum, slope)| *sum += slope);
             value += weight * jet.value;
+        }
+
+        if !shift.crossed.is_empty() {
+            let by_crossed = (by_lean - 2.0 * lean * by_residual) / variance.sqrt();
+            by_variance -= 0.5 * by_crossed * lean / variance.sqrt();
+            hessian[BIAS * n + BIAS] = 2.0 * by_residual;
+            for ((j, position), crossed) in (FIRST..).zip(&mut all).zip(&shift.crossed) {
+                position.by_share += by_crossed * crossed;
+                [BIAS * n + j, j * n + BIAS].into_iter().for_each(|k| hessian[k] = by_crossed * position.share);
+            }
         }
 
         // Back through ṽ and the total's variance to the shares, and so to the means and the covariance.

@@ -476,17 +476,54 @@ fn a_tweedies_closed_mean_is_that_of_the_cubature() {
 #[test]
 fn the_rate_of_positive_catches_may_be_latent() {
     let (mean, covariance) = ([0.2, -0.5, 0.0, 0.3, -0.4], [0.3, 0.05, 0.0, 0.05, 0.2, 0.1, 0.0, 0.1, 0.25]);
-    for (name, n, random) in [("catch", 4, [0, 1, 3]), ("declaration", 5, [1, 3, 4])] {
-        let (family, _) = case(name, &[], n, &[("catch", &[0.0, 2.5])]);
+    let cases =
+        [("catch", 4, [0, 1, 3], 2e-3), ("declaration", 4, [0, 1, 3], 2e-3), ("declaration", 5, [1, 3, 4], 0.02)];
+    for ((name, n, random, allowed), options) in
+        cases.into_iter().flat_map(|each| [(each, &[][..]), (each, &["gamma"])])
+    {
+        let (family, _) = case(name, options, n, &[("catch", &[0.0, 2.5])]);
         for (random, covariance) in [(&[1][..], &[0.3][..]), (&random, &covariance)] {
             for term in 0..2 {
                 let (normal, mut ours) = (Normal { mean: &mean[..n], random, covariance }, vec![0.0; 1 + n + n * n]);
                 ours[0] = family.expectation(term, &normal, ours[1..].split_at_mut(n), &mut Cubature::default());
                 let exact = by_full_product(&*family, term, &normal);
-                assert!(
-                    ours.iter().zip(&exact).all(|(a, b)| (a - b).abs() < 2e-3 * (1.0 + b.abs())),
-                    "{name}: {ours:?}"
-                );
+                let is_close =
+                    ours.iter().zip(&exact).take(1 + n).all(|(a, b)| (a - b).abs() < allowed * (1.0 + b.abs()));
+                assert!(is_close, "{name} {options:?}: {ours:?} {exact:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_declaration_with_a_latent_rate_has_the_derivatives_of_its_value() {
+    let mean = [0.2, -0.7, -0.1, 0.3, -0.5, 1.0];
+    for (options, term) in [(&[][..], 0), (&[], 1), (&["gamma"], 1)] {
+        let (family, _) = case("declaration", options, 6, &[("catch", &[0.0, 4.0])]);
+        for random in [&[1, 3, 4, 5][..], &[0, 1, 3, 4, 5]] {
+            let m = random.len();
+            let entry = |a: usize, b: usize| 0.02 * ((a + 2) * (b + 2)) as f64 * (-0.4_f64).powi(a.abs_diff(b) as i32);
+            let covariance: Vec<f64> = (0..m * m).map(|k| entry(k / m, k % m)).collect();
+            let at = |mean: &[f64], covariance: &[f64]| {
+                let (normal, mut all) = (Normal { mean, random, covariance }, [0.0; 43]);
+                all[0] = family.expectation(term, &normal, all[1..].split_at_mut(6), &mut Cubature::default());
+                all
+            };
+            let moved = |values: &[f64], places: &[usize], step: f64| {
+                let mut values = values.to_vec();
+                places.iter().for_each(|&place| values[place] += step);
+                values
+            };
+            let here = at(&mean, &covariance);
+            for i in 0..6 {
+                let [above, below] = [1e-5, -1e-5].map(|step| at(&moved(&mean, &[i], step), &covariance)[0]);
+                assert!(((above - below) / 2e-5 - here[1 + i]).abs() < 1e-6, "{random:?}, input {i}");
+            }
+            for (a, b) in (0..m * m).map(|k| (k / m, k % m)) {
+                let [above, below] =
+                    [1e-5, -1e-5].map(|step| at(&mean, &moved(&covariance, &[a * m + b, b * m + a], step))[0]);
+                let ours = here[7 + random[a] * 6 + random[b]];
+                assert!(((above - below) / 2e-5 - ours).abs() < 1e-6, "{random:?}, entry {a}, {b}");
             }
         }
     }
