@@ -88,6 +88,14 @@ SOURCES = {
     "long visits": (_long_visits, {"detection.Intercept": 0.2, "detection.wind": -0.5}),
     "hauls": (lambda: isdm.Biomass(sites(300, catch=0.0), effort=5000), CATCH | {"sigma": 0.7}),
     "gamma hauls": (lambda: isdm.Biomass(lines(200, catch=0.0), effort=5000, family="gamma"), CATCH | {"shape": 2.0}),
+    "tweedie hauls": (
+        lambda: isdm.Biomass(sites(300, catch=0.0), effort=5000, family="tweedie"),
+        {"bias.Intercept": 0.5, "dispersion": 2.5, "power": 1.6},
+    ),
+    "hauls with a formula for zeros": (
+        lambda: isdm.Biomass(sites(300, catch=0.0, wind=WIND[100:]), effort=5000, zero="~ wind"),
+        {"bias.Intercept": 0.5, "zero.Intercept": -0.7, "zero.wind": 0.5, "sigma": 0.7},
+    ),
     "declarations": (lambda: _declarations(bias="~ wind"), CATCH | {"bias.wind": 0.3, "sigma": 0.7}),
     "gamma declarations": (lambda: _declarations(family="gamma"), CATCH | {"shape": 2.0}),
     "presence-absence": (lambda: isdm.PresenceAbsence(sites(400, present=0), radius=30), {}),

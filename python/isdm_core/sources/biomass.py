@@ -1,6 +1,6 @@
 """Catches by weight at known places (Alglave et al. 2022, eq. 1, 2 and 7)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 
@@ -9,7 +9,7 @@ from scipy import special
 
 from ..arrays import Array, Floats
 from ..design.groups import ScalarParameter, Submodel
-from ..errors import counted, require_choice
+from ..errors import InputError, counted, require_choice
 from ..io.tables import TableLike
 from .base import Column, Source, Survey, Tally
 from .context import Context
@@ -18,14 +18,17 @@ from .draw import Draw
 from .outcomes import Forecast, Outcomes
 from .rows import Rows
 from .terms import Block, Input, Scale
+from .tweedie import TweedieGear
 
-FAMILIES = ("lognormal", "gamma")
+FAMILIES = ("lognormal", "gamma", "tweedie")
 _FEWEST_POSITIVE_CATCHES = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Biomass(Source):
-    """With S = effort · λ, a catch is 0 with probability exp(−exp(zero) · S), and has mean exp(bias) · S.
+    """With S = effort · λ, a catch has mean exp(bias) · S.
+
+    It is 0 with probability exp(−exp(zero) · S), unless it is Tweedie.
 
     Args:
         data: A table with a row for each haul. A line or a polygon takes the mean of λ over it.
@@ -33,6 +36,9 @@ class Biomass(Source):
         effort: The time towed or the area swept.
         bias: A formula for log catchability. `"~ 0"`, with the area swept as effort, makes λ absolute.
         family: Of a positive catch: `"lognormal"`, with the log-scale SD `sigma`, or `"gamma"`, with `shape`.
+            Or `"tweedie"`, for zeros and positive catches together, with the variance `dispersion` · mean^`power`.
+        zero: A formula for the log of the rate at which biomass makes a catch positive, as in `"~ gear"`. By default
+            that is the one parameter `zero`. The Tweedie has none.
     """
 
     data: TableLike
@@ -41,17 +47,19 @@ class Biomass(Source):
     effort: Column = None
     bias: str = "~ 1"
     family: str = "lognormal"
+    zero: str | None = None
 
     def _check(self) -> None:
-        require_choice("family", self.family, FAMILIES)
+        check_family(self.family, self.zero)
 
     def survey(self, context: Context) -> Survey:
         rows, effort, catch = context.rows_with_effort(self.effort, self.catch, "Catches", whole=False)
         supports = context.supports(rows)
         biomass = context.integral(rows, supports.times(effort / supports.measure()))
         context.require_habitat(rows, biomass.weights(), catch)
-        gear = Gear.of(context, self.bias, self.family)
-        block = gear.block("catch", context.predictor(gear.bias, rows, supports, spatial=True), biomass, catch)
+        gear = gear_of(context, self.bias, self.family, self.zero)
+        predictors = [context.predictor(each, rows, supports, spatial=each is gear.bias) for each in gear.submodels]
+        block = gear.block(predictors, biomass, catch)
 
         def simulate(draw: Draw) -> Source:
             drawn = next(gear.draws(draw.rng, draw.columns(block))) / rows.factors.get(self.catch, 1)
@@ -73,6 +81,22 @@ class Biomass(Source):
         )
 
 
+def check_family(family: str, zero: str | None) -> None:
+    """Refuse an unknown family, and a formula for zeros where the family has no such parameter."""
+    require_choice("family", family, FAMILIES)
+    if family == "tweedie" and zero is not None:
+        raise InputError(
+            "a Tweedie's zeros follow from its mean, dispersion and power, so it takes no formula for zero. "
+            'Leave zero out, or use family="lognormal" or "gamma".'
+        )
+
+
+def gear_of(context: Context, bias: str, family: str, zero: str | None) -> "Gear | TweedieGear":
+    """Return the observation parameters for a source's arguments."""
+    catchability = context.once(context.submodel("bias", bias))
+    return TweedieGear(context, catchability) if family == "tweedie" else Gear.of(context, catchability, family, zero)
+
+
 def biomass_in(rows: Rows, catch: str) -> str:
     """Return the words for what a total of these catches measures."""
     return "biomass in kg" if catch in rows.factors else f"biomass in the unit of '{catch}'"
@@ -87,28 +111,37 @@ def too_few(catch: Floats, noun: str) -> str | None:
 
 @dataclass(frozen=True)
 class Gear:
-    """The observation parameters of one way of fishing."""
+    """The observation parameters of a way of fishing whose positive catches are lognormal or gamma."""
 
     context: Context
     family: str
     bias: Submodel
-    zero: ScalarParameter
+    zero: ScalarParameter | Submodel
     spread: ScalarParameter
 
     @classmethod
-    def of(cls, context: Context, bias: str, family: str) -> "Gear":
+    def of(cls, context: Context, bias: Submodel, family: str, formula: str | None) -> "Gear":
         name, limit = context.owner, "a catch is practically never zero"
-        zero = ScalarParameter(f"{name}.zero", role="zero", source=name, limit=limit, limit_is_upper=True)
+        zero: ScalarParameter | Submodel
+        if formula is None:
+            zero = ScalarParameter(f"{name}.zero", role="zero", source=name, limit=limit, limit_is_upper=True)
+        else:
+            zero = context.submodel("zero", formula)
         role = "shape" if family == "gamma" else "sigma"
         spread = ScalarParameter(f"{name}.{role}", role=role, source=name, link="log")
-        return cls(
-            context, family, context.once(context.submodel("bias", bias)), context.once(zero), context.once(spread)
-        )
+        return cls(context, family, bias, context.once(zero), context.once(spread))
 
-    def block(self, family: str, bias: Input, biomass: Input, catch: Floats) -> Block:
-        scalars = [self.context.constant(each, len(catch)) for each in (self.zero, self.spread)]
+    @property
+    def submodels(self) -> list[Submodel]:
+        """List the formulas whose predictors `block` needs: that of the bias, then any for the zeros."""
+        return [each for each in (self.bias, self.zero) if isinstance(each, Submodel)]
+
+    def block(self, predictors: Sequence[Input], biomass: Input, catch: Floats) -> Block:
+        """Return a term for each catch. It is a declaration if `biomass` gives it an input for each position."""
+        scalars = [each for each in (self.zero, self.spread) if isinstance(each, ScalarParameter)]
+        inputs = [*predictors, *(self.context.constant(each, len(catch)) for each in scalars), biomass]
         constant = -special.xlogy(catch > 0, catch * np.sqrt(2 * np.pi))
-        return Block(family, [bias, *scalars, biomass], {"catch": catch}, [self.family], constant)
+        return Block("declaration" if biomass.each else "catch", inputs, {"catch": catch}, [self.family], constant)
 
     def scale(self, catch: Floats, effort: Floats) -> Scale:
         share = (np.sum(catch == 0) + 0.5) / (len(catch) + 1)

@@ -11,20 +11,22 @@ import shapely
 
 from ..arrays import Floats, Ints, Values, offsets, owners, sum_by
 from ..design.groups import Submodel
-from ..errors import InputError, counted, quoted, require_choice, suggestion
+from ..errors import InputError, counted, quoted, suggestion
 from ..io.tables import TableLike, as_table
 from ..space.supports import Supports
 from .base import Column, Source, Survey, Tally
-from .biomass import FAMILIES, Biomass, Gear, biomass_in, too_few
+from .biomass import Biomass, Gear, biomass_in, check_family, gear_of, too_few
 from .context import Context
 from .coverage import Coverage
 from .draw import Draw
 from .outcomes import Forecast, Outcomes
 from .rows import Rows
 from .terms import Block
+from .tweedie import TweedieGear
 
 _MOST_POSITIONS = 2000
 _CATCHES_DRAWN = 5_000_000
+_NO_TWEEDIE_SUM = "a declaration is a sum of catches, and a sum of Tweedie catches with different means is not Tweedie."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +41,9 @@ class Declarations(Source):
         catch: The declarations' column of weights.
         effort: The time fished at each position.
         bias: A formula for log catchability, which has one value for each declaration.
-        family: `"lognormal"` or `"gamma"`, for a single catch and for the sum.
+        family: `"lognormal"` or `"gamma"`, for a single catch and for the sum. A sum of Tweedie catches is not
+            Tweedie, so `"tweedie"` needs `reallocate`.
+        zero: A formula as in `Biomass`, which has one value for each declaration.
         reallocate: Share each catch among its positions in proportion to effort, and treat the shares as
             hauls. That is the usual practice, and it flattens habitat effects: use it only to compare.
         like: A `Biomass` source, or its name, that fishes the same way, as onboard observers do. Its
@@ -54,15 +58,18 @@ class Declarations(Source):
     effort: Column = None
     bias: str = "~ 1"
     family: str = "lognormal"
+    zero: str | None = None
     reallocate: bool = False
     like: str | Biomass | None = None
 
     def _check(self) -> None:
-        require_choice("family", self.family, FAMILIES)
+        check_family(self.family, self.zero)
         if self.on is None:
             raise InputError("give on, the column that says which declaration each position belongs to.")
         if not isinstance(self.reallocate, bool | np.bool_):
             raise InputError("reallocate must be True or False.")
+        if self.family == "tweedie" and not self.reallocate:
+            raise InputError(f'{_NO_TWEEDIE_SUM} Use family="gamma" or "lognormal".')
         if self.like is not None and self.spatial:
             raise InputError("with like, the other source's spatial serves for both. Leave it out here.")
 
@@ -80,7 +87,7 @@ class Declarations(Source):
 
     def survey(self, context: Context) -> Survey:
         gear = self._gear(context)
-        rows, positions, owner, effort = self._read(context, gear.bias)
+        rows, positions, owner, effort = self._read(context, gear.submodels)
         in_kg, supports = rows.factors.get(self.catch, 1), context.supports(positions)
         catch = rows.numbers(self.catch, "Catches") * in_kg
         if (bad := shapely.get_type_id(supports.geometry) != 0).any():
@@ -92,20 +99,23 @@ class Declarations(Source):
 
         ends, total = offsets(np.bincount(owner)), sum_by(owner, effort, len(rows))
         middles = _central(supports, ends)
-        bias = context.plain(
-            gear.bias,
-            _catchability_covariates(context, gear.bias, positions, supports, ends),
-            positions.labels[ends[:-1]],
-            middles,
-            spatial=True,
-        )
+        predictors = [
+            context.plain(
+                submodel,
+                _declaration_covariates(context, submodel, positions, supports, ends),
+                positions.labels[ends[:-1]],
+                middles,
+                spatial=submodel is gear.bias,
+            )
+            for submodel in gear.submodels
+        ]
         shares = (catch / total)[owner] * effort
-        hauls = block = gear.block("catch", bias[owner], biomass, shares)
+        hauls = block = gear.block([each[owner] for each in predictors], biomass, shares)
         if self.reallocate:
             context.require_habitat(positions, biomass.weights(), shares)
             context.note("catches are reallocated, which flattens habitat effects and narrows intervals.", warns=False)
         else:
-            block = gear.block("declaration", bias, biomass.grouped(ends), catch)
+            block = gear.block(predictors, biomass.grouped(ends), catch)
 
         def simulate(draw: Draw) -> Source:
             drawn = sum_by(owner, next(gear.draws(draw.rng, draw.columns(hauls))), len(rows))
@@ -130,7 +140,7 @@ class Declarations(Source):
             doubt=None if self.like else too_few(catch, "declaration"),
         )
 
-    def _read(self, context: Context, bias: Submodel) -> tuple[Rows, Rows, Ints, Floats]:
+    def _read(self, context: Context, submodels: Sequence[Submodel]) -> tuple[Rows, Rows, Ints, Floats]:
         """Return the declarations, their positions in order, and each position's declaration and effort."""
         assert self.on is not None
         rows = replace(context.rows(self.places), of=" of the declarations")
@@ -154,7 +164,7 @@ class Declarations(Source):
         order = np.flatnonzero(effort > 0)[np.argsort(owner[effort > 0], kind="stable")]
         positions, owner = positions[order], owner[order]
         # A covariate of a declaration holds at each of its positions.
-        names = {*context.intensity.variables, *bias.variables}
+        names = {name for submodel in (context.intensity, *submodels) for name in submodel.variables}
         inherited = {
             name: rows.table[name].array[owner] for name in names if name in rows.table and name not in self.places
         }
@@ -163,9 +173,9 @@ class Declarations(Source):
         )
         return rows[kept], positions, (np.cumsum(kept) - 1)[owner], effort[order]
 
-    def _gear(self, context: Context) -> Gear:
+    def _gear(self, context: Context) -> Gear | TweedieGear:
         if self.like is None:
-            return Gear.of(context, self.bias, self.family)
+            return gear_of(context, self.bias, self.family, self.zero)
         choices = {name: source for name, source in context.sources.items() if isinstance(source, Biomass)}
         name = self.like  # a source that was given as an object has by now been replaced by its name
         if not isinstance(name, str) or name not in choices:
@@ -173,22 +183,27 @@ class Declarations(Source):
         other = choices[name]
         if self.bias not in ("~ 1", other.bias) or self.family not in ("lognormal", other.family):
             raise InputError(f"with like, bias and family are those of '{name}'. Leave them out here.")
+        if self.zero not in (None, other.zero):
+            raise InputError(f"with like, zero is that of '{name}'. Leave it out here.")
+        if other.family == "tweedie" and not self.reallocate:
+            raise InputError(f'{_NO_TWEEDIE_SUM} Give \'{name}\' family="gamma" or "lognormal", or leave out like.')
         context.share_parameters_of(name)
-        return Gear.of(context, other.bias, other.family)
+        return gear_of(context, other.bias, other.family, other.zero)
 
 
-def _catchability_covariates(
-    context: Context, bias: Submodel, positions: Rows, supports: Supports, ends: Ints
+def _declaration_covariates(
+    context: Context, submodel: Submodel, positions: Rows, supports: Supports, ends: Ints
 ) -> Values:
     """Return one value of each covariate for each declaration. A layer is averaged over its positions."""
     values, owner = {}, owners(ends)
-    for name, column in context.row_values(bias.variables, bias, positions, supports).items():
+    what = "catchability" if submodel.role == "bias" else submodel.role
+    for name, column in context.row_values(submodel.variables, submodel, positions, supports).items():
         values[name] = column[ends[:-1]]
         if not (differs := column != values[name][owner]).any():
             continue
-        if column.dtype == object or context.is_class(name, bias):
+        if column.dtype == object or context.is_class(name, submodel):
             raise InputError(
-                f"the class '{name}' changes within a declaration in {positions.named(differs)}, but catchability has "
+                f"the class '{name}' changes within a declaration in {positions.named(differs)}, but {what} has "
                 "one value for each. Make it the same throughout."
             )
         values[name] = np.add.reduceat(column, ends[:-1]) / np.diff(ends)
@@ -202,7 +217,7 @@ def _central(positions: Supports, ends: Ints) -> Supports:
     return positions[np.lexsort((apart, owner))[ends[:-1]]]
 
 
-def _forecast(gear: Gear, hauls: Block, owner: Ints, catch: Floats, draw: Draw) -> Forecast:
+def _forecast(gear: Gear | TweedieGear, hauls: Block, owner: Ints, catch: Floats, draw: Draw) -> Forecast:
     """Return the distribution of each declared catch.
 
     A sum of catches has no closed form, so its quantile is its rank among simulated sums. That is exactly uniform.
