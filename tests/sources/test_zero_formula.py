@@ -101,3 +101,8 @@ def test_it_may_hold_a_latent_effect(kind):
     assert laplace.converged and variational.converged
     assert laplace.params.loc["sd(vessel)", "estimate"] == approx(0.7, abs=0.35)
     assert ((variational.params["estimate"] - laplace.params["estimate"]).abs() < 0.6 * laplace.params["se"]).all()
+
+
+def test_a_zero_formula_with_no_constant_leaves_catchability_free():
+    free = alone(isdm.Biomass(HAULS, effort="hours", zero="~ 0")).fit()
+    assert free.relative and free.loglik == approx(alone(hauls()).fit().loglik, abs=1e-6)

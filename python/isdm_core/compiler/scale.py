@@ -81,8 +81,10 @@ def _settle(
     def is_free(group: ParameterGroup | None) -> bool:
         return bool(level(group)) and not any(index in fixed for index in level(group))
 
-    pinned = [name for name, scale in scales.items() if not is_free(scale.factor)]
-    absolute = [name for name in pinned if scales[name].kind == "absolute"]
+    known = [name for name, scale in scales.items() if not is_free(scale.factor)]
+    absolute = [name for name in known if scales[name].kind == "absolute"]
+    # A rate whose formula has no constant also sets the intercept, in a unit that means nothing.
+    pinned = [name for name, scale in scales.items() if name in known or not all(map(level, scale.rates))]
     anchor = next(iter(absolute + pinned + list(scales)))
     held, relative = {}, None
     if not absolute and not any(index in fixed for index in level(intensity)):
@@ -100,5 +102,5 @@ def _settle(
             probability = np.exp(np.clip(scale.log_rate - taken, -20, np.log(0.8)))
             levels[scale.factor] = special.logit(probability) if scale.probability else scale.log_rate - taken
         levels |= {group: rate - taken for group, rate in scale.rates.items()}
-    clashing = [name for name in pinned if absolute and name not in absolute]
+    clashing = [name for name in known if absolute and name not in absolute]
     return _Settled(held, relative, clashing, absolute or [anchor])

@@ -121,7 +121,7 @@ impl Family for Declarations {
         let (others, latent_positions) = normal.random.split_at(normal.random.len().saturating_sub(positions));
         match (others, latent_positions.iter().copied().eq(FIRST..FIRST + positions)) {
             ([], true) => self.over_positions(term, normal.mean, normal.covariance, &Shift::default(), out),
-            ([ZERO] | [BIAS, ZERO], true) => self.over_positions_and_gear(term, normal, others, out),
+            ([BIAS] | [ZERO] | [BIAS, ZERO], true) => self.over_positions_and_gear(term, normal, others, out),
             _ => cubature.average(self, term, normal, out),
         }
     }

@@ -500,7 +500,7 @@ fn a_declaration_with_a_latent_rate_has_the_derivatives_of_its_value() {
     let mean = [0.2, -0.7, -0.1, 0.3, -0.5, 1.0];
     for (options, term) in [(&[][..], 0), (&[], 1), (&["gamma"], 1)] {
         let (family, _) = case("declaration", options, 6, &[("catch", &[0.0, 4.0])]);
-        for random in [&[1, 3, 4, 5][..], &[0, 1, 3, 4, 5]] {
+        for random in [&[0, 3, 4, 5][..], &[1, 3, 4, 5], &[0, 1, 3, 4, 5]] {
             let m = random.len();
             let entry = |a: usize, b: usize| 0.02 * ((a + 2) * (b + 2)) as f64 * (-0.4_f64).powi(a.abs_diff(b) as i32);
             let covariance: Vec<f64> = (0..m * m).map(|k| entry(k / m, k % m)).collect();
