@@ -10,6 +10,7 @@
 mod car;
 mod data;
 mod effect;
+mod elements;
 mod iid;
 mod latent_prior;
 pub mod matrix_sum;
@@ -37,7 +38,8 @@ pub fn build(kind: &str, mut data: Data, stop: &Stop) -> Result<Arc<dyn Precisio
     let precision: Arc<dyn Precision> = match kind {
         "car" => Arc::new(car::build(&mut data, stop)?),
         "iid" => Arc::new(iid::build(&mut data)?),
-        "spde" => Arc::new(spde::build(&mut data, stop)?),
+        "spde" | "barrier-spde" => Arc::new(spde::build::<spde::Isotropic>(&mut data, stop)?),
+        "anisotropic-spde" => Arc::new(spde::build::<spde::Anisotropic>(&mut data, stop)?),
         "unstructured" => Arc::new(unstructured::build(&mut data)?),
         _ => return Err(Error::Invalid(format!("no precision is called '{kind}'"))),
     };

@@ -1,14 +1,15 @@
-//! Values, determinants, gradients and draws against dense algebra. The Python tests hold the CAR and SPDE precisions
-//! themselves against their closed forms.
+//! Values, determinants, gradients and draws against dense algebra. The Python tests hold the CAR and the stationary
+//! SPDE precisions themselves against their closed forms, and the last tests here the anisotropic and barrier ones.
 
 use super::matrix_sum::{Coefficients, FixedMatrices, MatrixSum};
 use super::*;
 use crate::numeric::vector::Eigen;
 use crate::numeric::{Dual, Real, seeded};
-use crate::sparse::Lists;
+use crate::sparse::{Factor, Lists, Symbolic};
 use proptest::prelude::*;
 
 const PLACES: [f64; 10] = [0.0, 0.0, 1.0, 0.1, 0.2, 1.0, 1.3, 0.9, 2.0, 0.0];
+const TRIANGLES: [f64; 9] = [0.0, 1.0, 2.0, 1.0, 2.0, 3.0, 4.0, 3.0, 1.0];
 const ALL_PAIRS: [f64; 6] = [0.0, 1.0, 0.0, 2.0, 1.0, 2.0];
 const WISHART: [f64; 10] = [3.1, 0.5, 0.1, 0.0, 0.1, 0.3, 0.0, 0.0, 0.0, 1.0];
 
@@ -26,7 +27,12 @@ fn car(index: usize) -> KroneckerFactor {
 }
 
 fn spde(index: usize) -> KroneckerFactor {
-    factor("spde", &[("places", &PLACES), ("triangles", &[0.0, 1.0, 2.0, 1.0, 2.0, 3.0, 4.0, 3.0, 1.0])], &[index])
+    factor("spde", &[("places", &PLACES), ("triangles", &TRIANGLES)], &[index])
+}
+
+/// An SPDE of this kind with a barrier on one triangle.
+fn barred(kind: &str, indices: &[usize]) -> KroneckerFactor {
+    factor(kind, &[("places", &PLACES), ("triangles", &TRIANGLES), ("fractions", &[1.0, 0.4, 1.0])], indices)
 }
 
 fn iid(size: usize) -> KroneckerFactor {
@@ -64,6 +70,9 @@ fn models() -> Vec<Vec<Vec<KroneckerFactor>>> {
     vec![
         vec![vec![car(3)]],
         vec![vec![spde(0)]],
+        vec![vec![barred("barrier-spde", &[4])]],
+        vec![vec![factor("anisotropic-spde", &[("places", &PLACES), ("triangles", &TRIANGLES)], &[1, 6, 2])]],
+        vec![vec![barred("anisotropic-spde", &[5, 0, 3]), unstructured(&[], &[7])]],
         vec![vec![iid(3)]],
         vec![vec![walk([])], vec![walk([5, 2])]],
         vec![vec![unstructured(&[0.0, 1.0, 1.0, 2.0], &[7, 0, 2, 5, 3])]],
@@ -248,6 +257,10 @@ fn bad_data_are_refused() {
     }
     refused("spde", &[("places", &PLACES), ("triangles", &[0.0, 1.0, 1.0])], "no area");
     refused("spde", &[("places", &PLACES), ("triangles", &[0.0, 1.0, 2.0])], "in no triangle");
+    for fractions in [&[1.0, 1.0][..], &[1.0, 0.0, 1.0], &[1.0, 1.5, 1.0]] {
+        let arrays = [("places", &PLACES[..]), ("triangles", &TRIANGLES), ("fractions", fractions)];
+        refused("barrier-spde", &arrays, "'fractions'");
+    }
     refused("unstructured", &[("size", &[65.0]), ("pairs", &[])], "at most");
     for pairs in [&[1.0, 0.0][..], &[1.0, 1.0], &[0.0, 3.0], &[0.0, 1.0, 0.0, 1.0]] {
         refused("unstructured", &[("size", &[3.0]), ("pairs", pairs)], "'pairs'");
@@ -268,4 +281,90 @@ fn bad_effects_are_refused() {
     let prior = LatentPrior::new(vec![vec![car(2)]]).unwrap();
     assert!(prior.require_parameters(3).is_ok() && prior.require_parameters(2).is_err());
     assert!(prior.at(&[0.0; 3]).unwrap().draw(&[0.0; 4], &Stop::default()).is_err());
+}
+
+/// The side of the square lattice on which closed forms are checked, in vertices a unit apart.
+const SIDE: usize = 121;
+const MIDDLE: usize = SIDE / 2;
+
+/// An SPDE on that lattice, whose squares are cut along alternate diagonals. `fraction` is given each column of squares.
+fn on_lattice(kind: &str, fraction: impl Fn(usize) -> f64) -> Arc<dyn Precision> {
+    let places: Vec<f64> = (0..SIDE * SIDE).flat_map(|k| [(k % SIDE) as f64, (k / SIDE) as f64]).collect();
+    let (mut triangles, mut fractions) = (vec![], vec![]);
+    for (x, y) in (0..SIDE - 1).flat_map(|y| (0..SIDE - 1).map(move |x| (x, y))) {
+        let [a, b, c, d] = [0, 1, SIDE + 1, SIDE].map(|step| (y * SIDE + x + step) as f64);
+        triangles.extend(if (x + y) % 2 == 0 { [a, b, c, a, c, d] } else { [a, b, d, b, c, d] });
+        fractions.extend([fraction(x); 2]);
+    }
+    built(kind, &[("places", &places), ("triangles", &triangles), ("fractions", &fractions)]).unwrap()
+}
+
+/// The covariance of the lattice's middle vertex with the vertex at any offset from it.
+fn covariance_with_middle(precision: &dyn Precision, theta: &[f64]) -> impl Fn(isize, isize) -> f64 + use<> {
+    let (stop, positions) = (Stop::default(), precision.positions().unwrap().iter().copied().map(Some));
+    let symbolic = Symbolic::new(precision.pattern(), &positions.collect::<Vec<_>>(), &stop).unwrap();
+    let (mut factor, middle) = (Factor::new(Arc::new(symbolic)), MIDDLE * SIDE + MIDDLE);
+    assert!(factor.factorise(&precision.values(theta).unwrap(), &stop).unwrap());
+    let column = factor.solve(&unit(SIDE * SIDE, middle));
+    move |x, y| column[middle.wrapping_add_signed(y * SIDE as isize + x)]
+}
+
+/// The Matérn correlation zK₁(z) at a distance in ranges, with K₁(z) = ∫exp(−z cosh t) cosh t dt.
+fn matern(ranges: f64) -> f64 {
+    let z = 8.0_f64.sqrt() * ranges;
+    z * (0..1000).map(|k| ((k as f64 + 0.5) / 100.0).cosh()).map(|cosh| (-z * cosh).exp() * cosh / 100.0).sum::<f64>()
+}
+
+#[test]
+fn an_anisotropic_field_has_unit_variance_and_the_matern_correlation_of_a_stretched_distance() {
+    let (precision, range, ratio) = (on_lattice("anisotropic-spde", |_| 1.0), 22.0_f64, 3.0_f64);
+    for angle in [0.0, 30.0, 90.0, 126.0].map(f64::to_radians) {
+        let covariance = covariance_with_middle(&*precision, &[range.ln(), ratio.ln(), angle]);
+        assert!((covariance(0, 0) - 1.0).abs() < 0.05, "{}", covariance(0, 0));
+        for (x, y) in [(8, 0), (0, 8), (6, 6), (-6, 6), (20, 12), (-12, 18)] {
+            let (sin, cos) = angle.sin_cos();
+            let (along, across) = (x as f64 * cos + y as f64 * sin, y as f64 * cos - x as f64 * sin);
+            let expected = matern((along / ratio.sqrt()).hypot(across * ratio.sqrt()) / range);
+            assert!((covariance(x, y) - expected).abs() < 0.02, "{angle} {x} {y}: {} {expected}", covariance(x, y));
+        }
+    }
+}
+
+#[test]
+fn equivalent_anisotropies_give_one_precision() {
+    let (anisotropic, isotropic) = (barred("anisotropic-spde", &[]).precision, barred("barrier-spde", &[]).precision);
+    let values = |log_ratio: f64, degrees: f64| anisotropic.values(&[0.3, log_ratio, degrees.to_radians()]).unwrap();
+    assert_close(&values(0.0, 37.0), &isotropic.values(&[0.3]).unwrap(), 1e-12);
+    assert_close(&values(0.8, 20.0), &values(0.8, 200.0), 1e-12);
+    assert_close(&values(0.8, 20.0), &values(-0.8, 110.0), 1e-12);
+}
+
+#[test]
+fn a_barrier_far_away_leaves_the_stationary_field() {
+    let theta = [12.0_f64.ln()];
+    let stationary = covariance_with_middle(&*on_lattice("spde", |_| 1.0), &theta);
+    let barred = covariance_with_middle(&*on_lattice("barrier-spde", |x| if x < 10 { 0.2 } else { 1.0 }), &theta);
+    for (x, y) in [(0, 0), (-6, 0), (5, 9)] {
+        assert!((barred(x, y) - stationary(x, y)).abs() < 1e-6);
+    }
+}
+
+#[test]
+fn broad_land_has_unit_variance_and_its_fraction_of_the_range() {
+    let covariance = covariance_with_middle(&*on_lattice("barrier-spde", |_| 0.2), &[100.0_f64.ln()]);
+    assert!((covariance(0, 0) - 1.0).abs() < 0.05 && (covariance(10, 0) - matern(0.5)).abs() < 0.02);
+}
+
+/// A coast that lets nothing through is a Neumann boundary, which adds the covariance with each point's mirror image.
+#[test]
+fn a_tight_barrier_reflects_the_field() {
+    let (range, coast) = (20.0_f64, 4);
+    let precision = on_lattice("barrier-spde", |x| if x == MIDDLE + coast as usize { 1e-3 } else { 1.0 });
+    let covariance = covariance_with_middle(&*precision, &[range.ln()]);
+    assert!(covariance(coast + 1, 0).abs() < 1e-3);
+    // The strip of land lends its mass to the coast, which damps the image a little.
+    for x in [-8, -4] {
+        let expected = matern(-x as f64 / range) + matern((2 * coast - x) as f64 / range);
+        assert!((0.0..0.1).contains(&(expected - covariance(x, 0))), "{x}: {} {expected}", covariance(x, 0));
+    }
 }
