@@ -34,6 +34,11 @@ def cut(
 ) -> tuple[_Ints, _Ints, _Ints, NDArray[np.uint32], _Floats, NDArray[np.float32], _Floats]:
     """Gives cells, patch ends, bin ends, and each node's patch, weight, tilt and centroid."""
 
+def triangulate(
+    points: _Floats, sides: _Ints, least_area: float, most_added: int
+) -> tuple[_Floats, _Ints, NDArray[np.bool_], bool]:
+    """Gives the vertices, the triangles, whether each is inside the rings of `sides`, and whether refinement ended."""
+
 @final
 class Nodes:
     def __new__(
@@ -101,6 +106,7 @@ class LatentPrior:
 class Priors:
     def __new__(cls, priors: Sequence[tuple[Sequence[float], str, str, Sequence[float], Sequence[float]]]) -> Priors:
         """Each has a row, a link, a density, its shapes, and its location, scale and support."""
+    def joined(self, others: Priors) -> Priors: ...
     def evaluate(self, parameters: _Floats) -> tuple[float, _Floats, _Floats]: ...
 
 @final

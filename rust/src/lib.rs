@@ -13,3 +13,4 @@ pub mod problem;
 mod python;
 pub mod quadrature;
 pub mod sparse;
+pub mod triangulation;

@@ -10,6 +10,7 @@ mod problem;
 mod quadrature;
 mod runner;
 mod sampler;
+mod triangulation;
 
 use crate::control::Error;
 use crate::quadrature::Point;
@@ -66,6 +67,8 @@ mod _native {
     use super::runner::{set_threads, work_done};
     #[pymodule_export]
     use super::sampler::PySampler;
+    #[pymodule_export]
+    use super::triangulation::triangulate;
 
     #[pymodule_export]
     #[allow(non_upper_case_globals)]

@@ -21,6 +21,10 @@ impl PyPriors {
         Ok(Self(each.collect::<Result<_, _>>()?))
     }
 
+    fn joined(&self, others: &Self) -> Self {
+        Self([&self.0[..], &others.0].concat())
+    }
+
     fn evaluate<'py>(&self, py: Python<'py>, parameters: Array<f64>) -> (f64, Vector<'py>, Vector<'py>) {
         let at = prior::evaluate(&self.0, &owned(&parameters));
         (at.value, at.gradient.into_pyarray(py), at.hessian.into_pyarray(py))
