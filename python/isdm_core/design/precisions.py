@@ -85,6 +85,25 @@ class SPDE(Precision):
 
 
 @dataclass(frozen=True, eq=False)
+class BarrierSPDE(SPDE):
+    """The barrier model of Bakka et al. (2019), in which each triangle has one of these `fractions` of the range."""
+
+    kind = "barrier-spde"
+    fractions: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class AnisotropicSPDE(SPDE):
+    """A Matérn field that reaches `anisotropy` times as far along the axis at `angle` as across it."""
+
+    kind = "anisotropic-spde"
+    anisotropy: Hyperparameter
+    angle: Hyperparameter
+    fractions: Floats | None = None
+    """With a barrier, these are as in `BarrierSPDE`."""
+
+
+@dataclass(frozen=True, eq=False)
 class Unstructured(Precision):
     """The inverse of a covariance matrix with an SD for each variable, and a correlation for each of `pairs`."""
 

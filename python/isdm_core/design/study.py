@@ -21,6 +21,8 @@ class Study:
 
     region: StudyRegion
     tables: list[pd.DataFrame]
+    names: list[str]
+    """The tables are those of the sources with these names."""
 
     @cached_property
     def surveys(self) -> list[Floats]:
@@ -53,7 +55,7 @@ class Study:
             cause = likely_cause(given, crs, self.region.frame, outline.bounds)
             raise InputError(f"{what} misses the study, or nearly all of it. {cause}")
 
-    @property
+    @cached_property
     def width(self) -> float:
         """Give the diagonal of the outline's bounds."""
         west, south, east, north = self.outline().bounds

@@ -10,6 +10,7 @@ from rasterio.transform import Affine
 from ..arrays import Array, Bounds, Floats
 from ..errors import InputError, require_choice
 from ..io.rasters import Raster
+from ..space.barrier_mesh import BarrierElements
 from ..space.basis import Basis
 from ..space.divisions import Grid, Triangles
 from ..space.frame import Frame
@@ -154,7 +155,10 @@ def pack_basis(basis: Basis) -> Tree:
     if isinstance(basis, Districts):
         return {"type": "polygons", "polygons": basis.polygons, "neighbours": basis.neighbours}
     assert isinstance(basis, Elements)
-    return {"type": "mesh", "vertices": basis.vertices, "triangles": basis.triangles}
+    mesh: Tree = {"type": "mesh", "vertices": basis.vertices, "triangles": basis.triangles}
+    if isinstance(basis, BarrierElements):
+        mesh |= {"type": "barrier", "fractions": basis.fractions, "land": basis.land, "spacing": basis.water_spacing}
+    return mesh
 
 
 def unpack_basis(packed: Tree, region: StudyRegion) -> Basis:
@@ -163,4 +167,6 @@ def unpack_basis(packed: Tree, region: StudyRegion) -> Basis:
     if packed["type"] == "polygons":
         polygons = packed["polygons"]
         return Districts(polygons, _division(polygons, region.layers), packed["neighbours"])
+    if packed["type"] == "barrier":
+        return BarrierElements(*(packed[name] for name in ("vertices", "triangles", "fractions", "land", "spacing")))
     return Elements(packed["vertices"], packed["triangles"])

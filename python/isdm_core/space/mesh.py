@@ -21,6 +21,9 @@ from .divisions import Triangles
 from .frame import Frame
 from .quadrature import Cut
 
+VERTEX_AREA = np.sqrt(3) / 2
+"""Among equilateral triangles of side 1, each vertex stands for this area."""
+
 
 class Mesh:
     """A triangulation for `Matern`.
@@ -45,7 +48,7 @@ def placed_mesh(mesh: Mesh, frame: Frame) -> "Elements":
     vertices = frame.points(mesh.vertices, mesh.crs)
     if not np.isfinite(vertices).all():
         raise InputError("the mesh's vertices are not valid coordinates in the CRS in which the region was given.")
-    if len(flat := np.flatnonzero(_quality(vertices[mesh.triangles]) < 1e-10)):
+    if len(flat := np.flatnonzero(quality(vertices[mesh.triangles]) < 1e-10)):
         raise InputError(f"the mesh's triangle {listing(flat)} has no area. Remove it, or merge its vertices.")
     return Elements.of(vertices, mesh.triangles)
 
@@ -93,7 +96,7 @@ def _twice_areas(corners: Floats) -> Floats:
     return a * d - b * c
 
 
-def _quality(corners: Floats) -> Floats:
+def quality(corners: Floats) -> Floats:
     """Return a measure of each triangle's shape, which is 1 if it is equilateral and 0 if it is flat."""
     squares = np.square(corners - np.roll(corners, 1, axis=1)).sum(axis=(1, 2))
     return 2 * np.sqrt(3) * np.abs(_twice_areas(corners)) / np.maximum(squares, 1e-300)
@@ -118,16 +121,29 @@ class Elements:
         return cls(vertices[used], renumbered.reshape(-1, 3).astype(np.int64))
 
     @cached_property
-    def _triangle_areas(self) -> Floats:
+    def triangle_areas(self) -> Floats:
         return np.abs(_twice_areas(self.vertices[self.triangles])) / 2
 
     @cached_property
     def areas(self) -> Floats:
-        return sum_by(self.triangles.ravel(), np.repeat(self._triangle_areas / 3, 3), len(self.vertices))
+        return sum_by(self.triangles.ravel(), np.repeat(self.triangle_areas / 3, 3), len(self.vertices))
+
+    @cached_property
+    def centroids(self) -> Floats:
+        return self.vertices[self.triangles].mean(axis=1)
+
+    @cached_property
+    def hull(self) -> shapely.Geometry:
+        return shapely.linestrings(self.vertices).convex_hull
+
+    @cached_property
+    def typical_area(self) -> float:
+        """Give the area of a typical triangle."""
+        return float(np.median(self.triangle_areas))
 
     @cached_property
     def spacing(self) -> float:
-        return float(np.sqrt(np.median(self._triangle_areas) * 4 / np.sqrt(3)))
+        return float(np.sqrt(self.typical_area * 4 / np.sqrt(3)))
 
     @cached_property
     def division(self) -> Triangles:
@@ -136,7 +152,7 @@ class Elements:
         inverted = [[(i + 1, j), (i + 1, j + 1), (i, j + 1)] for i in range(cuts) for j in range(cuts - i - 1)]
         steps = np.reshape(upright + inverted, (-1, 2)) / cuts
         pieces = (np.column_stack([1 - steps.sum(axis=1), steps]) @ self.vertices[self.triangles]).reshape(-1, 3, 2)
-        return Triangles(pieces, np.arange(len(pieces)), float(np.median(self._triangle_areas) / self._pieces))
+        return Triangles(pieces, np.arange(len(pieces)), self.typical_area / self._pieces)
 
     @property
     def _pieces(self) -> int:
@@ -171,10 +187,12 @@ class Elements:
 
 
 @shared
-def mesh_around(study: shapely.Geometry, spacing: float, buffer: float) -> Elements:
+def mesh_around(
+    study: shapely.Geometry, spacing: float, buffer: float, whole: shapely.Geometry | None = None
+) -> Elements:
     """Return a mesh of equilateral triangles over the study.
 
-    Beyond it they double in size outwards, until they pass its convex hull by `buffer`.
+    Beyond it they double in size outwards, until they pass its convex hull, or that of `whole`, by `buffer`.
     """
     (west, south, east, north), found = study.bounds, []
     zone, basis = study.simplify(spacing / 4), spacing * np.array([[1, 0], [0.5, np.sqrt(3) / 2]])
@@ -182,7 +200,7 @@ def mesh_around(study: shapely.Geometry, spacing: float, buffer: float) -> Eleme
     while True:
         zone = zone.buffer((2 if step == 1 else 2.5) * step * spacing, quad_segs=2).simplify(step * spacing / 4)
         if is_last := step * spacing > buffer / 5:
-            zone = shapely.union(zone, study.convex_hull.buffer(buffer, quad_segs=4)).convex_hull
+            zone = shapely.union(zone, (whole or study).convex_hull.buffer(buffer, quad_segs=4)).convex_hull
         found.append(step * _lattice_within(zone, centre, step * basis))
         if is_last:
             break
@@ -190,7 +208,7 @@ def mesh_around(study: shapely.Geometry, spacing: float, buffer: float) -> Eleme
     vertices = np.unique(np.concatenate(found), axis=0) @ basis
     triangles = spatial.Delaunay(vertices).simplices
     # Only the slivers along the convex hull have a quality below 0.4.
-    return Elements.of(centre + vertices, triangles[_quality(vertices[triangles]) > 0.4])
+    return Elements.of(centre + vertices, triangles[quality(vertices[triangles]) > 0.4])
 
 
 def _lattice_within(zone: shapely.Geometry, origin: Floats, basis: Floats) -> Ints:
