@@ -9,6 +9,8 @@ from .. import _native
 from ..arrays import Floats
 from ..design.groups import ScalarParameter
 from ..design.parameters import Subspace
+from ..errors import FitWarning, warn
+from .anisotropy import aim, ellipses_of, held_isotropic, mirrored, require_long_axes, with_angles_bounded
 from .estimates import FLAT, Estimates
 from .latent_posterior import LatentPosterior
 from .marginals import marginals
@@ -38,6 +40,16 @@ Mode = tuple[Optimum, _native.Engine]
 def fit_latent(task: Task, method: str) -> Optimum:
     """Fit by `"laplace"`, `"variational"` or `"auto"`, and after a variational fit widen the intervals if need be."""
     optimum, engine = find_mode(task, method)
+    if held := [
+        each for each in ellipses_of(task) if task.subspace.free[each.ratio] > optimum.estimates.free[each.ratio]
+    ]:
+        task, names = held_isotropic(task, held), task.parameters.names
+        for each in held:
+            warn(
+                f"{names[each.ratio]} is held at 1, since the field reaches no further along the axis that was given "
+                f"for {names[each.angle]} than across it. Leave the angle free to find the long axis.",
+                FitWarning,
+            )
     # Without its negative curvature the ELBO is not at its best, so it cannot weigh one ρ or range against another.
     if optimum.method != "variational" or optimum.failure or optimum.dropped_negative_curvature:
         return optimum
@@ -45,6 +57,29 @@ def fit_latent(task: Task, method: str) -> Optimum:
 
 
 def find_mode(task: Task, method: str) -> Mode:
+    """Find the mode among the fields whose anisotropy is at least 1.
+
+    A search that ends below 1 has found the short axis, and is made again from the long one. If the angle's prior or
+    fixed value rules that axis out, the mode lies at 1, and the anisotropy is held there.
+    """
+    require_long_axes(task)
+    mode, ellipses = _highest_mode(task, method), [each for each in ellipses_of(task) if task.subspace.free[each.ratio]]
+    found = task.parameters.internal(mode[0].estimates.values)
+    if turning := [each for each in ellipses if found[each.ratio] < 0 and task.subspace.free[each.angle]]:
+        start = mirrored(task, found, turning)
+        if np.isfinite(task.log_prior(start)):
+            mode = _fit_with_fallbacks(task, method, start)
+            found = task.parameters.internal(mode[0].estimates.values)
+            # With no prior against it, a ratio that is still below 1 is so only by the search's tolerance.
+            if np.isclose(task.log_prior(mirrored(task, found, turning)), task.log_prior(found)):
+                ellipses = [each for each in ellipses if each not in turning]
+    if short := [each for each in ellipses if found[each.ratio] < 0]:
+        found[[each.ratio for each in short]] = 0
+        return _fit_with_fallbacks(held_isotropic(task, short), method, found)
+    return mode
+
+
+def _highest_mode(task: Task, method: str) -> Mode:
     """Find the mode, and look for a higher one if an occupancy model's intercept has saturated.
 
     While the hyperparameters are still far off, patchy detection can pass for "every site is occupied", and the
@@ -119,9 +154,11 @@ def _fit(task: Task, method: Engine, start: Floats, drops_negative_curvature: bo
     if not np.isfinite(search.best.value):
         return _failure_to_start(task, search), search.engine
 
+    aim(search)
     hessian, basis = search.converge_with_correction(), np.hstack([task.coefficient_basis, task.theta_basis])
     for tolerance in GAIN_TOLERANCE * _TIGHTENING ** np.arange(_MAX_SEARCHES):
         local = search.finite_differences(search.quasi_newton(hessian, tolerance))
+        local = replace(local, information=with_angles_bounded(task, local.information, basis))
         gradient = search.best.gradient @ basis
         curvature, directions = np.linalg.eigh(local.information)
         step = directions @ np.where(curvature > FLAT, gradient @ directions / np.maximum(curvature, FLAT), 0)

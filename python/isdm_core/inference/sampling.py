@@ -8,10 +8,12 @@ import numpy as np
 from .. import _native
 from ..arrays import Array, Floats
 from ..errors import InputError, require_whole
+from .anisotropy import confined, ellipses_of, unwrapped
 from .chains import effective_size, r_hat
 from .estimates import Estimates
 from .maximum import maximise
 from .mode import find_mode
+from .search import Search, UnsettledError
 from .task import Optimum, Sample, Task
 
 _MAX_LATENT_DRAWS = 2000
@@ -23,6 +25,8 @@ _SECONDS_PER_BATCH = 0.5
 """The chains return this often, to show progress and to answer Ctrl-C."""
 _MAX_THETA_VARIANCE = 4.0
 """The first proposals of θ have at most this variance on its link scale, however flat the approximate fit was."""
+_LEAST_LOG_RATIO = 0.1
+"""Chains start around a log anisotropy of at least this, since they cannot go below 0."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,8 @@ def sample(task: Task, plan: Plan) -> Optimum:
     thin, parameters = -(-plan.draws // (most // plan.chains)), task.parameters
     internal, diverged, latent = _run(task, plan, sampler, thin)
     values = internal.reshape(plan.chains, -1, len(parameters)) @ parameters.to_link_scale.T
+    for each in ellipses_of(task):
+        values[..., each.angle] = unwrapped(values[..., each.angle])
     kept = values[:, ::thin].reshape(-1, len(parameters))
     free, flat = task.subspace.free, values.reshape(-1, len(parameters))
     measures = np.full((2, len(free)), np.nan)
@@ -83,10 +89,29 @@ def _start(task: Task, plan: Plan) -> tuple[Optimum, _native.Sampler]:
     if engine is None:
         centre = task.parameters.internal(start.estimates.values).tolist()
         return start, _native.Sampler.plain((task.problem, task.priors), centre, root.T.tolist(), seeds, plan.warmup)
+    if ellipses_of(task):
+        engine, root = _confined_start(task, start, root)
     theta = task.theta_basis
     variances, directions = np.linalg.eigh(theta.T @ root @ root.T @ theta)
     axes = theta @ directions * np.sqrt(variances.clip(1e-10, _MAX_THETA_VARIANCE))
     return start, _native.Sampler.guided(engine, axes.T.tolist(), seeds, plan.warmup)
+
+
+def _confined_start(task: Task, start: Optimum, root: Floats) -> tuple[_native.Engine, Floats]:
+    """Return an engine at the fit whose priors allow each anisotropic field once, and a root of the covariance.
+
+    Without those limits the posterior would repeat endlessly in the angle.
+    """
+    centre, identity = task.parameters.internal(start.estimates.values), np.eye(len(root))
+    for each in (each for each in ellipses_of(task) if task.subspace.free[each.ratio]):
+        centre[each.ratio] = max(centre[each.ratio], _LEAST_LOG_RATIO)
+        if not start.estimates.free[each.ratio]:
+            root = np.column_stack([root, _LEAST_LOG_RATIO * identity[each.ratio]])
+    within = confined(task, centre)
+    try:
+        return Search(within, "variational", centre, start.dropped_negative_curvature).engine, root
+    except UnsettledError:
+        return Search(within, "variational", centre, drops_negative_curvature=True).engine, root
 
 
 def _run(task: Task, plan: Plan, sampler: _native.Sampler, thin: int) -> tuple[Floats, Array, Array]:
