@@ -64,12 +64,33 @@ def _occupancy(fusion):
     return isdm.OccupancyModel(drawn.sources, "~ height", fusion={"seen": fusion}, **options)
 
 
+def _mixed():
+    """Every kind of latent effect, with Tweedie catches and a formula for zeros."""
+    land = layer([shapely.box(980, -3000, 1020, 190)])
+    vessel, hour = list("abcdef") * 15, np.arange(90) * 7 % 24
+    sources = {
+        "hauls": isdm.Biomass(
+            sites(90, catch=0.0, vessel=vessel), family="tweedie", bias="~ 0 + (1 + height | vessel)"
+        ),
+        "pots": isdm.Biomass(
+            sites(90, seed=2, catch=0.0, hour=hour), zero="~ s(hour, bs='cc', k=5)", spatial=isdm.CAR(1000)
+        ),
+    }
+    fields = {
+        "field": isdm.Matern(spacing=500, anisotropic=True, barrier=land),
+        "slope": isdm.Matern(like="field", by="scale(height)"),
+    }
+    model = isdm.IntensityModel(sources, "~ s(height, k=5) + (1 | cover)", region=_region(), field=fields)
+    return _drawn(model, hauls__power=1.5, hauls__dispersion=1, field__anisotropy=2, field__angle=30)
+
+
 CASES = {
     "ml": lambda: _surveys("~ poly(height, 2) + cover + C(height > 0)").fit(fixed={"nets.capture.Intercept": 0}),
     "splines": lambda: _surveys("~ bs(height, df=4) + cr(I(height ** 2), df=3):cover").fit(),
     "variational": lambda: _surveys("~ scale(height)", field=isdm.CAR(250)).fit(),
     "laplace": lambda: _fishery().fit("laplace"),
     "mcmc": lambda: _surveys("~ center(height)").fit(**MCMC),
+    "mixed": lambda: _mixed().fit(),
     "occupancy": lambda: _occupancy("covariate-count").fit(),
     "occupancy-mcmc": lambda: _occupancy("correlation").fit(**MCMC),
 }

@@ -1,7 +1,6 @@
 """Fields with a barrier: what they block, the meshes that follow a coast, and the input that they refuse."""
 
 import pickle
-from dataclasses import replace
 
 import geopandas as gpd
 import isdm_core as isdm
@@ -9,9 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from isdm_core.api.models import unwrap_model, wrap_model
-from isdm_core.compiler.model import build
-from isdm_core.compiler.placing import off_barriers
+from isdm_core.api.models import unwrap_model
 from isdm_core.space import barrier_mesh
 from isdm_core.space.mesh import Elements, quality
 from pytest import approx
@@ -231,10 +228,14 @@ def test_a_barrier_must_be_polygons(barrier):
 
 
 @pytest.mark.filterwarnings("ignore::isdm_core.FitWarning")
-def test_land_within_the_region_is_reported_unless_it_is_left_out():
-    with pytest.warns(isdm.InputWarning, match="about 16% of the region lies on the barrier"):
-        whole = unwrap_model(model_of(ISLAND, boundary=BOX, spacing=15)).specification
-    model = wrap_model(build(replace(whole, region=off_barriers(whole.region, whole.latent)), progress=False))
-    fit = model.fit(fixed={"field.range": 40, "field.sigma": 0.01})
+def test_land_is_left_out_of_maps_totals_and_predictions():
+    fixed = {"field.range": 40, "field.sigma": 0.01}
+    fit = model_of(ISLAND, boundary=BOX, spacing=15).fit(fixed=fixed)
     assert fit.abundance()[["estimate", "area"]].iloc[0].tolist() == approx([8400e4, 8400], rel=1e-3)
     assert np.isnan(fit.map(10)["mean"].sel(x=45, y=45)) and "16.0% of the region lies on the barrier" in str(fit)
+    assert fit.with_covariates({}, BOX).abundance()["area"].item() == approx(8400)
+    with pytest.warns(isdm.InputWarning, match="the barrier covers row 1"):
+        assert fit.predict([[5, 5], [45, 45]])["mean"].isna().tolist() == [False, True]
+    unbounded = isdm.IntensityModel(fit.model.sources, field=fit.model.field).fit(fixed=fixed)
+    with pytest.warns(isdm.InputWarning, match="lies on the barrier, and is not counted"):
+        assert unbounded.abundance(BOX)["area"].item() == approx(8400)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from mixed import ZONE, zoned_region
 from mixed_coverage import distance_survey, total_is_covered
 from pytest import approx
 from scenes import blocks, layer, sites
@@ -184,3 +185,51 @@ def test_distance_surveys_with_observers_and_transects_cover_their_total():
     converged, covered, ratio = np.mean([total_is_covered(seed) for seed in range(8)], axis=0)
     assert converged == 1 and covered > 0.8 and ratio == approx(1, abs=0.08)
     assert distance_survey(0).parameters[-2:] == ("intensity.sd(transect)", "lines.detection.sd(observer)")
+
+
+@pytest.mark.parametrize("options", [{}, MCMC | {"draws": 300}], ids=["variational", "mcmc"])
+def test_an_areas_chance_of_an_animal_is_averaged_over_levels(options):
+    source = isdm.Counts(sites(400, count=0, route=np.arange(400) % 40), bias="~ 0", area=1000)
+    model = isdm.IntensityModel({"s": source}, "~ (1 | route)", region=isdm.Region(SQUARE))
+    fit = model.simulate({"intensity.Intercept": -7.0, "intensity.sd(route)": 1.3}, seed=1).fit(**options)
+    intercept, sd = fit.params["estimate"]
+    expected = stats.norm(intercept, sd).expect(lambda level: -np.expm1(-900 * np.exp(min(level, 9))))
+    assert fit.occupancy(layer([shapely.box(0, 0, 30, 30)]))["probability"].item() == approx(expected, abs=0.015)
+
+
+@pytest.mark.filterwarnings("ignore::isdm_core.FitWarning")
+@pytest.mark.parametrize("options", [{}, MCMC | {"draws": 1000}], ids=["variational", "mcmc"])
+def test_new_levels_of_a_layer_are_independent_of_each_other(options):
+    source = isdm.Counts(sites(100, count=2), bias="~ 0", area=1000)
+    model = isdm.IntensityModel({"s": source}, "~ (1 | zone)", region=zoned_region())
+    fit = model.fit(fixed={"intensity.Intercept": -7.0, "intensity.sd(zone)": 0.5}, **options)
+    with pytest.warns(isdm.InputWarning, match="none of the levels"):
+        total = fit.with_covariates({"zone": ZONE.array().copy(data=ZONE.values + 100)}).abundance().iloc[0]
+    assert (
+        total["estimate"] == approx(2000**2 * np.exp(-7 + 0.125), rel=0.005) == 2000**2 * fit.predict()["mean"].item()
+    )
+    assert total["se"] == approx(total["estimate"] * np.sqrt(np.expm1(0.25) / 16), rel=0.06)
+
+
+def test_a_grouping_leaves_its_covariate_a_number_and_keeps_long_keys_apart():
+    table = counts().eval("copy = g").assign(long=lambda table: 20200501123000000 + table["g"])
+    fits = [
+        isdm.IntensityModel(
+            {"s": isdm.Counts(table, bias="~ 0", area=1, units={"g": "ft"})}, f"~ g + (1 | {name})"
+        ).fit()
+        for name in ("g", "copy", "long")
+    ]
+    for fit in fits[1:]:
+        assert fit.params.to_numpy() == approx(fits[0].params.to_numpy(), rel=1e-4)
+
+
+def test_a_layer_must_suit_its_use():
+    source, points = isdm.Counts(sites(40, count=1), area=1000), sites(50, seed=3, zone=np.arange(50) % 4)
+    with pytest.raises(isdm.InputError, match="the region calls it categorical"):
+        isdm.IntensityModel(
+            {"s": source}, "~ s(zone)", region=isdm.Region(SQUARE, {"zone": ZONE.array()}, categorical=["zone"])
+        )
+    with pytest.warns(isdm.InputWarning, match=r"use s\(elevation\) instead"):
+        isdm.IntensityModel({"s": source}, "~ (1 | elevation)", region=zoned_region())
+    with pytest.warns(isdm.InputWarning), pytest.raises(isdm.InputError, match="kriged from points"):
+        isdm.IntensityModel({"s": source}, "~ (1 | zone)", region=isdm.Region(SQUARE, {"zone": points}))

@@ -141,3 +141,26 @@ def test_a_correlated_sources_own_surface_is_mapped():
 def test_faulty_fields_are_refused_with_their_remedy(fields, message):
     with pytest.raises(isdm.InputError, match=message):
         isdm.IntensityModel({"s": counts(20)}, region=region(), field=fields())
+
+
+@pytest.mark.parametrize(
+    ("formula", "by", "is_own", "slope"),
+    [
+        ("elevation", "scale(elevation)", False, 0.4),
+        ("I(2 * elevation) + access", "elevation", False, 0.8),
+        ("elevation", "elevation", True, 0.4),
+        ("access", "elevation", False, 0),
+        ("s(elevation)", "elevation", False, None),
+        ("elevation * access", "elevation", False, None),
+    ],
+)
+def test_a_slopes_map_includes_the_formulas_slope_or_says_that_it_does_not(formula, by, is_own, slope):
+    field = isdm.CAR(1000, by=by)
+    source = counts(60, bias=f"~ 0 + {formula}", spatial=field) if is_own else counts(60)
+    model = isdm.IntensityModel(
+        {"s": source}, "~ 1" if is_own else f"~ {formula}", region=region(), field=None if is_own else field
+    )
+    fixed = {name: 1e-4 if name.endswith("sigma") else 0.4 for name in model.parameters[1:]}
+    found = drawn(model).fit("laplace", fixed=fixed).field_map()
+    assert found["mean"].to_numpy() == approx(slope or 0, abs=1e-3)
+    assert ("beyond the formula" in found.attrs["units"]) == (slope is None)

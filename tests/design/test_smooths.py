@@ -158,3 +158,8 @@ def test_a_smooth_that_the_data_cannot_bear_is_refused(values, formula, message)
 def test_bands_cover_the_curve():
     shares = np.mean([share_of_curve_covered("wave", seed) for seed in range(40)], axis=0)
     assert shares == approx(0.95, abs=0.03)
+
+
+def test_months_that_do_not_fill_the_year_are_not_joined_silently():
+    with pytest.warns(isdm.InputWarning, match="joins 4 and 10"):
+        model_of(WAVE.assign(month=np.resize(range(4, 11), 400)), "~ s(month, bs='cc')")

@@ -19,6 +19,7 @@ from isdm_core.design.syntax import parse
         ("~ (1 + x || `a|b c`)", "1", ["(1 | a|b c)", "(0 + x | a|b c)"]),
         ("~ I(a | b) + s + s(`x+y`, k=5)", "1 + I(a | b) + s", ["s(x+y)"]),
         ("~ s(x) + s(x, by=g) + s(log(z + 1), bs='cc')", "1", ["s(x)", "s(x):g", "s(log(z + 1))"]),
+        ("~ x + s(z, by=g) + s(z) + s(x, bs='cc')", "1 + x", ["s(z):g", "s(z)", "s(x)"]),
         ("~ a * b +\n (1 | g)", "1 + a + b + a:b", ["(1 | g)"]),
     ],
 )

@@ -1,17 +1,9 @@
 """A formula for ξ, the log rate at which biomass makes a catch positive."""
 
-from dataclasses import replace
-
 import isdm_core as isdm
 import numpy as np
 import pandas as pd
 import pytest
-from isdm_core.api.models import unwrap_model, wrap_model
-from isdm_core.compiler.model import build
-from isdm_core.design.effects import GroupEffect
-from isdm_core.design.groups import Hyperparameter
-from isdm_core.design.latent import LatentModel
-from isdm_core.design.precisions import IID, Unstructured
 from pytest import approx
 from scenes import loglik, sites
 from scipy import stats
@@ -90,16 +82,13 @@ def test_it_may_hold_a_latent_effect(kind):
     vessels = list("abcdefghijkl")
     table = pd.DataFrame({"trip": range(180), "catch": 0.0, "hours": 1.0, "vessel": np.resize(vessels, 180)})
     positions = sites(540, trip=np.arange(540) % 180, hours=0.4)
-    source = hauls(table, zero="~ 1") if kind == "hauls" else trips(table, positions, bias="~ 0", zero="~ 1")
-    sd = Unstructured.scale(Hyperparameter.sd("sd(vessel)", -0.5, "the vessels do not differ"))
-    common = {"name": "vessel", "labels": ("vessel",), "targets": ("s.zero",), "covariance": sd}
-    latent = LatentModel((GroupEffect(structure=IID(len(vessels)), covariate="vessel", levels=vessels, **common),))
-    specification = replace(unwrap_model(alone(source)).specification, latent=latent, formulas={})
-    truth = {"intensity.Intercept": 0.2, "s.zero.Intercept": -0.3, "s.sigma": 0.5, "sd(vessel)": 0.7}
-    model = wrap_model(build(specification, progress=False)).simulate(truth, seed=1)
+    zero = "~ (1 | vessel)"
+    source = hauls(table, zero=zero) if kind == "hauls" else trips(table, positions, bias="~ 0", zero=zero)
+    truth = {"intensity.Intercept": 0.2, "s.zero.Intercept": -0.3, "s.sigma": 0.5, "s.zero.sd(vessel)": 0.7}
+    model = alone(source).simulate(truth, seed=1)
     laplace, variational = model.fit("laplace"), model.fit()
     assert laplace.converged and variational.converged
-    assert laplace.params.loc["sd(vessel)", "estimate"] == approx(0.7, abs=0.35)
+    assert laplace.params.loc["s.zero.sd(vessel)", "estimate"] == approx(0.7, abs=0.35)
     assert ((variational.params["estimate"] - laplace.params["estimate"]).abs() < 0.6 * laplace.params["se"]).all()
 
 

@@ -48,3 +48,27 @@ def test_the_variational_fit_agrees_with_laplace(spatial, tows):
     rows = fit.residuals("tows", seed=1)
     assert rows["expected"].mean() == approx(tows["density"].mean(), rel=0.15)
     assert rows["quantile"].mean() == approx(0.5, abs=0.04)
+
+
+def test_a_smooth_of_depth_with_a_field_is_near_sdmtmbs(spatial):
+    fit = isdm.IntensityModel(spatial.sources, "~ s(depth)", region=spatial.region, field=spatial.field).fit("laplace")
+    published = {"intensity.Intercept": 2.16, "tows.dispersion": 13.68, "tows.power": 1.58}
+    published |= {"field.range": 16.84, "field.sigma": 2.20}
+    assert fit.converged and fit.params["estimate"][list(published)].to_dict() == approx(published, rel=0.03)
+    # sdmTMB's basis is a thin-plate spline.
+    assert fit.loglik == approx(-2937.789, abs=1.5)
+
+
+@pytest.mark.filterwarnings("ignore::isdm_core.InputWarning")
+def test_water_where_a_smooth_is_unknown_does_not_swamp_the_total(data):
+    tows = pd.read_csv(data / "pacific_cod/tows.csv").query("year >= 2011").drop(columns=["X", "Y"])
+    source = isdm.Biomass(tows, "density", family="tweedie", bias="~ 0", measured=["depth"])
+    region = isdm.Region(covariates={"depth": data / "pacific_cod/depth.tif"}, units="km")
+    quadratic, smooth, of_log = (
+        isdm.IntensityModel({"tows": source}, f"~ {term}", region=region, field=isdm.Matern(spacing=8)).fit()
+        for term in ("poly(log(depth), 2)", "s(depth)", "s(log(depth))")
+    )
+    assert smooth.abundance().to_numpy() == approx(quadratic.abundance().to_numpy(), rel=0.15)
+    # On the log scale, the shallowest cells lie far beyond the tows.
+    assert of_log.abundance()["estimate"].item() == approx(quadratic.abundance()["estimate"].item(), rel=0.15)
+    assert not of_log.check()["passed"]["extrapolation"]

@@ -159,7 +159,8 @@ class Fit(Projection):
     ) -> "xr.Dataset":
         """One field by itself, on the scale of the linear predictor, laid out as `map` is.
 
-        For a field with `by` it is the slope in each place, which includes that covariate's coefficient in the formula.
+        For a field with `by` it is the slope in each place, which includes the formula's own slope in that
+        covariate. If the formula's effect is curved or interacts, the map is of the departure from it, and says so.
         """
         return field_map(self._fit, only(self._fit.model.latent.fields, name, "field"), resolution, level)
 

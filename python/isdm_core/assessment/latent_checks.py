@@ -106,7 +106,10 @@ def _range(fit: FittedModel) -> Check:
     for each, field in ranges.items():
         found, spacing = np.exp(fit.optimum.estimates.values[fit.model.parameters.index(each)]), field.basis.spacing
         subject = f"The field's range ({found:.3g})" if each.name == "field.range" else f"{each.name} ({found:.3g})"
-        if found < 2 * spacing:
+        ratios = [fit.model.parameters.index(other) for other in field.hyperparameters if other.role == "anisotropy"]
+        short = found / np.exp(np.abs(fit.optimum.estimates.values[ratios]).sum() / 2)
+        if short < 2 * spacing:
+            subject += f", which is {short:.3g} along its short axis," * bool(ratios)
             problems.append(
                 f"{subject} is under twice the mesh's spacing ({spacing:.3g}), so its range and SD are distorted."
             )

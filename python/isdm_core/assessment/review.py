@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Values
+from ..arrays import Bools, Floats, Values
+from ..design.smooths import AdditiveFormula
 from ..errors import listing, quoted
+from ..prediction.distributions import log_mean_over_smooths
 from ..prediction.fitted import FittedModel
 from ..prediction.response import habitat_design
 from ..prediction.surface import Surface
@@ -35,9 +37,13 @@ def extrapolation(surface: Surface) -> Check:
         if name in formula.levels and (unseen := formula.unseen(name, values[name])):
             problems.append(f"No survey covers the level {listing(unseen)} of '{name}'.")
     weight = None if problems or surface.link else _intensity(surface, values)
+    smooths = formula.smooths if isinstance(formula, AdditiveFormula) else ()
     for name in (name for name in values if name not in formula.levels):
         low, high = surveyed[name].min(), surveyed[name].max()
-        beyond = np.abs(values[name] - (low + high) / 2) > (0.5 + _RANGE_MARGIN) * (high - low) + 1e-6 * abs(high)
+        beyond = _is_beyond(values[name], low, high)
+        # A smooth of log(depth) goes far beyond its knots over a few metres of shallow water.
+        for smooth in (each for each in smooths if name in each.expression.syntax.variables):
+            beyond |= _is_beyond(smooth.expression(values), *smooth.basis.ends)
         share = 0.0 if weight is None else weight @ beyond
         if max(beyond.mean(), share) > _MAX_EXTRAPOLATED_SHARE:
             holds = "" if weight is None else f", which holds {share:.0%} of the total"
@@ -50,11 +56,18 @@ def extrapolation(surface: Surface) -> Check:
     return Check.of("extrapolation", bool(problems), " ".join(problems), remedy)
 
 
+def _is_beyond(values: Floats, low: float, high: float) -> Bools:
+    return np.abs(values - (low + high) / 2) > (0.5 + _RANGE_MARGIN) * (high - low) + 1e-6 * abs(high)
+
+
 def _intensity(surface: Surface, values: Values) -> Floats:
     """Return each sampled point's share of the total, going by the formula's terms and smooths alone."""
     (fixed, smooths), posterior = habitat_design(surface, values), surface.posterior
     level = fixed @ posterior.estimates.values[surface.coefficients.indices]
-    level = np.nan_to_num(level if posterior.latent is None else level + smooths @ posterior.latent.mean, nan=-1e300)
+    if posterior.latent is not None and posterior.latent.covariance is not None and smooths.nnz:
+        # Beyond the surveys a smooth is vague, which raises the mean that a total takes.
+        level += smooths @ posterior.latent.mean + log_mean_over_smooths(posterior.latent.variance_of(smooths))
+    level = np.nan_to_num(level, nan=-1e300)
     weight = np.exp((level - level.max()).clip(-700))
     return weight / weight.sum()
 

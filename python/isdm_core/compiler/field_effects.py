@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from ..design.effects import SpatialField
 from ..design.fields import Field, FieldComponent, main_field, named_fields, root_of
 from ..design.latent import LatentModel
-from ..errors import InputError, about
+from ..errors import InputError, about, quoted
 from ..sources.base import Source
 from ..sources.context import own_field_of
 from ..space.region import StudyRegion
@@ -17,14 +17,16 @@ from .specification import Arguments
 def laid_out(arguments: Arguments, sources: Mapping[str, Source], region: StudyRegion, fusion: Fusion) -> LatentModel:
     """Return the fields as latent effects, with the main one first."""
     fields, fitted = named_fields(arguments.field), fusion.fitted(sources)
-    for name in fields.keys() & sources.keys():
-        raise InputError(f"a field and a source are both called '{name}'. Rename one.")
+    if both := sorted(fields.keys() & sources.keys()):
+        raise InputError(f"a field and a source are both called {quoted(both)}. Rename one.")
     components = {name: [FieldComponent(arguments.kind, arguments.kind)] for name in fields}
     if main_field(arguments.field) is not None:
         components[next(iter(fields))] += fusion.components(sources)
     studies = dict.fromkeys(fields, study_of(region, fitted, "a model with a field")) if fields else {}
     for owner, source in fitted.items():
         if isinstance(source.spatial, Field):
+            if owner in fusion.correlated:
+                raise InputError(f'{owner}: fusion="correlation" gives it a field already. Leave spatial out.')
             name = own_field_of(owner)
             users = {key: each for key, each in fitted.items() if owner in (key, getattr(each, "like", None))}
             fields[name], components[name] = source.spatial, [FieldComponent(owner, name)]

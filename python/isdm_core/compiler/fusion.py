@@ -42,7 +42,9 @@ class Fusion:
         if not has_field and (components := fusion.components(sources)):
             name = components[0].label
             needs = 'fusion="correlation"' if name in fusion.correlated else "spatial"
-            raise InputError(f"{name}: {needs} needs the model to have a field. Add one, such as field=isdm.Matern().")
+            raise InputError(
+                f"{name}: {needs} needs the model to have a field with no by. Add one, such as field=isdm.Matern()."
+            )
         return fusion
 
     def fitted(self, sources: Mapping[str, Source]) -> dict[str, Source]:

@@ -12,7 +12,7 @@ from ..design.groups import ParameterGroup
 from ..design.latent import LatentModel
 from ..design.smooths import learn_formula
 from ..design.syntax import Syntax
-from ..errors import about
+from ..errors import InputError, about, quoted, warn
 from ..sources.base import Survey
 from ..sources.terms import Nodes
 from ..space.cover import likely_sentinel, sample
@@ -31,6 +31,8 @@ def learnt_from(
     `uses` gives, for each group, those of the `nodes` at which it is evaluated.
     """
     formulas, effects = {}, list[Effect]()
+    for each in nodes:
+        _check_layers(each, region)
     for effect in latent.covering([(each.predictor.components, each.cut) for each in nodes]).effects:
         if slope := effect.slope(0):
             used: Sequence[Nodes] = [each for each in nodes if effect.component(0) in each.predictor.components]
@@ -46,6 +48,23 @@ def learnt_from(
             formulas[group.name] = formula
             effects += effects_of(group, formula, evidence)
     return formulas, LatentModel(tuple(effects))
+
+
+def _check_layers(nodes: Nodes, region: StudyRegion) -> None:
+    """Refuse layers of classes that a latent effect takes as numbers, and doubt those of numbers that it groups by."""
+    for component in nodes.predictor.components:
+        if classes := sorted(region.categorical.intersection(component.covariates)):
+            raise InputError(
+                f"{component.effect} takes {quoted(classes)} as a number, but the region calls it categorical. Use it "
+                "as classes, or as the grouping of a random effect."
+            )
+        for name in (name for name in component.grouping if name in region.covariates):
+            if (column := nodes.values[name]).dtype.kind != "f" or not (column % 1 > 0).any():
+                continue
+            fault = f"{component.effect} has a level for each value of the layer '{name}', which are not whole numbers"
+            if name in region.kriged:
+                raise InputError(f"{fault}, since it is kriged from points. Give it as polygons, or as a column.")
+            warn(f"{fault}. If it is a measurement, use s({name}) instead.")
 
 
 def _evidence(

@@ -23,10 +23,6 @@ from .specification import ModelKind
 
 _FIELD_DISTORTION = 0.1
 """A range that errs by less than this share is well within its usual interval."""
-_NEGLIGIBLE_LAND = 0.005
-"""A region with less than this share on a barrier differs from the water only by how the two coasts were drawn."""
-_LAND_SAMPLES = 300
-"""That share is measured on a grid with this many points on a side."""
 
 
 def study_of(region: StudyRegion, sources: Mapping[str, Source], needed_by: str, is_legacy: bool = False) -> Study:
@@ -65,33 +61,20 @@ def framed(region: StudyRegion, sources: Mapping[str, Source]) -> StudyRegion:
         return placed_around(region, list(outlines.values()), crs)
 
 
-def barriers_of(latent: LatentModel) -> list[shapely.Geometry]:
-    """List the barriers of the fields in the mapped surface. That of a source's own field says nothing of habitat."""
+def land_of(latent: LatentModel) -> shapely.Geometry | None:
+    """Return the barriers of the fields in the mapped surface. That of a source's own field says nothing of habitat."""
     bases = dict.fromkeys(field.basis for field in latent.fields if field.targets[0] in get_args(ModelKind))
-    return [basis.land for basis in bases if isinstance(basis, BarrierElements)]
-
-
-def _share_on_barriers(region: StudyRegion, latent: LatentModel) -> float:
-    """Estimate the share of the region that lies on a barrier."""
-    if not (barriers := barriers_of(latent)) or not region.has_extent:
-        return 0.0
-    west, south, east, north = region.outline.bounds
-    # Each row is shifted by the golden ratio, so that land that is thin and straight cannot fall between the points.
-    rows, columns = np.divmod(np.arange(_LAND_SAMPLES**2), _LAND_SAMPLES)
-    across, up = (
-        (a + (b + 1) * (np.sqrt(5) - 1) / 2 % 1) / _LAND_SAMPLES for a, b in ((columns, rows), (rows, columns))
-    )
-    x, y = west + across * (east - west), south + up * (north - south)
-    is_inside = shapely.contains_xy(region.outline, x, y)
-    is_land = np.any([shapely.contains_xy(land, x[is_inside], y[is_inside]) for land in barriers], axis=0)
-    return float(is_land.sum() / max(1, is_inside.sum()))
+    barriers = [basis.land for basis in bases if isinstance(basis, BarrierElements)]
+    return shapely.union_all(barriers) if barriers else None
 
 
 def off_barriers(region: StudyRegion, latent: LatentModel) -> StudyRegion:
     """Return the region without the ground on a barrier, which is not habitat."""
-    if not (barriers := barriers_of(latent)) or not region.has_extent:
+    if (land := land_of(latent)) is None or not region.has_extent:
         return region
-    water = polygons_only(np.array([shapely.difference(region.outline, shapely.union_all(barriers))]))[0]
+    water = polygons_only(np.array([shapely.difference(region.outline, land)]))[0]
+    if water.is_empty:
+        raise InputError("the boundary lies wholly on the barrier. Give one that holds some water.")
     if (share := 1 - water.area / region.outline.area) < 1e-9:
         return region
     note = f"{share:.1%} of the region lies on the barrier, and is left out of maps and totals."
@@ -104,14 +87,8 @@ def _by(error: float) -> str:
 
 
 def scale_notes(region: StudyRegion, latent: LatentModel) -> list[Note]:
-    """Return notes on what was made of the region's layers, on land within it, and on any distortion of its plane."""
+    """Return notes on what was made of the region's layers, and on any uncorrected distortion of its plane."""
     frame, notes = region.frame, [Note(text, warns=False) for text in region.notes]
-    if (share := _share_on_barriers(region, latent)) > _NEGLIGIBLE_LAND:
-        text = (
-            f"about {share:.0%} of the region lies on the barrier. Maps and totals count it as habitat, where the "
-            "field is unknown. To leave it out, give the water alone as the region's boundary."
-        )
-        notes.append(Note(text, warns=True))
     if frame.plane is not None and latent.fields and frame.plane.length_error > _FIELD_DISTORTION:
         text = (
             f"no one plane keeps distances true over so wide a study. Supports and totals are corrected, but the "

@@ -13,7 +13,7 @@ from .arguments import matched, require_sources
 from .field_effects import laid_out
 from .made_covariates import with_made_covariates
 from .model import CompiledModel, build
-from .placing import framed
+from .placing import framed, off_barriers
 from .specification import Arguments, Specification, fusion_of
 
 
@@ -26,8 +26,9 @@ def specify(arguments: Arguments, sources: Mapping[str, Source], region: StudyRe
     region, fusion = framed(region, sources), fusion_of(arguments, sources)
     with using_threads():
         latent = laid_out(arguments, sources, region, fusion)
-        region, made = with_made_covariates(fusion, sources, region, latent)
-    terms = (name if name.isidentifier() else f"`{name}`" for name in made.names)
+        region, made = with_made_covariates(fusion, sources, off_barriers(region, latent), latent)
+    smoothed = {each.expression.strip("`") for each in parse(arguments.formula).smooths}
+    terms = (name if name.isidentifier() else f"`{name}`" for name in made.names if name not in smoothed)
     return Specification(arguments, sources, region, latent, parse(" + ".join([arguments.formula, *terms])), made)
 
 

@@ -128,9 +128,10 @@ def _levels(term: GroupTerm, syntax: Syntax, evidence: Evidence) -> tuple[list[t
 
     Those come first. A level that only a layer has follows, so that maps and totals carry its uncertainty.
     """
-    tables, is_mapped = [*evidence.surveyed, *evidence.others], set(term.grouping) <= set(evidence.mapped or ())
+    tables = [*evidence.surveyed, *evidence.others]
     count = sum(len(values[term.grouping[0]]) for values in tables)
-    tables += [evidence.mapped or {}] * is_mapped
+    if evidence.mapped is not None and set(term.grouping) <= set(evidence.mapped):
+        tables.append(evidence.mapped)
     keys = {name: keys_in(name, [values[name] for values in tables], syntax) for name in term.grouping}
     codes = pd.DataFrame(
         {name: np.concatenate([key_codes(each[name], keys[name]) for each in tables]) for name in keys}

@@ -30,6 +30,10 @@ class Component:
     covariates: tuple[str, ...] = ()
     """It multiplies these covariates, or is a smooth function of them."""
 
+    @property
+    def is_smooth(self) -> bool:
+        return bool(self.covariates) and not self.divisions and not self.grouping
+
 
 @dataclass(frozen=True, eq=False)
 class ParameterGroup:

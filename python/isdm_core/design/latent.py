@@ -6,6 +6,7 @@ from functools import reduce
 from itertools import product
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from .. import _native
@@ -18,6 +19,9 @@ from .groups import Component, Hyperparameter
 from .parameters import Parameters
 from .precisions import Unstructured
 
+LEVEL_NUMBERS = 1 << 20
+"""New levels are told apart by numbers below this. Two that share one are taken as one, which only widens intervals."""
+
 
 @dataclass(frozen=True)
 class UnknownLevels:
@@ -26,8 +30,16 @@ class UnknownLevels:
     covariance: Unstructured
     weights: Floats
     """Each node would have this weight on each of the effect's components. The other nodes have 0."""
-    is_given: bool
-    """If this is set, the nodes have a level, but it is none of the effect's."""
+    levels: Ints | None
+    """Nodes of one new level have the same number here, in any tile of a region. It is `None` if no level is given."""
+
+
+def _numbered(effect: Effect, nodes: Cut, values: Values) -> Ints | None:
+    """Number each node's level by a hash of it and of its effect's name, if the levels are given."""
+    if not set(effect.grouping) <= set(values):
+        return None
+    keys = pd.DataFrame({name: values[name] for name in effect.grouping}).assign(**{"": effect.name})
+    return (pd.util.hash_pandas_object(keys, index=False).to_numpy() % LEVEL_NUMBERS).astype(np.int64)[nodes.patch]
 
 
 @dataclass(frozen=True)
@@ -42,12 +54,18 @@ class LatentDesign:
     effects: int
     """The entries come from this many different effects."""
     scaled: Mapping[Component, tuple[slice, Floats]] = field(default_factory=dict)
-    """Each slope or smooth has its entries in these columns, with a share of each node on each of those entries."""
+    """Each slope or smooth has its entries in these columns, with the weights that they have before any slope."""
     unknown: Sequence[UnknownLevels] = ()
 
     def only(self, columns: slice, weight: Floats | None = None) -> "LatentDesign":
         """Return the entries in some columns, which must be of one effect, with their own weights or with others."""
         return LatentDesign(self.index[:, columns], self.weight[:, columns] if weight is None else weight, self.gap, 1)
+
+    def without_smooths(self) -> "LatentDesign":
+        if not (smooths := [columns for component, (columns, _) in self.scaled.items() if component.is_smooth]):
+            return self
+        kept = np.delete(np.arange(self.index.shape[1]), np.r_[*smooths])
+        return LatentDesign(self.index[:, kept], self.weight[:, kept], self.gap, self.effects - len(smooths))
 
     @property
     def beyond(self) -> Bools:
@@ -131,9 +149,7 @@ class LatentModel:
             share = at.share if slope is None else at.share * slope(values)[nodes.patch, None]
             if component.covariates:
                 first, width = sum(each.shape[1] for each in index), share.shape[1]
-                # A smooth is one random curve, so all of a node goes to its first basis function.
-                spread = np.broadcast_to(np.eye(1, width), share.shape) if slope is None else at.share
-                scaled[component] = slice(first, first + width), spread
+                scaled[component] = slice(first, first + width), at.share
             if (is_unknown := at.index[:, :1] < 0).any():
                 weights = unknown.setdefault(effect.name, np.zeros((count, len(effect.targets))))
                 weights[:, [component.position]], share = share * is_unknown, share * ~is_unknown
@@ -141,7 +157,7 @@ class LatentModel:
             weight.append(share)
         gap = reduce(np.maximum, (each.gap for each in located.values()), np.zeros(count))
         levels = [
-            UnknownLevels(self[name].covariance, weights, set(self[name].grouping) <= set(values))
+            UnknownLevels(self[name].covariance, weights, _numbered(self[name], nodes, values))
             for name, weights in unknown.items()
         ]
         return LatentDesign(np.hstack(index), np.hstack(weight), gap, len(located), scaled, levels)

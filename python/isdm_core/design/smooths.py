@@ -16,8 +16,8 @@ from .syntax import Syntax, parse
 from .term_syntax import LEAST_BASIS_SIZE, MOST_BASIS_SIZE, USUAL_BASIS_SIZE, SmoothTerm
 
 _MOST_CURVES = 100
-_USUAL_CYCLES = (7, 12, 24, 52, 53, 365, 366)
-"""Weekdays, months, hours, weeks and days of the year are counted in cycles of these lengths."""
+_USUAL_CYCLES = (7, 12, 24, 52, 53, 360, 365, 366)
+"""Weekdays, months, hours, weeks, degrees and days of the year are counted in cycles of these lengths."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +138,7 @@ def _learn_smooth(
     has_common = term.by is not None and any(
         each.expression == term.expression and each.by is None and not each.is_cyclic for each in syntax.smooths
     )
-    lines = [] if term.is_cyclic else list(range(has_common, max(1, len(classes))))
+    lines = [] if term.is_cyclic else list(range(1 if has_common else 0, max(1, len(classes))))
     return Smooth(term.label, expression, basis, k, min(len(distinct), MOST_BASIS_SIZE), term.by, classes, lines)
 
 
@@ -148,10 +148,11 @@ def _classes(
     """Return the classes that have a curve each. `levels` are those that the formula's fixed part has found."""
     assert term.by is not None and syntax.fixed is not None
     classes = levels.get(term.by) or in_one_spelling(term.by, levels_in(columns, np.inf), columns, syntax)
-    if len(classes) > _MOST_CURVES:
+    is_measurement = term.by not in levels and any(isinstance(each, float) for each in classes)
+    if len(classes) > _MOST_CURVES or is_measurement:
         raise InputError(
-            f"by={term.by} gives {term.label} a curve for each of {len(classes):,} classes, and the limit is "
-            f"{_MOST_CURVES}. It must be a class, not a measurement."
+            f"by={term.by} would give {term.label} a curve for each of {len(classes):,} values. It must be a class, "
+            f"not a measurement: text or whole numbers, with at most {_MOST_CURVES} levels."
         )
     if term.by not in syntax.fixed.variables and not any(term.by in each.grouping for each in syntax.groups):
         warn(
@@ -164,7 +165,8 @@ def _classes(
 def _period(term: SmoothTerm, distinct: Floats) -> float:
     """Return the length of a cycle. By default the least and the greatest value are the same place on it, as in mgcv.
 
-    Whole numbers that count the places, as months do, are the exception: the first comes one step after the last.
+    Whole numbers that count the places from 0 or 1, as months do, are the exception: the first comes one step
+    after the last.
     """
     span = float(np.ptp(distinct))
     if term.period is not None:
@@ -174,5 +176,12 @@ def _period(term: SmoothTerm, distinct: Floats) -> float:
                 f"{term.label}, {term.period:g}. Correct the period, or smooth I({term.expression} % {term.period:g})."
             )
         return term.period
-    counts_places = (distinct == np.rint(distinct)).all() and span + 1 in _USUAL_CYCLES
-    return span + 1 if counts_places else span
+    if (distinct != np.rint(distinct)).any():
+        return span
+    if usual := [cycle for cycle in (span + 1, span) if cycle in _USUAL_CYCLES and distinct[0] in (0, 1)]:
+        return usual[0]
+    warn(
+        f"{term.label} joins {distinct[0]:g} and {distinct[-1]:g}, the ends of the surveyed values, as one place on "
+        "its cycle. If the cycle is longer, give its length, as in period=12."
+    )
+    return span

@@ -62,8 +62,9 @@ def _parsed(text: str) -> Syntax:
         if not groups and not smooths:
             return fixed
         inner = [_expression(each.expression) for each in smooths]
-        for each in (each for each in inner if each.parsed[0] in list(fixed.parsed)):
-            raise InputError(f"s({each.text}) includes a straight line. Leave out the plain term '{each.text}'.")
+        with_lines = (each for each, term in zip(inner, smooths, strict=True) if not term.is_cyclic)
+        if lines := [each.text for each in with_lines if each.parsed[0] in list(fixed.parsed)]:
+            raise InputError(f"s({lines[0]}) includes a straight line. Leave out the plain term '{lines[0]}'.")
         inner += [_expression(slope) for each in groups for slope in each.slopes if slope is not None]
     classes = [each.by for each in smooths if each.by is not None]
     names = [name for each in (fixed, *inner) for name in each.variables]

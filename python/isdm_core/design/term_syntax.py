@@ -2,8 +2,9 @@
 
 import ast
 import re
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..errors import InputError, is_number, suggestion
@@ -63,13 +64,19 @@ def split_terms(text: str) -> tuple[str, list[GroupTerm], list[SmoothTerm]]:
         if is_group:
             groups += _group_terms(term)
         elif is_smooth:
-            smooths.append(_smooth_term(term, [each.expression for each in smooths]))
+            smooths.append(_smooth_term(term))
         else:
             _refuse_nested(term)
             kept.append(f"{sign} {term}")
+    # Where one covariate has several smooths, each that has classes is named for them.
+    repeated = {label for label, count in Counter(each.label for each in smooths).items() if count > 1}
+    smooths = [
+        replace(each, label=f"{each.label}:{each.by}") if each.by and each.label in repeated else each
+        for each in smooths
+    ]
     labels = [term.label_of(slope) for term in groups for slope in term.slopes] + [each.label for each in smooths]
-    for label in (label for label in labels if labels.count(label) > 1):
-        raise InputError(f"it has the effect '{label}' twice. Leave one out.")
+    if twice := [label for label in labels if labels.count(label) > 1]:
+        raise InputError(f"it has the effect '{twice[0]}' twice. Leave one out.")
     return (" ".join([response, tilde, "1", *kept]) if labels else text), groups, smooths
 
 
@@ -144,8 +151,7 @@ def _group_terms(term: str) -> list[GroupTerm]:
     return terms
 
 
-def _smooth_term(term: str, earlier: list[str]) -> SmoothTerm:
-    """Read `s(...)`. `earlier` holds the expressions of the smooths before it."""
+def _smooth_term(term: str) -> SmoothTerm:
     expression, *arguments = _split(term[term.index("(") + 1 : -1], ",")
     given: dict[str, str] = {}
     for name, *value in (_split(each, "=") for each in arguments):
@@ -164,7 +170,6 @@ def _smooth_term(term: str, earlier: list[str]) -> SmoothTerm:
         raise InputError(f"bs in '{term}' must be \"cc\", for a cyclic curve, or else be left out.")
     by = _name(given["by"], term) if "by" in given else None
     label = f"s({expression.strip('`') if re.fullmatch('`[^`]+`', expression) else expression})"
-    label += f":{by}" * (by is not None and expression in earlier)
     return SmoothTerm(expression, k, basis == "cc", by, _period(period, basis == "cc", term), label)
 
 

@@ -62,6 +62,7 @@ def draw_fields(figure: Figure, fit: CheckedFit, fields: Sequence[SpatialField])
         dataset, slope = field_map(fit, field, least if usual < least else None, 0.95), field.slope(0)
         box, unit, factor = placing(dataset, region)
         what = "Effect on the predictor" if slope is None else f"Slope of {literal(slope.syntax.text)}"
+        what += ", beyond the formula's" if dataset.attrs["is_departure"] else ""
         looks = [
             ("mean", field.name, what, "PuOr_r", colors.CenteredNorm()),
             ("sd", "", "Standard error", "Greys", None),

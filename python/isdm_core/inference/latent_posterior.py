@@ -75,15 +75,51 @@ class LatentPosterior:
         return white * np.sqrt(self.variance) if drawn is None else drawn
 
     def scaled_nonlinear_sd(self, design: LatentDesign, mass: Floats, group: Ints, groups: int) -> sparse.csr_array:
-        """Return, for each group of nodes, the nonlinear SD that each slope and smooth gives its sum, by element.
+        """Return, for each group of nodes, the nonlinear SD that each slope gives its sum, by element.
 
-        Their variance at a node depends on its covariates, so unlike a field's it cannot be found from the elements'.
+        A slope's variance at a node depends on its covariate, so it cannot be found from the elements' alone.
         """
         total = sparse.csr_array(shape := (groups, len(self.mean)))
-        for entries, shares in design.scaled.values():
+        for entries, shares in (each for component, each in design.scaled.items() if not component.is_smooth):
             sd = np.sqrt(nonlinear_variance(self.variance_at(design.only(entries))).clip(0))
             total += design.only(entries, shares).summed(mass * sd, group, shape)
         return total
+
+    @cached_property
+    def linear_shifts(self) -> Floats:
+        """Give `shifts`, but for slopes and smooths `mean_shifts`, since their variances are not linear in Z."""
+        is_scaled = self._within(*(each for each in self.model.components if each.covariates)) > 0
+        return np.where(is_scaled[:, None], self.mean_shifts, self.shifts) if is_scaled.any() else self.shifts
+
+    def shifts_of(self, shares: sparse.csr_array, scaled: sparse.csr_array) -> Floats:
+        """Return how each log sum moves along the columns of `Estimates.root`, from the arguments of `squared_cv`."""
+        if not scaled.nnz:
+            return shares @ self.linear_shifts
+        # A slope's nonlinear SD is about its variance over √2, and that variance changes as its elements' do.
+        return shares @ self.linear_shifts + scaled @ (
+            np.sqrt(2) * (self.shifts - self.mean_shifts) / self.variance[:, None]
+        )
+
+    def variances_of_logs(
+        self,
+        shares: sparse.csr_array,
+        components: Sequence[Component],
+        nonlinear_bound: Floats,
+        scaled: sparse.csr_array,
+    ) -> tuple[Floats, Floats]:
+        """Return the variance that all but the smooths give each log sum, and what the smooths add to it.
+
+        A smooth's part is taken by the delta method, as a coefficient's is. The arguments are those of `squared_cv`.
+        """
+        if not (smooths := [each for each in components if each.is_smooth]):
+            return np.log1p(self.squared_cv(shares, components, nonlinear_bound, scaled)), np.zeros(
+                len(nonlinear_bound)
+            )
+        rest = sparse.csr_array(shares @ sparse.diags_array(1 - self._within(*smooths)))
+        added = self.variance_of(shares) - self.variance_of(rest)
+        squared_cv = self.squared_cv(rest, [each for each in components if not each.is_smooth], nonlinear_bound, scaled)
+        # A smooth that is confounded with a field can take variance away.
+        return np.log1p((squared_cv + added.clip(max=0)).clip(0)), added.clip(0)
 
     def squared_cv(
         self,
@@ -121,10 +157,11 @@ class LatentPosterior:
             sd += np.minimum(scaled @ is_within, np.sqrt((scaled * scaled) @ (is_within * reach)))
         return linear.clip(0) + np.where(broad, np.minimum(nonlinear_bound, sd**2), nonlinear_bound)
 
-    def _within(self, component: Component) -> Floats:
-        """Return 1 for each of a component's variables, and 0 for the others."""
+    def _within(self, *components: Component) -> Floats:
+        """Return 1 for each variable of these components, and 0 for the others."""
         is_within = np.zeros(len(self.mean))
-        is_within[self.model.indices(component)] = 1
+        for component in components:
+            is_within[self.model.indices(component)] = 1
         return is_within
 
     def _is_broad(self, weights: sparse.csr_array, component: Component) -> Bools:

@@ -9,13 +9,14 @@ import pandas as pd
 import shapely
 
 from ..arrays import Array, Bools
+from ..compiler.placing import land_of
 from ..errors import InputError, about, counted, quoted, warn
 from ..io.names import folded
 from ..space.argument_types import AreasLike
 from ..space.frame import likely_cause
 from ..space.planes import degrees_of, points_over
 from ..space.polygon_tables import loaded, project_polygons, read_polygons
-from ..space.polygons import clipped
+from ..space.polygons import clipped, polygons_only
 from ..space.region import StudyRegion
 from ..space.region_building import placed_around
 from .surface import Surface
@@ -53,6 +54,18 @@ def names_of(areas: object) -> Array | None:
     return next((areas[name].to_numpy(dtype=object) for name in choices), None)
 
 
+def _off_land(areas: Areas, land: shapely.Geometry | None) -> Areas:
+    """Return the areas without the ground on a barrier, where there is no region that leaves it out."""
+    if land is None:
+        return areas
+    water = polygons_only(shapely.difference(areas.polygons, land))
+    if (is_covered := shapely.is_empty(water)).any():
+        raise InputError(f"the barrier covers {areas.named(is_covered)}. Leave that out.")
+    if (is_cut := shapely.area(water) < 0.999 * shapely.area(areas.polygons)).any():
+        warn(f"part of {areas.named(is_cut)} lies on the barrier, and is not counted.")
+    return replace(areas, polygons=water)
+
+
 def read_areas(surface: Surface, given: AreasLike | None) -> Areas:
     region = surface.region
     if given is None:
@@ -78,7 +91,7 @@ def read_areas(surface: Surface, given: AreasLike | None) -> Areas:
         if (flat := ~(whole > 0) & ~is_far).any():
             raise InputError(f"the polygon {areas.named(flat)} has no area. Redraw it.")
         if not region.has_extent:
-            return areas
+            return _off_land(areas, land_of(surface.model.latent))
         areas = replace(areas, polygons=clipped(areas.polygons, region.outline))
         if (missed := shapely.is_empty(areas.polygons)).all() or (surface.link and missed.any()):
             cause = likely_cause(shapely.get_coordinates(drawn[missed]), crs, region.frame, region.outline.bounds)

@@ -33,6 +33,15 @@ def _sd_and_limits(draws: Floats, level: float) -> list[Floats]:
     return [draws.std(axis=1, ddof=1), *np.quantile(draws, [0.5 - level / 2, 0.5 + level / 2], axis=1)]
 
 
+def log_mean_over_smooths(variance: Floats) -> Floats:
+    """Return what smooths that add this variance to η add to the log of the mean of exp(η), to second order.
+
+    The lognormal's own mean would be ruled by a normal tail. A curve has no such tail where the species is absent, and
+    beyond the surveys its variance runs to hundreds, so one cell there would outweigh all the rest of a total.
+    """
+    return np.log1p(variance.clip(0) / 2) + variance.clip(max=0) / 2
+
+
 class Distribution(Protocol):
     def summary(self, level: float) -> Floats:
         """Return four rows: each group's estimate, its SD, and the two ends of its interval."""
@@ -43,21 +52,29 @@ class Distribution(Protocol):
 
 @dataclass(frozen=True)
 class LogNormalTotals:
-    """Totals whose logs are normal, with one variance from the latent effects and one from the parameters."""
+    """Totals whose logs are normal, with variances from the latent effects, the parameters and the smooths."""
 
     mean: Floats
     latent_variance: Floats
     parameter_variance: Floats
+    smooth_variance: Floats
     has_latent_effects: bool
     simulated: Floats | None = None
     """If there are draws of the totals, they give the SD and the interval in place of the delta method."""
 
+    @property
+    def log_median_ratio(self) -> Floats:
+        """Give the log of each total's median over its mean."""
+        return -self.latent_variance / 2 - log_mean_over_smooths(self.smooth_variance)
+
     def summary(self, level: float) -> Floats:
-        latent, parameters = self.latent_variance, self.parameter_variance
+        latent, parameters = self.latent_variance, self.parameter_variance + self.smooth_variance
         reach = normal_quantile(level) * np.sqrt(latent + parameters)
         with np.errstate(over="ignore", invalid="ignore"):
             cv = np.sqrt(np.expm1(latent) + np.exp(latent) * parameters)
-            rows = self.mean * np.array([np.ones(len(cv)), cv, np.exp(-latent / 2 - reach), np.exp(reach - latent / 2)])
+            rows = self.mean * np.array(
+                [np.ones(len(cv)), cv, *np.exp(self.log_median_ratio + np.outer([-1, 1], reach))]
+            )
         if self.simulated is not None:
             # Draws do not go along a direction that the data leave open, so an infinite SD stands.
             rows[1:] = np.where(np.isfinite(rows[1]), _sd_and_limits(self.simulated, level), rows[1:])
@@ -67,9 +84,9 @@ class LogNormalTotals:
         """Return the mean of a probability that depends on each total. With no latent effects it is plugged in."""
         if not self.has_latent_effects:
             return f(self.mean)
-        variance = self.latent_variance + self.parameter_variance
+        variance = self.latent_variance + self.parameter_variance + self.smooth_variance
         sd = np.sqrt(np.where(np.isfinite(self.parameter_variance), variance, np.nan))
-        return normal_mean(lambda x: f(self.mean * np.exp(x.clip(max=300))), -self.latent_variance / 2, sd).clip(0, 1)
+        return normal_mean(lambda x: f(self.mean * np.exp(x.clip(max=300))), self.log_median_ratio, sd).clip(0, 1)
 
     def occupancy(self) -> Floats:
         return self.expected_probability(lambda total: -np.expm1(-total))

@@ -1,14 +1,18 @@
 """Maps of one field by itself, or of a slope that varies in space, on the scale of the linear predictor."""
 
+import re
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
 
+from ..arrays import Values
+from ..compiler.model import CompiledModel
 from ..design.effects import SpatialField
 from ..errors import InputError
 from ..progress import using_threads
+from ..sources.context import own_field_of
 from ..space.divisions import Grid
 from ..space.quadrature import cut
 from ..space.supports import Supports
@@ -20,19 +24,43 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _CELLS_AT_ONCE = 250_000
+_PROBE = np.array([1.0, 2.0, 4.0])
 
 
-def mean_slope_of(fit: FittedModel, field: SpatialField) -> list[int]:
-    """Return the index of the coefficient about which a field's slope varies, if the formula has that term."""
-    if (slope := field.slope(0)) is None or slope.formula is None:
-        return []
-    name, names = f"{field.targets[0]}.{slope.formula.terms[0]}", fit.model.parameters.names
-    return [names.index(name)] if name in names else []
+def _mean_slope(model: CompiledModel, field: SpatialField) -> dict[int, float] | None:
+    """Return the formula's own slope in what a field multiplies, as weights of its coefficients by index.
+
+    There is none if the formula's effect of that covariate is curved, or depends on another.
+    """
+    if (slope := field.slope(0)) is None:
+        return {}
+    weights, names = dict[int, float](), slope.syntax.variables
+    for group, coefficients in model.parameters.groups.items():
+        holds_field = field.targets[0] == group.name or (
+            field.targets[0] == own_field_of(str(group.source)) and group.role in ("bias", "detection", "capture")
+        )
+        if not holds_field or not set(names) & set(group.syntax.variables):
+            continue
+        formula = coefficients.formula
+        if set(names) & set(formula.levels):
+            return None
+        # The columns are evaluated along the covariate, with any others held at a level or at 1.
+        values: Values = {name: np.full(len(_PROBE), formula.levels.get(name, [1.0])[0]) for name in group.variables}
+        x = slope(values := values | dict.fromkeys(names, _PROBE))
+        for index, term, column in zip(coefficients.columns, formula.columns, formula.design(values), strict=True):
+            if not any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", term) for name in names):
+                continue
+            rises = np.diff(column) / np.diff(x)
+            if ":" in term or term.startswith("s(") or not np.allclose(rises, rises[0], rtol=1e-6, atol=0):
+                return None
+            weights[index] = float(rises[0])
+    return weights
 
 
 def field_map(fit: FittedModel, field: SpatialField, resolution: float | None, level: float) -> "xr.Dataset":
     """Return the dataset of `Fit.field_map`. Each cell takes the value at its centre."""
-    region, latent, indices = fit.model.region, fit.model.latent, np.array(mean_slope_of(fit, field), np.int64)
+    region, latent, mean_slope = fit.model.region, fit.model.latent, _mean_slope(fit.model, field)
+    indices, weights = np.array(list(mean_slope or {}), np.int64), list((mean_slope or {}).values())
     if not region.has_extent:
         raise InputError("there is no region. Give one, with a boundary or covariates.")
     transform, rows, columns = grid_of(fit.surface, resolution, [field.basis.division])
@@ -47,8 +75,10 @@ def field_map(fit: FittedModel, field: SpatialField, resolution: float | None, l
                 continue
             nodes = cut(Supports.of(shapely.points(xy[inside])), field.divisions, centroids=True)
             design = alone.design([alone[field.name].component(0)], nodes, {})
-            fixed = np.ones((len(design.index), len(indices)))
+            fixed = np.tile(weights, (len(design.index), 1))
             summary = linear_summary(fit.surface.posterior, fixed, indices, design.matrix(latent.size), level)
             results[:, cells[inside]] = np.where(design.beyond, np.nan, summary)
     units = "linear predictor" + "".join(f" per unit of {slope.syntax.text}" for slope in field.slopes if slope)
-    return as_dataset(results.reshape(4, rows, columns), transform, region, units, {"level": level})
+    units += ", beyond the formula's own effect" if mean_slope is None else ""
+    attrs: dict[str, object] = {"level": level, "is_departure": int(mean_slope is None)}
+    return as_dataset(results.reshape(4, rows, columns), transform, region, units, attrs)

@@ -1,6 +1,7 @@
 """The probability that a site or an area is occupied."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,8 @@ def occupancy(fit: FittedModel, given: Any, progress: ProgressOption) -> pd.Data
         given in fit.model.sources or not given.lower().endswith(tuple(TABLE_SUFFIXES))
     )
     if not is_source and (given is not None or not surface.link):
-        sums, areas = sums_over(surface, given, progress)
+        # The chance of an animal is not linear in Λ, so the mean over levels must come after it.
+        sums, areas = sums_over(replace(surface, has_one_level=not surface.link), given, progress)
         return areas.with_names(pd.DataFrame({"probability": surface.occupancy(sums)}, areas.labels))
     if is_source and given not in fit.model.sources:
         raise InputError(f"there is no source '{given}'. {suggestion(given, surveys)}")

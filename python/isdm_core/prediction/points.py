@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ..arrays import Array
+from ..arrays import Array, Bools
+from ..compiler.placing import land_of
 from ..errors import InputError, about, counted, suggestion, warn
 from ..io.columns import numbers_in
 from ..io.tables import as_table, matching
@@ -33,7 +34,7 @@ def predict(
     area, units = surface.unit(per)
     with about("points"):
         rows = Rows.all(_in_fitted_units(surface, points, measured))
-        rows = replace(rows, quantities=surface.quantities)
+        rows = replace(rows, quantities=surface.quantities, groupings=surface.submodel.averaged)
         covered = cover_points(surface, rows, measured)
         sums = surface.each(covered.cut, covered.values)
     with using_threads():
@@ -41,6 +42,9 @@ def predict(
     if (beyond := sums.beyond > 0).any():
         results[:, beyond] = np.nan
         warn(f"the field does not reach {rows.named(beyond)}, so the predictions there are missing.")
+    if (land := land_of(surface.model.latent)) is not None and (is_land := _lie_on(land, surface, rows)).any():
+        results[:, is_land] = np.nan
+        warn(f"the barrier covers {rows.named(is_land)}, so the predictions there are missing.")
     for name, which in covered.unfilled.items():
         results[:, which] = np.nan
         warn(f"covariate '{name}' has no value at {rows.named(which)}, so the predictions there are missing.")
@@ -50,6 +54,10 @@ def predict(
     table = surface.marked(pd.DataFrame(results.T, rows.table.index, ["mean", "sd", "lower", "upper"]))
     table.attrs["units"] = units
     return table
+
+
+def _lie_on(land: shapely.Geometry, surface: Surface, rows: Rows) -> Bools:
+    return shapely.contains_xy(land, *surface.region.frame.points(shapely.get_coordinates(rows.geometry), rows.crs).T)
 
 
 def _in_fitted_units(surface: Surface, points: PointsLike | None, measured: Sequence[str]) -> pd.DataFrame:
@@ -131,7 +139,7 @@ def cover_points(surface: Surface, rows: Rows, measured: Sequence[str]) -> Cover
             needs = "coordinates or a column" if name in region.covariates else "a column"
             raise InputError(f"the table needs {needs} for '{name}'. {suggestion(name, rows.table.columns)}")
         covered.values[name] = rows.covariate(
-            name, name in (*surface.coefficients.formula.levels, *surface.submodel.grouping)
+            name, name in (*surface.coefficients.formula.levels, *surface.submodel.averaged)
         )
         if name in region.covariates and geometry is not None and (shapely.get_type_id(geometry) == 0).all():
             places = region.frame.project(geometry, rows.crs)

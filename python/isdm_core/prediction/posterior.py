@@ -12,15 +12,15 @@ import numpy as np
 from scipy import sparse, special
 
 from ..arrays import Floats, Ints, sum_by
-from ..design.latent import LatentModel
+from ..design.latent import LEVEL_NUMBERS, LatentModel
 from ..design.links import INVERSE_LINKS
 from ..design.predictor import Design, Predictor
 from ..errors import InputError, require_whole
 from ..inference.estimates import Estimates
 from ..inference.latent_posterior import LatentPosterior, nonlinear_variance
 from ..inference.task import Sample
-from .distributions import Distribution, LinkNormalProbabilities, LogNormalTotals, Sampled
-from .unknown_levels import averaged, variance_between_levels, variance_gradients
+from .distributions import Distribution, LinkNormalProbabilities, LogNormalTotals, Sampled, log_mean_over_smooths
+from .unknown_levels import at_draws, mean_over_levels, new_level_sds
 
 _VALUES_AT_ONCE = 5_000_000
 """Nodes times draws are taken this many at a time, which is 40 MB."""
@@ -46,9 +46,9 @@ class Sums:
     nonlinear_sd: Floats
     """This would be the SD of the sum's part that is not linear in u, if Zu were one number throughout the group."""
     scaled_nonlinear_sd: sparse.csr_array
-    """This is the same for each slope and smooth by itself, shared among its elements."""
-    new_level_sd: Floats
-    """This is the sum of each node's derivative in η times the SD of its levels that are new to a random effect."""
+    """This is the same for each slope by itself, shared among its elements."""
+    new_level_sds: sparse.csr_array
+    """This is the SD that each level which is new to a random effect gives the sum."""
     draws: Floats
     """This has a column for each draw of MCMC, or of a simulation of the parameters."""
 
@@ -109,43 +109,49 @@ class Posterior:
             latent_gradient=sparse.csr_array((groups, 0)),
             nonlinear_sd=np.zeros(groups),
             scaled_nonlinear_sd=sparse.csr_array((groups, 0 if self.latent is None else len(self.latent.mean))),
-            new_level_sd=np.zeros(groups),
+            new_level_sds=sparse.csr_array((groups, LEVEL_NUMBERS)),
             draws=np.empty((groups, 0)),
         )
         if self.sample is not None:
             return replace(sums, draws=_sampled_sums(self.sample, design, group, groups, link))
-        # `mass` is each summand's derivative in η.
-        mass, level = weight, design.fixed_part(self.estimates.values)
+        values, level = self.estimates.values, design.fixed_part(self.estimates.values)
         if self.latent is not None:
             level += design.latent.times(self.latent.mean)
-        in_variance: Floats | float = 0.0
-        if design.latent.unknown:
-            new, not_given = (variance_between_levels(design, self.estimates.values, each) for each in (True, False))
-            # The mean of a probability over a new level is taken later, along with that over the latent effects.
-            level, in_level, in_variance = averaged(level, not_given + new * (link is None), link)
-            mass, in_variance = weight * in_level, np.where(link is None or not_given > 0, in_variance / in_level, 0.0)
-        if link is None and self.latent is None:
-            mass = weight * np.exp(level.clip(max=600))
-        elif link is None and self.latent is not None:
-            variance = self.latent.variance_at(design.latent)
-            mass = weight * np.exp((level + variance / 2).clip(max=300))
+        level, in_level, in_theta = mean_over_levels(design, level, values, link)
+        # `mass` is each summand's derivative in `level`.
+        if link is not None:
+            mass, total = weight, sum_by(group, weight * level, groups)
+        else:
+            mass, sums = self._intensities(design, level, group, sums)
+            total = sum_by(group, mass, groups)
+        in_theta_sums = [sum_by(group, mass * in_theta.get(k, 0), groups) for k in self._averaging_indices(design)]
+        # From here on it is the derivative in η.
+        mass = mass * in_level
+        gradient = [sum_by(group, mass * column[design.nodes.patch], groups) for column in design.fixed.T]
+        if self.latent is not None:
             sums = replace(
                 sums,
-                nonlinear_sd=sum_by(group, mass * np.sqrt(nonlinear_variance(variance).clip(0)), groups),
-                scaled_nonlinear_sd=self.latent.scaled_nonlinear_sd(design.latent, mass, group, groups),
+                latent_gradient=design.latent.summed(mass, group, (groups, len(self.latent.mean))),
+                new_level_sds=new_level_sds(design, values, mass, group, groups, link),
             )
-        if design.latent.unknown:
-            sums = replace(sums, new_level_sd=sum_by(group, mass * np.sqrt(new), groups))
-        # These are the derivatives of η in the hyperparameters, through the mean over unknown levels.
-        in_theta = {k: in_variance * each for k, each in variance_gradients(design, self.estimates.values).items()}
-        if self.latent is not None:
-            sums = replace(sums, latent_gradient=design.latent.summed(mass, group, (groups, len(self.latent.mean))))
         if self.simulation is not None:
             sums = replace(sums, draws=self._simulated_sums(self.simulation, design, in_theta, mass, group, groups))
-        gradient = [sum_by(group, mass * column[design.nodes.patch], groups) for column in design.fixed.T]
-        gradient += [sum_by(group, mass * in_theta.get(k, 0), groups) for k in self._averaging_indices(design)]
-        total = sum_by(group, mass if link is None else weight * level, groups)
-        return replace(sums, total=total, gradient=np.reshape(gradient, (len(sums.indices), groups)).T)
+        return replace(sums, total=total, gradient=np.reshape(gradient + in_theta_sums, (len(sums.indices), groups)).T)
+
+    def _intensities(self, design: Design, level: Floats, group: Ints, sums: Sums) -> tuple[Floats, Sums]:
+        """Return the mean of each node's w·exp(η) over the latent effects, and the sums with their nonlinear SDs."""
+        if self.latent is None:
+            return design.nodes.weight * np.exp(level.clip(max=600)), sums
+        variance, groups = self.latent.variance_at(rest := design.latent.without_smooths()), len(sums.total)
+        level = level + variance / 2
+        if rest is not design.latent:
+            level += log_mean_over_smooths(self.latent.variance_at(design.latent) - variance)
+        mass = design.nodes.weight * np.exp(level.clip(max=300))
+        return mass, replace(
+            sums,
+            nonlinear_sd=sum_by(group, mass * np.sqrt(nonlinear_variance(variance).clip(0)), groups),
+            scaled_nonlinear_sd=self.latent.scaled_nonlinear_sd(design.latent, mass, group, groups),
+        )
 
     def _averaging_indices(self, design: Design) -> list[int]:
         """List the hyperparameters on which a mean over unknown levels can depend."""
@@ -165,7 +171,7 @@ class Posterior:
         shifts = design.fixed_part(self.estimates.root)
         shifts += sum(np.outer(derivative, self.estimates.root[k]) for k, derivative in in_theta.items())
         if self.latent is not None:
-            shifts += design.latent.matrix(len(self.latent.mean)) @ self.latent.shifts
+            shifts += design.latent.matrix(len(self.latent.mean)) @ self.latent.linear_shifts
         totals, step = np.zeros((groups, len(draws.steps))), max(1, _VALUES_AT_ONCE // len(draws.steps))
         for nodes in (slice(first, first + step) for first in range(0, len(group), step)):
             used, row = np.unique(group[nodes], return_inverse=True)
@@ -185,25 +191,30 @@ class Posterior:
         if self.latent is not None and self.latent.covariance is not None:
             shares = sparse.csr_array(sparse.diags_array(scale) @ sums.latent_gradient)
             variance, shifts = self.latent.variance_of(shares), shares @ self.latent.mean_shifts
-        variance = variance + np.square(sums.new_level_sd * scale)
+        variance = variance + sums.new_level_sds.power(2).sum(axis=1) * scale**2
         in_all = variance + self.estimates.variance(sums.gradient * scale[:, None], sums.indices, shifts)
         return LinkNormalProbabilities(link, sums.total * scale, np.sqrt(variance), np.sqrt(in_all))
 
     def totals(self, sums: Sums) -> LogNormalTotals:
         """Return the lognormal distribution of totals under the normal approximation."""
         scale = 1 / np.where(sums.total > 1e-300, sums.total, 1)
-        variance, shifts = np.zeros(len(scale)), 0.0
+        variance, from_smooths = np.zeros((2, len(scale)))
+        shifts: Floats | float = 0.0
         if self.latent is not None and self.latent.covariance is not None:
-            shares = sparse.csr_array(sparse.diags_array(scale) @ sums.latent_gradient)
-            scaled = sparse.csr_array(sparse.diags_array(scale) @ sums.scaled_nonlinear_sd)
-            bound = np.square(sums.nonlinear_sd * scale)
-            squared_cv = self.latent.squared_cv(shares, sums.predictor.components, bound, scaled)
-            variance, shifts = np.log1p(squared_cv) + np.square(sums.new_level_sd * scale), shares @ self.latent.shifts
+            shares, scaled = (
+                sparse.csr_array(sparse.diags_array(scale) @ each)
+                for each in (sums.latent_gradient, sums.scaled_nonlinear_sd)
+            )
+            bound, shifts = np.square(sums.nonlinear_sd * scale), self.latent.shifts_of(shares, scaled)
+            variance, from_smooths = self.latent.variances_of_logs(shares, sums.predictor.components, bound, scaled)
+            if sums.new_level_sds.nnz:
+                variance += (sparse.diags_array(scale) @ sums.new_level_sds).power(2).log1p().sum(axis=1)
         from_parameters = self.estimates.variance(sums.gradient * scale[:, None], sums.indices, shifts)
-        simulated = None
-        if self.simulation is not None:
-            simulated = sums.draws * np.exp(np.sqrt(variance)[:, None] * self.simulation.noise - variance[:, None] / 2)
-        return LogNormalTotals(sums.total, variance, from_parameters, self.latent is not None, simulated)
+        totals = LogNormalTotals(sums.total, variance, from_parameters, from_smooths, self.latent is not None)
+        if self.simulation is None:
+            return totals
+        noise = np.sqrt(variance + from_smooths)[:, None] * self.simulation.noise
+        return replace(totals, simulated=sums.draws * np.exp(noise + totals.log_median_ratio[:, None]))
 
 
 def _sampled_sums(sample: Sample, design: Design, group: Ints, groups: int, link: str | None) -> Floats:
@@ -217,9 +228,7 @@ def _sampled_sums(sample: Sample, design: Design, group: Ints, groups: int, link
         level = fixed @ sample.kept[draws][:, design.indices].T
         if size:
             level += latent @ sample.latent[draws].T
-        if design.latent.unknown:
-            new, not_given = (variance_between_levels(design, sample.kept[draws].T, each) for each in (True, False))
-            level = averaged(level + np.sqrt(new) * noise[draws], not_given, link)[0]
+        level = at_draws(design, level, sample.kept, draws, noise, link)
         sums[:, draws] = summing @ (level if link else np.exp(level.clip(max=300)))
     return sums
 

@@ -19,13 +19,15 @@ def habitat_design(surface: Surface, values: Values) -> tuple[Floats, sparse.csr
     formula, count = surface.coefficients.formula, len(next(iter(values.values())))
     columns = dict(zip(formula.columns, formula.design(values), strict=True))
     fixed = np.reshape([columns.get(term, np.ones(count)) for term in formula.terms], (len(formula.terms), count)).T
-    smooths = [each for each in surface.submodel.latent if not each.divisions and not each.grouping]
+    smooths = [each for each in surface.submodel.latent if each.is_smooth]
     return fixed, latent_rows(surface.model, smooths, values)
 
 
 def response(surface: Surface, name: str, per: str | None, level: float) -> pd.DataFrame:
     """Return the table of `Fit.response`."""
     surveyed = surface.model.problem.surveyed
+    if name in surface.submodel.averaged:
+        raise InputError(f"'{name}' is the grouping of a random effect. For its levels, use effects('{name}').")
     if name not in surveyed:
         raise InputError(f"the formula does not use {name!r}. {suggestion(name, surveyed)}")
     coefficients, (area, units) = surface.coefficients, surface.unit(per)

@@ -9,16 +9,19 @@ import pandas as pd
 from ..arrays import Floats, Ints, Values, owners
 from ..compiler.kriging import Kriged
 from ..compiler.model import CompiledModel
+from ..compiler.placing import off_barriers
 from ..design.groups import Submodel
 from ..design.parameters import Coefficients
 from ..design.predictor import Predictor
 from ..errors import InputError, quoted, suggestion, warn
+from ..sources.terms import plain_cut
 from ..space.covariates import read_covariates
-from ..space.cover import GAP_REMEDY, describe_filling, likely_sentinel
+from ..space.cover import GAP_REMEDY, describe_filling, likely_sentinel, sample
 from ..space.moving import moved
 from ..space.quadrature import Cut
 from ..space.region import StudyRegion
 from .posterior import Posterior, Sums
+from .unknown_levels import as_one_level
 
 _MAX_NODES, _MAX_DESIGN_VALUES, _MAX_DRAWN_VALUES = 1_000_000, 30_000_000, 20_000_000
 """A tile holds at most this many nodes, entries of X, and nodes times draws, which keeps it to a few hundred MB."""
@@ -37,6 +40,8 @@ class Surface:
     """Its totals are of these things."""
     own: Submodel | None = None
     """If this is set, the surface is this intensity of a correlated source's own."""
+    has_one_level: bool = False
+    """If this is set, a sum lies within one level of any grouping that it is not given, and not among many."""
 
     @classmethod
     def exactly(cls, model: CompiledModel, parameters: Floats, latent: Floats) -> Self:
@@ -125,9 +130,10 @@ class Surface:
 
     def sums(self, nodes: Cut, values: Values, group: Ints, groups: int) -> Sums:
         """Sum over the nodes, each of which belongs to a `group`."""
-        for doubt in filter(None, (likely_sentinel(name, values[name]) for name in self.variables)):
+        for doubt in filter(None, (likely_sentinel(name, values[name]) for name in self.variables if name in values)):
             warn(doubt)
         design = self.predictor.design(self.model.parameters, self.model.latent, nodes, values)
+        design = as_one_level(design) if self.has_one_level else design
         return self.posterior.sums(self.predictor, design, group, groups, self.link)
 
     def each(self, nodes: Cut, values: Values) -> Sums:
@@ -170,4 +176,12 @@ def with_covariates(surface: Surface, covariates: object, boundary: object) -> S
             warn(f"the surface does not depend on '{name}', so that layer is not used. {suggestion(name, used)}")
     given = {name: covariate for name, covariate in given.items() if name in used}
     needed = [name for name in used if name in given or name in surface.variables]
-    return replace(surface, region=moved(surface.region, given, boundary, needed, surface.has_field, Kriged))
+    region = moved(surface.region, given, boundary, needed, surface.has_field, Kriged)
+    for effect in (each for each in surface.model.latent.random_effects if each.targets[0] == surface.submodel.name):
+        if given.keys() & set(effect.keys) and set(effect.keys) <= set(region.covariates):
+            values = sample(region, effect.keys)
+            if (effect.locate(plain_cut(len(values[effect.keys[0]])), values).index < 0).all():
+                warn(
+                    f"the new layers have none of the levels of {effect.name}, so all are new. Are the codes the same?"
+                )
+    return replace(surface, region=off_barriers(region, surface.model.latent))

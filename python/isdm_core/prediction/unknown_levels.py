@@ -4,14 +4,15 @@ Where no level is given, a result is the mean over all the levels that the effec
 level is given, the mean is the same, but the interval is that of one such level.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..design.groups import Hyperparameter
-from ..design.latent import UnknownLevels
+from ..design.latent import LEVEL_NUMBERS, UnknownLevels
 from ..design.predictor import Design
 
 _NODES = np.linspace(-6, 6, 31)
@@ -27,33 +28,75 @@ def _entries(unknown: UnknownLevels) -> Iterator[tuple[Floats, Hyperparameter, H
         yield 2 * weights[a] * weights[b], sds[a], sds[b], correlation
 
 
-def variance_between_levels(design: Design, values: Floats, is_given: bool) -> Floats:
-    """Return each node's variance from the levels that are new, or else from those that are not given.
-
-    `values` is a vector of the parameters on the link scale, or a matrix with a column for each of many.
-    """
+def _variance(design: Design, unknowns: Iterable[UnknownLevels], values: Floats) -> Floats:
+    """Return each node's variance between levels, at a vector of the parameters or at each column of a matrix."""
     index, variance = design.parameters.index, np.zeros((len(design.nodes.patch), *values.shape[1:]))
-    for unknown in (each for each in design.latent.unknown if each.is_given == is_given):
-        for weight, first, second, correlation in _entries(unknown):
-            size = 1.0 if correlation is None else np.tanh(values[index(correlation)])
-            variance += np.multiply.outer(weight, size * np.exp(values[index(first)] + values[index(second)]))
+    for weight, first, second, correlation in (entry for unknown in unknowns for entry in _entries(unknown)):
+        size = 1.0 if correlation is None else np.tanh(values[index(correlation)])
+        variance += np.multiply.outer(weight, size * np.exp(values[index(first)] + values[index(second)]))
     return variance.clip(0)
 
 
-def variance_gradients(design: Design, values: Floats) -> dict[int, Floats]:
-    """Return the derivative of each node's variance from all unknown levels, by the index of each hyperparameter."""
+def _variance_gradients(design: Design, unknowns: Iterable[UnknownLevels], values: Floats) -> dict[int, Floats]:
+    """Return the derivatives of `_variance`, by the index of each hyperparameter."""
     index, gradients = design.parameters.index, dict[int, Floats]()
-    for unknown in design.latent.unknown:
-        for weight, first, second, correlation in _entries(unknown):
-            product = weight * np.exp(values[index(first)] + values[index(second)])
-            size = 1.0 if correlation is None else np.tanh(values[index(correlation)])
-            for each, factor in ((first, size), (second, size), (correlation, 1 - size**2)):
-                if each is not None:
-                    gradients[index(each)] = gradients.get(index(each), 0) + factor * product
+    for weight, first, second, correlation in (entry for unknown in unknowns for entry in _entries(unknown)):
+        product = weight * np.exp(values[index(first)] + values[index(second)])
+        size = 1.0 if correlation is None else np.tanh(values[index(correlation)])
+        for each, factor in ((first, size), (second, size), (correlation, 1 - size**2)):
+            if each is not None:
+                gradients[index(each)] = gradients.get(index(each), 0) + factor * product
     return gradients
 
 
-def averaged(level: Floats, variance: Floats, link: str | None) -> tuple[Floats, Floats | float, Floats | float]:
+def as_one_level(design: Design) -> Design:
+    """Return the design with all the nodes at one new level of each random effect whose level is not given."""
+    unknown = [
+        replace(each, levels=np.full(len(each.weights), number)) if each.levels is None else each
+        for number, each in enumerate(design.latent.unknown)
+    ]
+    return replace(design, latent=replace(design.latent, unknown=unknown))
+
+
+def mean_over_levels(
+    design: Design, level: Floats, values: Floats, link: str | None
+) -> tuple[Floats, Floats | float, dict[int, Floats]]:
+    """Return the predictor that gives the mean over unknown levels, and its derivatives in η and in θ by index.
+
+    A probability's mean over a new level is left to be taken along with that over the latent effects.
+    """
+    if not (unknowns := [each for each in design.latent.unknown if link is None or each.levels is None]):
+        return level, 1.0, {}
+    level, in_level, in_variance = _averaged(level, _variance(design, unknowns, values), link)
+    gradients = _variance_gradients(design, unknowns, values)
+    return level, in_level, {index: in_variance * gradient for index, gradient in gradients.items()}
+
+
+def new_level_sds(
+    design: Design, values: Floats, mass: Floats, group: Ints, groups: int, link: str | None
+) -> sparse.csr_array:
+    """Return the SD that each new level gives each group's sum. `mass` is each summand's derivative in η."""
+    sds = sparse.csr_array(shape := (groups, LEVEL_NUMBERS))
+    for each in design.latent.unknown:
+        if each.levels is not None:
+            variance = _variance(design, [each], values)
+            sd = np.sqrt(variance if link else np.expm1(variance.clip(max=300)))
+            sds += sparse.csr_array((mass * sd, (group, each.levels)), shape=shape)
+    return sds
+
+
+def at_draws(design: Design, level: Floats, draws: Floats, which: slice, noise: Floats, link: str | None) -> Floats:
+    """Return η at some of MCMC's `draws`, with new levels drawn from `noise`, and averaged over those not given."""
+    values, positions = draws[which].T, np.arange(len(draws))[which]
+    for each in design.latent.unknown:
+        if each.levels is not None:
+            drawn = noise[np.add.outer(each.levels, positions) % len(noise)]
+            level = level + np.sqrt(_variance(design, [each], values)) * drawn
+    not_given = [each for each in design.latent.unknown if each.levels is None]
+    return _averaged(level, _variance(design, not_given, values), link)[0] if not_given else level
+
+
+def _averaged(level: Floats, variance: Floats, link: str | None) -> tuple[Floats, Floats | float, Floats | float]:
     """Return the predictor that gives the mean over a normal effect, with its derivatives in the level and variance.
 
     With no link that is the mean of an intensity, and with one the mean of a probability.

@@ -242,7 +242,7 @@ class Context(Reader):
 
     def is_class(self, name: str, *groups: ParameterGroup) -> bool:
         """Say whether a covariate's numbers are classes, in the region or in one of these submodels."""
-        return name in self.region.categorical or any(name in (*each.syntax.classes, *each.grouping) for each in groups)
+        return name in self.region.categorical or any(name in (*each.syntax.classes, *each.averaged) for each in groups)
 
     def is_in_table(self, name: str) -> bool:
         """Say whether a covariate comes from the source's table rather than from a layer."""

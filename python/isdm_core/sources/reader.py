@@ -54,6 +54,7 @@ class Reader:
         self._quantities = {
             column for each in formulas for name in each.quantities for column in lists.get(name, [name])
         }
+        self._groupings = {name for each in formulas for term in each.groups for name in term.grouping}
         self.used = {*source.columns_named(), *self._covariates}
         """The model names these columns."""
         self.notes: list[Note] = []
@@ -81,7 +82,7 @@ class Reader:
 
     def rows_of(self, table: pd.DataFrame, of: str = "") -> Rows:
         """Return the rows of any of the source's tables, with their declared units, and note any doubtful columns."""
-        rows, factors = replace(Rows.all(table, of), quantities=self._quantities), {}
+        rows, factors = replace(Rows.all(table, of), quantities=self._quantities, groupings=self._groupings), {}
         if self.is_legacy:
             return rows
         for doubt in doubts_about(table, self.used):

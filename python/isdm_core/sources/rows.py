@@ -47,6 +47,8 @@ class Rows:
     """The factor that converts each covariate that has a declared unit."""
     quantities: Collection[str] = ()
     """The covariates that must be numbers. Dates in them count the days since 1970."""
+    groupings: Collection[str] = ()
+    """The covariates whose values are the levels of random effects."""
 
     @classmethod
     def all(cls, table: pd.DataFrame, of: str = "") -> "Rows":
@@ -152,6 +154,9 @@ class Rows:
             )
         elif is_date:
             values, bad = np.array(list(map(_as_text, cells)), dtype=object), cells.isna().to_numpy()
+        elif categorical and column in self.groupings and cells.dtype.kind in "iu" and cells.abs().max() > 2**53:
+            # Keys this long would run together as floats.
+            values, bad = cells.to_numpy(dtype=object), cells.isna().to_numpy()
         elif holds_numbers or (is_numeric(cells) and not categorical):
             values = numbers_in(self.table, column) * (1 if categorical else self.factors.get(column, 1))
             bad = ~np.isfinite(values)
