@@ -73,10 +73,10 @@ impl Loadings {
 }
 
 impl Row<'_> {
-    /// As `==` on the variables, which for slices would call the C library.
+    /// As `==` on the variables, which for slices would call the C library. No entry takes a branch of its own.
     #[inline]
     pub fn is_on(&self, index: &[u32]) -> bool {
-        self.index.len() == index.len() && self.index.iter().zip(index).all(|(a, b)| a == b)
+        self.index.len() == index.len() && self.index.iter().zip(index).fold(0, |bits, (a, b)| bits | (a ^ b)) == 0
     }
 
     #[inline]

@@ -17,11 +17,27 @@ const MAX_LOCAL_NEIGHBOURS: usize = 64;
 
 /// Approximate minimum degree (Amestoy, Davis and Duff 1996).
 pub fn minimum_degree(pattern: &Pattern) -> Result<Vec<u32>> {
+    minimum_degree_below(pattern, DENSE_DEGREE_FACTOR)
+}
+
+/// Minimum degree for variables that have no positions, with the h that have more than h neighbours put last.
+///
+/// Those are such as the levels of the smaller of two crossed effects. Keeping their degrees up to date would take most
+/// of the time, while a dense block of them has fewer entries than their rows have already.
+pub fn by_degree_with_hubs_last(pattern: &Pattern, graph: &Lists) -> Result<Vec<u32>> {
+    let mut degrees: Vec<usize> = (0..graph.count()).map(|i| graph.of(i).len()).collect();
+    degrees.sort_unstable_by(|a, b| b.cmp(a));
+    let hubs = degrees.iter().enumerate().take_while(|&(rank, &degree)| degree > rank).count();
+    minimum_degree_below(pattern, (hubs as f64 / (graph.count() as f64).sqrt()).min(DENSE_DEGREE_FACTOR))
+}
+
+/// Minimum degree, with those variables put last whose degree is over `dense` times the root of the number of variables.
+fn minimum_degree_below(pattern: &Pattern, dense: f64) -> Result<Vec<u32>> {
     let (n, starts): (_, Vec<u32>) = (pattern.size(), pattern.0.starts.iter().map(|&start| start as u32).collect());
     let matrix = SymbolicSparseColMatRef::new_checked(n, n, &starts, None, &pattern.0.members);
     let (mut order, mut rank) = (vec![0; n], vec![0; n]);
     let mut memory = MemBuffer::new(amd::order_scratch::<u32>(n, pattern.slots()));
-    amd::order(&mut order, &mut rank, matrix, amd::Control::default(), MemStack::new(&mut memory))
+    amd::order(&mut order, &mut rank, matrix, amd::Control { dense, ..Default::default() }, MemStack::new(&mut memory))
         .map_err(|error| Error::Invalid(format!("the matrix cannot be ordered: {error}")))?;
     Ok(order)
 }

@@ -117,6 +117,20 @@ impl Pattern {
         self.find(i, j).expect("the pattern holds its own cliques")
     }
 
+    /// As [`Pattern::find`], but it first tries the slot that follows `previous`. That spares the search when a column's
+    /// rows are visited in order, as those of a smooth's variables are.
+    #[inline]
+    pub fn find_after(&self, previous: usize, i: u32, j: u32) -> Option<usize> {
+        let (column, next) = (self.0.range(i.min(j) as usize), previous + 1);
+        if column.contains(&next) && self.0.members[next] == i.max(j) { Some(next) } else { self.find(i, j) }
+    }
+
+    /// As [`Pattern::find_after`], for an entry that the pattern was built to hold.
+    #[inline]
+    pub fn slot_after(&self, previous: usize, i: u32, j: u32) -> usize {
+        self.find_after(previous, i, j).expect("the pattern holds its own cliques")
+    }
+
     /// The row and column of each slot in turn.
     pub fn entries(&self) -> impl Iterator<Item = (usize, usize)> + Clone {
         self.0.pairs()

@@ -1,6 +1,6 @@
 //! What can be known of a factor from the pattern alone: the order, the supernodes, and the threads' tasks.
 
-use super::ordering::{by_position, minimum_degree};
+use super::ordering::{by_degree_with_hubs_last, by_position, minimum_degree};
 use super::{Lists, Pattern};
 use crate::control::{Error, Result, Stop};
 use crate::quadrature::Point;
@@ -74,10 +74,10 @@ impl Tree {
     /// The tree of nested dissection or of minimum degree, whichever takes less work to factorise.
     fn cheapest(pattern: &Pattern, positions: &[Option<Point>], stop: &Stop) -> Result<Self> {
         let graph = pattern.graph();
-        let by_degree = || Self::of(&graph, minimum_degree(pattern)?, stop);
         if positions.iter().all(Option::is_none) {
-            return by_degree();
+            return Self::of(&graph, by_degree_with_hubs_last(pattern, &graph)?, stop);
         }
+        let by_degree = || Self::of(&graph, minimum_degree(pattern)?, stop);
         let trees = rayon::join(|| Self::of(&graph, by_position(pattern, &graph, positions, stop)?, stop), by_degree);
         stop.check()?;
         match trees {

@@ -4,6 +4,7 @@ use super::{PosteriorCovariance, factorised};
 use crate::control::{Result, Stop, require};
 use crate::sparse::{Lists, MAX_DENSE_BLOCK, Pattern, Symbolic};
 use rayon::prelude::*;
+use std::collections::HashMap;
 use std::sync::Arc;
 
 /// Up to this many sums that need entries of S outside the pattern get a solve each. More share one selected inverse
@@ -41,7 +42,21 @@ impl SumPairs<'_> {
 
     /// A pair's moments from a selected inverse, if its pattern holds every entry that they need.
     fn look_up(&self, pair: usize, pattern: &Pattern, inverse: &[f64]) -> Option<Moments> {
-        self.moments(pair, |i| self.first_sum(pair).map(|(j, by)| Some(by * inverse[pattern.find(i, j)?])).sum())
+        let range = self.variables.range(pair);
+        let (variables, first, second) = (self.variables.of(pair), &self.first[range.clone()], &self.second[range]);
+        let [mut variance, mut covariance] = [0.0; 2];
+        for (p, &j) in variables.iter().enumerate() {
+            // These are the variable's covariances with the later parts of the two sums, and with half of its own.
+            let mut slot = pattern.diagonal(j as usize);
+            let [mut with_first, mut with_second] = [first[p], second[p]].map(|weight| 0.5 * weight * inverse[slot]);
+            for ((&i, a), b) in variables[p + 1..].iter().zip(&first[p + 1..]).zip(&second[p + 1..]) {
+                slot = pattern.find_after(slot, i, j)?;
+                (with_first, with_second) = (with_first + a * inverse[slot], with_second + b * inverse[slot]);
+            }
+            variance += 2.0 * first[p] * with_first;
+            covariance += first[p] * with_second + second[p] * with_first;
+        }
+        Some([variance, covariance])
     }
 }
 
@@ -77,18 +92,29 @@ impl PosteriorCovariance {
         each.collect()
     }
 
+    /// Whether the pattern lacks no more pairs of these variables, for each of them, than the largest dense block has.
+    /// That is so for a short sum, and for a node of a field with any number of smooths, whose own pairs are all held.
+    fn nearly_holds(&self, variables: &[u32]) -> bool {
+        let pairs = variables.iter().enumerate().flat_map(|(p, &i)| variables[..p].iter().map(move |&j| (i, j)));
+        let mut lacking = pairs.filter(|&(i, j)| self.pattern.find(i, j).is_none());
+        lacking.nth(variables.len() * (MAX_DENSE_BLOCK - 1) / 2).is_none()
+    }
+
     /// Finds the moments of some pairs from one selected inverse, on a pattern that is widened to hold what they need.
-    /// A short sum gets a dense block, and a long one a probe border.
+    /// A sum gets a dense block if the pattern [nearly holds it](Self::nearly_holds), and otherwise a probe border.
     fn moments_on_wider_pattern(&self, sums: &SumPairs, pairs: &[usize], stop: &Stop) -> Result<Vec<Option<Moments>>> {
         let (mut cliques, mut size, mut borders) = (Lists::default(), self.pattern.size() as u32, vec![]);
         self.pattern.entries().for_each(|(i, j)| cliques.push([i as u32, j as u32]));
+        let mut is_dense = HashMap::new();
         for variables in pairs.iter().map(|&pair| sums.variables.of(pair)) {
-            borders.push((variables.len() > MAX_DENSE_BLOCK).then_some(size));
-            if variables.len() > MAX_DENSE_BLOCK {
+            // The nodes of one cell or triangle have the same variables, and share their block.
+            let has_block = *is_dense.entry(variables).or_insert_with(|| {
+                self.nearly_holds(variables).then(|| cliques.push(variables.iter().copied())).is_some()
+            });
+            borders.push((!has_block).then_some(size));
+            if !has_block {
                 variables.iter().for_each(|&i| cliques.push([i, size]));
                 size += 1;
-            } else {
-                cliques.push(variables.iter().copied());
             }
         }
         let pattern = Pattern::of(size as usize, &cliques)?;

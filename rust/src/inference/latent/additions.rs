@@ -1,8 +1,14 @@
 //! Sums into a long vector that threads prepare apart and that are then made in a fixed order.
 
+use super::row_pairs::{OuterProducts, PairSum};
+use crate::numeric::vector::add_scaled;
 use crate::problem::{Loadings, Row};
 use crate::sparse::Pattern;
+use smallvec::{SmallVec, smallvec};
 use std::ops::Range;
+
+/// A row of more variables than a triangle's corners is *wide*, and is likely to share only some with the next row.
+const MOST_IN_NARROW_ROW: usize = 3;
 
 /// Additions to a long vector that have not been made yet. Consecutive rows on the same variables are merged.
 #[derive(Default)]
@@ -11,8 +17,6 @@ pub struct Additions<'a> {
     pub entries: Vec<(u32, f64)>,
     /// The variables of the row that made the latest entries, which the next row adds to if it has the same.
     latest: &'a [u32],
-    /// How many entries the latest outer product made.
-    latest_count: usize,
 }
 
 impl<'a> Additions<'a> {
@@ -32,7 +36,7 @@ impl<'a> Additions<'a> {
     #[inline]
     pub fn add_rows(&mut self, loadings: &'a Loadings, nodes: Range<usize>, factors: &[f64]) {
         let Some((index, loading)) = loadings.triples(nodes.clone()) else {
-            return nodes.zip(factors).for_each(|(node, &factor)| self.add_row(loadings.row(node), factor));
+            return self.add_each_row(loadings, factors.iter().zip(nodes));
         };
         let mut rest = loading.iter().zip(factors);
         for run in index.chunk_by(|a, b| a == b) {
@@ -45,45 +49,85 @@ impl<'a> Additions<'a> {
         }
     }
 
-    /// Adds `factor`·zz' to a symmetric matrix on `pattern`, where z is the row.
+    /// Adds the rows of any nodes, each times its factor, to a vector of the latent variables. Of wide rows, a variable
+    /// makes one addition for as long as it keeps its position.
     #[inline]
-    pub fn add_outer_product(&mut self, pattern: &Pattern, row: Row<'a>, factor: f64) {
-        let mut known = row.is_on(self.latest).then(|| self.entries.len() - self.latest_count);
-        let before = self.entries.len();
-        for (i, left) in row.entries() {
-            for (j, right) in row.entries().filter(|&(j, _)| j <= i) {
-                match &mut known {
-                    Some(place) => {
-                        self.entries[*place].1 += factor * left * right;
-                        *place += 1;
-                    }
-                    None => self.entries.push((pattern.slot(i, j) as u32, factor * left * right)),
+    pub fn add_each_row<'f>(&mut self, loadings: &'a Loadings, factors: impl Iterator<Item = (&'f f64, usize)>) {
+        if loadings.width <= MOST_IN_NARROW_ROW {
+            self.entries.reserve(factors.size_hint().0 * loadings.width);
+            return factors.for_each(|(&factor, node)| self.add_row(loadings.row(node), factor));
+        }
+        let mut sums: SmallVec<[f64; 32]> = smallvec![0.0; loadings.width];
+        let (sums, mut held) = (&mut sums[..], &[][..]);
+        for (&factor, node) in factors {
+            let row = loadings.row(node);
+            if !row.is_on(held) {
+                for ((&old, _), sum) in held.iter().zip(row.index).zip(&mut *sums).filter(|((old, new), _)| old != new)
+                {
+                    self.entries.push((old, std::mem::take(sum)));
                 }
+                held = row.index;
             }
+            add_scaled(sums, factor, row.loading);
         }
-        if known.is_none() {
-            (self.latest, self.latest_count) = (row.index, self.entries.len() - before);
-        }
-    }
-
-    /// Adds yz' + zy' to a symmetric matrix on `pattern`, where y is the sum of the additions in `vector` and z is the
-    /// row.
-    pub fn add_symmetric_product(&mut self, pattern: &Pattern, vector: &Additions, row: Row) {
-        for &(i, left) in &vector.entries {
-            let product = |(j, right)| (pattern.slot(i, j) as u32, left * right * if i == j { 2.0 } else { 1.0 });
-            self.extend(row.entries().map(product));
-        }
-    }
-
-    /// Appends additions that no later row may be merged with.
-    #[inline]
-    pub fn extend(&mut self, entries: impl Iterator<Item = (u32, f64)>) {
-        self.entries.extend(entries);
+        self.entries.extend(held.iter().copied().zip(sums.iter().copied()));
         self.latest = &[];
     }
 
     /// Makes the additions.
     pub fn add_to(self, vector: &mut [f64]) {
         self.entries.into_iter().for_each(|(i, value)| vector[i as usize] += value);
+    }
+}
+
+/// Additions to a symmetric matrix that have not been made yet.
+pub struct MatrixAdditions<'a> {
+    /// The matrix's pattern.
+    pattern: &'a Pattern,
+    /// Each addition, as a slot and an amount.
+    pub entries: Vec<(u32, f64)>,
+    /// The outer products that are not yet among those.
+    products: OuterProducts<'a>,
+}
+
+/// Appends the addition that a pair's sum makes to a matrix on `pattern`.
+#[inline(always)]
+fn push_pair(entries: &mut Vec<(u32, f64)>, pattern: &Pattern, pair: PairSum) {
+    let PairSum { variables: [i, j], positions: [p, q], sum } = pair;
+    let slot = pattern.slot_after(entries.last().map_or(0, |&(slot, _)| slot as usize), i, j);
+    // Both orders of a variable that is listed twice fall on the diagonal.
+    entries.push((slot as u32, if i == j && p != q { 2.0 * sum } else { sum }));
+}
+
+impl<'a> MatrixAdditions<'a> {
+    pub fn new(pattern: &'a Pattern) -> Self {
+        Self { pattern, entries: vec![], products: OuterProducts::default() }
+    }
+
+    /// Adds `factor`·zz', where z is the row.
+    #[inline]
+    pub fn add_outer_product(&mut self, row: Row<'a>, factor: f64) {
+        if let (&[i], &[loading]) = (row.index, row.loading) {
+            let (slot, amount) = (self.pattern.diagonal(i as usize) as u32, factor * loading * loading);
+            return match self.entries.last_mut() {
+                Some((last, sum)) if *last == slot => *sum += amount,
+                _ => self.entries.push((slot, amount)),
+            };
+        }
+        self.products.add(row, factor, |pair| push_pair(&mut self.entries, self.pattern, pair));
+    }
+
+    /// Adds yz' + zy', where y is the sum of the additions in `vector` and z is the row.
+    pub fn add_symmetric_product(&mut self, vector: &Additions, row: Row) {
+        for &(i, left) in &vector.entries {
+            let product = |(j, right)| (self.pattern.slot(i, j) as u32, left * right * if i == j { 2.0 } else { 1.0 });
+            self.entries.extend(row.entries().map(product));
+        }
+    }
+
+    /// All the additions, each as a slot and an amount.
+    pub fn finish(mut self) -> Vec<(u32, f64)> {
+        self.products.finish(|pair| push_pair(&mut self.entries, self.pattern, pair));
+        self.entries
     }
 }

@@ -4,15 +4,16 @@
 //! part.
 
 use super::Model;
-use super::additions::Additions;
-use super::layout::{Part, RowEntry, ScaledInput, TermKind, TermLayout, place_in, random_rows};
+use super::additions::{Additions, MatrixAdditions};
+use super::layout::{Part, RowEntry, ScaledInput, TermKind, TermLayout, only_row, place_in, random_rows};
 use super::moments::{PosteriorMoments, TermMoments};
 use super::pass::WholeObjective;
-use super::term::{Term, TermPoint};
+use super::pointwise::PointwiseTerms;
+use super::row_pairs::SpanPlaces;
+use super::term::{Objective, Term, TermPoint};
 use crate::control::{Result, Stop};
 use crate::numeric::vector::{Eigen, add_scaled};
 use crate::problem::Block;
-use crate::sparse::Pattern;
 
 /// Damping holds a sum's gradient g times its leading contrast variance below this. That product is the precision that
 /// the term takes away along the contrast, as a share of the precision that is left. The value is empirical.
@@ -57,8 +58,6 @@ impl HessianModification<'_> {
 
 /// The curvature of one part's terms, while it is being added up.
 struct PartCurvature<'a> {
-    /// The pattern of S⁻¹.
-    pattern: &'a Pattern,
     /// The block that holds the terms.
     block: &'a Block,
     /// The terms and their layout.
@@ -66,7 +65,9 @@ struct PartCurvature<'a> {
     /// What is done to negative curvature.
     modification: HessianModification<'a>,
     /// The part's additions to the pattern's slots.
-    sparse: Additions<'a>,
+    sparse: MatrixAdditions<'a>,
+    /// The places of the present row's variables in its term's span.
+    places: SpanPlaces<'a>,
     /// The part's low-rank parts.
     low_rank: Vec<f64>,
     /// The present term's core B.
@@ -104,8 +105,7 @@ impl PartCurvature<'_> {
             self.core[a * random + a] += self.modification.curvature_of(evaluated.gradient[input]);
         }
         if random == 1 {
-            let row = random_rows(self.block, term).flatten().take(1);
-            return row.for_each(|row| self.sparse.add_outer_product(self.pattern, row, self.core[0]));
+            return self.sparse.add_outer_product(only_row(self.block, term), self.core[0]);
         }
         let (slots, k) = self.part.constant_rows(self.block, term, &mut self.entries);
         self.products.clear();
@@ -119,7 +119,19 @@ impl PartCurvature<'_> {
             add_scaled(&mut whole[place * k..][..=place], loading, &half[input * k..]);
         }
         let lower = whole.chunks(k).enumerate().flat_map(|(p, row)| &row[..=p]);
-        self.sparse.extend(slots.iter().copied().zip(lower.copied()));
+        self.sparse.entries.extend(slots.iter().copied().zip(lower.copied()));
+    }
+
+    /// Adds all the terms of a part whose inputs are single nodes. Given the part's `moments`, their curvature is its
+    /// mean over N(m, S).
+    fn add_pointwise(&mut self, mut terms: PointwiseTerms, moments: Option<&[f64]>) {
+        let (n, mut evaluated) = (self.block.inputs.len(), Term::default());
+        (evaluated.values, evaluated.gradient, evaluated.hessian) = (vec![0.0; n], vec![0.0; n], vec![0.0; n * n]);
+        evaluated.random.clone_from(&terms.random);
+        for (k, term) in self.part.terms.clone().enumerate() {
+            terms.derivatives(k, moments, (&mut evaluated.gradient, &mut evaluated.hessian));
+            self.add_constant_rows(term, &evaluated);
+        }
     }
 
     /// Shrinks the negative curvature −g(Σπzz' − J'J) of each of a term's sums, so that g times the sum's leading
@@ -145,13 +157,19 @@ impl PartCurvature<'_> {
         }
         let (span, low_rank) = (self.part.span(term), &mut self.low_rank[layout.low_rank.clone()]);
         low_rank.iter_mut().zip(&self.core).for_each(|(entry, core)| *entry = *core);
+        self.places.start(span);
         for (a, rows) in random_rows(self.block, term).enumerate() {
             let (first, damping) = (self.core.len() + a * span.len(), self.damping[a]);
             for (node, row) in evaluated.nodes[evaluated.random[a]].clone().zip(rows) {
                 let weight = self.modification.curvature_of(evaluated.node_gradient[node]) * damping;
-                self.sparse.add_outer_product(self.pattern, row, weight);
-                for (i, loading) in row.entries().filter(|_| !span.is_empty()) {
-                    low_rank[first + place_in(span, i)] += evaluated.shares[node] * loading;
+                self.sparse.add_outer_product(row, weight);
+                if !span.is_empty() {
+                    let (gradient, share) = (&mut low_rank[first..], evaluated.shares[node]);
+                    self.places
+                        .of(row)
+                        .iter()
+                        .zip(row.loading)
+                        .for_each(|(&p, loading)| gradient[p] += share * loading);
                 }
             }
         }
@@ -175,7 +193,7 @@ impl PartCurvature<'_> {
             }
         }
         crossed.add_row(scaled.row, 0.5 * square);
-        self.sparse.add_symmetric_product(self.pattern, &crossed, scaled.row);
+        self.sparse.add_symmetric_product(&crossed, scaled.row);
         let first = layout.low_rank.start + self.core.len() + scaled.random * span.len();
         for (i, loading) in scaled.row.entries().filter(|_| !span.is_empty()) {
             self.low_rank[first + place_in(span, i)] += scale.input_slope * loading;
@@ -198,17 +216,22 @@ impl Model {
             let (block, objective) = (&*self.problem.blocks[part.block], objective.of_part(number));
             let (parameters, mut evaluated) = (&block.select(parameters), Term::default());
             let mut sum = PartCurvature {
-                pattern: &self.layout.pattern,
                 block,
                 part,
                 modification,
-                sparse: Additions::default(),
+                sparse: MatrixAdditions::new(&self.layout.pattern),
+                places: SpanPlaces::default(),
                 low_rank: vec![0.0; part.low_rank.len()],
                 core: vec![],
                 damping: vec![],
                 entries: vec![],
                 products: vec![],
             };
+            if part.is_pointwise && part.layouts.iter().any(|layout| layout.random > 0) {
+                let moments = if let Objective::Expected(moments) = objective { Some(moments) } else { None };
+                sum.add_pointwise(PointwiseTerms::new(block, part, parameters, latent), moments);
+                return (sum.sparse.finish(), sum.low_rank);
+            }
             for (term, layout) in part.each().filter(|(_, layout)| layout.random > 0) {
                 evaluated.evaluate(TermPoint { block, term, parameters, latent }, layout, objective);
                 match layout.kind {
@@ -216,7 +239,7 @@ impl Model {
                     _ => sum.add_varying_rows(number, term, layout, &evaluated),
                 }
             }
-            (sum.sparse.entries, sum.low_rank)
+            (sum.sparse.finish(), sum.low_rank)
         };
         self.layout.sweep(stop, work, |part, (sparse, low_rank)| {
             sparse.into_iter().for_each(|(slot, value)| curvature[slot as usize] += value);

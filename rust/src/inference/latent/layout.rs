@@ -133,6 +133,15 @@ pub fn random_rows(block: &Block, term: usize) -> impl Iterator<Item = impl Iter
         .map(|(input, nodes)| nodes.map(|node| input.nodes.loadings.row(node)))
 }
 
+/// The row of a term that has constant rows and one random input.
+#[inline]
+pub fn only_row(block: &Block, term: usize) -> Row<'_> {
+    let latent = block.inputs.iter().filter(|input| input.nodes.loadings.width > 0);
+    let mut rows =
+        latent.filter_map(|input| Some(input.nodes.loadings.row(input.nodes.in_bins(&input.bins[term]).next()?)));
+    rows.next().expect("the term has a random input")
+}
+
 /// The input of a term whose detection function has a latent scale.
 pub struct ScaledInput<'a> {
     /// Its index among the term's random inputs.
@@ -216,7 +225,8 @@ impl Part {
                 () if span.len() <= MAX_DENSE_BLOCK => TermKind::Dense,
                 () => TermKind::Bordered(0),
             };
-            if matches!(kind, TermKind::ConstantRows | TermKind::Dense) && span.len() > 1 {
+            // The span of one constant row is already a clique.
+            if (kind == TermKind::Dense || kind == TermKind::ConstantRows && rows.random > 1) && span.len() > 1 {
                 cliques.push(span.iter().copied());
             }
             let first_sum = part.sums.len() as u32;

@@ -33,6 +33,7 @@
 //! | `curvature`, `matrix`, `moments` | From a point to C, to the factor of S⁻¹, to what the terms need of S |
 //! | `sums` | What is done about latent variables that vary within a sum |
 //! | `layout`, `additions` | Where each term's numbers are kept, and how threads add to them |
+//! | `row_pairs` | Outer products and variances of consecutive rows, which share most of their variables |
 //! | `probe`, `for_sampler` | What simulation, checks and the sampler need |
 
 mod additions;
@@ -47,6 +48,7 @@ mod moments;
 mod pass;
 mod pointwise;
 mod probe;
+mod row_pairs;
 mod scale;
 mod sums;
 mod term;

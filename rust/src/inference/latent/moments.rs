@@ -1,7 +1,8 @@
 //! The posterior covariance S, and the variances and covariances under it that the terms need.
 
 use super::Model;
-use super::layout::{Part, RowEntry, ScaledInput, TermKind, TermLayout, place_in, random_rows};
+use super::layout::{Part, RowEntry, ScaledInput, TermKind, TermLayout, only_row, place_in, random_rows};
+use super::row_pairs::{RowVariances, SpanPlaces};
 use crate::control::{Result, Stop};
 use crate::numeric::vector::{add_scaled, dot};
 use crate::problem::{Block, Row};
@@ -104,10 +105,12 @@ struct PartMoments<'a> {
     with_inputs: Vec<f64>,
     /// The entries of the present term's J, if it has constant rows.
     entries: Vec<RowEntry>,
-    /// S as a dense matrix over that term's span, or over the variables of the present row.
+    /// S as a dense matrix over that term's span, or the present row's variables' covariances with a latent scale.
     dense: Vec<f64>,
     /// The places in the span of the present row's variables.
-    places: Vec<usize>,
+    places: SpanPlaces<'a>,
+    /// What finds each row's variance.
+    variances: RowVariances<'a>,
 }
 
 impl PartMoments<'_> {
@@ -115,8 +118,7 @@ impl PartMoments<'_> {
     #[inline]
     fn add_constant_rows(&mut self, term: usize, random: usize) {
         if random == 1 {
-            let row = random_rows(self.block, term).flatten().take(1);
-            return row.for_each(|row| self.moments.push(self.covariance.variance(row)));
+            return self.moments.push(self.variances.of(only_row(self.block, term)));
         }
         let (slots, k) = self.part.constant_rows(self.block, term, &mut self.entries);
         let (mut values, start) = (slots.iter().map(|&slot| self.covariance.values[slot as usize]), self.moments.len());
@@ -141,21 +143,19 @@ impl PartMoments<'_> {
     /// Appends each node's variance, and its covariance with each input that `with_inputs` holds.
     #[inline]
     fn add_nodes(&mut self, term: usize) {
-        let Self { covariance, block, part, moments, with_inputs, dense, places, .. } = self;
-        let (span, mut latest) = (part.span(term), &[][..]);
-        for row @ Row { index, loading } in random_rows(block, term).flatten() {
-            if !row.is_on(std::mem::replace(&mut latest, index)) {
-                dense.clear();
-                index.iter().for_each(|&i| dense.extend(index.iter().map(|&j| covariance.entry(i, j))));
-                places.clear();
-                places.extend(index.iter().map(|&i| place_in(span, i)));
+        let Self { block, part, moments, with_inputs, places, variances, .. } = self;
+        let span = part.span(term);
+        places.start(span);
+        for rows in random_rows(block, term) {
+            for row in rows {
+                moments.push(variances.of(row));
+                if !span.is_empty() {
+                    let entries = places.of(row).iter().zip(row.loading);
+                    for input in with_inputs.chunks(span.len()) {
+                        moments.push(entries.clone().map(|(&p, loading)| loading * input[p]).sum());
+                    }
+                }
             }
-            moments.push(
-                dense.chunks(index.len().max(1)).zip(loading).map(|(line, left)| left * dot(line, loading)).sum(),
-            );
-            let with_node =
-                |input: &[f64]| places.iter().zip(loading).map(|(&p, loading)| loading * input[p]).sum::<f64>();
-            moments.extend(with_inputs.chunks(span.len().max(1)).map(with_node));
         }
     }
 
@@ -197,15 +197,17 @@ impl Model {
 
     /// The moments of one part's terms, from the selected inverse `covariance`.
     fn part_moments(&self, part: &Part, curvature: &[f64], covariance: &[f64]) -> Vec<f64> {
+        let selected = SelectedCovariance { pattern: &self.layout.pattern, values: covariance };
         let mut found = PartMoments {
-            covariance: SelectedCovariance { pattern: &self.layout.pattern, values: covariance },
+            covariance: selected,
             block: &self.problem.blocks[part.block],
             part,
             moments: Vec::with_capacity(part.layouts.last().map_or(0, |layout| layout.moments.end)),
             with_inputs: vec![],
             entries: vec![],
             dense: vec![],
-            places: vec![],
+            places: SpanPlaces::default(),
+            variances: RowVariances::new(selected),
         };
         for (term, layout) in part.each().filter(|(_, layout)| layout.random > 0) {
             match layout.kind {

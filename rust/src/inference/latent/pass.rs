@@ -100,12 +100,8 @@ impl Model {
         let (block, (latent, parameters)) =
             (&*self.problem.blocks[part.block], point.split_at(self.latent_prior.size()));
         let parameters = &block.select(parameters);
-        match objective {
-            Objective::Joint if part.is_pointwise => return pointwise::sum_part(block, part, parameters, latent, None),
-            Objective::Expected(moments) if part.is_pointwise => {
-                return pointwise::sum_part(block, part, parameters, latent, Some(moments));
-            }
-            _ => {}
+        if part.is_pointwise {
+            return pointwise::sum_part(block, part, parameters, latent, objective);
         }
         let mut sums =
             PartSums { value: 0.0, in_parameters: vec![0.0; parameters.len()], in_latent: Additions::default() };

@@ -237,24 +237,33 @@ impl Term {
     /// Adds the gradient of ½tr(S·∂²ℓ/∂u²) = ½Σg(Σπv − V) + ½tr(HV), where v is a node's variance and V the inputs'
     /// covariance. What comes through V is left to [`Term::add_covariance_gradient`].
     fn add_trace_gradient(&mut self, at: TermPoint, layout: &TermLayout, moments: TermMoments) {
-        let (n, random) = (self.values.len(), layout.random);
-        let mut variances = moments.nodes.iter().step_by(layout.moments_per_node());
-        for b in 0..random {
-            let (input, covariances) = (self.random[b], &moments.inputs[b * random..][..random]);
-            if layout.kind != TermKind::ConstantRows {
+        if layout.kind != TermKind::ConstantRows {
+            let mut variances = moments.nodes.iter().step_by(layout.moments_per_node());
+            for b in 0..layout.random {
                 let moves = variances.by_ref().map(|variance| 0.5 * variance);
-                self.add_directional_gradient(b, moves, -0.5 * covariances[b]);
+                self.add_directional_gradient(b, moves, -0.5 * moments.inputs[b * (layout.random + 1)]);
             }
-            // Dual numbers give the Hessian's derivative along this input's row of V.
-            self.duals.clear();
-            self.duals.extend(self.values.iter().map(|&value| Dual { value, slope: 0.0 }));
-            self.random.iter().zip(covariances).for_each(|(&c, &covariance)| self.duals[c].slope = covariance);
-            self.duals.resize(n * (2 + n), Dual::default());
-            let (inputs, rest) = self.duals.split_at_mut(n);
-            let (gradient, hessian) = rest.split_at_mut(n);
-            Derivatives::<Dual>::derivatives(&*at.block.family, at.term, inputs, gradient, hessian);
-            let each = self.input_gradient.iter_mut().zip(&hessian[input * n..]);
-            each.for_each(|(total, third)| *total += 0.5 * third.slope);
         }
+        let inputs = Normal { mean: &self.values, random: &self.random, covariance: moments.inputs };
+        add_third_derivatives(at.block, at.term, &inputs, &mut self.duals, &mut self.input_gradient);
+    }
+}
+
+/// Adds the gradient of ½tr(HV) in a term's inputs to `sums`, where H is its Hessian at their mean and their covariance
+/// V is held. `duals` is working memory.
+#[inline]
+pub fn add_third_derivatives(block: &Block, term: usize, inputs: &Normal, duals: &mut Vec<Dual>, sums: &mut [f64]) {
+    let (n, random) = (inputs.mean.len(), inputs.random);
+    duals.resize(n * (2 + n), Dual::default());
+    let (point, rest) = duals.split_at_mut(n);
+    let (gradient, hessian) = rest.split_at_mut(n);
+    for (b, &input) in random.iter().enumerate() {
+        // Dual numbers give the Hessian's derivative along this input's row of V.
+        point.iter_mut().zip(inputs.mean).for_each(|(dual, &value)| *dual = Dual { value, slope: 0.0 });
+        random.iter().zip(&inputs.covariance[b * random.len()..]).for_each(|(&c, &entry)| point[c].slope = entry);
+        gradient.fill(Dual::default());
+        hessian.fill(Dual::default());
+        Derivatives::<Dual>::derivatives(&*block.family, term, point, gradient, hessian);
+        sums.iter_mut().zip(&hessian[input * n..]).for_each(|(sum, third)| *sum += 0.5 * third.slope);
     }
 }

@@ -6,8 +6,9 @@
 
 use super::layout::{SumLayout, VaryingEffect};
 use crate::inference::latent::Model;
-use crate::inference::latent::layout::{LowRank, Part, ScaledInput, TermLayout, place_in, random_rows};
+use crate::inference::latent::layout::{LowRank, Part, ScaledInput, TermLayout, random_rows};
 use crate::inference::latent::moments::{PosteriorMoments, SelectedCovariance};
+use crate::inference::latent::row_pairs::{OuterProducts, PairSum, SpanPlaces};
 use crate::inference::latent::term::{Objective, Term, TermPoint};
 use crate::numeric::vector::dot;
 
@@ -160,34 +161,33 @@ impl TermPosterior<'_> {
         for (number, effect) in sum.effects.iter().enumerate() {
             effect.places.iter().for_each(|&p| effect_at[p as usize] = Some(number));
         }
-        let [loading, square, with_effect, with_rest] = [0; 4].map(|_| vec![0.0; span.len()]);
-        let mut means = NodeMeans { loading, square, with_effect, with_rest };
-        let (mut latest, mut places, mut dense, mut with_scale) = (&[][..], vec![], vec![], vec![]);
-        let shares = &evaluated.shares[evaluated.nodes[evaluated.random[sum.input]].clone()];
-        for (row, node_share) in random_rows(block, term).nth(sum.input).into_iter().flatten().zip(shares) {
-            if !row.is_on(std::mem::replace(&mut latest, row.index)) {
-                places.clear();
-                dense.clear();
-                with_scale.clear();
-                for &i in row.index {
-                    places.push(place_in(span, i));
-                    dense.extend(row.index.iter().map(|&j| self.covariance.entry(i, j)));
-                    with_scale
-                        .push(scale.map_or(0.0, |y| evaluated.scale.input_slope * self.covariance.with_row(i, y)));
-                }
+        let [mut loading, mut square, mut with_effect, mut with_rest] = [0; 4].map(|_| vec![0.0; span.len()]);
+        let (SelectedCovariance { pattern, values }, mut slot) = (self.covariance, 0);
+        // A pair of positions stands for both of its orders. `places` belongs to the row in which the pair was last seen.
+        let mut add_pair = |PairSum { variables: [i, j], positions, sum }: PairSum, places: &[usize]| {
+            let [p, q] = positions.map(|position| places[position]);
+            let sums = if effect_at[p] == effect_at[q] { &mut with_effect } else { &mut with_rest };
+            slot = pattern.slot_after(slot, i, j);
+            sums[p] += sum * values[slot];
+            match positions[0] == positions[1] {
+                true => square[p] += sum,
+                false => sums[q] += sum * values[slot],
             }
-            for (k, &p) in places.iter().enumerate() {
-                let weight = node_share * row.loading[k];
-                means.loading[p] += weight;
-                means.square[p] += weight * row.loading[k];
-                means.with_rest[p] += weight * with_scale[k];
-                for ((&q, loading), covariance) in places.iter().zip(row.loading).zip(&dense[k * places.len()..]) {
-                    let sums = if effect_at[q] == effect_at[p] { &mut means.with_effect } else { &mut means.with_rest };
-                    sums[p] += weight * loading * covariance;
-                }
+        };
+        let (mut products, mut places) = (OuterProducts::default(), SpanPlaces::default());
+        places.start(span);
+        let shares = &evaluated.shares[evaluated.nodes[evaluated.random[sum.input]].clone()];
+        for (row, &share) in random_rows(block, term).nth(sum.input).into_iter().flatten().zip(shares) {
+            products.add(row, share, |pair| add_pair(pair, places.latest()));
+            places.of(row).iter().zip(row.loading).for_each(|(&p, entry)| loading[p] += share * entry);
+        }
+        products.finish(|pair| add_pair(pair, places.latest()));
+        if let Some(scale) = scale {
+            for p in (0..span.len()).filter(|&p| loading[p] != 0.0) {
+                with_rest[p] += loading[p] * evaluated.scale.input_slope * self.covariance.with_row(span[p], scale);
             }
         }
-        means
+        NodeMeans { loading, square, with_effect, with_rest }
     }
 
     /// Returns one effect's part of the contrasts' variance tr(KS), and its concentration, in a sum that depends on
