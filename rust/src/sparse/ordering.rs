@@ -31,7 +31,8 @@ pub fn by_degree_with_hubs_last(pattern: &Pattern, graph: &Lists) -> Result<Vec<
     minimum_degree_below(pattern, (hubs as f64 / (graph.count() as f64).sqrt()).min(DENSE_DEGREE_FACTOR))
 }
 
-/// Minimum degree, with those variables put last whose degree is over `dense` times the root of the number of variables.
+/// Minimum degree, with those variables put last whose degree is over `dense` times the root of the number of
+/// variables.
 fn minimum_degree_below(pattern: &Pattern, dense: f64) -> Result<Vec<u32>> {
     let (n, starts): (_, Vec<u32>) = (pattern.size(), pattern.0.starts.iter().map(|&start| start as u32).collect());
     let matrix = SymbolicSparseColMatRef::new_checked(n, n, &starts, None, &pattern.0.members);

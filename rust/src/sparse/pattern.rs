@@ -117,8 +117,8 @@ impl Pattern {
         self.find(i, j).expect("the pattern holds its own cliques")
     }
 
-    /// As [`Pattern::find`], but it first tries the slot that follows `previous`. That spares the search when a column's
-    /// rows are visited in order, as those of a smooth's variables are.
+    /// As [`Pattern::find`], but it first tries the slot that follows `previous`. That spares the search when a
+    /// column's rows are visited in order, as those of a smooth's variables are.
     #[inline]
     pub fn find_after(&self, previous: usize, i: u32, j: u32) -> Option<usize> {
         let (column, next) = (self.0.range(i.min(j) as usize), previous + 1);

@@ -1,14 +1,12 @@
 //! Sums into a long vector that threads prepare apart and that are then made in a fixed order.
 
+use super::layout::MOST_IN_NARROW_ROW;
 use super::row_pairs::{OuterProducts, PairSum};
 use crate::numeric::vector::add_scaled;
 use crate::problem::{Loadings, Row};
 use crate::sparse::Pattern;
 use smallvec::{SmallVec, smallvec};
 use std::ops::Range;
-
-/// A row of more variables than a triangle's corners is *wide*, and is likely to share only some with the next row.
-const MOST_IN_NARROW_ROW: usize = 3;
 
 /// Additions to a long vector that have not been made yet. Consecutive rows on the same variables are merged.
 #[derive(Default)]
@@ -85,9 +83,13 @@ pub struct MatrixAdditions<'a> {
     /// The matrix's pattern.
     pattern: &'a Pattern,
     /// Each addition, as a slot and an amount.
-    pub entries: Vec<(u32, f64)>,
+    entries: Vec<(u32, f64)>,
     /// The outer products that are not yet among those.
     products: OuterProducts<'a>,
+    /// The slots that [`MatrixAdditions::sums_at`] was last given.
+    held_slots: &'a [u32],
+    /// What is to be added at each of them, which is not yet among the entries either.
+    held_sums: Vec<f64>,
 }
 
 /// Appends the addition that a pair's sum makes to a matrix on `pattern`.
@@ -95,13 +97,18 @@ pub struct MatrixAdditions<'a> {
 fn push_pair(entries: &mut Vec<(u32, f64)>, pattern: &Pattern, pair: PairSum) {
     let PairSum { variables: [i, j], positions: [p, q], sum } = pair;
     let slot = pattern.slot_after(entries.last().map_or(0, |&(slot, _)| slot as usize), i, j);
-    // Both orders of a variable that is listed twice fall on the diagonal.
-    entries.push((slot as u32, if i == j && p != q { 2.0 * sum } else { sum }));
+    entries.push((slot as u32, sum * orders_in_slot([i, j], [p, q])));
+}
+
+/// How many of the two orders of a row's pair fall in its slot. Both do for a variable that is listed twice.
+#[inline(always)]
+fn orders_in_slot([i, j]: [u32; 2], [p, q]: [usize; 2]) -> f64 {
+    if i == j && p != q { 2.0 } else { 1.0 }
 }
 
 impl<'a> MatrixAdditions<'a> {
     pub fn new(pattern: &'a Pattern) -> Self {
-        Self { pattern, entries: vec![], products: OuterProducts::default() }
+        Self { pattern, entries: vec![], products: OuterProducts::default(), held_slots: &[], held_sums: vec![] }
     }
 
     /// Adds `factor`·zz', where z is the row.
@@ -117,6 +124,29 @@ impl<'a> MatrixAdditions<'a> {
         self.products.add(row, factor, |pair| push_pair(&mut self.entries, self.pattern, pair));
     }
 
+    /// Does the same for a row whose `pairs` have known slots.
+    #[inline]
+    pub fn add_at_slots(&mut self, row: Row, factor: f64, pairs: impl Iterator<Item = (u32, [usize; 2])>) {
+        self.entries.extend(pairs.map(|(slot, [p, q])| {
+            let orders = orders_in_slot([row.index[p], row.index[q]], [p, q]);
+            (slot, factor * row.loading[p] * row.loading[q] * orders)
+        }));
+    }
+
+    /// Returns a sum for each of these slots, for the caller to add to. A slot makes one addition for as long as it
+    /// keeps its position from call to call.
+    #[inline]
+    pub fn sums_at(&mut self, slots: &'a [u32]) -> &mut [f64] {
+        let held = std::mem::replace(&mut self.held_slots, slots);
+        for (k, (&slot, sum)) in held.iter().zip(&mut self.held_sums).enumerate() {
+            if slots.get(k) != Some(&slot) {
+                self.entries.push((slot, std::mem::take(sum)));
+            }
+        }
+        self.held_sums.resize(slots.len(), 0.0);
+        &mut self.held_sums
+    }
+
     /// Adds yz' + zy', where y is the sum of the additions in `vector` and z is the row.
     pub fn add_symmetric_product(&mut self, vector: &Additions, row: Row) {
         for &(i, left) in &vector.entries {
@@ -127,6 +157,7 @@ impl<'a> MatrixAdditions<'a> {
 
     /// All the additions, each as a slot and an amount.
     pub fn finish(mut self) -> Vec<(u32, f64)> {
+        self.sums_at(&[]);
         self.products.finish(|pair| push_pair(&mut self.entries, self.pattern, pair));
         self.entries
     }

@@ -76,7 +76,7 @@ struct PartCurvature<'a> {
     damping: Vec<f64>,
     /// The entries of the present term's J, if it has constant rows.
     entries: Vec<RowEntry>,
-    /// Working memory for that term's dense products.
+    /// The core times that J.
     products: Vec<f64>,
 }
 
@@ -105,21 +105,23 @@ impl PartCurvature<'_> {
             self.core[a * random + a] += self.modification.curvature_of(evaluated.gradient[input]);
         }
         if random == 1 {
-            return self.sparse.add_outer_product(only_row(self.block, term), self.core[0]);
+            let row = only_row(self.block, term);
+            return match self.part.narrow_row_pairs(term) {
+                Some(pairs) => self.sparse.add_at_slots(row, self.core[0], pairs),
+                None => self.sparse.add_outer_product(row, self.core[0]),
+            };
         }
         let (slots, k) = self.part.constant_rows(self.block, term, &mut self.entries);
-        self.products.clear();
-        self.products.resize(k * (random + k), 0.0);
         // The core times J comes first, and then the lower triangle of J' times that.
-        let (half, whole) = self.products.split_at_mut(k * random);
+        self.products.clear();
+        self.products.resize(k * random, 0.0);
         for &RowEntry { input, place, loading } in &self.entries {
-            (0..random).for_each(|b| half[b * k + place] += loading * self.core[input * random + b]);
+            (0..random).for_each(|b| self.products[b * k + place] += loading * self.core[input * random + b]);
         }
+        let lower = self.sparse.sums_at(slots);
         for &RowEntry { input, place, loading } in &self.entries {
-            add_scaled(&mut whole[place * k..][..=place], loading, &half[input * k..]);
+            add_scaled(&mut lower[place * (place + 1) / 2..][..=place], loading, &self.products[input * k..]);
         }
-        let lower = whole.chunks(k).enumerate().flat_map(|(p, row)| &row[..=p]);
-        self.sparse.entries.extend(slots.iter().copied().zip(lower.copied()));
     }
 
     /// Adds all the terms of a part whose inputs are single nodes. Given the part's `moments`, their curvature is its

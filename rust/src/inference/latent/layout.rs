@@ -13,6 +13,10 @@ const NODES_PER_PART: usize = 1 << 13;
 /// How many parts' results are held at once. It bounds their memory, and is far more than there are threads.
 const PARTS_PER_BATCH: usize = 256;
 
+/// A row of up to this many variables, as of a triangle's corners, is *narrow*. A wider one has too many pairs for
+/// their slots to be kept, and is likely to share most of its variables with the next row.
+pub const MOST_IN_NARROW_ROW: usize = 3;
+
 /// How a term's curvature enters S⁻¹.
 #[derive(Clone, Copy, PartialEq)]
 pub enum TermKind {
@@ -87,7 +91,8 @@ pub struct Part {
     spans: Lists,
     /// For each term with constant rows and several random inputs, the places of its rows' entries in its span.
     row_places: Lists,
-    /// For the same terms, the slots of the span's lower triangle, by rows. Keeping them saves many searches.
+    /// For the same terms, the slots of the span's lower triangle, by rows. Keeping them saves many searches. A term
+    /// with one constant row has those of the row's variables, if it is narrow and has more than one.
     span_slots: Lists,
 }
 
@@ -237,8 +242,14 @@ impl Part {
             let are_listed = kind == TermKind::ConstantRows && rows.random > 1;
             let first_rows = random_rows(block, term).filter(|_| are_listed).filter_map(|mut rows| rows.next());
             part.row_places.push(first_rows.flat_map(|row| row.index).map(|&i| place_in(&span, i) as u32));
-            // Until there is a pattern, this holds the span itself.
-            part.span_slots.push(span.iter().copied().filter(|_| are_listed));
+            let listed = match (kind, rows.random) {
+                (TermKind::ConstantRows, 1) => {
+                    Some(only_row(block, term).index).filter(|row| (2..=MOST_IN_NARROW_ROW).contains(&row.len()))
+                }
+                _ => are_listed.then_some(&span[..]),
+            };
+            // Until there is a pattern, this holds the variables themselves.
+            part.span_slots.push(listed.unwrap_or_default().iter().copied());
             part.allot(kind, &rows, &span, !scale.is_empty(), first_sum);
         }
         (part, cliques)
@@ -274,6 +285,16 @@ impl Part {
             entries.extend(loadings.map(|(&loading, &place)| RowEntry { input, place: place as usize, loading }));
         }
         (slots, (2 * slots.len()).isqrt())
+    }
+
+    /// For a term with one constant row, the slot of each pair of its variables, with their positions in the row. It is
+    /// `None` unless those slots are kept.
+    #[inline]
+    pub fn narrow_row_pairs(&self, term: usize) -> Option<impl Iterator<Item = (u32, [usize; 2])>> {
+        const POSITIONS: [[usize; 2]; MOST_IN_NARROW_ROW * (MOST_IN_NARROW_ROW + 1) / 2] =
+            [[0, 0], [1, 0], [1, 1], [2, 0], [2, 1], [2, 2]];
+        let slots = self.span_slots.of(term - self.terms.start);
+        (!slots.is_empty()).then(|| slots.iter().zip(&POSITIONS).map(|(&slot, &positions)| (slot, positions)))
     }
 
     /// Each term's index in its block, with its layout.
@@ -323,8 +344,8 @@ impl Part {
         }
     }
 
-    /// Looks up, once, the slot of each pair of variables in the span of each term with constant rows and several
-    /// random inputs. `span_slots` holds those spans on entry, and the slots of their lower triangles on return.
+    /// Looks up, once, the slot of each pair of variables in each list of `span_slots`. It holds the
+    /// variables on entry, and the slots of their lower triangles on return.
     fn find_span_slots(&mut self, pattern: &Pattern) {
         let spans = std::mem::take(&mut self.span_slots);
         for span in (0..spans.count()).map(|k| spans.of(k)) {

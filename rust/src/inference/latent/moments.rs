@@ -118,7 +118,14 @@ impl PartMoments<'_> {
     #[inline]
     fn add_constant_rows(&mut self, term: usize, random: usize) {
         if random == 1 {
-            return self.moments.push(self.variances.of(only_row(self.block, term)));
+            let (row, values) = (only_row(self.block, term), self.covariance.values);
+            let of_pair = |(slot, [p, q]): (u32, [usize; 2])| {
+                row.loading[p] * row.loading[q] * values[slot as usize] * if p == q { 1.0 } else { 2.0 }
+            };
+            return self.moments.push(match self.part.narrow_row_pairs(term) {
+                Some(pairs) => pairs.map(of_pair).sum(),
+                None => self.variances.of(row),
+            });
         }
         let (slots, k) = self.part.constant_rows(self.block, term, &mut self.entries);
         let (mut values, start) = (slots.iter().map(|&slot| self.covariance.values[slot as usize]), self.moments.len());
