@@ -22,7 +22,8 @@
 //! - Each evaluation starts from the *accepted* state, and leaves the *latest* one, which the caller may accept. A
 //!   *gain* is a rise in the objective, and the *remainder* is the gain that more work would bring.
 //! - A node's *contrast* is its predictor less its sum's mean predictor. An effect is *interpolated* if each node is a
-//!   weighted mean of its variables, as on cells or a mesh. A sum is *broad* if it covers more of those than one node.
+//!   weighted mean of its variables, as on cells or a mesh. A sum is *broad* if it covers more of any effect's
+//!   variables than one node does.
 //!
 //! | File | Job |
 //! |---|---|

@@ -4,7 +4,7 @@
 //! taken as diag(J) − J'J/ΣJᵢ, as if each of the effect's variables were a node with the share Jᵢ. On cells that is
 //! exact.
 
-use super::layout::{SumLayout, VaryingEffect};
+use super::layout::{SumLayout, Variation, VaryingEffect};
 use crate::inference::latent::Model;
 use crate::inference::latent::layout::{LowRank, Part, ScaledInput, TermLayout, random_rows};
 use crate::inference::latent::moments::{PosteriorMoments, SelectedCovariance};
@@ -121,7 +121,7 @@ impl TermPosterior<'_> {
     /// The contrasts of one of the term's sums. `evaluated` is working memory.
     pub fn contrasts(&self, sum: &SumLayout, evaluated: &mut Term) -> Contrasts {
         let (mut found, with_sum) = (Contrasts::default(), self.with_input(sum.input));
-        if let [effect @ VaryingEffect { interpolation_width: Some(_), .. }] = &sum.effects[..]
+        if let [effect @ VaryingEffect { variation: Variation::Interpolated, .. }] = &sum.effects[..]
             && !sum.has_common_variables
             && self.layout.scale_moments == 0
         {
@@ -135,7 +135,7 @@ impl TermPosterior<'_> {
         let each = sum
             .effects
             .iter()
-            .map(|effect| self.effect_contrasts_in_mixed_sum(effect, &means, with_sum, &mut found.variables));
+            .map(|effect| self.effect_contrasts_in_mixed_sum(effect, &means, sum.input, &mut found.variables));
         let effects: Vec<_> = each.collect();
         let total: f64 = effects.iter().map(|effect| effect.variance).sum();
         if total > 0.0 {
@@ -163,7 +163,8 @@ impl TermPosterior<'_> {
         }
         let [mut loading, mut square, mut with_effect, mut with_rest] = [0; 4].map(|_| vec![0.0; span.len()]);
         let (SelectedCovariance { pattern, values }, mut slot) = (self.covariance, 0);
-        // A pair of positions stands for both of its orders. `places` belongs to the row in which the pair was last seen.
+        // A pair of positions stands for both of its orders. `places` belongs to the row in which the pair was last
+        // seen.
         let mut add_pair = |PairSum { variables: [i, j], positions, sum }: PairSum, places: &[usize]| {
             let [p, q] = positions.map(|position| places[position]);
             let sums = if effect_at[p] == effect_at[q] { &mut with_effect } else { &mut with_rest };
@@ -191,33 +192,65 @@ impl TermPosterior<'_> {
     }
 
     /// Returns one effect's part of the contrasts' variance tr(KS), and its concentration, in a sum that depends on
-    /// other latent variables too. `with_sum` is the sum's row of JS. Each of the effect's variables is appended to
-    /// `variables`, with its diagonal entry of K and its contrast's variance.
+    /// other latent variables too. `input` numbers the sum among the random ones. Each of the effect's variables is
+    /// appended to `variables`, with its diagonal entry of K and its contrast's variance.
     fn effect_contrasts_in_mixed_sum(
         &self,
         effect: &VaryingEffect,
         means: &NodeMeans,
-        with_sum: &[f64],
+        input: usize,
         variables: &mut Vec<VariableContrast>,
     ) -> EffectContrasts {
-        let places = || effect.places.iter().map(|&p| p as usize);
+        let (places, with_sum) = (|| effect.places.iter().map(|&p| p as usize), self.with_input(input));
         // This is a variable's diagonal entry of KS, exactly.
         let contribution = |p: usize| means.with_effect[p] + means.with_rest[p] - means.loading[p] * with_sum[p];
         let variance = places().map(contribution).sum::<f64>().max(0.0);
-        if effect.interpolation_width.is_some() {
+        let lumped = |variables: &mut Vec<VariableContrast>| {
             // A variable's covariance with the mean of the other effects is not at hand. That with their value at the
             // variable's own nodes stands in, which is exact for those that are common to all the nodes.
-            let with_rest = |p: usize| if means.loading[p] > 0.0 { means.with_rest[p] / means.loading[p] } else { 0.0 };
-            let with_mean: Vec<f64> = places().map(|p| with_sum[p] - with_rest(p)).collect();
-            let alone = self.lumped_contrasts(effect, &effect.select(&means.loading), &with_mean, variables);
-            return EffectContrasts { variance, ..alone };
-        }
+            let sign = places().map(|p| means.loading[p]).sum::<f64>().signum();
+            let shares: Vec<f64> = places().map(|p| sign * means.loading[p]).collect();
+            let with_rest =
+                |p: usize| if sign * means.loading[p] > 0.0 { means.with_rest[p] / means.loading[p] } else { 0.0 };
+            let with_mean: Vec<f64> = places().map(|p| sign * (with_sum[p] - with_rest(p))).collect();
+            self.lumped_contrasts(effect, &shares, &with_mean, variables)
+        };
+        let concentration = match effect.variation {
+            Variation::Interpolated => return EffectContrasts { variance, ..lumped(variables) },
+            // Of all that lumping gives, only the concentration is free of the covariate's units.
+            Variation::Scaled => lumped(&mut vec![]).concentration,
+            Variation::ByCovariate => self.concentration_by_covariate(effect, means, input),
+        };
         for (p, weight) in places().map(|p| (p, means.square[p] - means.loading[p].powi(2))).filter(|&(_, k)| k > 0.0) {
             let variance = contribution(p).max(0.0) / weight;
             variables.push(VariableContrast { variable: self.low_rank.span[p], weight, variance });
         }
-        // Such an effect varies within a sum mostly in one direction, that of its covariate.
-        EffectContrasts { variance, lumped_variance: variance, concentration: 1.0 }
+        EffectContrasts { variance, lumped_variance: variance, concentration }
+    }
+
+    /// The concentration of an effect whose loadings follow a covariate that varies within the sum `input`.
+    ///
+    /// It is taken as the mean squared correlation of the effect's variables given the sum, each weighted by the
+    /// variance that it gives the nodes. Pairs that are off the pattern count as uncorrelated. The variables of one
+    /// node move mostly in one direction, that of the covariate, so a smooth has the concentration 1.
+    fn concentration_by_covariate(&self, effect: &VaryingEffect, means: &NodeMeans, input: usize) -> f64 {
+        let (SelectedCovariance { pattern, values }, members) = (self.covariance, effect.select(self.low_rank.span));
+        let least = effect.width as f64 / members.len() as f64;
+        if least >= 1.0 {
+            return 1.0;
+        }
+        let (weights, with_sum) = (effect.select(&means.square), effect.select(self.with_input(input)));
+        let of_sum = dot(self.gradient(input), self.with_input(input));
+        let [mut trace, mut squares] = [0.0; 2];
+        for (p, &j) in members.iter().enumerate() {
+            for (slot, i) in pattern.0.range(j as usize).zip(pattern.0.of(j as usize)) {
+                let Ok(q) = members.binary_search(i) else { continue };
+                let given_sum = values[slot] - if of_sum > 0.0 { with_sum[p] * with_sum[q] / of_sum } else { 0.0 };
+                squares += weights[p] * weights[q] * given_sum * given_sum * if p == q { 1.0 } else { 2.0 };
+                trace += if p == q { weights[p] * given_sum } else { 0.0 };
+            }
+        }
+        if trace > 0.0 { (squares / (trace * trace)).clamp(least, 1.0) } else { least }
     }
 
     /// Returns the variance and concentration of an interpolated effect's contrasts, with K lumped. `shares` holds its

@@ -11,14 +11,25 @@ const LOADING_TOLERANCE: f64 = 1e-6;
 /// only straddles the edge of a cell. The value is empirical.
 const LEAST_BROAD_COVERAGE: f64 = 1.5;
 
+/// How an effect's loadings vary among the nodes of a sum.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Variation {
+    /// Every node is a weighted mean of the effect's variables, as with cells, a mesh's corners or classes.
+    Interpolated,
+    /// Every node is such a mean times one number, as with a slope on a covariate that is constant within the sum.
+    Scaled,
+    /// The loadings follow a covariate that varies within the sum, as with a smooth.
+    ByCovariate,
+}
+
 /// The variables of one effect that vary within a sum.
 pub struct VaryingEffect {
     /// Their places in the term's span, in order.
     pub places: Vec<u32>,
-    /// If the effect is *interpolated*, the most of these variables that one node has. That means that every node mixes
-    /// them with loadings that are not negative and have the same total, as with cells, a mesh's corners or classes. It
-    /// is `None` for an effect that varies through a covariate, such as a slope.
-    pub interpolation_width: Option<usize>,
+    /// The most of them that one node has.
+    pub width: usize,
+    /// How their loadings vary.
+    pub variation: Variation,
 }
 
 /// A random input within which some latent variables vary.
@@ -59,17 +70,24 @@ impl SumLayout {
         let places: Vec<u32> = (0..span.len() as u32).filter(|&p| varies[p as usize]).collect();
         let effect_of = |p: u32| effect_ends.partition_point(|&end| end <= span[p as usize] as usize);
         let describe = |places: &[u32]| {
-            let variables = span[places[0] as usize]..=span[places[places.len() - 1] as usize];
-            let (mut first_total, mut width) = (None, Some(0));
+            let effect = effect_of(places[0]);
+            let variables = effect.checked_sub(1).map_or(0, |earlier| effect_ends[earlier])..effect_ends[effect];
+            let is_own = |&(i, _): &(u32, f64)| variables.contains(&(i as usize));
+            let total_of = |row: Row| row.entries().filter(is_own).map(|(_, loading)| loading).sum::<f64>();
+            let (total, mut width, mut is_mean) = (total_of(first), 0, true);
             for row in rows.clone() {
-                let entries = row.entries().filter(is_varying).filter(|(i, _)| variables.contains(i));
-                let (total, least, count) =
-                    entries.fold((0.0, 0.0, 0), |(total, least, count), (_, x)| (total + x, x.min(least), count + 1));
-                let expected: f64 = *first_total.get_or_insert(total);
-                let fits = (total - expected).abs().max(-least) < LOADING_TOLERANCE * expected;
-                width = width.filter(|_| fits).map(|width| count.max(width));
+                let varying = || row.entries().filter(is_own).filter(is_varying);
+                width = varying().count().max(width);
+                is_mean = is_mean
+                    && (total_of(row) / total - 1.0).abs() < LOADING_TOLERANCE
+                    && varying().all(|(_, loading)| loading / total > -LOADING_TOLERANCE);
             }
-            VaryingEffect { places: places.to_vec(), interpolation_width: width }
+            let variation = match is_mean {
+                true if (total - 1.0).abs() < LOADING_TOLERANCE => Variation::Interpolated,
+                true => Variation::Scaled,
+                false => Variation::ByCovariate,
+            };
+            VaryingEffect { places: places.to_vec(), width, variation }
         };
         let effects: Vec<_> = places.chunk_by(|&p, &q| effect_of(p) == effect_of(q)).map(describe).collect();
         (!effects.is_empty()).then_some(Self { input, effects, has_common_variables: !common.is_empty() })
@@ -77,16 +95,16 @@ impl SumLayout {
 
     /// The effects that are interpolated.
     pub fn interpolated(&self) -> impl Iterator<Item = &VaryingEffect> {
-        self.effects.iter().filter(|effect| effect.interpolation_width.is_some())
+        self.effects.iter().filter(|effect| effect.variation == Variation::Interpolated)
     }
 
-    /// Whether the sum, whose `gradient` over the span is J, is spread over several values of some interpolated effect.
-    /// The number of values is counted as (ΣJᵢ)²/ΣJᵢ².
+    /// Whether the sum, whose `gradient` over the span is J, is spread over more of some effect's variables than one
+    /// node is. Their number is counted as (Σ|Jᵢ|)²/ΣJᵢ². One smooth never makes it so, as every node has all of those.
     pub fn is_broad(&self, gradient: &[f64]) -> bool {
         self.effects.iter().any(|effect| {
             let shares = effect.select(gradient);
-            let least = |width: usize| dot(&shares, &shares) * LEAST_BROAD_COVERAGE * width as f64;
-            effect.interpolation_width.is_some_and(|width| least(width) < shares.iter().sum::<f64>().powi(2))
+            let total: f64 = shares.iter().map(|share| share.abs()).sum();
+            dot(&shares, &shares) * LEAST_BROAD_COVERAGE * (effect.width as f64) < total * total
         })
     }
 }

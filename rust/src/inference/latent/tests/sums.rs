@@ -172,3 +172,115 @@ fn the_correction_is_near_dense_algebra_where_effects_mix_in_a_row() {
         }
     }
 }
+
+/// A smooth's row of this many basis functions from the variable `first` on, for a cell of a block.
+fn smooth(first: usize, size: usize, block: usize, cell: usize) -> Vec<(u32, f64)> {
+    let x = block as f64 + (cell as f64).sin();
+    (0..size).map(|k| ((first + k) as u32, (0.7 * x * (k + 1) as f64).cos() / (k + 1) as f64)).collect()
+}
+
+#[test]
+fn a_smooth_beside_the_cells_is_corrected_as_by_dense_algebra() {
+    for cells in SIDES {
+        let bins = blocks(cells, 0, |block, cell| smooth(6 * cells, 8, block, cell));
+        let model = model(vec![poisson(&EVEN_COUNTS, vec![input(&bins, &[0])])], 3, &[(6 * cells, 1), (8, 2)]);
+        let expected = dense_correction(&converged(&model, true, &PARAMETERS).0, &EVEN_COUNTS, &[&bins]);
+        assert_close(results(&model, &PARAMETERS)[1], expected, 0.05 * expected);
+    }
+}
+
+#[test]
+fn a_smooth_alone_makes_no_sum_broad() {
+    for size in [8, 24] {
+        let node = |block: usize, cell: usize| Node { weight: 0.05, ..Node::on(&smooth(0, size, block, cell)) };
+        let bins: Vec<Vec<Node>> = (0..6).map(|block| (0..20).map(|cell| node(block, cell)).collect()).collect();
+        let model = model(vec![poisson(&EVEN_COUNTS, vec![input(&bins, &[0])])], 3, &[(size, 2)]);
+        assert_eq!(results(&model, &PARAMETERS)[3], 0.0);
+    }
+}
+
+#[test]
+fn the_sign_and_the_units_of_a_slopes_covariate_change_nothing() {
+    for (cells, change_within) in [(4, 0.0), (20, 0.0), (4, 1.0), (20, 1.0)] {
+        let fitted = |unit: f64| {
+            let mut bins = blocks(cells, 0, |_, _| vec![]);
+            for (cell, node) in bins.iter_mut().flat_map(|bin| bin.iter_mut().enumerate()) {
+                node.row[0].1 = unit * (1.0 + change_within * (2.0 * cell as f64).sin());
+            }
+            let parameters = [PARAMETERS[0], PARAMETERS[1] - unit.abs().ln()];
+            let model = model(vec![poisson(&EVEN_COUNTS, vec![input(&bins, &[0])])], 2, &[(6 * cells, 1)]);
+            let mut found = results(&model, &parameters);
+            found[4] /= unit * unit;
+            let engine = converged(&model, true, &parameters).0;
+            let (covariance, (mean, _)) = (dense_covariance(&engine), engine.mean_and_variance());
+            let each = bins.iter().map(|bin| dense_contrasts(bin, &mean, &covariance));
+            let leading_variance: f64 = each.map(|(within, squares, ..)| squares / within).sum();
+            (found, leading_variance, dense_correction(&engine, &EVEN_COUNTS, &[&bins]))
+        };
+        let (found, leading_variance, correction) = fitted(2.0);
+        [-2.0, 500.0].into_iter().for_each(|unit| assert_alike(fitted(unit).0, found, 0..6, 1e-4));
+        assert_close(found[5], leading_variance, 0.2 * leading_variance);
+        // The correction takes the shares at m. Those are the dense ones only if the nodes have like variances.
+        if change_within == 0.0 {
+            assert_close(found[1], correction, 0.05 * correction);
+        }
+        assert!(found[3] > 0.8, "{found:?}");
+    }
+}
+
+#[test]
+fn wide_rows_give_laplaces_covariance_by_dense_algebra() {
+    // One smooth comes before the cells and one after. The row ends with a variable that the second has too.
+    for (cells, size) in [(1, 1), (1, 9), (4, 3), (4, 9), (20, 9)] {
+        let (last, n) = (size + 6 * cells, 2 * size + 6 * cells);
+        let more = |block: usize, cell: usize| {
+            let repeated = vec![((last + cell / 2 % size) as u32, -0.3)];
+            [smooth(0, size - 1, block, cell), smooth(last, size, cell, block), repeated].concat()
+        };
+        let bins = blocks(cells, size, more);
+        let effects = [(size, 2), (6 * cells, 1), (size, 2)];
+        let model = model(vec![poisson(&EVEN_COUNTS, vec![input(&bins, &[0])])], 3, &effects);
+        let (engine, outcome) = converged(&model, false, &PARAMETERS);
+        let (mode, mut precision) = (&engine.accepted.point[..n], vec![vec![0.0; n]; n]);
+        (0..n).for_each(|i| precision[i][i] = (-2.0 * PARAMETERS[if (size..last).contains(&i) { 1 } else { 2 }]).exp());
+        for (bin, count) in bins.iter().zip(EVEN_COUNTS) {
+            let (_, _, total, gradient) = dense_contrasts(bin, mode, &vec![0.0; n * n]);
+            precision.iter_mut().zip(&gradient).for_each(|(line, left)| add_scaled(line, count * left, &gradient));
+            for node in bin {
+                let mass = node.weight * node.row.iter().map(|&(i, z)| z * mode[i as usize]).sum::<f64>().exp();
+                let weight = mass * (PARAMETERS[0].exp() - count / total);
+                for (&(i, left), &(j, right)) in node.row.iter().flat_map(|a| node.row.iter().map(move |b| (a, b))) {
+                    precision[i as usize][j as usize] += weight * left * right;
+                }
+            }
+        }
+        for (i, line) in dense_covariance(&engine).chunks(n).enumerate() {
+            (0..n).for_each(|j| assert_close(dot(line, &precision[j]), f64::from(i == j), 1e-7));
+        }
+        // The gradient needs every node's variance.
+        for k in 0..3 {
+            let [above, below] = [1e-4, -1e-4].map(|step| {
+                let mut moved = PARAMETERS;
+                moved[k] += step;
+                converged(&model, false, &moved).1.value
+            });
+            assert_close(outcome.gradient[k], (above - below) / 2e-4, 1e-4);
+        }
+    }
+}
+
+#[test]
+fn wide_rows_of_single_nodes_may_be_split_among_inputs() {
+    let (first, second) = (|term: usize| smooth(0, 8, term, 0), |term: usize| smooth(8 + term / 3 * 4, 4, 1, term));
+    let single = |row: &dyn Fn(usize) -> Vec<(u32, f64)>, constants: &[usize]| {
+        input(&(0..6).map(|term| vec![Node::on(&row(term))]).collect::<Vec<_>>(), constants)
+    };
+    let built = |inputs| model(vec![poisson(&COUNTS, inputs)], 3, &[(8, 1), (8, 2)]);
+    let split = built(vec![single(&first, &[0]), single(&second, &[])]);
+    let joined = built(vec![single(&|term| [first(term), second(term)].concat(), &[0])]);
+    for is_variational in [false, true] {
+        let [split, joined] = [&split, &joined].map(|model| converged(model, is_variational, &PARAMETERS).1);
+        assert_close(split.value, joined.value, 1e-8);
+        (0..3).for_each(|k| assert_close(split.gradient[k], joined.gradient[k], 1e-5));
+    }
+}
