@@ -43,6 +43,7 @@ bench: build
 	$(BIN)/python benches/atlas.py
 	$(BIN)/python benches/atlas_coverage.py
 	$(BIN)/python benches/fishery.py
+	$(BIN)/python benches/crossed.py
 	$(BIN)/python benches/agreement.py
 	$(BIN)/python benches/mcmc.py
 	$(BIN)/python benches/statewide.py
