@@ -9,7 +9,8 @@ seconds <- system.time(
 )[["elapsed"]]
 
 # The parameters are the coefficients, then any log dispersion, then the log SDs.
-labels <- c("Intercept", "forest", if (args[2] == "nbinom2") "counts.dispersion", "sd(site)", "sd(observer)")
+labels <- c("intensity.Intercept", "intensity.forest", if (args[2] == "nbinom2") "counts.dispersion",
+            "intensity.sd(site)", "intensity.sd(observer)")
 estimate <- setNames(fit$sdr$par.fixed, labels)
 se <- setNames(sqrt(diag(fit$sdr$cov.fixed)), labels)
 estimate[-(1:2)] <- exp(estimate[-(1:2)])
