@@ -8,10 +8,13 @@ use crate::sparse::{Lists, MAX_DENSE_BLOCK, Pattern};
 use rayon::prelude::*;
 use std::ops::Range;
 
-/// Roughly how many nodes a thread takes at a time. It is enough to hide the cost of starting a task.
-const NODES_PER_PART: usize = 1 << 13;
-/// How many parts' results are held at once. It bounds their memory, and is far more than there are threads.
-const PARTS_PER_BATCH: usize = 256;
+/// The fewest nodes, roughly, that a thread takes at a time. It is enough to hide the cost of starting a task.
+const LEAST_NODES_PER_PART: usize = 1 << 13;
+/// The most. Longer parts read memory in longer runs and allocate less often, but their results must fit the cache.
+const MOST_NODES_PER_PART: usize = 1 << 16;
+/// How many parts' results are held at once. It bounds their memory, and is far more than there are threads. Parts
+/// grow only as far as leaves this many.
+const PARTS_PER_BATCH: usize = 96;
 
 /// A row of up to this many variables, as of a triangle's corners, is *narrow*. A wider one has too many pairs for
 /// their slots to be kept, and is likely to share most of its variables with the next row.
@@ -360,8 +363,9 @@ impl Layout {
     pub fn new(problem: &Problem, latent_prior: &LatentPrior, stop: &Stop) -> Result<Self> {
         require(problem.latent() <= latent_prior.size(), "a node names an unknown latent variable")?;
         let effect_ends = latent_prior.effect_ends();
+        let nodes: usize = problem.blocks.iter().flat_map(|block| (0..block.terms).map(|term| block.cost(term))).sum();
         let made = problem
-            .divided(NODES_PER_PART)
+            .divided((nodes / PARTS_PER_BATCH + 1).clamp(LEAST_NODES_PER_PART, MOST_NODES_PER_PART))
             .into_par_iter()
             .map(|chunk| stop.check().map(|()| Part::new(&problem.blocks[chunk.block], chunk, &effect_ends)));
         let (mut parts, mut cliques, mut size) = (vec![], latent_prior.cliques(), latent_prior.size() as u32);
