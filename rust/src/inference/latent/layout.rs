@@ -8,10 +8,17 @@ use crate::sparse::{Lists, MAX_DENSE_BLOCK, Pattern};
 use rayon::prelude::*;
 use std::ops::Range;
 
-/// Roughly how many nodes a thread takes at a time. It is enough to hide the cost of starting a task.
-const NODES_PER_PART: usize = 1 << 13;
-/// How many parts' results are held at once. It bounds their memory, and is far more than there are threads.
-const PARTS_PER_BATCH: usize = 256;
+/// The fewest nodes, roughly, that a thread takes at a time. It is enough to hide the cost of starting a task.
+const LEAST_NODES_PER_PART: usize = 1 << 13;
+/// The most. Longer parts read memory in longer runs and allocate less often, but their results must fit the cache.
+const MOST_NODES_PER_PART: usize = 1 << 16;
+/// How many parts' results are held at once. It bounds their memory, and is far more than there are threads. Parts
+/// grow only as far as leaves this many.
+const PARTS_PER_BATCH: usize = 96;
+
+/// A row of up to this many variables, as of a triangle's corners, is *narrow*. A wider one has too many pairs for
+/// their slots to be kept, and is likely to share most of its variables with the next row.
+pub const MOST_IN_NARROW_ROW: usize = 3;
 
 /// How a term's curvature enters S⁻¹.
 #[derive(Clone, Copy, PartialEq)]
@@ -87,7 +94,8 @@ pub struct Part {
     spans: Lists,
     /// For each term with constant rows and several random inputs, the places of its rows' entries in its span.
     row_places: Lists,
-    /// For the same terms, the slots of the span's lower triangle, by rows. Keeping them saves many searches.
+    /// For the same terms, the slots of the span's lower triangle, by rows. Keeping them saves many searches. A term
+    /// with one constant row has those of the row's variables, if it is narrow and has more than one.
     span_slots: Lists,
 }
 
@@ -131,6 +139,15 @@ pub fn random_rows(block: &Block, term: usize) -> impl Iterator<Item = impl Iter
     inputs
         .filter(|(input, nodes)| is_random(input, nodes))
         .map(|(input, nodes)| nodes.map(|node| input.nodes.loadings.row(node)))
+}
+
+/// The row of a term that has constant rows and one random input.
+#[inline]
+pub fn only_row(block: &Block, term: usize) -> Row<'_> {
+    let latent = block.inputs.iter().filter(|input| input.nodes.loadings.width > 0);
+    let mut rows =
+        latent.filter_map(|input| Some(input.nodes.loadings.row(input.nodes.in_bins(&input.bins[term]).next()?)));
+    rows.next().expect("the term has a random input")
 }
 
 /// The input of a term whose detection function has a latent scale.
@@ -216,7 +233,8 @@ impl Part {
                 () if span.len() <= MAX_DENSE_BLOCK => TermKind::Dense,
                 () => TermKind::Bordered(0),
             };
-            if matches!(kind, TermKind::ConstantRows | TermKind::Dense) && span.len() > 1 {
+            // The span of one constant row is already a clique.
+            if (kind == TermKind::Dense || kind == TermKind::ConstantRows && rows.random > 1) && span.len() > 1 {
                 cliques.push(span.iter().copied());
             }
             let first_sum = part.sums.len() as u32;
@@ -227,8 +245,14 @@ impl Part {
             let are_listed = kind == TermKind::ConstantRows && rows.random > 1;
             let first_rows = random_rows(block, term).filter(|_| are_listed).filter_map(|mut rows| rows.next());
             part.row_places.push(first_rows.flat_map(|row| row.index).map(|&i| place_in(&span, i) as u32));
-            // Until there is a pattern, this holds the span itself.
-            part.span_slots.push(span.iter().copied().filter(|_| are_listed));
+            let listed = match (kind, rows.random) {
+                (TermKind::ConstantRows, 1) => {
+                    Some(only_row(block, term).index).filter(|row| (2..=MOST_IN_NARROW_ROW).contains(&row.len()))
+                }
+                _ => are_listed.then_some(&span[..]),
+            };
+            // Until there is a pattern, this holds the variables themselves.
+            part.span_slots.push(listed.unwrap_or_default().iter().copied());
             part.allot(kind, &rows, &span, !scale.is_empty(), first_sum);
         }
         (part, cliques)
@@ -264,6 +288,16 @@ impl Part {
             entries.extend(loadings.map(|(&loading, &place)| RowEntry { input, place: place as usize, loading }));
         }
         (slots, (2 * slots.len()).isqrt())
+    }
+
+    /// For a term with one constant row, the slot of each pair of its variables, with their positions in the row. It is
+    /// `None` unless those slots are kept.
+    #[inline]
+    pub fn narrow_row_pairs(&self, term: usize) -> Option<impl Iterator<Item = (u32, [usize; 2])>> {
+        const POSITIONS: [[usize; 2]; MOST_IN_NARROW_ROW * (MOST_IN_NARROW_ROW + 1) / 2] =
+            [[0, 0], [1, 0], [1, 1], [2, 0], [2, 1], [2, 2]];
+        let slots = self.span_slots.of(term - self.terms.start);
+        (!slots.is_empty()).then(|| slots.iter().zip(&POSITIONS).map(|(&slot, &positions)| (slot, positions)))
     }
 
     /// Each term's index in its block, with its layout.
@@ -313,8 +347,8 @@ impl Part {
         }
     }
 
-    /// Looks up, once, the slot of each pair of variables in the span of each term with constant rows and several
-    /// random inputs. `span_slots` holds those spans on entry, and the slots of their lower triangles on return.
+    /// Looks up, once, the slot of each pair of variables in each list of `span_slots`. It holds the
+    /// variables on entry, and the slots of their lower triangles on return.
     fn find_span_slots(&mut self, pattern: &Pattern) {
         let spans = std::mem::take(&mut self.span_slots);
         for span in (0..spans.count()).map(|k| spans.of(k)) {
@@ -329,8 +363,9 @@ impl Layout {
     pub fn new(problem: &Problem, latent_prior: &LatentPrior, stop: &Stop) -> Result<Self> {
         require(problem.latent() <= latent_prior.size(), "a node names an unknown latent variable")?;
         let effect_ends = latent_prior.effect_ends();
+        let nodes: usize = problem.blocks.iter().flat_map(|block| (0..block.terms).map(|term| block.cost(term))).sum();
         let made = problem
-            .divided(NODES_PER_PART)
+            .divided((nodes / PARTS_PER_BATCH + 1).clamp(LEAST_NODES_PER_PART, MOST_NODES_PER_PART))
             .into_par_iter()
             .map(|chunk| stop.check().map(|()| Part::new(&problem.blocks[chunk.block], chunk, &effect_ends)));
         let (mut parts, mut cliques, mut size) = (vec![], latent_prior.cliques(), latent_prior.size() as u32);

@@ -22,7 +22,8 @@
 //! - Each evaluation starts from the *accepted* state, and leaves the *latest* one, which the caller may accept. A
 //!   *gain* is a rise in the objective, and the *remainder* is the gain that more work would bring.
 //! - A node's *contrast* is its predictor less its sum's mean predictor. An effect is *interpolated* if each node is a
-//!   weighted mean of its variables, as on cells or a mesh. A sum is *broad* if it covers more of those than one node.
+//!   weighted mean of its variables, as on cells or a mesh. A sum is *broad* if it covers more of any effect's
+//!   variables than one node does.
 //!
 //! | File | Job |
 //! |---|---|
@@ -33,6 +34,7 @@
 //! | `curvature`, `matrix`, `moments` | From a point to C, to the factor of S⁻¹, to what the terms need of S |
 //! | `sums` | What is done about latent variables that vary within a sum |
 //! | `layout`, `additions` | Where each term's numbers are kept, and how threads add to them |
+//! | `row_pairs` | Outer products and variances of consecutive rows, which share most of their variables |
 //! | `probe`, `for_sampler` | What simulation, checks and the sampler need |
 
 mod additions;
@@ -47,6 +49,7 @@ mod moments;
 mod pass;
 mod pointwise;
 mod probe;
+mod row_pairs;
 mod scale;
 mod sums;
 mod term;
