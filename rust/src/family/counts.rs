@@ -3,11 +3,16 @@
 //!
 //! Inputs: log Λ, bias, then log false positives and log dispersion where the model has them.
 
-use super::{Data, Family, Likelihood, automatic};
+use super::expectation::{Cubature, Normal};
+use super::{Automatic, Data, Derivatives, Family, Likelihood, automatic};
 use crate::control::Result;
-use crate::numeric::Real;
+use crate::numeric::hermite::rule;
 use crate::numeric::kernel::{exp, ln};
+use crate::numeric::{Jet, Real};
 use pulp::Simd;
+
+/// Up to this count a rising factorial is multiplied out, which takes less time than Stirling's series.
+const MOST_MULTIPLIED_COUNT: f64 = 12.0;
 
 /// How a count is distributed given its rate. Occupancy models use it too, for the counts at a site.
 #[derive(Clone, Copy)]
@@ -59,6 +64,7 @@ pub fn build(mut data: Data) -> Result<Box<dyn Family>> {
     let counts = Counts { count: data.column("count")?, log_effort: data.column("log_effort")?, model };
     match model.extras() {
         0 => automatic::<2>(counts),
+        1 if model.overdispersed => Ok(Box::new(NegativeBinomial(Automatic(counts)))),
         1 => automatic::<3>(counts),
         _ => automatic::<4>(counts),
     }
@@ -67,6 +73,43 @@ pub fn build(mut data: Data) -> Result<Box<dyn Family>> {
 impl<const N: usize> Likelihood<N> for Counts {
     fn log_likelihood<R: Real>(&self, term: usize, inputs: [R; N]) -> R {
         self.model.log_likelihood([self.count[term], self.log_effort[term]], inputs[0] + inputs[1], &inputs[2..])
+    }
+}
+
+/// Negative binomial counts with no false positives.
+struct NegativeBinomial(Automatic<Counts, 3>);
+
+impl<T: Real> Derivatives<T> for NegativeBinomial {
+    fn derivatives(&self, term: usize, inputs: &[T], gradient: &mut [T], hessian: &mut [T]) -> T {
+        self.0.derivatives(term, inputs, gradient, hessian)
+    }
+}
+
+impl Family for NegativeBinomial {
+    fn accepts(&self, term: usize, inputs: usize) -> bool {
+        self.0.accepts(term, inputs)
+    }
+
+    /// Given the dispersion, the term is linear in log μ and in log(1 + μ/dispersion), so only that is averaged.
+    fn expectation(&self, term: usize, normal: &Normal, out: (&mut [f64], &mut [f64]), cubature: &mut Cubature) -> f64 {
+        if normal.random.contains(&2) {
+            return cubature.average(self, term, normal, out);
+        }
+        let [log_total, bias, log_size] = Jet::<f64, 3>::variables(std::array::from_fn(|k| normal.mean[k]));
+        let log_mean = log_total + bias + self.0.0.log_effort[term];
+        let (log_ratio, variance) = (log_mean - log_size, normal.covariance.iter().sum::<f64>().max(0.0));
+        let (sd, mut means) = (variance.sqrt(), [0.0; 4]);
+        for (z, weight) in rule(variance) {
+            let at = Jet::variables([log_ratio.value + sd * z])[0].softplus();
+            means
+                .iter_mut()
+                .zip([at.value, at.gradient[0], at.hessian[0][0]])
+                .for_each(|(mean, x)| *mean += weight * x);
+        }
+        let jet = negative_binomial_given(self.0.0.count[term], log_mean, log_size, log_ratio.apply(means));
+        out.0.copy_from_slice(&jet.gradient);
+        out.1.copy_from_slice(jet.hessian.as_flattened());
+        jet.value
     }
 }
 
@@ -105,10 +148,21 @@ impl MixedCount {
 
 /// The negative binomial log-likelihood, written so that it tends smoothly to the Poisson as the dispersion grows.
 pub(super) fn negative_binomial<R: Real>(count: f64, log_mean: R, log_size: R) -> R {
+    negative_binomial_given(count, log_mean, log_size, (log_mean - log_size).softplus())
+}
+
+/// The same, given `log_inflation`, which is log(1 + mean/size).
+fn negative_binomial_given<R: Real>(count: f64, log_mean: R, log_size: R, log_inflation: R) -> R {
     let size = log_size.exp();
-    let value = log_mean * count - (size + count) * (log_mean - log_size).softplus();
+    let value = log_mean * count - (size + count) * log_inflation;
     if count == 0.0 {
         return value;
+    }
+    if count <= MOST_MULTIPLIED_COUNT && count.fract() == 0.0 {
+        // What follows is then log Π(1 + k/size), over k below the count.
+        let inverse = size.recip();
+        return value
+            + (1..count as u32).fold(R::constant(1.0), |product, k| product * (inverse * f64::from(k) + 1.0)).ln();
     }
     // log Γ(count + size) − log Γ(size) − count·log size
     let rising = (size + (count - 0.5)) * (-log_size + count.ln()).softplus() + -count;
