@@ -25,7 +25,7 @@ from pytest import approx
 from saved import CASES, FITS, results
 from scenes import CRS, ELEVATION, Raster, blocks, layer, region, sites
 
-pytestmark = pytest.mark.filterwarnings("ignore::isdm_core.FitWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::isdm_core.FitWarning", "ignore:2 areas crossed the region")
 SAVED = FITS / "1" / "ml.isdm"
 
 

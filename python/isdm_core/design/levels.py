@@ -67,11 +67,12 @@ def places_of(found: Iterable[object], levels: Sequence[Hashable]) -> dict[Level
 
     A class with no exact match takes the one level that differs from it only in capitals or spaces.
     """
-    exact, spellings = {level: index for index, level in enumerate(levels)}, Counter(map(_spelling, levels))
+    exact, classes = {level: index for index, level in enumerate(levels)}, list(map(tidy, found))
+    if all(level in exact for level in classes):
+        return {level: exact[level] for level in classes}
+    spellings = Counter(map(_spelling, levels))
     alike = {key: index for index, key in enumerate(map(_spelling, levels)) if spellings[key] == 1}
-    return {
-        level: exact.get(level, alike.get(_spelling(level)) if _may_vary(level) else None) for level in map(tidy, found)
-    }
+    return {level: exact.get(level, alike.get(_spelling(level)) if _may_vary(level) else None) for level in classes}
 
 
 def surveyed_codes(name: str, column: Array, levels: Sequence[Level]) -> Ints:
