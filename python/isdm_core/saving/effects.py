@@ -1,7 +1,7 @@
 """A latent model as a list of hyperparameters, and a list of the effects that name them."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from ..design.densities import Prior
 from ..design.effects import Effect, GroupEffect, SmoothEffect, SpatialField, structure_on
@@ -23,22 +23,28 @@ def pack_latent(latent: LatentModel) -> Tree:
         {name: getattr(each, name) for name in _HYPERPARAMETER} | {"prior": asdict(each.prior)}
         for each in latent.hyperparameters
     ]
-    return {"hyperparameters": hyperparameters, "effects": list(map(_pack_effect, latent.effects))}
+    return {"hyperparameters": hyperparameters, "effects": [_pack_effect(each, latent) for each in latent.effects]}
 
 
 def unpack_latent(tree: Tree, region: StudyRegion) -> LatentModel:
     known = {
         each["name"]: Hyperparameter(**each | {"prior": Prior(**each["prior"])}) for each in tree["hyperparameters"]
     }
-    return LatentModel(tuple(_unpack_effect(each, known, region) for each in tree["effects"]))
+    effects: dict[str, Effect] = {}
+    for each in tree["effects"]:
+        effects[each["name"]] = _unpack_effect(each, known, region, effects)
+    return LatentModel(tuple(effects.values()))
 
 
-def _pack_effect(effect: Effect) -> Tree:
+def _pack_effect(effect: Effect, latent: LatentModel) -> Tree:
     tree: Tree = {"name": effect.name, "labels": effect.labels, "targets": effect.targets}
     tree["covariance"] = _pack_precision(effect.covariance)
     tree["slopes"] = [slope and slope.learnt for slope in effect.slopes]
     if isinstance(effect, SpatialField):
-        tree |= {"type": "field", "basis": pack_basis(effect.basis), "study_width": effect.study_width}
+        tree |= {"type": "field", "study_width": effect.study_width}
+        if (first := next(field for field in latent.fields if field.structure is effect.structure)) is not effect:
+            return tree | {"like": first.name}
+        tree["basis"] = pack_basis(effect.basis)
         if type(effect.structure) in (ProperCAR, SPDE):  # These follow from the basis.
             return tree | {"dependence": effect.structure.hyperparameters[0].name}
         return tree | {"structure": _pack_precision(effect.structure)}
@@ -49,10 +55,12 @@ def _pack_effect(effect: Effect) -> Tree:
     return tree | {"type": "groups", "keys": effect.keys, "levels": effect.levels, "unsurveyed": effect.unsurveyed}
 
 
-def _unpack_effect(tree: Tree, known: _Known, region: StudyRegion) -> Effect:
+def _unpack_effect(tree: Tree, known: _Known, region: StudyRegion, earlier: Mapping[str, Effect]) -> Effect:
     common: Tree = {"name": tree["name"], "labels": tuple(tree["labels"]), "targets": tuple(tree["targets"])}
     common["covariance"] = _unpack_precision(tree["covariance"], known)
     common["slopes"] = tuple(slope and Expression.restored(slope) for slope in tree["slopes"])
+    if "like" in tree:
+        return replace(earlier[tree["like"]], study_width=tree["study_width"], **common)
     if tree["type"] == "field":
         basis = unpack_basis(tree["basis"], region)
         structure = (
