@@ -60,7 +60,7 @@ def _unpack_effect(tree: Tree, known: _Known, region: StudyRegion, earlier: Mapp
     common["covariance"] = _unpack_precision(tree["covariance"], known)
     common["slopes"] = tuple(slope and Expression.restored(slope) for slope in tree["slopes"])
     if "like" in tree:
-        return replace(earlier[tree["like"]], study_width=tree["study_width"], **common)
+        return replace(earlier[tree["like"]], **common | {"study_width": tree["study_width"]})
     if tree["type"] == "field":
         basis = unpack_basis(tree["basis"], region)
         structure = (
