@@ -11,7 +11,7 @@ BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 endif
 
-.PHONY: demo test lint python-tests rust-tests python-lint rust-lint build bench packages lowest
+.PHONY: demo test lint python-tests long-chains rust-tests python-lint rust-lint build bench packages lowest
 
 demo: build
 	$(BIN)/isdm demo
@@ -23,7 +23,10 @@ test:
 lint: python-lint rust-lint
 
 python-tests: python-lint
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not long_chains"
+
+long-chains: build
+	$(BIN)/pytest -q -n 2 -m long_chains
 
 rust-tests: rust-lint build
 	cargo test --release --locked --quiet --lib

@@ -67,6 +67,7 @@ def test_penalised_complexity_priors_have_their_stated_tails():
 
 
 @pytest.mark.filterwarnings("ignore::isdm_core.FitWarning")
+@pytest.mark.long_chains
 def test_simulation_based_calibration_with_a_field_and_blocks():
     priors = {
         "intensity.Intercept": stats.norm(-np.log(500**2), 0.5),
@@ -94,6 +95,7 @@ def test_simulation_based_calibration_with_a_field_and_blocks():
         assert np.mean(np.abs(column - 0.5) < 0.45) == approx(0.9, abs=0.06)
 
 
+@pytest.mark.long_chains
 def test_the_atlas_matches_numpyro(case):
     priors = {
         name: stats.norm(0, 10) for name in ANSWERS["atlas --seed 1"]["mean"] if name.endswith(("Intercept", "forest"))
@@ -170,6 +172,7 @@ def test_a_wall_that_the_approximate_fit_does_not_see_is_sampled_exactly():
         assert np.mean(draws < np.interp(chance, below / below[-1], grid)) == approx(chance, abs=4 * error)
 
 
+@pytest.mark.long_chains
 def test_an_sd_that_nothing_holds_down_is_not_converged():
     visits = isdm.RepeatVisits(blocks(4, detected=np.arange(16) // 9 * 3), visits=4)
     priors = {"field.variance": stats.invgamma(0.1, scale=0.1)}

@@ -2,7 +2,7 @@
 
 A curve is a sum of B-splines whose coefficients' second differences are penalised (Eilers and Marx 1996). That penalty
 leaves a straight line free. The rest, the *wiggly part*, is written as basis functions whose coefficients are
-independent and have one SD (Wood 2017, section 5.8), so that the SD is estimated as that of a random effect is.
+independent and have one SD, so that the SD is estimated as that of a random effect is.
 """
 
 from dataclasses import dataclass

@@ -107,7 +107,7 @@ def wiggly_degrees_of_freedom(fit: FittedModel, effect: SmoothEffect) -> list[fl
     """Return the effective degrees of freedom of each curve's wiggly part.
 
     A coefficient counts for the share of its prior variance that the data remove, with θ given and the other
-    coefficients unknown. The sum is the trace of the influence matrix (Wood 2017, section 6.1.2).
+    coefficients unknown. The sum is the trace of the influence matrix.
     """
     optimum, parameters, indices = fit.optimum, fit.model.parameters, fit.model.latent.indices(effect.component(0))
     sd = parameters.index(effect.covariance.sds[0])
