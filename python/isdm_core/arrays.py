@@ -30,5 +30,10 @@ def owners(run_offsets: Ints) -> Ints:
     return np.repeat(np.arange(len(run_offsets) - 1), np.diff(run_offsets))
 
 
+def runs(starts: Array, sizes: Array) -> Ints:
+    """Returns runs of consecutive numbers with these starts and sizes, one after another."""
+    return np.repeat(starts - offsets(sizes)[:-1], sizes) + np.arange(np.sum(sizes), dtype=np.int64)
+
+
 def sum_by(group: Array, values: ArrayLike, groups: int) -> Floats:
     return np.bincount(group, floats(values), groups).astype(np.float64, copy=False)

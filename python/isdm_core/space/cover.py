@@ -1,16 +1,18 @@
 """Covariates over supports, under the region's rule for gaps."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import shapely
 
 from ..arrays import Array, Bools, Floats, Ints, Values, sum_by
 from ..errors import InputError
 from .divisions import Division, Grid
 from .layers import Layer, values_at
-from .quadrature import WHOLE, Cut, cut
+from .periods import PERIOD
+from .quadrature import WHOLE, Cut, cut, cut_through_time
 from .region import StudyRegion
 from .supports import Supports
 
@@ -65,37 +67,94 @@ def cover(
 ) -> Cover:
     """Cut supports into quadrature nodes, look up the named covariates there, and apply the rule for gaps.
 
-    With `of_region` the supports are parts of the region, in which a grid's cells count by their stated areas.
+    With `of_region` the supports are parts of the region, in which a grid's cells count by their stated areas. Where
+    any of the covariates changes through time, a support has nodes in each of its periods.
     """
-    layers, shares = {name: region.layers[name] for name in names}, region.shares if of_region else None
-    divisions = [*(layer.division for layer in layers.values()), *divisions, *([shares.division] if shares else [])]
-    nodes = cut(supports, divisions, edges, centroids)
-    if shares is not None:
-        nodes = replace(nodes, weight=nodes.weight * region.share_of(nodes.cells[shares.division])[nodes.patch])
+    divisions = _divisions(region, names, divisions, of_region)
+    if any(map(region.changes, names)):
+        nodes, period = cut_through_time(supports, divisions, edges, centroids)
+    else:
+        nodes, period = cut(supports, divisions, edges, centroids), None
+    return _looked_up(region, _counted(region, nodes, of_region), names, period)
+
+
+def cover_by_period(
+    region: StudyRegion,
+    supports: Supports,
+    names: Sequence[str],
+    positions: Iterable[int],
+    divisions: Iterable[Division] = (),
+    centroids: bool = False,
+    of_region: bool = False,
+) -> Iterator[Cover]:
+    """Yield `cover` in each of the periods at these positions, from one cut. With no time, any position serves."""
+    nodes = _counted(
+        region, cut(supports, _divisions(region, names, divisions, of_region), WHOLE, centroids), of_region
+    )
+    for position in positions:
+        yield _looked_up(region, nodes, names, np.broadcast_to(position, nodes.patches[-1]))
+
+
+def _divisions(
+    region: StudyRegion, names: Sequence[str], others: Iterable[Division], of_region: bool
+) -> list[Division]:
+    return [*region.divisions_of(names), *others, *([region.shares.division] if of_region and region.shares else [])]
+
+
+def _counted(region: StudyRegion, nodes: Cut, of_region: bool) -> Cut:
+    if not of_region or region.shares is None:
+        return nodes
+    return replace(nodes, weight=nodes.weight * region.share_of(nodes.cells[region.shares.division])[nodes.patch])
+
+
+def _looked_up(region: StudyRegion, nodes: Cut, names: Sequence[str], period: Ints | None) -> Cover:
+    """Look the covariates up at nodes, whose patches lie in the periods at these positions."""
     values, filled, unfilled = {}, {}, {}
     lost = np.zeros(nodes.patches[-1], dtype=bool)
-    for name, layer in layers.items():
-        values[name] = layer.values(nodes.cells[layer.division])
-        if np.isfinite(values[name]).all():
+    for name in region.layers_among(names):
+        parts = _parts(region, name, period)
+        values[name] = column = _joined(parts, nodes)
+        if np.isfinite(column).all():
             continue
-        gaps = ~np.isfinite(values[name])
+        gaps = ~np.isfinite(column)
         if len(affected := _supports_with(nodes, gaps)):
             filled[name] = affected
         if region.missing != "empty":
-            values[name][gaps] = _nearest(layer, nodes, gaps, anywhere=region.missing == "nearest")
-            gaps = ~np.isfinite(values[name])
+            for layer, patches in parts:
+                if len(within := np.arange(len(gaps))[patches][gaps[patches]]):
+                    column[within] = _nearest(layer, nodes, within, anywhere=region.missing == "nearest")
+            gaps = ~np.isfinite(column)
             if len(affected := _supports_with(nodes, gaps)):
                 unfilled[name] = affected
         lost |= gaps
+    if region.periods is not None and period is not None and PERIOD in names:
+        values[PERIOD] = region.periods.numbers[period]
     whole = nodes
     if lost.any():
         nodes = nodes.keeping(~lost[nodes.patch])
         # A lost patch has no nodes, but the formula still sees it: give it values that occur together.
         stand_in = np.argmin(lost)
-        for column in values.values():
-            column[lost] = column[stand_in] if not lost[stand_in] else 0.0
-    values = {name: _labelled(layers[name], column) for name, column in values.items()}
+        for name, column in values.items():
+            column[lost] = column[stand_in] if not lost[stand_in] or region.is_period(name) else 0.0
+    values |= {name: _labelled(region.layers[name], values[name]) for name in region.layers_among(names)}
     return Cover(nodes, values, filled, unfilled, whole)
+
+
+def _parts(region: StudyRegion, name: str, period: Ints | None) -> list[tuple[Layer, Ints | slice]]:
+    """Return a covariate's layer in each period, with the patches that lie in that period."""
+    if period is None or not region.changes(name):
+        return [(region.layers[name], slice(None))]
+    groups = pd.Series(period).groupby(period).indices
+    return [(region.layer_during(name, int(position)), patches) for position, patches in groups.items()]
+
+
+def _joined(parts: Sequence[tuple[Layer, Ints | slice]], nodes: Cut) -> Floats:
+    if len(parts) == 1:
+        return parts[0][0].values(nodes.cells[parts[0][0].division])
+    column = np.empty(nodes.patches[-1])
+    for layer, patches in parts:
+        column[patches] = layer.values(nodes.cells[layer.division][patches])
+    return column
 
 
 def _labelled(layer: Layer, values: Floats) -> Array:
@@ -180,10 +239,10 @@ def _supports_with(nodes: Cut, patches: Bools) -> Ints:
     return np.flatnonzero(within > _SLIVER * total)
 
 
-def _nearest(layer: Layer, nodes: Cut, gaps: Bools, anywhere: bool) -> Floats:
+def _nearest(layer: Layer, nodes: Cut, gaps: Ints, anywhere: bool) -> Floats:
     xy = None
     if len(nodes.centroid):
-        xy = np.zeros((len(gaps), 2))
+        xy = np.zeros((nodes.patches[-1], 2))
         xy[nodes.patch] = nodes.centroid
         xy = xy[gaps]
     return layer.nearest(nodes.cells[layer.division][gaps], xy, anywhere)

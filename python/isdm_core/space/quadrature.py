@@ -8,11 +8,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import shapely
 from numpy.typing import NDArray
 
 from .. import _native
-from ..arrays import Array, Bools, Floats, Ints, floats, offsets, owners
+from ..arrays import Array, Bools, Floats, Ints, floats, offsets, owners, runs
 from ..digests import shared
 from ..errors import InputError
 from .divisions import Division, Triangles
@@ -64,6 +65,33 @@ class Cut:
         }
         return replace(self, bins=offsets(nodes)[self.bins], **kept)
 
+    def gathered(self, support: Ints, factor: Floats, ends: Ints) -> tuple["Cut", Ints]:
+        """Returns new supports that are made of copies of these, and the copy that each new patch belongs to.
+
+        Copy k is of `support[k]`, with its weights times `factor[k]`. `ends` are the offsets of each new one's copies.
+        """
+        slices, counts = (len(self.bins) - 1) // max(1, self.supports), np.diff(self.patches)[support]
+        require_few_cells(
+            "over all their periods, the supports cover", np.diff(self.node_offsets)[support].sum(), MOST_NODES
+        )
+        copy, within = np.divmod(np.arange(len(support) * slices), slices)
+        new_bin = owners(ends)[copy] * slices + within
+        order = np.argsort(new_bin, kind="stable")
+        copy, old_bin = copy[order], (support[copy] * slices + within)[order]
+        sizes, first_patch = np.diff(self.bins)[old_bin], offsets(counts)
+        node, copy = runs(self.bins[old_bin], sizes), np.repeat(copy, sizes)
+        old_patch = runs(self.patches[support], counts)
+        nodes = Cut(
+            {division: cells[old_patch] for division, cells in self.cells.items()},
+            first_patch[ends],
+            offsets(sizes)[offsets(np.repeat(np.diff(ends), slices))],
+            (self.patch[node] + (first_patch[:-1] - self.patches[support])[copy]).astype(np.uint32),
+            self.weight[node] * factor[copy],
+            self.tilt[node] if len(self.tilt) else self.tilt,
+            self.centroid[node] if len(self.centroid) else self.centroid,
+        )
+        return nodes, owners(first_patch)
+
 
 def cut(supports: Supports, divisions: Iterable[Division], edges: Floats = WHOLE, centroids: bool = False) -> Cut:
     """Cuts supports by every division, and discs and strips also at `edges`, which are shares of their radius."""
@@ -77,8 +105,36 @@ def cut(supports: Supports, divisions: Iterable[Division], edges: Floats = WHOLE
         centroid = at.centroid[owner[whole.patch]] if centroids else at.centroid
         return replace(whole, cells={key: cells[owner] for key, cells in at.cells.items()}, centroid=centroid)
 
-    cells, *rest = _nodes(supports, divisions, edges, centroids)
+    cells, *rest = _nodes(supports.during(None), divisions, edges, centroids)
     return Cut({division: cells[k :: len(divisions)] for k, division in enumerate(divisions)}, *rest)
+
+
+def cut_through_time(
+    supports: Supports, divisions: Iterable[Division], edges: Floats = WHOLE, centroids: bool = False
+) -> tuple[Cut, Ints]:
+    """Cuts supports as `cut` does, and also at their periods. Returns the position of each patch's period too.
+
+    A shape is cut once, however many periods it spans and however many rows revisit it.
+    """
+    assert supports.timing is not None
+    shares, first, shape = supports.timing.shares, *_distinct_shapes(supports)
+    if shares.nnz == len(first):
+        nodes = cut(supports, divisions, edges, centroids)
+        return nodes, supports.timing.first[owners(nodes.patches)]
+    row, distinct = owners(shares.indptr), replace(supports.during(None)[first], factor=np.ones(len(first)))
+    nodes, copy = cut(distinct, divisions, edges, centroids).gathered(
+        shape[row], shares.data * supports.factor[row], shares.indptr.astype(np.int64)
+    )
+    return nodes, shares.indices[copy].astype(np.int64)
+
+
+def _distinct_shapes(supports: Supports) -> tuple[Ints, Ints]:
+    """Returns the first support of each distinct shape, and each support's position among those."""
+    if supports.drawn or (supports.shape == Shape.POINTS).all():  # These cost less to cut than to compare.
+        return np.arange(len(supports)), np.arange(len(supports))
+    marks = pd.DataFrame({"wkb": shapely.to_wkb(supports.geometry), "kind": supports.shape, "radius": supports.radius})
+    shape = marks.groupby(list(marks), sort=False).ngroup().to_numpy()
+    return np.unique(shape, return_index=True)[1], shape
 
 
 @shared

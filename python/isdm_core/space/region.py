@@ -1,6 +1,6 @@
 """The study area and its covariates, once they have been read and placed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -10,8 +10,11 @@ import shapely
 
 from ..arrays import Array, Bounds, Floats, sum_by
 from ..errors import InputError, quoted
+from .changing_layers import ChangingLayer
+from .divisions import Division
 from .frame import Frame
 from .layers import Layer, RasterLayer, values_at
+from .periods import PERIOD, Periods
 from .polygons import common_part
 from .quadrature import cut
 from .supports import Supports
@@ -37,6 +40,8 @@ class StudyRegion:
     """These words tell the summary where the outline came from."""
     notes: Sequence[str] = ()
     """These sentences tell the summary what was made of the layers."""
+    periods: Periods | None = None
+    """The region of a model with time has these."""
 
     @property
     def units(self) -> str:
@@ -49,6 +54,35 @@ class StudyRegion:
     @property
     def covariates(self) -> tuple[str, ...]:
         return tuple(self.layers)
+
+    @property
+    def known_everywhere(self) -> tuple[str, ...]:
+        """List the covariates that need no column of a table: the layers, and in a model with time the period."""
+        return self.covariates if self.periods is None else tuple(dict.fromkeys([*self.layers, PERIOD]))
+
+    def is_period(self, name: str) -> bool:
+        return self.periods is not None and name == PERIOD
+
+    def layers_among(self, names: Iterable[str]) -> list[str]:
+        return [name for name in names if name in self.layers and not self.is_period(name)]
+
+    def changes(self, name: str) -> bool:
+        """Say whether a covariate differs between the periods."""
+        return self.is_period(name) or (self.periods is not None and isinstance(self.layers.get(name), ChangingLayer))
+
+    def layer_during(self, name: str, position: int) -> Layer:
+        """Return a layer as it is in the period at this position."""
+        layer = self.layers[name]
+        return layer.during(self.periods, position) if self.periods and isinstance(layer, ChangingLayer) else layer
+
+    def divisions_of(self, names: Iterable[str]) -> list[Division]:
+        """List the cells of these covariates' layers, in every period."""
+        layers = (
+            self.layer_during(name, position)
+            for name in self.layers_among(names)
+            for position in range(len(self.periods) if self.periods and self.changes(name) else 1)
+        )
+        return list(dict.fromkeys(layer.division for layer in layers))
 
     @property
     def has_extent(self) -> bool:

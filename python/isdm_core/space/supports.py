@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, Bools, Bounds, Floats, Ints, floats, offsets, owners, sum_by
 from .earth import in_plane, on_ground
 from .frame import Frame
+from .timing import Timing
 
 
 class Shape(IntEnum):
@@ -36,6 +37,8 @@ class Supports:
     the covariates at its point in `anchor`, if there is one.
 
     Where `frame` is set, its plane distorts lengths here. Radii and sizes are then those on the ground.
+
+    In a model with time, `timing` is each row's support in time.
     """
 
     geometry: Array
@@ -45,6 +48,7 @@ class Supports:
     drawn: bool = False
     anchor: Array | None = None
     frame: Frame | None = None
+    timing: Timing | None = None
 
     @classmethod
     def of(cls, geometry: Array, shape: ArrayLike | None = None, radius: ArrayLike = 0.0) -> "Supports":
@@ -58,7 +62,12 @@ class Supports:
         names = ("geometry", "shape", "radius", "factor")
         geometry, shape, radius, factor = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
         frame = next((part.frame for part in parts if part.frame), None)
-        return cls(geometry, shape, radius, factor, any(part.drawn for part in parts), frame=frame)
+        timings = [part.timing for part in parts if part.timing is not None]
+        timing = Timing.joined(timings) if timings else None
+        return cls(geometry, shape, radius, factor, any(part.drawn for part in parts), frame=frame, timing=timing)
+
+    def during(self, timing: Timing | None) -> "Supports":
+        return replace(self, timing=timing)
 
     def on_ground(self, frame: Frame) -> "Supports":
         """Returns the supports, corrected for the projection's distortion if it matters where they lie."""
@@ -73,7 +82,9 @@ class Supports:
 
     def __getitem__(self, rows: Array | slice) -> "Supports":
         columns = (self.geometry[rows], self.shape[rows], self.radius[rows], self.factor[rows])
-        return Supports(*columns, self.drawn, None if self.anchor is None else self.anchor[rows], self.frame)
+        anchor = None if self.anchor is None else self.anchor[rows]
+        timing = None if self.timing is None else self.timing[rows]
+        return Supports(*columns, self.drawn, anchor, self.frame, timing)
 
     def times(self, factor: ArrayLike) -> "Supports":
         return replace(self, factor=self.factor * np.asarray(factor, dtype=float))
