@@ -1,6 +1,6 @@
 """The small precision matrices whose Kronecker products are the precisions of latent effects.
 
-Each class here describes the matrix that the file of its `kind` in `rust/src/precision/` computes.
+Each class here describes the matrix that `rust/src/precision/` computes under the name of its `kind`.
 """
 
 from collections.abc import Mapping
@@ -62,6 +62,23 @@ class IID(Precision):
     """Independent standard normal variables."""
 
     kind = "iid"
+
+
+@dataclass(frozen=True, eq=False)
+class AR1(Precision):
+    """A first-order autoregression of variance 1 at rising whole `times`. Across a gap g its correlation is φ^g."""
+
+    kind = "ar1"
+    times: Ints
+    phi: Hyperparameter
+
+
+@dataclass(frozen=True, eq=False)
+class RandomWalk(Precision):
+    """A random walk at rising whole `times`. It starts with variance 1, and a step across a gap g has variance g."""
+
+    kind = "rw"
+    times: Ints
 
 
 @dataclass(frozen=True, eq=False)

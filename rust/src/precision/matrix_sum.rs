@@ -4,7 +4,7 @@
 //! here. The last two come from a factor of the *base*. That is the precision itself, unless the kind gives a sparser
 //! sum of fixed matrices from which they follow.
 
-use super::{Differentiated, Precision};
+use super::{Differentiated, Precision, constants, partials};
 use crate::control::{Error, Result, Stop};
 use crate::numeric::vector::add_scaled;
 use crate::numeric::{Dual, Real};
@@ -64,20 +64,6 @@ impl FixedMatrices {
     fn derivative(&self, coefficients: &[Dual]) -> Vec<f64> {
         self.sum(coefficients.iter().map(|coefficient| coefficient.slope))
     }
-}
-
-/// θ as dual numbers that carry no derivative.
-fn constants(theta: &[f64]) -> Vec<Dual> {
-    theta.iter().map(|&value| Dual::constant(value)).collect()
-}
-
-/// For each hyperparameter in turn, θ as dual numbers that carry the derivative in it.
-fn partials(theta: &[f64]) -> impl Iterator<Item = Vec<Dual>> {
-    (0..theta.len()).map(|k| {
-        let mut duals = constants(theta);
-        duals[k].slope = 1.0;
-        duals
-    })
 }
 
 /// Log determinants by θ, the latest first.

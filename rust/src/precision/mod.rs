@@ -5,15 +5,19 @@
 //! Engines see only the whole, which is a [`LatentPrior`].
 //!
 //! To add a kind of factor, implement [`Precision`] in a file of its own, and name it in [`build`]. A kind that is a
-//! sum of fixed matrices need only implement [`matrix_sum::Coefficients`].
+//! sum of fixed matrices need only implement [`matrix_sum::Coefficients`], and a process in time only
+//! [`markov_chain::Transition`].
 
+mod ar1;
 mod car;
 mod data;
 mod effect;
 mod elements;
 mod iid;
 mod latent_prior;
+mod markov_chain;
 pub mod matrix_sum;
+mod random_walk;
 mod spde;
 #[cfg(test)]
 mod tests;
@@ -24,6 +28,7 @@ pub use effect::KroneckerFactor;
 pub use latent_prior::{Gmrf, LatentPrior, Scale};
 
 use crate::control::{Error, Result, Stop, require};
+use crate::numeric::{Dual, Real};
 use crate::quadrature::Point;
 use crate::sparse::Pattern;
 use std::ops::Range;
@@ -36,8 +41,10 @@ const MAX_VARIABLES: usize = 100_000_000;
 /// Builds the kind of precision that has this name.
 pub fn build(kind: &str, mut data: Data, stop: &Stop) -> Result<Arc<dyn Precision>> {
     let precision: Arc<dyn Precision> = match kind {
+        "ar1" => Arc::new(markov_chain::build::<ar1::Ar1>(&mut data)?),
         "car" => Arc::new(car::build(&mut data, stop)?),
         "iid" => Arc::new(iid::build(&mut data)?),
+        "rw" => Arc::new(markov_chain::build::<random_walk::RandomWalk>(&mut data)?),
         "spde" | "barrier-spde" => Arc::new(spde::build::<spde::Isotropic>(&mut data, stop)?),
         "anisotropic-spde" => Arc::new(spde::build::<spde::Anisotropic>(&mut data, stop)?),
         "unstructured" => Arc::new(unstructured::build(&mut data)?),
@@ -113,4 +120,18 @@ pub struct LogSd {
     /// Its index in the precision's `theta`.
     pub hyperparameter: usize,
     pub levels: Range<usize>,
+}
+
+/// θ as dual numbers that carry no derivative.
+fn constants(theta: &[f64]) -> Vec<Dual> {
+    theta.iter().map(|&value| Dual::constant(value)).collect()
+}
+
+/// For each hyperparameter in turn, θ as dual numbers that carry the derivative in it.
+fn partials(theta: &[f64]) -> impl Iterator<Item = Vec<Dual>> {
+    (0..theta.len()).map(|k| {
+        let mut duals = constants(theta);
+        duals[k].slope = 1.0;
+        duals
+    })
 }

@@ -11,6 +11,7 @@ use proptest::prelude::*;
 const PLACES: [f64; 10] = [0.0, 0.0, 1.0, 0.1, 0.2, 1.0, 1.3, 0.9, 2.0, 0.0];
 const TRIANGLES: [f64; 9] = [0.0, 1.0, 2.0, 1.0, 2.0, 3.0, 4.0, 3.0, 1.0];
 const ALL_PAIRS: [f64; 6] = [0.0, 1.0, 0.0, 2.0, 1.0, 2.0];
+const TIMES: [f64; 5] = [-1.0, 0.0, 2.0, 5.0, 6.0];
 const WISHART: [f64; 10] = [3.1, 0.5, 0.1, 0.0, 0.1, 0.3, 0.0, 0.0, 0.0, 1.0];
 
 fn built(kind: &str, arrays: &[(&str, &[f64])]) -> Result<Arc<dyn Precision>> {
@@ -37,6 +38,14 @@ fn barred(kind: &str, indices: &[usize]) -> KroneckerFactor {
 
 fn iid(size: usize) -> KroneckerFactor {
     factor("iid", &[("size", &[size as f64])], &[])
+}
+
+fn ar1(times: &[f64], index: usize) -> KroneckerFactor {
+    factor("ar1", &[("times", times)], &[index])
+}
+
+fn random_walk(times: &[f64]) -> KroneckerFactor {
+    factor("rw", &[("times", times)], &[])
 }
 
 fn unstructured(pairs: &[f64], indices: &[usize]) -> KroneckerFactor {
@@ -81,6 +90,9 @@ fn models() -> Vec<Vec<Vec<KroneckerFactor>>> {
         vec![vec![correlated(), car(0)]],
         vec![vec![spde(7), walk([0, 3]), correlated()]],
         vec![vec![iid(2), correlated(), walk([2]), unstructured(&[], &[6])]],
+        vec![vec![ar1(&TIMES, 2)], vec![random_walk(&TIMES)], vec![ar1(&[7.0], 3)], vec![random_walk(&[7.0])]],
+        vec![vec![spde(7), ar1(&TIMES[..3], 0), correlated()]],
+        vec![vec![car(2), random_walk(&TIMES[1..4]), unstructured(&[], &[5])]],
         vec![vec![car(5), correlated()], vec![iid(4), unstructured(&[], &[6])], vec![spde(5), unstructured(&[], &[0])]],
     ]
 }
@@ -192,6 +204,27 @@ fn an_unstructured_precision_inverts_its_covariance() {
 }
 
 #[test]
+fn processes_in_time_invert_their_covariances() {
+    let covariance = |KroneckerFactor { precision, .. }, theta: &[f64]| {
+        Eigen::of(&dense(precision.pattern(), &precision.values(theta).unwrap())).mapped(f64::recip)
+    };
+    let pairs = || TIMES.into_iter().flat_map(|s| TIMES.map(|t| (s, t)));
+    for phi in [-0.8, 0.0, 0.3, 0.999_f64] {
+        let expected: Vec<f64> = pairs().map(|(s, t)| phi.powi((s - t).abs() as i32)).collect();
+        assert_close(&covariance(ar1(&TIMES, 0), &[phi.atanh()]), &expected, 1e-9);
+        let prior = LatentPrior::new(vec![vec![ar1(&TIMES, 0)]]).unwrap();
+        let slots = prior.slots(ar1(&TIMES, 0).precision.pattern());
+        let moment = |_, i: usize, j: usize| 0.7_f64.powi((i - j) as i32);
+        let density =
+            |at: &[f64]| prior.at(at).unwrap().expected_log_density(&slots, moment, &Stop::default()).unwrap();
+        assert_gradient_is_numerical(density, &[phi.atanh()], 1e-6);
+    }
+    let expected: Vec<f64> = pairs().map(|(s, t)| 1.0 + s.min(t) - TIMES[0]).collect();
+    assert_close(&covariance(random_walk(&TIMES), &[]), &expected, 1e-9);
+    assert!(ar1(&TIMES, 0).precision.values(&[400.0]).is_none());
+}
+
+#[test]
 fn white_noise_is_read_with_the_first_factor_fastest() {
     let prior = LatentPrior::new(vec![vec![iid(3), iid(2)]]).unwrap();
     let draw = prior.at(&[]).unwrap().draw(&[1.0, 2.0, 3.0, 4.0, 5.0, 6.0], &Stop::default());
@@ -261,6 +294,10 @@ fn bad_data_are_refused() {
         let arrays = [("places", &PLACES[..]), ("triangles", &TRIANGLES), ("fractions", fractions)];
         refused("barrier-spde", &arrays, "'fractions'");
     }
+    for times in [&[][..], &[0.5], &[1.0, 1.0], &[2.0, 1.0], &[0.0, f64::NAN], &[-1e308, 1e308]] {
+        refused("ar1", &[("times", times)], "'times'");
+    }
+    refused("rw", &[("size", &[2.0]), ("times", &TIMES)], "'size'");
     refused("unstructured", &[("size", &[65.0]), ("pairs", &[])], "at most");
     for pairs in [&[1.0, 0.0][..], &[1.0, 1.0], &[0.0, 3.0], &[0.0, 1.0, 0.0, 1.0]] {
         refused("unstructured", &[("size", &[3.0]), ("pairs", pairs)], "'pairs'");
