@@ -53,7 +53,18 @@ def read_vector(path: Path, layer: str | None, encoding: str | None, member: str
     if rounded := [name for name in large if name in whole]:
         _, exact = pyogrio.read_arrow(source, layer=layer, encoding=encoding, columns=rounded, read_geometry=False)
         table = table.assign(**{name: pd.array(exact[name].to_pylist(), dtype="Int64") for name in rounded})
+    # pyogrio converts a column of several offsets to UTC, which would move some dates by a day.
+    if zoned := [name for name, column in table.items() if str(getattr(column.dtype, "tz", "")) == "UTC"]:
+        meta, _, _, written = pyogrio.raw.read(
+            source, layer=layer, encoding=encoding, columns=zoned, read_geometry=False, datetime_as_string=True
+        )
+        texts = {name: pd.Series(cells, table.index) for name, cells in zip(meta["fields"], written, strict=True)}
+        table = table.assign(**{name: each for name, each in texts.items() if _has_offsets(each)})
     return without_undefined_crs(table)
+
+
+def _has_offsets(moments: pd.Series) -> bool:
+    return not moments.dropna().astype(str).str.endswith(("Z", "+00", "+00:00")).all()
 
 
 def feature_ids(path: Path) -> list[int]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..io.tables import has_geometry
+from ..io.time_cells import text_of
 
 
 def pack_table(table: pd.DataFrame) -> dict[str, object]:
@@ -31,6 +32,8 @@ def unpack_table(parts: dict[str, Any]) -> pd.DataFrame:
 def _plain(cell: object) -> str | float | np.number | np.bool_ | None:
     if isinstance(cell, str | bool | int | float | np.number | np.bool_):
         return cell
+    if isinstance(cell, pd.Period):
+        return text_of(cell)
     return None if cell is None or cell is pd.NA or cell is pd.NaT else str(cell)
 
 
@@ -41,6 +44,8 @@ def _pack_column(column: pd.Series) -> dict[str, object]:
     if packed["type"] == "category":
         classes = _pack_column(pd.Series(column.cat.categories))
         return packed | {"values": column.cat.codes.to_numpy(), "classes": classes, "ordered": column.cat.ordered}
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return packed | {"values": [None if cell is pd.NaT else str(cell) for cell in column]}
     is_array = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufmM"
     return packed | {"values": column.to_numpy() if is_array else [_plain(cell) for cell in column.astype(object)]}
 
