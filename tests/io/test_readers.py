@@ -164,7 +164,8 @@ def test_keys_join_whether_they_were_read_as_text_or_as_numbers(saved):
     sites = Rows.all(isdm.read(saved("key,n\n007,1\n2.50,2\nA2,3\n")))
     assert Rows.all(isdm.read(saved("key,n\n2.5,1\n7,2\n"))).join(sites, "key", "site").tolist() == [1, 0]
     lines = Rows.all(isdm.read(saved("key,effort\n1.1,0.5\n1.1,0.50\n1.10,0.5\n")))
-    assert lines.groups("key", ["effort"], "line")[1].tolist() == [0, 0, 1]
+    assert (group := lines.groups("key", None)).tolist() == [0, 0, 1]
+    assert len(lines.first_of_each(group, ["effort"], "line")) == 2
 
 
 def test_na_among_words_is_a_class_unless_the_file_or_the_user_says_otherwise(saved):

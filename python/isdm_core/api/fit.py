@@ -16,6 +16,7 @@ from ..display.tables import compact
 from ..errors import FitWarning, warn
 from ..prediction.effect_tables import level_table, only, smooth_curve, smooth_table
 from ..prediction.field_maps import field_map
+from ..prediction.maps import picked
 from ..prediction.occupancy import occupancy
 from ..prediction.parameter_tables import covariance_table, parameter_draws, parameter_table
 from ..prediction.response import response
@@ -111,6 +112,7 @@ class Fit(Projection):
 
         If the model is right, `quantile` is uniform and `residual` standard normal. A row is a transect, trap,
         site, haul or declaration, or for presence-only records a plot of the searched area. `x` and `y` are its middle.
+        In a model with time, `period` says when it was.
         """
         name = self._fit.survey(source).context.name
         return self._fit.residuals(seed)[name].copy()
@@ -155,14 +157,16 @@ class Fit(Projection):
         return smooth_curve(self._fit, only(self._fit.model.latent.smooths, name, "smooth"), level)
 
     def field_map(
-        self, name: str | None = None, resolution: float | None = None, *, level: float = 0.95
+        self, name: str | None = None, resolution: float | None = None, *, level: float = 0.95, period: object = None
     ) -> "xr.Dataset":
         """One field by itself, on the scale of the linear predictor, laid out as `map` is.
 
         For a field with `by` it is the slope in each place, which includes the formula's own slope in that
         covariate. If the formula's effect is curved or interacts, the map is of the departure from it, and says so.
+        A field with `time` has a `period` dimension, and `period` is as in `map`.
         """
-        return field_map(self._fit, only(self._fit.model.latent.fields, name, "field"), resolution, level)
+        field = only(self._fit.model.latent.fields, name, "field")
+        return picked(field_map(self._fit, field, resolution, level, period), period)
 
     def with_covariates(self, covariates: CovariatesLike, boundary: PolygonsLike | None = None) -> Projection:
         """The fit applied to other layers, such as a future climate. It has `map`, `abundance` and `predict`.
@@ -185,7 +189,8 @@ class Fit(Projection):
         It is the mean of 1 − exp(−Λ) over the uncertainty in Λ. Repeat visits and presence-absence sites also
         get `given_data`, the probability that the site was occupied when it gave its own records.
 
-        An occupancy model gives both for any source, and by default for all its sites.
+        An occupancy model gives both for any source, and by default for all its sites. In a model with time, the index
+        starts with `period`.
         """
         return occupancy(self._fit, source_or_areas, progress)
 

@@ -11,8 +11,9 @@ import pandas as pd
 from ..assessment.checked import CheckedFit
 from ..compiler.arguments import require_sources
 from ..compiler.fitting import FitOptions, optimum_of
-from ..compiler.folds import folds_of
+from ..compiler.folds import folds_of, future_folds
 from ..compiler.model import CompiledModel, build
+from ..compiler.periods import checked_periods
 from ..compiler.specification import Arguments
 from ..compiler.specifying import specify
 from ..design.densities import FrozenDistribution
@@ -25,6 +26,7 @@ from ..saving.kinds import kind_of
 from ..saving.model import pack_model, unpack_model
 from ..sources.base import Source
 from ..space.argument_types import CellsLike
+from ..space.periods import PeriodsLike
 from ..space.polygon_tables import loaded
 from .fit import Fit
 from .region import Region, unwrap_region, wrap_region
@@ -36,6 +38,7 @@ class Model:
 
     Attributes:
         sources, formula, region, field, fusion, priors: The arguments. The region has any layers that fusion made.
+        periods: In a model with time, the labels of its periods, in order, and otherwise `None`.
         truth: What a simulated model's data were drawn from, and otherwise `None`.
     """
 
@@ -56,6 +59,7 @@ class Model:
         self.sources, self.formula, self.field = dict(model.sources), arguments.formula, copy(arguments.field)
         self.fusion, self.priors = copy(arguments.fusion), copy(arguments.priors)
         self.region = wrap_region(model.region, region)
+        self.periods = None if model.region.periods is None else list(model.region.periods.labels)
         self.truth = None if model.specification.truth is None else Truth.of(model)
 
     @property
@@ -112,7 +116,9 @@ class Model:
             warn(f"{check.problem} {check.remedy}", FitWarning)
         return Fit(self, fit)
 
-    def folds(self, count: int = 5, *, block: float | None = None, seed: int | None = 0) -> dict[str, Self]:
+    def folds(
+        self, count: int = 5, *, block: float | None = None, seed: int | None = 0, future: bool = False
+    ) -> dict[str, Self]:
         """Models by name that each hold one fold of the rows out. `cross_validate` scores their fits.
 
         Args:
@@ -120,8 +126,12 @@ class Model:
             block: The side of the squares that are dealt to the folds. By default there are about eight for each
                 fold. A row goes with its middle, and rows that have no coordinates are dealt one by one.
             seed: For the dealing.
+            future: Hold out time and not ground. Each fold is scored on one of the last `count` surveyed periods,
+                and sees only the rows that ended before it.
         """
-        return {name: derived(self, each) for name, each in folds_of(unwrap_model(self), count, block, seed).items()}
+        model = unwrap_model(self)
+        folds = future_folds(model, count, block) if future else folds_of(model, count, block, seed)
+        return {name: derived(self, each) for name, each in folds.items()}
 
     def simulate(
         self, params: Mapping[str, float] | pd.Series | pd.DataFrame, seed: int | np.random.Generator | None = None
@@ -155,6 +165,10 @@ class IntensityModel(Model):
             becomes a covariate: `"covariate-count"` or `"covariate-smooth"` says which construction.
         priors: SciPy distributions by parameter name, on the scale of `Fit.params`, as in
             `{"field.sigma": scipy.stats.expon(scale=0.5)}`. `None` takes a default prior away.
+        periods: Where the sources have a `time`, the stretches within which intensity is constant. By default they
+            are the whole numbers, or the years of the dates, that the surveys hold. `"quarter"`, `"month"`, `"week"`
+            or `"day"` takes those instead. A list, such as `range(2001, 2031)` or `["2020Q1", "2020Q2"]`, may add
+            periods with no survey, to fill gaps or to forecast. Every formula then has the covariate `period`.
         progress: As in `fit`.
     """
 
@@ -167,9 +181,11 @@ class IntensityModel(Model):
         field: FieldsLike = None,
         fusion: Mapping[str, str] | None = None,
         priors: "Mapping[str, FrozenDistribution | None] | None" = None,
+        periods: PeriodsLike = None,
         progress: ProgressOption = None,
     ) -> None:
-        super().__init__(Arguments("intensity", formula, field, fusion, priors), sources, region, progress)
+        arguments = Arguments("intensity", formula, field, fusion, priors, periods=checked_periods(periods))
+        super().__init__(arguments, sources, region, progress)
 
 
 class OccupancyModel(Model):
@@ -177,13 +193,14 @@ class OccupancyModel(Model):
 
     `RepeatVisits` find the species only at occupied sites. `Counts` have the mean
     effort · (occupied · exp(bias) + false_positive). `PresenceAbsence` sees the state itself. Give a source
-    `spatial="correlated"` for its detection or abundance to have its own component of the field.
+    `spatial="correlated"` for its detection or abundance to have its own component of the field. In a model
+    with time, a site has a state in each period.
 
     Args:
         sites: A cell size or polygons. By default the cells of a `CAR` field, or else the surveys' own rows,
             where rows at the same place are one site. A layer is averaged over a site.
         link: `"logit"` or `"probit"`.
-        sources, formula, region, field, fusion, priors, progress: As in `IntensityModel`. Under
+        sources, formula, region, field, fusion, priors, periods, progress: As in `IntensityModel`. Under
             `"correlation"` a source of any kind has an intensity of its own.
     """
 
@@ -198,12 +215,14 @@ class OccupancyModel(Model):
         link: str = "logit",
         fusion: Mapping[str, str] | None = None,
         priors: "Mapping[str, FrozenDistribution | None] | None" = None,
+        periods: PeriodsLike = None,
         progress: ProgressOption = None,
     ) -> None:
         require_choice("link", link, INVERSE_LINKS)
         with about("sites"):
             sites = loaded(sites)
-        super().__init__(Arguments("occupancy", formula, field, fusion, priors, sites, link), sources, region, progress)
+        arguments = Arguments("occupancy", formula, field, fusion, priors, sites, link, checked_periods(periods))
+        super().__init__(arguments, sources, region, progress)
 
     def _hold(self, model: CompiledModel, region: Region | None) -> None:
         super()._hold(model, region)

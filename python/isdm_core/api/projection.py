@@ -11,8 +11,9 @@ from ..assessment.checked import CheckedFit
 from ..errors import require_choice
 from ..io.output import map_writer
 from ..prediction.distributions import normal_quantile
-from ..prediction.maps import build_map
+from ..prediction.maps import build_map, change_map, picked
 from ..prediction.points import predict
+from ..prediction.series import between, centre, index, trend
 from ..prediction.surface import Surface
 from ..prediction.totals import TOTAL_METHODS, abundance
 from ..progress import ProgressOption
@@ -46,21 +47,75 @@ class Projection:
         draws: int = 1000,
         seed: int | None = 0,
         progress: ProgressOption = None,
+        period: object = None,
     ) -> pd.DataFrame:
         """The expected number of animals in the region, or in the part of the region within each polygon.
 
         The columns are `estimate`, `se`, `lower`, `upper` and `area`, then `relative` if the totals are, and `name` if
-        the polygons' table names them. The columns' heading, and `attrs["counts"]`, say what is counted.
+        the polygons' table names them. The columns' heading, and `attrs["counts"]`, say what is counted. In a
+        model with time there is a row for each period and area, and the index starts with `period`.
 
         Args:
             method: `"simulation"` takes the SE and the interval from the totals at many `draws` of the parameters.
                 That allows for the curve which `"delta"` leaves out. After MCMC, both use the chains' own draws.
+            period: One period, or a list of some. By default all of them.
         """
         require_choice("method", method, TOTAL_METHODS)
-        surface = self._surface()
+        surface = self._surface().during(period)
         if method == "simulation" and surface.posterior.sample is None:
             surface = replace(surface, posterior=surface.posterior.simulating(draws, generator(seed)))
         return abundance(surface, areas, level, progress)
+
+    def index(self, per: str | None = None, *, level: float = 0.95, progress: ProgressOption = None) -> pd.DataFrame:
+        """One number for each period: `estimate`, `se`, `lower` and `upper`. The columns' heading says what it is.
+
+        It is the total of the region, as in `abundance`. With no region it is the density `per` an area, if that
+        depends on the period alone. For an occupancy model it is the mean probability of occupancy over the sites.
+        """
+        return index(self._surface(), per, level, progress)
+
+    def trend(
+        self,
+        start: object = None,
+        end: object = None,
+        areas: AreasLike | None = None,
+        *,
+        level: float = 0.95,
+        progress: ProgressOption = None,
+    ) -> pd.DataFrame:
+        """How `index` changed between two periods: `estimate`, `se`, `lower`, `upper`, `start` and `end`.
+
+        The row `ratio` is the end over the start. The row `change` is the geometric mean change per period, as a
+        share, so −0.03 is a fall of 3% a period. Intervals allow for the covariance of the two periods.
+
+        Args:
+            start, end: By default the first period and the last.
+            areas: As in `abundance`. Each area then has those two rows.
+        """
+        return trend(self._surface(), start, end, areas, level, progress)
+
+    def centre(
+        self, areas: AreasLike | None = None, *, level: float = 0.95, progress: ProgressOption = None
+    ) -> pd.DataFrame:
+        """The centre of gravity of the region, or of each area, in each period.
+
+        `x` and `y` are in the coordinates of `map`, and each has its `_se`, `_lower` and `_upper`. `lon` and `lat`
+        follow if the region has a CRS.
+        """
+        return centre(self._surface(), areas, level, progress)
+
+    def change(
+        self,
+        start: object = None,
+        end: object = None,
+        resolution: float | None = None,
+        *,
+        level: float = 0.95,
+        progress: ProgressOption = None,
+    ) -> "xr.Dataset":
+        """The ratio of the end to the start in each cell, laid out as `map` is. The periods are as in `trend`."""
+        normal_quantile(level)
+        return change_map(between(self._surface(), start, end, "a map of change"), resolution, level, progress)
 
     def predict(
         self,
@@ -70,6 +125,7 @@ class Projection:
         level: float = 0.95,
         measured: Sequence[str] = (),
         source: str | None = None,
+        period: object = None,
     ) -> pd.DataFrame:
         """Intensity or occupancy at points: `mean`, `sd`, `lower` and `upper`, and `relative` if it is.
 
@@ -81,8 +137,10 @@ class Projection:
             level: The coverage of the interval.
             measured: Covariates to take from the table although the region has a layer of them.
             source: As in `map`.
+            period: As in `abundance`, for a table with no column `period`. Each point then has a row for each period,
+                and the index starts with `period`.
         """
-        return predict(self._surface(source), points, per, level, measured)
+        return predict(self._surface(source).during(period), points, per, level, measured)
 
     def map(
         self,
@@ -92,6 +150,7 @@ class Projection:
         level: float = 0.95,
         progress: ProgressOption = None,
         source: str | None = None,
+        period: object = None,
     ) -> "xr.Dataset":
         """Mean intensity in each cell of a grid over the region: `mean`, `sd`, `lower` and `upper`.
 
@@ -101,9 +160,11 @@ class Projection:
             level: The coverage of the interval.
             progress: As in `IntensityModel.fit`.
             source: A source with `fusion="correlation"`, whose own surface is then mapped in place of the model's.
+            period: In a model with time the map has a `period` dimension. A list picks some periods, and one period
+                gives a map without that dimension.
         """
         normal_quantile(level)
-        return build_map(self._surface(source), resolution, per, level, progress)
+        return picked(build_map(self._surface(source).during(period), resolution, per, level, progress), period)
 
     def save_map(
         self,
@@ -114,9 +175,10 @@ class Projection:
         level: float = 0.95,
         progress: ProgressOption = None,
         source: str | None = None,
+        period: object = None,
     ) -> None:
         """Write `map` as GeoTIFF (`.tif`) or NetCDF (`.nc`), with its CRS, and NaN as nodata."""
-        map_writer(path)(self.map(resolution, per, level=level, progress=progress, source=source), path)
+        map_writer(path)(self.map(resolution, per, level=level, progress=progress, source=source, period=period), path)
 
 
 def _unpickled(packed: bytes, region: StudyRegion) -> Projection:

@@ -25,7 +25,7 @@ class Truth(Mapping[str, Any]):
     Attributes:
         params: The parameters, by name.
         field: The drawn field at each cell or vertex, with a column for each component if there are several. Of
-            several fields it is the main one.
+            several fields it is the main one. If that has `time`, its second axis is of the periods.
         occupancy: For each source that has states, whether each site is occupied. An occupancy model's sites are all
             under `"occupancy"`.
     """
@@ -43,7 +43,8 @@ class Truth(Mapping[str, Any]):
         assert values is not None
         for effect in model.latent.fields[:1]:
             columns = [values.latent[model.latent.indices(effect.component(k))] for k in range(len(effect.labels))]
-            field = np.column_stack(columns) if len(columns) > 1 else columns[0]
+            columns = columns if effect.times is None else [each.reshape(-1, effect.surfaces) for each in columns]
+            field = np.stack(columns, axis=-1) if len(columns) > 1 else columns[0]
         return cls(values.params, field, values.occupancy, Surface.exactly(model, values.parameters, values.latent))
 
     @cached_property
@@ -58,11 +59,15 @@ class Truth(Mapping[str, Any]):
         return predict(self._surface, points, per, 0.95, measured)["mean"].rename("value")
 
     @cached_property
-    def total(self) -> float | None:
-        """The expected number in the region, or `None` where the model has no region to sum over."""
+    def total(self) -> float | pd.Series | None:
+        """The expected number in the region, or `None` where the model has no region to sum over.
+
+        In a model with time it is a series, by period.
+        """
         if self._surface.link or not self._surface.is_mappable:
             return None
-        return float(abundance(self._surface)["estimate"].iloc[0])
+        totals = abundance(self._surface)["estimate"].rename("value")
+        return totals if self._surface.periods else float(totals.iloc[0])
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._KEYS)

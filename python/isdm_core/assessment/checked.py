@@ -15,7 +15,7 @@ from .check import Check
 from .checks import run_checks
 from .overlap import overlap
 from .residuals import all_residuals
-from .review import extrapolation, misfit
+from .review import extrapolation, forecast, misfit
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class CheckedFit(FittedModel):
     def quick_checks(self) -> list[Check]:
         """Give the checks for the summary, which must not wait for a Markov chain."""
         with using_threads():
-            checks = [*self.checks, overlap(self.model.surveys), extrapolation(self.surface)]
+            checks = [*self.checks, overlap(self.model.surveys), extrapolation(self.surface), *forecast(self)]
             checks += [agreement(self)] if self._is_testable else []
         return checks + (self._misfit() if is_quick(self) else [])
 

@@ -30,7 +30,7 @@ def overlap(surveys: Mapping[str, Survey]) -> Check:
         twice = {
             other: np.unique(point[(found != row[point]) | (other != name)])
             for other in (thorough if name in thorough else [name])
-            for point, found in [_covering(areal[other], trees[other], xy)]
+            for point, found in [_covering(areal[other], trees[other], xy, supports[row])]
         }
         if (share := len(np.unique(np.concatenate(list(twice.values())))) / max(1, len(xy))) > _MAX_OVERLAP_SHARE:
             others = [
@@ -60,10 +60,13 @@ def _scattered(supports: Supports) -> tuple[Ints, Floats]:
     return rows[shape_index[inside]], xy[inside]
 
 
-def _covering(supports: Supports, tree: shapely.STRtree, xy: Floats) -> tuple[Ints, Ints]:
-    """Return the indices of each pair of a point and a support that holds it."""
+def _covering(supports: Supports, tree: shapely.STRtree, xy: Floats, drawn_in: Supports) -> tuple[Ints, Ints]:
+    """Return the indices of each pair of a point and a support that holds it, in some period of the point's own."""
     reach = supports.reaches().max()
     point, near = tree.query(shapely.box(*(xy - reach).T, *(xy + reach).T))
+    if (ours := drawn_in.timing) is not None and (theirs := supports.timing) is not None:
+        meet = (ours.first[point] <= theirs.last[near]) & (theirs.first[near] <= ours.last[point])
+        point, near = point[meet], near[meet]
     distinct, distinct_index = np.unique(near, return_inverse=True)
     inside = shapely.contains_xy(supports[distinct].outlines()[distinct_index], *xy[point].T)
     return point[inside], near[inside]

@@ -17,9 +17,11 @@ from ..progress import using_threads
 from ..sources.base import Survey
 from ..sources.distance.distribution import DistanceDistribution
 from ..sources.draw import Draw, Seed, generator
+from ..space.periods import PERIOD
 
 _MIN_TAIL_PROBABILITY = 1e-15
 """Quantiles are kept this far from 0 and 1, so no residual is beyond about ±8."""
+BY_PERIOD = "periods: chi-square"
 _MIN_EXPECTED_IN_BAND = 2.0
 """For the chi-square test of distances, bands are merged until each expects this many sightings."""
 
@@ -43,6 +45,8 @@ def _residuals(survey: Survey, draw: Draw) -> pd.DataFrame:
     if outcomes.supports.place is not None:
         xy = shapely.get_coordinates(outcomes.supports.middles())
         table[["x", "y"]] = survey.context.region.frame.back(xy, None)
+    if outcomes.supports.timing is not None:
+        table[PERIOD] = outcomes.supports.timing.labels
     return table
 
 
@@ -92,6 +96,11 @@ def _tests(fit: FittedModel, name: str, table: pd.DataFrame) -> Iterator[tuple[s
     uniform, squares = stats.kstest(table["quantile"], "uniform"), float(np.square(table["residual"]).sum())
     yield "residuals: Kolmogorov-Smirnov", uniform.statistic, np.nan, uniform.pvalue
     yield "residuals: dispersion", squares / len(table), len(table), stats.chi2.sf(squares, len(table))
+    if PERIOD in table and (by_period := table.groupby(PERIOD, sort=False)["residual"]).ngroups > 1:
+        # The mean residual of each period is normal about the mean of all, with a variance of 1 over its rows.
+        squares = float(by_period.size() @ np.square(by_period.mean() - table["residual"].mean()))
+        df = by_period.ngroups - 1
+        yield BY_PERIOD, squares, df, stats.chi2.sf(squares, df)
     survey = fit.model.surveys[name]
     if survey.distances is None or survey.observed < 2:
         return

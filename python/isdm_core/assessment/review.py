@@ -1,5 +1,7 @@
 """The checks of whether a map goes beyond the surveys, and of whether the residuals show misfit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -11,17 +13,20 @@ from ..prediction.fitted import FittedModel
 from ..prediction.response import habitat_design
 from ..prediction.surface import Surface
 from ..space.cover import likely_sentinel, sample
+from ..space.periods import PERIOD
 from .check import Check
-from .residuals import goodness_of_fit
+from .residuals import BY_PERIOD, goodness_of_fit
 
 _RANGE_MARGIN = 0.1
 """A value counts as beyond the surveys if it is outside their range by this share of that range."""
 _MAX_EXTRAPOLATED_SHARE = 0.05
 """The check fails if more than this share of the region, or of its total, is beyond the surveys."""
+_SAMPLED, _SAMPLED_PERIODS = 20_000, 50
+"""The region is judged by about this many points, in at most this many periods."""
 _MISFIT_LEVEL = 0.001
 """A test of goodness of fit shows misfit only if its p-value is below this."""
 _MIN_EDF_STATISTIC = 0.05
-_MIN_MISFIT_STATISTICS = {"residuals: dispersion": 1.25, "distances: chi-square": 0.0}
+_MIN_MISFIT_STATISTICS = {"residuals: dispersion": 1.25, "distances: chi-square": 0.0, BY_PERIOD: 0.0}
 """With enough rows any model fails a test, so its statistic must also exceed a least size.
 
 The Kolmogorov-Smirnov and Cramér-von Mises tests take `_MIN_EDF_STATISTIC`.
@@ -29,16 +34,17 @@ The Kolmogorov-Smirnov and Cramér-von Mises tests take `_MIN_EDF_STATISTIC`.
 
 
 def extrapolation(surface: Surface) -> Check:
-    if not surface.is_mappable or not (surveyed := surface.model.problem.surveyed):
+    surveyed = surface.model.problem.surveyed
+    if not surface.is_mappable or not surface.region.layers_among(surveyed):
         return Check("extrapolation")
-    values, formula, problems = sample(surface.region, list(surveyed), 20_000), surface.coefficients.formula, []
+    values, formula, problems = _sampled(surface, list(surveyed)), surface.coefficients.formula, []
     problems += [f"The {doubt}" for name in values if (doubt := likely_sentinel(name, values[name]))]
     for name in values:
         if name in formula.levels and (unseen := formula.unseen(name, values[name])):
             problems.append(f"No survey covers the level {listing(unseen)} of '{name}'.")
     weight = None if problems or surface.link else _intensity(surface, values)
     smooths = formula.smooths if isinstance(formula, AdditiveFormula) else ()
-    for name in (name for name in values if name not in formula.levels):
+    for name in (name for name in surface.region.layers_among(values) if name not in formula.levels):
         low, high = surveyed[name].min(), surveyed[name].max()
         beyond = _is_beyond(values[name], low, high)
         # A smooth of log(depth) goes far beyond its knots over a few metres of shallow water.
@@ -54,6 +60,38 @@ def extrapolation(surface: Surface) -> Check:
     narrower = "Give a boundary that leaves them out" if surface.region.drawn is None else "Narrow the boundary"
     remedy = f"Results there rest on the formula alone. {narrower}, or survey those habitats."
     return Check.of("extrapolation", bool(problems), " ".join(problems), remedy)
+
+
+def _sampled(surface: Surface, names: list[str]) -> Values:
+    """Return covariates over the region, in one period after another if any of them changes."""
+    region, layers = surface.region, surface.region.layers_among(names)
+    if region.periods is None or not any(map(region.changes, names)):
+        return sample(region, layers, _SAMPLED)
+    positions = np.unique(np.quantile(surface.positions, np.linspace(0, 1, _SAMPLED_PERIODS), method="nearest"))
+    most, parts = max(_SAMPLED // len(positions), _SAMPLED // 10), list[Values]()
+    for position in positions:
+        if not parts or any(map(region.changes, layers)):
+            during = {name: region.layer_during(name, int(position)) for name in layers}
+            values = sample(replace(region, layers=during, known_outline=region.outline), layers, most)
+        parts.append(values | {PERIOD: np.full(len(values[layers[0]]), region.periods.numbers[position])})
+    return {name: np.concatenate([part[name] for part in parts]) for name in names}
+
+
+def forecast(fit: FittedModel) -> list[Check]:
+    """Check whether any periods have no survey, and yet nothing in the model widens their intervals."""
+    surface, model = fit.surface, fit.model
+    if (periods := surface.periods) is None:
+        return []
+    timings = (survey.outcomes.supports.timing for survey in model.surveys.values())
+    held = {position for timing in timings if timing is not None for position in timing.held}
+    absent = [periods.labels[position] for position in surface.positions if position not in held]
+    is_wider = any(PERIOD in (*each.grouping, *each.covariates) for each in model.main.latent)
+    problem = (
+        f"No survey covers {listing(absent)}. Results there rest on the formula alone, and their intervals take no "
+        f"{periods.noun} to differ from it."
+    )
+    remedy = 'Add (1 | period) to the formula, or a field such as Matern(time="ar1").'
+    return [Check.of("unsurveyed periods", bool(absent) and not is_wider, problem, remedy)]
 
 
 def _is_beyond(values: Floats, low: float, high: float) -> Bools:
@@ -76,14 +114,22 @@ def misfit(fit: FittedModel, residuals: dict[str, pd.DataFrame]) -> Check:
     tests = goodness_of_fit(fit, residuals)
     least = [_MIN_MISFIT_STATISTICS.get(test, _MIN_EDF_STATISTIC) for _, test in tests.index]
     failed = tests.index[(tests["p_value"] < _MISFIT_LEVEL) & (tests["statistic"] > least)]
-    rows, distances = (
+    rows, distances, periods = (
         list(dict.fromkeys(name for name, test in failed if test.startswith(kind)))
-        for kind in ("residuals", "distances")
+        for kind in ("residuals", "distances", "periods")
     )
     problems, remedies = [], []
     if rows:
         problems.append(f"The rows of {quoted(rows)} do not vary as the model says, so intervals may be too narrow.")
         remedies.append(f"Look at plot.residuals(). {_for_misfit(fit, rows)}")
+    if periods:
+        problems.append(
+            f"The rows of {quoted(periods)} are higher in some periods than the model says, and lower in others."
+        )
+        is_free = PERIOD in fit.surface.coefficients.formula.levels
+        remedies.append(
+            f"Look at plot.residuals(). Add (1 | period) to {'its own formula' if is_free else 'the formula'}."
+        )
     if distances:
         problems.append(f"The detection function does not fit the distances of {quoted(distances)}.")
         exact = any(getattr(fit.model.sources[name], "breaks", None) is None for name in distances)

@@ -37,7 +37,7 @@ def own_likelihoods(survey: Survey, draw: Draw) -> Floats:
 def held_out_scores(fit: FittedModel, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
     """Return, for each source, the scores of the rows that the fit left out, by their positions."""
     model, guess = fit.model, best_guess(fit)
-    held_out = {name: _HeldOut(model.surveys[name], rows, guess) for name, rows in model.left_out.items() if rows.any()}
+    held_out = {name: _HeldOut(model.surveys[name], rows, guess) for name, rows in model.scored.items() if rows.any()}
     for draw in many_draws(fit, _DRAWS, rng):
         for rows in held_out.values():
             rows.add(draw)

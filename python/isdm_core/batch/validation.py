@@ -1,4 +1,4 @@
-"""Cross-validation on spatial blocks."""
+"""Cross-validation on spatial blocks, or on the future."""
 
 import warnings
 from collections.abc import Mapping
@@ -26,6 +26,7 @@ def cross_validate(
     folds: int = 5,
     *,
     block: float | None = None,
+    future: bool = False,
     leave_out: bool = False,
     by_row: bool = False,
     seed: int | None = 0,
@@ -34,7 +35,7 @@ def cross_validate(
     progress: ProgressOption = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """How well each source is predicted on ground that the fit has not seen.
+    """How well each source is predicted on ground, or in periods, that the fit has not seen.
 
     The table has a row for each source: its `rows`; their mean `log_score`, which is the log of the predicted
     probability or density of what was recorded (higher is better), with its `se`; the `brier` score for recording
@@ -43,7 +44,7 @@ def cross_validate(
 
     Args:
         model: A model; a fit, whose method and fixed values are used; or the fits of `model.folds()` by name.
-        folds, block, seed: As in `model.folds`.
+        folds, block, future, seed: As in `model.folds`.
         leave_out: Also refit without each source in turn. The column `gain[a]` then says how much having source `a`
             adds to the mean log score, and `gain_se[a]` gives its standard error.
         by_row: Give each row's `fold`, `observed` and `expected` value and scores instead.
@@ -61,7 +62,7 @@ def cross_validate(
                 raise InputError("leave_out needs the model itself, since it fits further ones.")
             rows = _scored(model, seed, report)
         elif isinstance(model, Model):
-            split = model.folds(folds, block=block, seed=seed)
+            split = model.folds(folds, block=block, seed=seed, future=future)
 
             def scored(models: Mapping[str, Model], fixed: Mapping[str, float] | None) -> pd.DataFrame:
                 return _scored(
@@ -72,7 +73,7 @@ def cross_validate(
             for name in model.sources if leave_out else ():
                 if (reduced := _reduced(model, name)) is not None:
                     given, names = options.get("fixed") or {}, list(reduced.parameters.names)
-                    held_out = {key: reduced.holding_out(unwrap_model(fold).left_out) for key, fold in split.items()}
+                    held_out = {key: _like(reduced, unwrap_model(fold)) for key, fold in split.items()}
                     without = scored(
                         {key: derived(model, fold) for key, fold in held_out.items()},
                         {key: value for key, value in given.items() if key in names},
@@ -84,6 +85,10 @@ def cross_validate(
     if failed := list(rows["fold"][~rows["converged"]].unique()):
         warn(f"a fit did not converge in {listing(failed)}, so these scores are in doubt.", FitWarning)
     return rows.droplevel("position").set_index("row", append=True) if by_row else _summed(rows)
+
+
+def _like(model: CompiledModel, fold: CompiledModel) -> CompiledModel:
+    return model.holding_out(fold.left_out, fold.specification.forecast)
 
 
 def _reduced(model: Model, name: str) -> CompiledModel | None:

@@ -1,4 +1,4 @@
-"""Dealing rows to the folds of a cross-validation, by squares of ground."""
+"""Dealing rows to the folds of a cross-validation, by squares of ground or by time."""
 
 from collections.abc import Mapping
 
@@ -8,6 +8,7 @@ import shapely
 from ..arrays import Ints
 from ..errors import InputError, counted, require_positive, require_whole
 from ..sources.draw import Seed, generator
+from ..space.periods import PERIOD, TIME_REMEDY
 from ..space.supports import Supports
 from .model import CompiledModel
 
@@ -21,6 +22,30 @@ def folds_of(model: CompiledModel, count: int, block: float | None, seed: Seed) 
     return {
         f"fold {k + 1}": model.holding_out({name: dealt == k for name, dealt in fold.items()})
         for k in range(int(count))
+    }
+
+
+def future_folds(model: CompiledModel, count: int, block: float | None) -> dict[str, CompiledModel]:
+    """Return models by name that each forecast one of the last surveyed periods, from the rows that ended before it."""
+    count, periods = require_whole("folds", count, 1), model.region.periods
+    if periods is None:
+        raise InputError(f"future=True needs a model with time. {TIME_REMEDY}")
+    if block is not None:
+        raise InputError("block deals squares of ground, and future=True whole periods. Leave one out.")
+    for group, each in model.parameters.groups.items():
+        if PERIOD in each.formula.levels:
+            raise InputError(
+                f"{group.name} takes period as a class, so it has no coefficient for a period that it has not seen. "
+                "To forecast, write (1 | period), s(period) or a trend in place of C(period)."
+            )
+    ends = {name: timing.last for name in model.surveys if (timing := model.places(name).timing) is not None}
+    if count >= len(surveyed := np.unique(np.concatenate(list(ends.values())))):
+        raise InputError(
+            f"the rows end in {counted(len(surveyed), 'period')}, too few to forecast {count}. Use fewer folds."
+        )
+    return {
+        f"forecast {periods.labels[k]}": model.holding_out({name: last >= k for name, last in ends.items()}, int(k))
+        for k in surveyed[-count:]
     }
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Values
 from ..design.effects import Effect
@@ -10,12 +11,13 @@ from ..design.formula import Formula
 from ..design.formula_effects import Evidence, effects_of, with_slope_learnt
 from ..design.groups import ParameterGroup
 from ..design.latent import LatentModel
-from ..design.smooths import learn_formula
+from ..design.smooths import learn_formula, with_periods_named
 from ..design.syntax import Syntax
-from ..errors import InputError, about, quoted, warn
+from ..errors import InputError, about, listing, quoted, warn
 from ..sources.base import Survey
 from ..sources.terms import Nodes
 from ..space.cover import likely_sentinel, sample
+from ..space.periods import PERIOD, Periods
 from ..space.region import StudyRegion
 
 
@@ -45,9 +47,24 @@ def learnt_from(
         with about(group.name):
             evidence = _evidence(group, group.syntax, used, surveys, region)
             formula = learn_formula(group.syntax, evidence.surveyed, evidence.references, region.categorical)
+            if region.periods is not None and PERIOD in formula.levels:
+                if group.role in ("intensity", "occupancy") and group.source is None:
+                    _require_surveyed(region.periods, surveys)
+                formula = with_periods_named(formula, region.periods)
             formulas[group.name] = formula
             effects += effects_of(group, formula, evidence)
     return formulas, LatentModel(tuple(effects))
+
+
+def _require_surveyed(periods: Periods, surveys: Mapping[str, Survey]) -> None:
+    """Refuse periods with no survey, where the formula has a coefficient for each."""
+    timings = (survey.outcomes.supports.timing for survey in surveys.values())
+    held = {position for timing in timings if timing is not None for position in timing.held}
+    if absent := [label for position, label in enumerate(periods.labels) if position not in held]:
+        raise InputError(
+            f"no survey covers the period {listing(absent)}, so as a class it has no coefficient. To fill a gap or to "
+            "forecast, write (1 | period), s(period) or a trend in place of C(period)."
+        )
 
 
 def _check_layers(nodes: Nodes, region: StudyRegion) -> None:
@@ -58,7 +75,7 @@ def _check_layers(nodes: Nodes, region: StudyRegion) -> None:
                 f"{component.effect} takes {quoted(classes)} as a number, but the region calls it categorical. Use it "
                 "as classes, or as the grouping of a random effect."
             )
-        for name in (name for name in component.grouping if name in region.covariates):
+        for name in region.layers_among(component.grouping):
             if (column := nodes.values[name]).dtype.kind != "f" or not (column % 1 > 0).any():
                 continue
             fault = f"{component.effect} has a level for each value of the layer '{name}', which are not whole numbers"
@@ -77,11 +94,23 @@ def _evidence(
     if stateful and readers:
         from_tables = [name for name in stateful if all(name in columns for columns in readers)]
         references.append({name: np.concatenate([columns[name] for columns in readers]) for name in from_tables})
-        if from_layers := [name for name in region.covariates if name in stateful and name not in from_tables]:
+        if from_layers := [
+            name for name in region.layers_among(region.covariates) if name in stateful and name not in from_tables
+        ]:
             references.append(sample(region, from_layers))
             for name, column in references[-1].items():
                 next(iter(surveys.values())).context.note(likely_sentinel(name, column))
     is_surface = group.role in ("intensity", "occupancy")
-    layers = [name for name in region.covariates if name in group.grouping and is_surface]
+    mapped = _mapped_levels(region, [name for name in region.known_everywhere if name in group.grouping and is_surface])
     surveyed, others = ([nodes.values for nodes in used if nodes.surveyed == is_so] for is_so in (True, False))
-    return Evidence(surveyed, references, others, sample(region, layers) if layers else None)
+    return Evidence(surveyed, references, others, mapped)
+
+
+def _mapped_levels(region: StudyRegion, names: Sequence[str]) -> Values | None:
+    """Return the values that some groupings take over the region, in every period."""
+    values = sample(region, layers) if (layers := region.layers_among(names)) else {}
+    if region.periods is None or PERIOD not in names:
+        return values or None
+    periods = pd.DataFrame({PERIOD: region.periods.numbers})
+    table = pd.DataFrame(values).drop_duplicates().merge(periods, how="cross") if values else periods
+    return {str(name): column.to_numpy() for name, column in table.items()}

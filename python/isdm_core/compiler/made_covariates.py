@@ -23,6 +23,7 @@ from ..space.layers import Layer, PolygonLayer, RasterLayer, division_of
 from ..space.region import StudyRegion
 from .fusion import Fusion
 from .kriging import Kriged
+from .periods import through_time
 from .placing import study_of
 from .specification import MadeCovariates
 
@@ -45,7 +46,8 @@ def with_made_covariates(
     notes: list[Note] = []
     for name, is_smoothed in fusion.smoothed.items():
         with about(name):
-            context = Context(name, Setting(alone, region, Submodel("intensity", role="intensity"), LatentModel()))
+            own = through_time(region, {name: alone[name]}, region.periods.unit if region.periods else None)
+            context = Context(name, Setting(alone, own, Submodel("intensity", role="intensity"), LatentModel()))
             survey = alone[name].survey(context)
             tally, totals[name] = survey.tally, survey.coverage.totals
             assert tally is not None
@@ -60,6 +62,7 @@ def with_made_covariates(
                     f"it would become the covariate '{taken[0]}', which the region already has. Rename one."
                 )
         how = "smoothed into" if is_smoothed else "log(count + 1), or 0 where it has no row, is"
+        how = how if region.periods is None else f"over all its periods together, {how}"
         context.note(f"{how} the covariate {', '.join(made)}, whose own uncertainty is not carried on.", warns=False)
         layers, notes = layers | made, notes + context.notes
     if layers:

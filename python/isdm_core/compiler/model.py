@@ -84,10 +84,19 @@ class CompiledModel:
             return layout.supports[layout.of_rows[name]]
         return self.surveys[name].outcomes.supports
 
-    def holding_out(self, rows: Mapping[str, Bools]) -> Self:
-        """Return the model whose fit does not see these rows of each source."""
+    def holding_out(self, rows: Mapping[str, Bools], forecast: int | None = None) -> Self:
+        """Return the model whose fit does not see these rows of each source. `forecast` is as in `Specification`."""
         left_out = {name: rows[name] for name in self.surveys}
-        return replace(self, specification=replace(self.specification, left_out=left_out))
+        return replace(self, specification=replace(self.specification, left_out=left_out, forecast=forecast))
+
+    @property
+    def scored(self) -> dict[str, Bools]:
+        """Say on which of each source's rows a fold is scored."""
+        period, timings = self.specification.forecast, {name: self.places(name).timing for name in self.left_out}
+        return {
+            name: self.left_out[name] & (period is None or timing is None or timing.last == period)
+            for name, timing in timings.items()
+        }
 
     def with_rule_for_gaps(self, missing: str | None) -> Self:
         """Return the model whose maps and later builds treat gaps in layers by this rule. Its terms stay the same."""
@@ -129,6 +138,9 @@ def build(specification: Specification, progress: ProgressOption) -> CompiledMod
         report("Building the design")
         problem = CompiledProblem(surveys, main, region, specification.formulas, specification.latent)
     notes = [*scale_notes(region, problem.latent), *specification.made.notes]
+    if region.periods is not None and len(region.periods) > 1 and not any(map(region.changes, main.variables)):
+        text = f"nothing in the {arguments.kind} depends on time, so it is the same in every {region.periods.noun}."
+        notes.append(Note(text, warns=False))
     notes += [note for survey in surveys.values() for note in survey.context.notes]
     learnt = replace(specification, latent=problem.latent, formulas=problem.parameters.formulas)
     priors = Priors.read(arguments.priors, problem.parameters, problem.latent)

@@ -96,7 +96,7 @@ class CompiledProblem:
         effects = self.latent.effects
         if not effects or any(effect.elements_per_node > 1 for effect in effects):
             return None
-        if len(block) < _MIN_TERMS_PER_ELEMENT * max(effect.structure.size for effect in effects):
+        if len(block) < _MIN_TERMS_PER_ELEMENT * max(effect.size // len(effect.targets) for effect in effects):
             return None
         if block.has_state or not all(len(column) == len(block) for column in block.data.values()):
             return None
@@ -124,7 +124,7 @@ def _checked_columns(nodes: Nodes, formulas: Mapping[str, Formula], context: Con
                 _require_finite(term, nodes, np.flatnonzero(~np.isfinite(column)))
     for name in (name for group in columns for name in group.variables if name not in group.averaged):
         # A layer's own cells have been looked at already.
-        if name not in context.region.covariates or name in context.source.measured:
+        if name not in context.region.known_everywhere or name in context.source.measured:
             context.note(likely_sentinel(name, nodes.values[name]))
     return columns
 

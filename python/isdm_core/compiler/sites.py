@@ -15,26 +15,34 @@ from ..io.names import match
 from ..io.tables import matching
 from ..sources.base import Sites, Survey
 from ..sources.context import Context, middle_nodes
-from ..sources.rows import Rows
+from ..sources.rows import ROUNDING, Rows
 from ..space.argument_types import CellsLike
 from ..space.basis import Basis
 from ..space.lattice import Districts, Lattice
+from ..space.periods import PERIOD, TIME_REMEDY, Periods
 from ..space.polygon_tables import read_polygons
 from ..space.polygons import clipped
 from ..space.quadrature import Cut, cut
 from ..space.supports import Supports
+from ..space.timing import Timing, in_each_period
 from .placing import study_of
 
 
 @dataclass(frozen=True)
 class SiteLayout:
-    """The sites of an occupancy model, with the context through which their covariates are read."""
+    """The sites of an occupancy model, with the context through which their covariates are read.
+
+    In a model with time, each place is a site anew in every period. The sites of one period follow those of another.
+    """
 
     context: Context
     labels: pd.Index
     """These label all the sites, surveyed or not."""
     polygons: Array | None
-    """Where the sites are cells, these are all their polygons."""
+    """Where the sites are cells, these are the polygons of all their places."""
+    places: Supports
+    lasting: Values | None
+    """These are all the places, and their covariates from the tables, unless those differ between periods."""
     surveyed: Ints
     supports: Supports
     values: Values
@@ -44,19 +52,41 @@ class SiteLayout:
 
     @property
     def unsurveyed(self) -> Ints:
-        return np.setdiff1d(np.arange(len(self.labels)), self.surveyed)
+        """Give the other sites, unless nothing can tell their covariates."""
+        return np.setdiff1d(np.arange(0 if self.lasting is None else len(self.labels)), self.surveyed)
 
-    def nodes(self, unsurveyed: Ints | None = None) -> tuple[Cut, Values]:
-        """Return one node for each surveyed site, or for each of some others, with their covariates."""
-        supports, values, context = self.supports, self.values, self.context
-        if unsurveyed is not None and self.polygons is not None:
-            supports = Supports.of(self.polygons[unsurveyed])
-            rows = Rows.all(pd.DataFrame(index=self.labels[unsurveyed]))
+    def nodes(self, sites: Ints) -> tuple[Cut, Values]:
+        """Return a node and the covariates for each of some sites, which are all surveyed or all unsurveyed."""
+        context = self.context
+        supports = _supports_of(sites, self.places, context.region.periods)
+        if np.isin(sites, self.surveyed).all():
+            values = {name: column[np.searchsorted(self.surveyed, sites)] for name, column in self.values.items()}
+        else:
+            assert self.lasting is not None
+            rows = Rows.all(pd.DataFrame(index=self.labels[sites]))
             with about("sites"):
-                unmapped = set(context.intensity.averaged) - set(context.region.covariates)
-                names = [name for name in self.values if name not in unmapped]
+                unmapped = set(context.intensity.averaged) - set(context.region.known_everywhere)
+                names = [name for name in self.values if name not in unmapped and name not in self.lasting]
                 values = context.row_values(names, context.intensity, rows, supports)
+            values |= {name: column[sites % len(self.places)] for name, column in self.lasting.items()}
         return middle_nodes(supports, context.surface()), values
+
+
+def _supports_of(sites: Ints, places: Supports, periods: Periods | None) -> Supports:
+    period, place = np.divmod(sites, len(places))
+    return places[place].during(None if periods is None else Timing.at(periods, period))
+
+
+def _period_of_rows(name: str, given: Sites) -> Ints:
+    """Return the position of each row's one period, which is 0 in a model with no time."""
+    if (timing := given.supports.timing) is None:
+        return np.zeros(len(given.supports), np.int64)
+    if (bad := timing.spans_several).any():
+        raise InputError(
+            f"{name}: the time in {given.rows.named(bad)} spans several periods, and so has no one state to share. Use "
+            f'longer periods, or fusion={{"{name}": "correlation"}} or "covariate", or an IntensityModel.'
+        )
+    return timing.first
 
 
 def sites_of(survey: Survey) -> Sites:
@@ -73,61 +103,93 @@ def lay_out(surveys: Mapping[str, Survey], cells: CellsLike | None, basis: Basis
     seen = {name: sites_of(survey) for name, survey in surveys.items()}
     contexts = {name: survey.context for name, survey in surveys.items()}
     context = contexts[next(iter(seen))]
+    periods, period = context.region.periods, {name: _period_of_rows(name, given) for name, given in seen.items()}
     if cells is None:
-        site, supports = _own_sites(seen, contexts)
+        place, places = _own_places(seen, contexts, period)
         polygons, labels = None, seen[context.name].labels
-        if len(seen) > 1 or len(labels) != len(supports):
-            labels = pd.RangeIndex(len(supports))
+        if periods is not None and len(seen) == 1 and seen[context.name].keys:
+            labels = labels[np.unique(place[context.name], return_index=True)[1]]
+        if len(seen) > 1 or len(labels) != len(places):
+            labels = pd.RangeIndex(len(places))
     else:
-        site, polygons, labels = _cell_sites(seen, contexts, cells, basis)
+        place, polygons, labels = _cell_sites(seen, contexts, cells, basis)
+        places = Supports.of(polygons)
+    site = {name: period[name] * len(places) + place[name] for name in seen}
+    labels = labels if periods is None else in_each_period(periods.index, labels)
     for name, survey in surveys.items():
         _note_shared_states(survey, site[name], is_cells=cells is not None)
     surveyed = np.unique(np.concatenate(list(site.values())))
     of_rows = {name: np.searchsorted(surveyed, each).astype(np.int64) for name, each in site.items()}
-    supports = supports if polygons is None else Supports.of(polygons[surveyed])
+    supports = _supports_of(surveyed, places, periods)
 
     names = context.intensity.variables
     tabled = [name for name in names if any(contexts[source].is_in_table(name) for source in seen)]
     values = {name: _from_tables(name, seen, of_rows, context, len(surveyed)) for name in tabled}
+    lasting = _lasting(values, surveyed % len(places)) if polygons is None else {}
     layers = [name for name in names if name not in tabled]
-    known = [*context.region.covariates, *(column for given in seen.values() for column in given.rows.table.columns)]
+    known = [
+        *context.region.known_everywhere,
+        *(column for given in seen.values() for column in given.rows.table.columns),
+    ]
     for name in layers:
-        if name not in context.region.covariates:
+        if name not in context.region.known_everywhere:
             raise InputError(
                 f"the formula uses '{name}', which is neither a covariate of the region nor a column. "
-                f"{suggestion(name, known)}"
+                f"{TIME_REMEDY if name == PERIOD else suggestion(name, known)}"
             )
     with about(context.name if polygons is None else "sites"):
         rows = Rows.all(pd.DataFrame(index=labels[surveyed]))
         values |= context.row_values(layers, context.intensity, rows, supports)
-    return SiteLayout(context, labels, polygons, surveyed, supports, values, of_rows)
+    return SiteLayout(context, labels, polygons, places, lasting, surveyed, supports, values, of_rows)
 
 
-def _own_sites(seen: Mapping[str, Sites], contexts: Mapping[str, Context]) -> tuple[dict[str, Ints], Supports]:
-    """Return each row's site, and the sites' supports. Rows at one place are one site, unless a key parts them."""
-    supports = Supports.joined([given.supports for given in seen.values()])
-    places = [
-        np.full(len(given.rows), None) if given.supports.drawn else shapely.to_wkb(given.supports.geometry)
-        for given in seen.values()
-    ]
-    site, distinct = pd.factorize(np.concatenate(places))
-    site[site < 0] = len(distinct) + np.arange(np.sum(site < 0))
-    ends = np.cumsum([len(each) for each in places])[:-1]
+def _lasting(values: Values, place: Ints) -> Values | None:
+    """Return each place's covariates from those of the surveyed sites, if they are the same in every period."""
+    first = np.unique(place, return_index=True)[1]
+    are_same = (
+        np.allclose(column[first][place], column, ROUNDING, 0)
+        if column.dtype.kind == "f"
+        else (column[first][place] == column).all()
+        for column in values.values()
+    )
+    return {name: column[first] for name, column in values.items()} if all(are_same) else None
+
+
+def _own_places(
+    seen: Mapping[str, Sites], contexts: Mapping[str, Context], period: Mapping[str, Ints]
+) -> tuple[dict[str, Ints], Supports]:
+    """Return each row's place, and the places' supports. Rows with one geometry share it, unless a key parts them."""
+    supports = Supports.joined([given.supports.during(None) for given in seen.values()])
+    marks = [_marks(name, given) for name, given in seen.items()]
+    place, distinct = pd.factorize(np.concatenate(marks))
+    place[place < 0] = len(distinct) + np.arange(np.sum(place < 0))
+    ends = np.cumsum([len(each) for each in marks])[:-1]
     if not contexts[next(iter(seen))].is_legacy:
         _note_unjoined_keys(seen, contexts)
-        site = _parted_by_keys(seen, contexts, dict(zip(seen, np.split(site, ends), strict=True)))
-    each = np.split(site.astype(np.int64), ends)
-    return dict(zip(seen, each, strict=True)), supports[np.unique(site, return_index=True)[1]]
+        place = _parted_by_keys(seen, contexts, dict(zip(seen, np.split(place, ends), strict=True)), period)
+    each = np.split(place.astype(np.int64), ends)
+    return dict(zip(seen, each, strict=True)), supports[np.unique(place, return_index=True)[1]]
 
 
-def _parted_by_keys(seen: Mapping[str, Sites], contexts: Mapping[str, Context], place: Mapping[str, Ints]) -> Ints:
-    """Return the rows' sites. A place is parted by any key that varies at one place, or that composite keys share."""
+def _marks(name: str, given: Sites) -> Array:
+    """Return what tells each row's place: its geometry, or with none its key through time, or else nothing."""
+    if not given.supports.drawn:
+        return shapely.to_wkb(given.supports.geometry)
+    if given.supports.timing is None or not given.keys:
+        return np.full(len(given.rows), None)
+    return (f"{name}: " + given.rows.keys(given.keys)).to_numpy(object)
+
+
+def _parted_by_keys(
+    seen: Mapping[str, Sites], contexts: Mapping[str, Context], place: Mapping[str, Ints], period: Mapping[str, Ints]
+) -> Ints:
+    """Return the rows' places, parted by any key that varies at one place and time, or that composite keys share."""
     declared = [name for name, given in seen.items() if given.keys]
     composite = [set(seen[name].keys) for name in declared if len(seen[name].keys) > 1]
     columns = set.intersection(*composite) if len(composite) > 1 else set()
     for name in declared:
         for column in seen[name].keys:
-            if pd.Series(seen[name].rows.keys(column)).groupby(place[name]).nunique().max() > 1:
+            if pd.Series(seen[name].rows.keys(column)).groupby([place[name], period[name]]).nunique().max() > 1:
                 columns.add(column)
     if not columns:
         return np.concatenate(list(place.values()))
@@ -167,12 +229,13 @@ def _note_shared_states(survey: Survey, site: Ints, is_cells: bool) -> None:
     """Note rows of one source that share a site, and warn unless they are repeated counts or points in a cell."""
     if (sites := len(np.unique(site))) == len(site):
         return
-    context, places, given = survey.context, len(survey.coverage.distinct()), sites_of(survey)
+    context, places, given = survey.context, len(survey.coverage.distinct(by_period=True)), sites_of(survey)
     text = f"its {len(site):,} {'sites' if given.keys else 'rows'} share the states of {counted(sites, 'site')}"
     if places == len(site) or given.may_repeat:
         context.note(f"{text}.", warns=False)
         return
     remedy = "fit them apart, or leave out sites and the CAR field" if is_cells else "give RepeatVisits a key in site"
+    remedy = f"give the sources their time, or {remedy}" if context.region.periods is None else "use shorter periods"
     context.note(f"{text}, since some lie at the same place. If those are of different seasons, {remedy}.")
 
 

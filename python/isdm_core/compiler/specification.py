@@ -17,6 +17,7 @@ from ..design.syntax import Syntax
 from ..sources.base import Source
 from ..sources.coverage import Totals
 from ..sources.reader import Note
+from ..space.periods import PeriodsLike
 from ..space.region import StudyRegion
 from .fusion import Fusion
 
@@ -36,6 +37,7 @@ class Arguments:
     sites: Any = None
     link: str | None = None
     """Only an occupancy model has `sites`, and a link that takes its predictor to a probability."""
+    periods: PeriodsLike = None
 
     def __post_init__(self) -> None:
         # Every later build reads these again, by when the caller may have changed the mappings for another model.
@@ -92,6 +94,8 @@ class Specification:
     truth: TrueValues | None = None
     is_legacy: bool = False
     """`Reader.is_legacy` says what this means."""
+    forecast: int | None = None
+    """A fold that holds out the future is scored only on the rows that end in the period at this position."""
 
     @cached_property
     def fusion(self) -> Fusion:

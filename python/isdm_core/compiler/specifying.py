@@ -13,17 +13,20 @@ from .arguments import matched, require_sources
 from .field_effects import laid_out
 from .made_covariates import with_made_covariates
 from .model import CompiledModel, build
+from .periods import require_time_in_all, through_time
 from .placing import framed, off_barriers
 from .specification import Arguments, Specification, fusion_of
 
 
 def specify(arguments: Arguments, sources: Mapping[str, Source], region: StudyRegion) -> Specification:
     """Work out all that is not worked out again when the model is loaded or simulated."""
+    require_time_in_all(sources, arguments.periods)
     slopes = (slope.syntax for field in named_fields(arguments.field).values() if (slope := field.slope))
     sources = matched(
         sources, [name for each in (parse(arguments.formula), *slopes) for name in each.variables], region
     )
     region, fusion = framed(region, sources), fusion_of(arguments, sources)
+    region = through_time(region, fusion.fitted(sources), arguments.periods)
     with using_threads():
         latent = laid_out(arguments, sources, region, fusion)
         region, made = with_made_covariates(fusion, sources, off_barriers(region, latent), latent)
@@ -42,10 +45,13 @@ def without_source(model: CompiledModel, name: str) -> CompiledModel:
     sources = {key: source for key, source in whole.sources.items() if key != name}
     require_sources(sources)
     fusion = {key: strategy for key, strategy in (arguments.fusion or {}).items() if key != name}
-    reduced = build(specify(replace(arguments, fusion=fusion, priors=None), sources, region), progress=False)
+    # The source may be the only one in some periods, in which the others must still predict it.
+    periods = None if region.periods is None else region.periods.labels
+    arguments = replace(arguments, fusion=fusion, periods=periods)
+    reduced = build(specify(replace(arguments, priors=None), sources, region), progress=False)
     priors = model.priors.carried_to(arguments.priors or {}, reduced.parameters, reduced.latent)
     return replace(
         reduced,
-        specification=replace(reduced.specification, arguments=replace(arguments, fusion=fusion, priors=priors)),
+        specification=replace(reduced.specification, arguments=replace(arguments, priors=priors)),
         priors=Priors.read(priors, reduced.parameters, reduced.latent),
     )

@@ -69,8 +69,8 @@ class CAR(Field):
     def __repr__(self) -> str:
         neighbours = repr(self.neighbours) if isinstance(self.neighbours, str) else "<pairs>"
         own = f"{self.cells if self._is_regular else '<polygons>'}, neighbours={neighbours}"
-        slope = "" if self.by is None else f", by={self.by!r}"
-        return f"CAR({own if self.like is None else f'like={self.like!r}'}{slope})"
+        common = "".join(f", {name}={value!r}" for name, value in self.given.items() if name in ("by", "time"))
+        return f"CAR({own if self.like is None else f'like={self.like!r}'}{common})"
 
     def basis(self, study: Study) -> Basis:
         if self._is_regular:

@@ -16,12 +16,15 @@ from ..space.basis import Basis, Located
 from ..space.divisions import Division
 from ..space.lattice import Districts, Lattice
 from ..space.mesh import Elements
+from ..space.periods import PERIOD
 from ..space.quadrature import Cut
 from .expressions import Expression
 from .groups import Component, Hyperparameter
 from .levels import Level, key_codes
 from .precisions import SPDE, Precision, ProperCAR, Unstructured
 from .smooths import Smooth
+
+_THROUGH_TIME = {"iid": "independent in", "ar1": "AR(1) through", "rw": "a random walk through"}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -72,6 +75,11 @@ class Effect(ABC):
     def elements_per_node(self) -> int:
         return 1
 
+    @property
+    def surfaces(self) -> int:
+        """Give the number of periods in which it has values of its own."""
+        return 1
+
     def slope(self, position: int) -> Expression | None:
         return self.slopes[position] if self.slopes else None
 
@@ -114,6 +122,22 @@ class SpatialField(Effect):
     basis: Basis
     study_width: float
     """A range far above the study's diagonal cannot be told from the intercept and a trend."""
+    temporal: Precision | None = None
+    times: Floats | None = None
+    """A field through time has a surface at each of these values of `period`, and `temporal` ties them together. Its
+    element i × periods + t is then vertex i in period t."""
+
+    @property
+    def factors(self) -> tuple[Precision, ...]:
+        return super().factors if self.temporal is None else (self.structure, self.temporal, self.covariance)
+
+    @property
+    def surfaces(self) -> int:
+        return 1 if self.temporal is None else self.temporal.size
+
+    @property
+    def grouping(self) -> tuple[str, ...]:
+        return () if self.temporal is None else (PERIOD,)
 
     @property
     def divisions(self) -> tuple[Division, ...]:
@@ -125,13 +149,18 @@ class SpatialField(Effect):
 
     @property
     def element_weights(self) -> Floats:
-        return self.basis.areas
+        return np.repeat(self.basis.areas, self.surfaces)
 
     def locate(self, nodes: Cut, values: Values) -> Located:
-        return self.basis.locate(nodes)
+        located = self.basis.locate(nodes)
+        if self.times is None:
+            return located
+        period = np.searchsorted(self.times, values[PERIOD])[nodes.patch, None]
+        return replace(located, index=located.index * self.surfaces + period)
 
     def describe(self, units: str) -> str:
         times = "".join(f", times {slope.syntax.text}" for slope in self.slopes if slope)
+        times += "" if self.temporal is None else f", {_THROUGH_TIME[self.temporal.kind]} {self.surfaces:,} periods"
         return f"{'Field' if self.name == 'field' else f'Field {self.name}'}: {self.basis.describe(units)}{times}"
 
     def covering(self, cuts: Iterable[Cut]) -> Self:
@@ -140,7 +169,7 @@ class SpatialField(Effect):
         return replace(self, basis=basis, structure=structure_on(basis, *self.structure.hyperparameters))
 
     def ceiling(self, values: Floats) -> Floats:
-        return self.basis.ceiling(values)
+        return np.column_stack([self.basis.ceiling(each) for each in values.reshape(-1, self.surfaces).T]).ravel()
 
 
 def structure_on(basis: Basis, dependence: Hyperparameter) -> Precision:

@@ -4,18 +4,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from itertools import combinations
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
-from ..errors import InputError, about, listing, suggestion
+from ..errors import InputError, about, listing, require_choice, suggestion
 from ..space.basis import MOST_VERTICES, Basis
+from ..space.periods import PERIOD
 from .effects import SpatialField
 from .expressions import Expression
 from .groups import Hyperparameter
 from .precisions import Precision, Unstructured
 from .study import Study
+from .temporal import TimeKind, require_few_values, temporal_precision
 
+COMMON_ARGUMENTS = ("like", "by", "time")
 _MOST_COMPONENTS = 16
 _NO_FIELD = "the data show no such field"
 _FURTHER_LOG_SD = -0.5
@@ -38,17 +41,21 @@ class Field(ABC):
     Every field takes:
         like: The name of another of the model's fields. This one has its mesh or cells, and shares its range or ρ.
         by: A covariate, or an expression such as `"scale(depth)"`, that the field multiplies. The field is then a slope
-            that varies in space.
+            that varies in space. `"period"` is centred, and gives a local trend.
+        time: `"iid"`, `"ar1"` or `"rw"` gives it a surface for each period. Over a gap of g periods they are
+            independent, have the correlation `phi`^g, or take a step of variance g · `sigma`².
     """
 
     like: str | None = None
     by: str | None = None
+    time: TimeKind | None = None
 
     def __post_init__(self) -> None:
+        require_choice("time", self.time, (None, *get_args(TimeKind)))
         for name, meaning in (("like", "the name of another field"), ("by", "the name of a covariate")):
             if (given := getattr(self, name)) is not None and not (isinstance(given, str) and given.strip()):
                 raise InputError(f"{name} must be {meaning}, in quotes, not {given!r}.")
-        if self.like is not None and (own := [name for name in self.given if name not in ("like", "by")]):
+        if self.like is not None and (own := [name for name in self.given if name not in COMMON_ARGUMENTS]):
             raise InputError(f"with like, {listing(own)} must be left out: it is that of '{self.like}'.")
         with about("by"):
             _ = self.slope
@@ -62,7 +69,7 @@ class Field(ABC):
     @property
     @abstractmethod
     def arguments(self) -> dict[str, Any]:
-        """Give the arguments, other than `like` and `by`, that build the field again without its files."""
+        """Give the arguments, other than `COMMON_ARGUMENTS`, that build the field again without its files."""
 
     @abstractmethod
     def basis(self, study: Study) -> Basis:
@@ -90,6 +97,12 @@ class Field(ABC):
             raise InputError(
                 f"its components have {size:.1e} values in all, and the limit is {MOST_VERTICES:.0e}. Coarsen it."
             )
+        periods = study.region.periods
+        temporal = None if self.time is None else temporal_precision(name, self.time, periods)
+        if self.time is not None and periods is not None:
+            require_few_values(basis, self.time, periods, len(components))
+        # Times the year itself, the field would mostly be a second field that does not change.
+        slope = Expression.of(f"center({PERIOD})") if periods and self.by == PERIOD else self.slope
         sds = [Hyperparameter.sd(f"{name}.sigma", 0.0, _NO_FIELD)]
         sds += [Hyperparameter.sd(f"{label}.{name}.sigma", _FURTHER_LOG_SD, _NO_FIELD) for label in labels[1:]]
         pairs = list(combinations([position for position, each in enumerate(components) if each.is_correlated], 2))
@@ -102,9 +115,11 @@ class Field(ABC):
             ),
             labels=labels,
             targets=tuple(each.target for each in components),
-            slopes=() if self.by is None else (self.slope,),
+            slopes=() if self.by is None else (slope,),
             basis=basis,
             study_width=study.width,
+            temporal=temporal,
+            times=periods.numbers if periods and self.time else None,
         )
 
 

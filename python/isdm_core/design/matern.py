@@ -24,6 +24,8 @@ from .study import Study
 
 _USUAL_VERTICES = 4000
 """An automatic mesh has about this many vertices within the study."""
+_USUAL_VALUES, _FEWEST_VERTICES = 8000, 300
+"""For a field through time it has fewer, so as to have about this many values in all, but never under this many."""
 _MOST_SPACINGS = 10_000
 _FIRST_ANISOTROPY = 1.5
 """The search starts away from 1, where the angle would have no gradient."""
@@ -37,7 +39,8 @@ class Matern(Field):
 
     Args:
         mesh: By default one is built: fine over the region and the surveys, with a coarse buffer around them.
-        spacing: The distance between that mesh's inner vertices. By default it has about 4,000 of them.
+        spacing: The distance between that mesh's inner vertices. By default it has about 4,000 of them, or fewer if
+            a field on it has a surface for each of many periods.
         anisotropic: Whether the field may reach further along one axis. `field.anisotropy` is the long reach over the
             short one, and `field.angle` the long axis, in degrees anticlockwise from the x axis of the region's CRS.
             The range is the geometric mean of the two reaches.
@@ -102,7 +105,9 @@ class Matern(Field):
         """Return the spacing of an automatic mesh that is fine over this outline."""
         # A thin or scattered outline is thickened by the mesh, which would otherwise be far too fine.
         area = max(outline.area, outline.convex_hull.area / 10) / VERTEX_AREA
-        spacing = self.spacing or float(np.sqrt(area / _USUAL_VERTICES))
+        spacing = self.spacing or float(
+            np.sqrt(area / np.clip(_USUAL_VALUES / study.surfaces, _FEWEST_VERTICES, _USUAL_VERTICES))
+        )
         vertices = (outline.area / VERTEX_AREA / spacing + 2 * outline.length) / spacing
         require_few_vertices(vertices, "spacing", spacing, study.region.units)
         if spacing > study.width:

@@ -52,7 +52,7 @@ class Predictor:
     @property
     def variables(self) -> tuple[str, ...]:
         """List the covariates that are needed to evaluate it."""
-        multiplied = (name for component in self.components for name in component.covariates)
+        multiplied = (name for component in self.components for name in (*component.covariates, *component.grouping))
         return tuple(dict.fromkeys([*(name for group in self.groups for name in group.variables), *multiplied]))
 
     @property

@@ -1,13 +1,15 @@
 """Smooths: a formula's `s(x)` as a straight line among its coefficients, and a wiggly part among the latent effects."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from ..arrays import Floats, Ints, Values
 from ..errors import InputError, counted, warn
+from ..space.periods import PERIOD, Periods
 from .expressions import Expression
 from .formula import Formula, learn, restore
 from .levels import Level, in_one_spelling, levels_in, surveyed_codes
@@ -99,6 +101,15 @@ def learn_formula(
         return fixed
     smooths = [_learn_smooth(term, syntax, fixed.levels, surveyed, references) for term in syntax.smooths]
     return AdditiveFormula.of(syntax, fixed, smooths)
+
+
+def with_periods_named(formula: Formula, periods: Periods) -> Formula:
+    """Return a formula whose terms call a period by its label, as in `C(period)[2020Q1]`, and not by its number."""
+    if isinstance(formula, AdditiveFormula):
+        return AdditiveFormula.of(formula.syntax, with_periods_named(formula.fixed, periods), formula.smooths)
+    level = re.compile(rf"(C\({PERIOD}\b[^:]*?\)\[(?:T\.)?)(-?\d+)(?=\])")
+    terms = (level.sub(lambda found: f"{found[1]}{periods.label_of(int(found[2]))}", term) for term in formula.terms)
+    return replace(formula, terms=tuple(terms))
 
 
 def restore_formula(learnt: dict[str, Any]) -> Formula:

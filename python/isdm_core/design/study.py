@@ -23,6 +23,8 @@ class Study:
     tables: list[pd.DataFrame]
     names: list[str]
     """The tables are those of the sources with these names."""
+    surfaces: int = 1
+    """A field's mesh must be coarse enough for this many surfaces, which is one for each period if it changes."""
 
     @cached_property
     def surveys(self) -> list[Floats]:

@@ -157,6 +157,11 @@ class LatentPosterior:
             sd += np.minimum(scaled @ is_within, np.sqrt((scaled * scaled) @ (is_within * reach)))
         return linear.clip(0) + np.where(broad, np.minimum(nonlinear_bound, sd**2), nonlinear_bound)
 
+    def nonlinear_variance_of(self, shares: sparse.csr_array, components: Sequence[Component]) -> Floats:
+        """Return the variance that is not linear in u, of differences of broad sums with these gradients."""
+        weights = sum(self._correlated_nonlinear_variance(each) for each in components if not each.covariates)
+        return (shares * shares) @ (weights + np.zeros(len(self.mean)))
+
     def _within(self, *components: Component) -> Floats:
         """Return 1 for each variable of these components, and 0 for the others."""
         is_within = np.zeros(len(self.mean))
@@ -200,9 +205,16 @@ class LatentPosterior:
             return self._neighbours_cache[component]
         rng, areas, reach = np.random.default_rng(0), np.zeros(len(self.mean)), np.zeros(len(self.mean))
         areas[self.model.indices(component)] = self.model[component.effect].element_weights
+        indices, surfaces = self.model.indices(component), self.model[component.effect].surfaces
         # Random signs estimate Σⱼ areaⱼ × correlation²ᵢⱼ.
         for _ in range(_PROBES // _PROBES_AT_ONCE):
             signs = rng.choice([-1.0, 1.0], (_PROBES_AT_ONCE, len(areas))) * np.sqrt(areas / self.variance)
-            reach += np.square(self.covariance.times(floats(signs))).reshape(signs.shape).sum(axis=0) / _PROBES
+            first = second = self.covariance.times(floats(signs)).reshape(signs.shape)
+            if surfaces > 1:  # A total is of one period. A further sign for each period cancels the others' elements.
+                flips = np.ones(signs.shape)
+                each = rng.choice([-1.0, 1.0], (_PROBES_AT_ONCE, surfaces))
+                flips[:, indices] = np.tile(each, len(areas[indices]) // surfaces)
+                second = self.covariance.times(floats(signs * flips)).reshape(signs.shape) * flips
+            reach += (first * second).sum(axis=0) / _PROBES
         others = np.maximum(0, reach / self.variance / np.where(areas > 0, areas, np.inf) - 1)
         return self._neighbours_cache.setdefault(component, others)

@@ -10,6 +10,7 @@ from scipy import linalg, sparse
 from ..design.effects import Effect, GroupEffect, SmoothEffect
 from ..design.groups import Component
 from ..errors import InputError, suggestion
+from ..space.periods import PERIOD
 from .fitted import FittedModel
 from .linear import COLUMNS, linear_summary
 from .surface import Surface
@@ -64,7 +65,11 @@ def level_table(surface: Surface, name: str | None, level: float) -> pd.DataFram
 def _levels_of(surface: Surface, effect: GroupEffect, component: Component, level: float) -> pd.DataFrame:
     rows = _selecting(surface, component)[: effect.surveyed]
     summary = linear_summary(surface.posterior, np.empty((effect.surveyed, 0)), slice(0), rows, level)
-    labels = [each[0] if len(each) == 1 else ":".join(map(str, each)) for each in effect.levels[: effect.surveyed]]
+    levels = effect.levels[: effect.surveyed]
+    if (periods := surface.periods) is not None and PERIOD in effect.keys:
+        at = effect.keys.index(PERIOD)
+        levels = [(*each[:at], periods.label_of(float(each[at])), *each[at + 1 :]) for each in levels]
+    labels = [each[0] if len(each) == 1 else ":".join(map(str, each)) for each in levels]
     return pd.DataFrame(summary.T, pd.Index(labels, name="level"), COLUMNS)
 
 

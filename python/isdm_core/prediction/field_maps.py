@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..progress import using_threads
 from ..sources.context import own_field_of
 from ..space.divisions import Grid
+from ..space.periods import PERIOD
 from ..space.quadrature import cut
 from ..space.supports import Supports
 from .fitted import FittedModel
@@ -57,14 +58,23 @@ def _mean_slope(model: CompiledModel, field: SpatialField) -> dict[int, float] |
     return weights
 
 
-def field_map(fit: FittedModel, field: SpatialField, resolution: float | None, level: float) -> "xr.Dataset":
-    """Return the dataset of `Fit.field_map`. Each cell takes the value at its centre."""
+def field_map(
+    fit: FittedModel, field: SpatialField, resolution: float | None, level: float, period: object = None
+) -> "xr.Dataset":
+    """Return the dataset of `Fit.field_map`, with a `period` dimension if the field changes.
+
+    Each cell takes the value at its centre.
+    """
     region, latent, mean_slope = fit.model.region, fit.model.latent, _mean_slope(fit.model, field)
     indices, weights = np.array(list(mean_slope or {}), np.int64), list((mean_slope or {}).values())
     if not region.has_extent:
         raise InputError("there is no region. Give one, with a boundary or covariates.")
-    transform, rows, columns = grid_of(fit.surface, resolution, [field.basis.division])
-    results = np.full((4, rows * columns), np.nan)
+    if field.times is None and period is not None:
+        raise InputError(f"the field '{field.name}' is the same in every period. Leave period out.")
+    positions = None if field.times is None or region.periods is None else region.periods.chosen(period)
+    surface = replace(fit.surface, chosen=positions or [0])
+    transform, rows, columns = grid_of(surface, resolution, [field.basis.division])
+    results = np.full((4, len(surface.positions), rows * columns), np.nan)
     # The field is wanted by itself, and not times its covariate.
     alone = replace(latent, effects=tuple(replace(each, slopes=()) for each in latent.effects))
     with using_threads():
@@ -74,11 +84,13 @@ def field_map(fit: FittedModel, field: SpatialField, resolution: float | None, l
             if not (inside := shapely.contains_xy(region.outline, *xy.T)).any():
                 continue
             nodes = cut(Supports.of(shapely.points(xy[inside])), field.divisions, centroids=True)
-            design = alone.design([alone[field.name].component(0)], nodes, {})
-            fixed = np.tile(weights, (len(design.index), 1))
-            summary = linear_summary(fit.surface.posterior, fixed, indices, design.matrix(latent.size), level)
-            results[:, cells[inside]] = np.where(design.beyond, np.nan, summary)
+            for k, position in enumerate(surface.positions):
+                values = {} if field.times is None else {PERIOD: np.full(nodes.patches[-1], field.times[position])}
+                design = alone.design([alone[field.name].component(0)], nodes, values)
+                fixed = np.tile(weights, (len(design.index), 1))
+                summary = linear_summary(surface.posterior, fixed, indices, design.matrix(latent.size), level)
+                results[:, k, cells[inside]] = np.where(design.beyond, np.nan, summary)
     units = "linear predictor" + "".join(f" per unit of {slope.syntax.text}" for slope in field.slopes if slope)
     units += ", beyond the formula's own effect" if mean_slope is None else ""
     attrs: dict[str, object] = {"level": level, "is_departure": int(mean_slope is None)}
-    return as_dataset(results.reshape(4, rows, columns), transform, region, units, attrs)
+    return as_dataset(results.reshape(4, -1, rows, columns), transform, region, units, attrs, positions)

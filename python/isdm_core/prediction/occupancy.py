@@ -30,8 +30,10 @@ def occupancy(fit: FittedModel, given: Any, progress: ProgressOption) -> pd.Data
     )
     if not is_source and (given is not None or not surface.link):
         # The chance of an animal is not linear in Λ, so the mean over levels must come after it.
-        sums, areas = sums_over(replace(surface, has_one_level=not surface.link), given, progress)
-        return areas.with_names(pd.DataFrame({"probability": surface.occupancy(sums)}, areas.labels))
+        by_period, areas = sums_over(replace(surface, has_one_level=not surface.link), given, progress)
+        tables = (pd.DataFrame({"probability": surface.occupancy(each)}, areas.labels) for each in by_period)
+        table = surface.stacked(list(map(areas.with_names, tables)))
+        return table.droplevel(-1) if surface.periods and given is None else table
     if is_source and given not in fit.model.sources:
         raise InputError(f"there is no source '{given}'. {suggestion(given, surveys)}")
     if is_source and (given not in surveys or given in fit.model.specification.fusion.correlated):
@@ -47,7 +49,7 @@ def occupancy(fit: FittedModel, given: Any, progress: ProgressOption) -> pd.Data
                 raise InputError("its rows are not sites. Give polygons instead.")
             nodes = surveys[given].context.integral(sites.rows, sites.supports, surveyed=False).nodes
             sums = surface.each(nodes.cut, nodes.values)
-            table = pd.DataFrame({"probability": surface.occupancy(sums)}, sites.labels)
+            table = pd.DataFrame({"probability": surface.occupancy(sums)}, sites.supports.labelled(sites.labels))
             if sites.given_data is not None:
                 table["given_data"] = _given_data(fit, sites.given_data, sums)
             return table
@@ -64,14 +66,17 @@ def _given_data(fit: FittedModel, conditional: Callable[[Draw], Callable[[Floats
 def _of_states(fit: FittedModel, layout: SiteLayout, source: str | None) -> pd.DataFrame:
     """Return an occupancy model's probabilities for a source's rows, or for all the sites."""
     surface, arguments = fit.surface, fit.model.arguments
-    chance = surface.occupancy(surface.each(*layout.nodes()))
+    chance = surface.occupancy(surface.each(*layout.nodes(layout.surveyed)))
     table = pd.DataFrame({"probability": chance, "given_data": fit.optimum.states}).clip(0, 1)
     if source is not None:
-        return table.iloc[layout.of_rows[source]].set_axis(fit.model.surveys[source].outcomes.labels)
+        outcomes = fit.model.surveys[source].outcomes
+        return table.iloc[layout.of_rows[source]].set_axis(outcomes.supports.labelled(outcomes.labels))
     table = table.set_axis(layout.surveyed)
     if len(others := layout.unsurveyed):
-        surface.require_layers()
+        if layout.polygons is not None:
+            surface.require_layers()
         chance = surface.occupancy(surface.each(*layout.nodes(others)))
         table = pd.concat([table, pd.DataFrame({"probability": chance, "given_data": chance}, others)]).sort_index()
-    names = names_of(arguments.site_cells)
-    return table.set_axis(layout.labels) if names is None else table.set_axis(layout.labels).assign(name=names)
+    if (names := names_of(arguments.site_cells)) is not None:
+        table = table.assign(name=names[table.index % len(names)])
+    return table.set_axis(layout.labels[table.index])

@@ -1,6 +1,6 @@
 """The fitted surface at points."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,8 +19,10 @@ from ..space.argument_types import PointsLike
 from ..space.cover import Cover, cover, describe_filling, likely_other_unit
 from ..space.earth import is_on_earth
 from ..space.frame import likely_cause
+from ..space.periods import PERIOD
 from ..space.planes import FARTHEST
 from ..space.supports import Supports
+from ..space.timing import Timing
 from .surface import Surface
 
 _ANYWHERE = (-np.inf, -np.inf, np.inf, np.inf)
@@ -32,28 +34,45 @@ def predict(
     """Return the table of `Fit.predict`."""
     measured = [measured] if isinstance(measured, str) else measured
     area, units = surface.unit(per)
+    periods, doubts, tables = surface.periods, dict[str, None](), []
     with about("points"):
         rows = Rows.all(_in_fitted_units(surface, points, measured))
         rows = replace(rows, quantities=surface.quantities, groupings=surface.submodel.averaged)
-        covered = cover_points(surface, rows, measured)
-        sums = surface.each(covered.cut, covered.values)
-    with using_threads():
-        results = area * surface.summary(sums, level)
-    if (beyond := sums.beyond > 0).any():
-        results[:, beyond] = np.nan
-        warn(f"the field does not reach {rows.named(beyond)}, so the predictions there are missing.")
-    if (land := land_of(surface.model.latent)) is not None and (is_land := _lie_on(land, surface, rows)).any():
-        results[:, is_land] = np.nan
-        warn(f"the barrier covers {rows.named(is_land)}, so the predictions there are missing.")
-    for name, which in covered.unfilled.items():
-        results[:, which] = np.nan
-        warn(f"covariate '{name}' has no value at {rows.named(which)}, so the predictions there are missing.")
-    for name, which in covered.filled.items():
-        if surface.region.missing is None and (near := len(np.setdiff1d(which, covered.unfilled.get(name, [])))):
-            warn(describe_filling(surface.region, name, counted(near, "point")))
-    table = surface.marked(pd.DataFrame(results.T, rows.table.index, ["mean", "sd", "lower", "upper"]))
+        timings: Iterable[Timing | None] = [None]
+        if is_dated := periods is not None and PERIOD in rows.table:
+            if surface.chosen is not None:
+                raise InputError(f"the table has a column '{PERIOD}'. Leave out that, or the argument.")
+            timings = [Timing.at(periods, periods.positions(rows.table[PERIOD]) if len(rows) else [])]
+        elif periods is not None:
+            timings = (Timing.at(periods, np.full(len(rows), position)) for position in surface.positions)
+    for timing in timings:
+        with about("points"):
+            covered = cover_points(surface, rows, measured, timing)
+            sums = surface.each(covered.cut, covered.values)
+        with using_threads():
+            results = area * surface.summary(sums, level)
+        for which, doubt in _doubts(surface, rows, covered, sums.beyond > 0):
+            results[:, which], doubts[doubt] = np.nan, None
+        tables.append(pd.DataFrame(results.T, rows.table.index, ["mean", "sd", "lower", "upper"]))
+    for doubt in doubts:
+        warn(doubt)
+    table = tables[0] if is_dated else surface.stacked(tables)
+    table = surface.marked(table.droplevel(-1) if periods and points is None else table)
     table.attrs["units"] = units
     return table
+
+
+def _doubts(surface: Surface, rows: Rows, covered: Cover, beyond: Bools) -> Iterator[tuple[Array | slice, str]]:
+    """Yield each warning, with the points that it leaves without a prediction."""
+    if beyond.any():
+        yield beyond, f"the field does not reach {rows.named(beyond)}, so the predictions there are missing."
+    if (land := land_of(surface.model.latent)) is not None and (is_land := _lie_on(land, surface, rows)).any():
+        yield is_land, f"the barrier covers {rows.named(is_land)}, so the predictions there are missing."
+    for name, which in covered.unfilled.items():
+        yield which, f"covariate '{name}' has no value at {rows.named(which)}, so the predictions there are missing."
+    for name, which in covered.filled.items():
+        if surface.region.missing is None and (near := len(np.setdiff1d(which, covered.unfilled.get(name, [])))):
+            yield slice(0), describe_filling(surface.region, name, counted(near, "point"))
 
 
 def _lie_on(land: shapely.Geometry, surface: Surface, rows: Rows) -> Bools:
@@ -65,17 +84,20 @@ def _in_fitted_units(surface: Surface, points: PointsLike | None, measured: Sequ
     model = surface.model
     if model.specification.is_legacy and isinstance(points, pd.DataFrame):
         points = durations_as_ticks(points)
-    table = matching(read_points(surface, points), surface.predictor.variables)
+    table = matching(
+        read_points(surface, points), [*surface.predictor.variables, *([PERIOD] if surface.periods else [])]
+    )
     converted = {name: factor for survey in model.surveys.values() for name, factor in survey.context.converted.items()}
     for name, factor in converted.items():
-        if name in model.problem.surveyed and (name not in surface.region.covariates or name in measured):
+        if name in model.problem.surveyed and (name not in surface.region.known_everywhere or name in measured):
             table = in_surveyed_unit(table, name, factor, model.problem.surveyed[name])
     return table
 
 
 def read_points(surface: Surface, points: PointsLike | None) -> pd.DataFrame:
     if points is None:
-        if set(surface.variables) - set(surface.submodel.averaged) or surface.has_field:
+        needed = set(surface.variables) - set(surface.submodel.averaged)
+        if not all(map(surface.region.is_period, needed)) or surface.has_field:
             raise InputError("give a table of places, with their coordinates or their covariates.")
         return pd.DataFrame(index=range(1))
     if isinstance(points, dict):
@@ -104,10 +126,10 @@ def in_surveyed_unit(table: pd.DataFrame, name: str, factor: float, surveyed: Ar
     return table.assign(**{name: values * factor}) if is_raw else table
 
 
-def cover_points(surface: Surface, rows: Rows, measured: Sequence[str]) -> Cover:
+def cover_points(surface: Surface, rows: Rows, measured: Sequence[str], timing: Timing | None) -> Cover:
     region, geometry = surface.region, rows.geometry
-    mapped = () if geometry is None else region.covariates
-    layers = [name for name in surface.variables if name in mapped and name not in measured]
+    layers = [name for name in region.layers_among(surface.variables) if geometry is not None and name not in measured]
+    mapped = [*layers, *filter(region.is_period, surface.variables)]
     for name in (name for name in measured if name not in surface.predictor.variables):
         warn(f"measured names {name!r}, which the formula does not use. {suggestion(name, surface.variables)}")
     xy = np.zeros((len(rows), 2))
@@ -127,13 +149,13 @@ def cover_points(surface: Surface, rows: Rows, measured: Sequence[str]) -> Cover
             raise InputError(f"the points miss the region. {likely_cause(given, rows.crs, region.frame, reach)}")
     covered = cover(
         region,
-        Supports.of(shapely.points(xy)),
-        layers,
+        Supports.of(shapely.points(xy)).during(timing),
+        mapped,
         divisions=surface.predictor.divisions,
         centroids=surface.has_field,
     )
     for name in surface.predictor.variables:
-        if name in layers or (name not in rows.table and name in surface.submodel.averaged):
+        if name in mapped or (name not in rows.table and name in surface.submodel.averaged):
             continue
         if name not in rows.table:
             needs = "coordinates or a column" if name in region.covariates else "a column"

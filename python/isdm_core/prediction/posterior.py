@@ -63,6 +63,23 @@ class Sums:
 
 
 @dataclass(frozen=True)
+class Expansion:
+    """The first-order expansion of one quantity for each group, in the latent effects and in the parameters."""
+
+    latent: sparse.csr_array
+    gradient: Floats
+    shifts: Floats
+    """These are its gradients in u and in some parameters, and how far it moves through u along `Estimates.root`."""
+
+    def __sub__(self, other: Self) -> "Expansion":
+        return Expansion(self.latent - other.latent, self.gradient - other.gradient, self.shifts - other.shifts)
+
+    def combined(self, weights: sparse.csr_array) -> "Expansion":
+        """Return the expansions of some weighted sums of the groups' quantities."""
+        return Expansion(sparse.csr_array(weights @ self.latent), weights @ self.gradient, weights @ self.shifts)
+
+
+@dataclass(frozen=True)
 class _ParameterDraws:
     """Draws from the normal approximation to the parameters, which the latent effects follow to first order."""
 
@@ -187,13 +204,29 @@ class Posterior:
             return Sampled(draws, is_probability=link is not None)
         if link is None:
             return self.totals(sums)
-        variance, shifts = np.zeros(len(scale)), 0.0
-        if self.latent is not None and self.latent.covariance is not None:
-            shares = sparse.csr_array(sparse.diags_array(scale) @ sums.latent_gradient)
-            variance, shifts = self.latent.variance_of(shares), shares @ self.latent.mean_shifts
+        variance, from_parameters = self.variances(self.expansion(sums, link), sums.indices)
         variance = variance + sums.new_level_sds.power(2).sum(axis=1) * scale**2
-        in_all = variance + self.estimates.variance(sums.gradient * scale[:, None], sums.indices, shifts)
-        return LinkNormalProbabilities(link, sums.total * scale, np.sqrt(variance), np.sqrt(in_all))
+        return LinkNormalProbabilities(link, sums.total * scale, np.sqrt(variance), np.sqrt(variance + from_parameters))
+
+    def expansion(self, sums: Sums, link: str | None) -> Expansion:
+        """Expand each group's log total, or with a link its mean predictor."""
+        size = sums.total if link is None else sums.weight
+        scale = sparse.diags_array(1 / np.where(size > 1e-300, size, 1))
+        shares, shifts = (
+            sparse.csr_array(scale @ sums.latent_gradient),
+            np.zeros((len(size), self.estimates.root.shape[1])),
+        )
+        if self.latent is not None and self.latent.covariance is not None:
+            scaled = sparse.csr_array(scale @ sums.scaled_nonlinear_sd)
+            shifts = self.latent.shifts_of(shares, scaled) if link is None else shares @ self.latent.mean_shifts
+        return Expansion(shares, scale @ sums.gradient, shifts)
+
+    def variances(self, expansion: Expansion, indices: Ints) -> tuple[Floats, Floats]:
+        """Return an expansion's variances from the latent effects, and from the parameters at `indices`."""
+        from_parameters = self.estimates.variance(expansion.gradient, indices, expansion.shifts)
+        if self.latent is None or self.latent.covariance is None:
+            return np.zeros(len(from_parameters)), from_parameters
+        return self.latent.variance_of(expansion.latent), from_parameters
 
     def totals(self, sums: Sums) -> LogNormalTotals:
         """Return the lognormal distribution of totals under the normal approximation."""

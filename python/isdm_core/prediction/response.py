@@ -8,6 +8,7 @@ from ..arrays import Floats, Values
 from ..design.links import INVERSE_LINKS
 from ..errors import InputError, suggestion
 from ..space.cover import sample
+from ..space.periods import PERIOD
 from .linear import latent_rows, linear_summary
 from .surface import Surface
 
@@ -36,7 +37,9 @@ def response(surface: Surface, name: str, per: str | None, level: float) -> pd.D
         along, seen = np.array(levels[name], dtype=surveyed[name].dtype), np.full(len(levels[name]), True)
     else:
         low, high = ends = np.array([surveyed[name].min(), surveyed[name].max()])
-        if name in surface.region.covariates:
+        if surface.periods is not None and name == PERIOD:
+            ends = np.append(ends, surface.periods.numbers)
+        elif name in surface.region.covariates:
             ends = np.append(ends, np.quantile(sample(surface.region, [name], 20_000)[name], [0.001, 0.999]))
         along = np.union1d(np.linspace(ends.min(), ends.max(), _POINTS), [low, high])
         seen = (along >= low) & (along <= high)
@@ -49,7 +52,10 @@ def response(surface: Surface, name: str, per: str | None, level: float) -> pd.D
         centre, _, *limits = linear_summary(surface.posterior, fixed, coefficients.indices, smooths, level)
     with np.errstate(over="ignore"):
         rows = area * (INVERSE_LINKS[surface.link] if surface.link else np.exp)(np.vstack([centre, *limits]))
-    table = pd.DataFrame(rows.T, pd.Index(levels.get(name, along), name=name), ["mean", "lower", "upper"])
+    labels = levels.get(name, along)
+    if surface.periods is not None and name == PERIOD and name in levels:
+        labels = list(map(surface.periods.label_of, along))
+    table = pd.DataFrame(rows.T, pd.Index(labels, name=name), ["mean", "lower", "upper"])
     table = surface.marked(table.assign(surveyed=seen))
     table.attrs["units"] = units
     return table

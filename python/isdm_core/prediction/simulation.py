@@ -35,7 +35,9 @@ def simulated(model: CompiledModel, params: Any, seed: Seed) -> CompiledModel:
         seen = replace(draw)
         if name in occupied:
             seen.occupied = occupied[name].astype(float)
-            seen.drawn_states = pd.Series(occupied[name], survey.outcomes.labels, name="occupied")
+            seen.drawn_states = pd.Series(
+                occupied[name], survey.outcomes.supports.labelled(survey.outcomes.labels), name="occupied"
+            )
         with about(name):
             sources[name] = survey.simulate(seen)
         if seen.drawn_states is not None:
@@ -48,7 +50,7 @@ def _drawn_states(states: SiteStates, draw: Draw, surface: Surface) -> tuple[pd.
     """Draw the state of every site whose covariates are known. Return those, and the surveyed sites' alone."""
     layout, chance = states.layout, np.full(len(states.layout.labels), np.nan)
     chance[layout.surveyed] = states.chance(draw)
-    if surface.is_mappable and len(others := layout.unsurveyed):
+    if (surface.is_mappable or layout.polygons is None) and len(others := layout.unsurveyed):
         chance[others] = surface.occupancy(surface.each(*layout.nodes(others)))
     occupied = pd.Series(draw.rng.random(len(chance)) < chance, layout.labels, name="occupied")
     return occupied[np.isfinite(chance)], occupied.to_numpy()[layout.surveyed]

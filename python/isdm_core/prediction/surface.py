@@ -1,5 +1,6 @@
 """A fitted predictor over a region: what maps, totals and predictions at points are made from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -18,8 +19,10 @@ from ..sources.terms import plain_cut
 from ..space.covariates import read_covariates
 from ..space.cover import GAP_REMEDY, describe_filling, likely_sentinel, sample
 from ..space.moving import moved
+from ..space.periods import PERIOD, TIME_REMEDY, Periods
 from ..space.quadrature import Cut
 from ..space.region import StudyRegion
+from ..space.timing import in_each_period
 from .posterior import Posterior, Sums
 from .unknown_levels import as_one_level
 
@@ -42,6 +45,8 @@ class Surface:
     """If this is set, the surface is this intensity of a correlated source's own."""
     has_one_level: bool = False
     """If this is set, a sum lies within one level of any grouping that it is not given, and not among many."""
+    chosen: Sequence[int] | None = None
+    """If this is set, results are wanted only for the periods at these positions."""
 
     @classmethod
     def exactly(cls, model: CompiledModel, parameters: Floats, latent: Floats) -> Self:
@@ -71,9 +76,49 @@ class Surface:
         return None if self.own else self.model.arguments.link
 
     @property
+    def periods(self) -> Periods | None:
+        return self.region.periods
+
+    @property
+    def positions(self) -> Sequence[int]:
+        """List the positions of the periods that results are for. A model with no time has one, at 0.
+
+        By default they are all of them, but for any that the formula takes as a class which its sources never saw.
+        """
+        if self.periods is None or self.chosen is not None:
+            return self.chosen or [0]
+        known = self.coefficients.formula.levels.get(PERIOD)
+        return [k for k, number in enumerate(self.periods.numbers) if known is None or number in known]
+
+    def require_periods(self, needed_by: str) -> Periods:
+        if self.periods is None:
+            raise InputError(f"{needed_by} needs a model with time. {TIME_REMEDY}")
+        return self.periods
+
+    def during(self, period: object) -> Self:
+        """Return the surface in the period, or the list of periods, that a user names. `None` changes nothing."""
+        return self if period is None else replace(self, chosen=self.require_periods("period").chosen(period))
+
+    @property
+    def changes(self) -> bool:
+        """Say whether it can differ between periods."""
+        return any(map(self.region.changes, self.variables))
+
+    @property
+    def is_uniform(self) -> bool:
+        """Say whether it is the same everywhere within a period."""
+        return not self.has_field and all(map(self.region.is_period, self.variables))
+
+    def stacked(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+        """Join a table for each of `positions`, all with the same rows, under an index that starts with the period."""
+        if self.periods is None:
+            return tables[0]
+        return pd.concat(tables).set_axis(in_each_period(self.periods.index[self.positions], tables[0].index))
+
+    @property
     def variables(self) -> tuple[str, ...]:
         """List the covariates that it depends on. It averages over any grouping that has no layer."""
-        averaged = set(self.submodel.averaged) - set(self.region.covariates)
+        averaged = set(self.submodel.averaged) - set(self.region.known_everywhere)
         return tuple(name for name in self.predictor.variables if name not in averaged)
 
     @property
@@ -101,7 +146,7 @@ class Surface:
     @property
     def why_unmapped(self) -> str | None:
         """Say why there is no map, and no total of the region, and give the remedy."""
-        if absent := [name for name in self.variables if name not in self.region.covariates]:
+        if absent := [name for name in self.variables if name not in self.region.known_everywhere]:
             return (
                 f"the region has no layer of {quoted(absent)}, so {'occupancy' if self.link else 'intensity'} is known "
                 "only where the surveys were. Add it to the region's covariates, or use predict() with a table that "
@@ -112,11 +157,11 @@ class Surface:
     @property
     def cell_area(self) -> float:
         """Give the size of the smallest cells over which the surface is constant."""
-        divisions = [self.region.layers[name].division for name in self.variables] + self.predictor.divisions
+        divisions = self.region.divisions_of(self.variables) + self.predictor.divisions
         return min((division.cell_area for division in divisions), default=np.inf)
 
     def require_layers(self) -> None:
-        if not set(self.variables) <= set(self.region.covariates):
+        if not set(self.variables) <= set(self.region.known_everywhere):
             raise InputError(str(self.why_unmapped))
 
     def unit(self, per: str | None) -> tuple[float, str]:

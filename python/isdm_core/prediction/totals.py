@@ -1,19 +1,22 @@
 """The fitted intensity, summed over the region or over areas."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import shapely
 
-from ..arrays import owners
+from ..arrays import Floats, owners
 from ..errors import InputError, warn
 from ..progress import ProgressOption, reporting, using_threads
 from ..space.argument_types import AreasLike
-from ..space.cover import cover
+from ..space.cover import cover_by_period
 from ..space.polygons import tiles
-from ..space.quadrature import MOST_SUMMED, require_few_cells
+from ..space.quadrature import MOST_SUMMED, Cut, require_few_cells
 from ..space.supports import Supports
 from .areas import Areas, read_areas
 from .distributions import normal_quantile
+from .linear import COLUMNS
 from .posterior import Sums
 from .surface import Surface
 
@@ -28,40 +31,69 @@ def abundance(
         raise InputError("an occupancy model does not count animals. Use occupancy(), or an IntensityModel.")
     normal_quantile(level)
     sums, placed = sums_over(surface, areas, progress)
+    sizes = placed.region.areas_of(placed.polygons)
     with using_threads():
-        table = pd.DataFrame(surface.summary(sums, level).T, placed.labels, ["estimate", "se", "lower", "upper"])
-    table = placed.with_names(surface.marked(table.assign(area=placed.region.areas_of(placed.polygons))))
-    table.attrs |= {"counts": surface.counts, "area_units": f"{surface.region.units}2"}
+        tables = [pd.DataFrame(surface.summary(each, level).T, placed.labels, COLUMNS) for each in sums]
+    table = surface.stacked([placed.with_names(surface.marked(each.assign(area=sizes))) for each in tables])
+    table = table.droplevel(-1) if surface.periods and areas is None else table
+    table.attrs |= {
+        "relative": bool(surface.relative),
+        "counts": surface.counts,
+        "area_units": f"{surface.region.units}2",
+    }
     return table.rename_axis(columns=surface.counts)
 
 
-def sums_over(surface: Surface, given: AreasLike | None, progress: ProgressOption) -> tuple[Sums, Areas]:
-    """Sum the surface over each of the given areas, or else over the region, a tile at a time."""
+def sums_over(
+    surface: Surface, given: AreasLike | None, progress: ProgressOption, moments: bool = False
+) -> tuple[list[Sums], Areas]:
+    """Sum the surface over each of the given areas, or else over the region, in each of its periods.
+
+    With `moments`, two more groups for each area follow. Their nodes are weighted by how far east, and how far north,
+    they are of `origin`.
+    """
     surface.require_layers()
     areas = read_areas(surface, given)
-    polygons = areas.polygons
+    polygons, divisions = areas.polygons, surface.predictor.divisions
     require_few_cells("the total covers", shapely.area(polygons).sum() / surface.cell_area, MOST_SUMMED)
     parts, owner = tiles(polygons, surface.nodes_at_once / 4 * surface.cell_area)
-    batch = (np.cumsum(1 + shapely.area(parts) / surface.cell_area) // surface.nodes_at_once).astype(int)
-    sums, filled, unfilled = None, set[str](), set[str]()
+    batch = (
+        np.cumsum(1 + shapely.area(parts) / surface.cell_area) * (1 + 2 * moments) // surface.nodes_at_once
+    ).astype(int)
+    positions = surface.positions if surface.changes else surface.positions[:1]
+    sums, filled, unfilled = dict[int, Sums](), set[str](), set[str]()
     with using_threads(), reporting(progress) as report:
         for number in np.unique(batch):
-            report(f"Summing over the region: {number / (batch[-1] + 1):.0%}")
             supports = Supports.of(parts[batch == number]).on_ground(areas.region.frame)
-            covered = cover(
-                surface.region, supports, surface.variables, divisions=surface.predictor.divisions, of_region=True
-            )
-            group = owner[batch == number][owners(covered.cut.node_offsets)]
-            part = surface.sums(covered.cut, covered.values, group, len(polygons))
-            sums = part if sums is None else sums + part
-            filled, unfilled = filled | set(covered.filled), unfilled | set(covered.unfilled)
+            covers = cover_by_period(surface.region, supports, surface.variables, positions, divisions, moments, True)
+            for k, covered in enumerate(covers):
+                report(f"Summing over the region: {(number + k / len(positions)) / (batch[-1] + 1):.0%}")
+                nodes, group = covered.cut, owner[batch == number][owners(covered.cut.node_offsets)]
+                if moments:
+                    nodes, group = _with_moments(nodes, origin(areas)), (group + len(polygons) * np.c_[:3]).ravel()
+                part = surface.sums(nodes, covered.values, group, len(polygons) * (1 + 2 * moments))
+                sums[k] = sums[k] + part if k in sums else part
+                filled, unfilled = filled | set(covered.filled), unfilled | set(covered.unfilled)
     surface.report_gaps(filled, unfilled, "the region" if given is None else "the areas")
-    assert sums is not None
-    if (lost := sums.beyond > 0.999).any():
+    beyond = sums[0].beyond[: len(polygons)]
+    if (lost := beyond > 0.999).any():
         raise InputError(f"the field does not reach {areas.named(lost)}. Extend its mesh or cells.")
-    if (partly := sums.beyond > 1e-3).any():
+    if (partly := beyond > 1e-3).any():
         warn(
-            f"up to {sums.beyond.max():.1%} of {areas.named(partly)} lies beyond the field's cells "
+            f"up to {beyond.max():.1%} of {areas.named(partly)} lies beyond the field's cells "
             "or mesh, and takes the nearest value. Extend them to be sure of the total."
         )
-    return sums, areas
+    return [sums[k if surface.changes else 0] for k in range(len(surface.positions))], areas
+
+
+def origin(areas: Areas) -> Floats:
+    """Return the south-west corner of the areas, from which every node's distances are positive."""
+    return shapely.total_bounds(areas.polygons)[:2]
+
+
+def _with_moments(nodes: Cut, corner: Floats) -> Cut:
+    """Return the nodes three times over: as they are, and weighted by each of their coordinates from a corner."""
+    weight = nodes.weight * np.vstack([np.ones(len(nodes.weight)), (nodes.centroid - corner).clip(0).T])
+    return replace(
+        nodes, patch=np.tile(nodes.patch, 3), weight=weight.ravel(), centroid=np.tile(nodes.centroid, (3, 1))
+    )

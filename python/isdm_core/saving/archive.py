@@ -24,7 +24,7 @@ from .tables import pack_table, unpack_table
 Tree = dict[str, Any]
 """A tree is a part of a saved fit, as nested mappings and lists of plain values."""
 
-FORMAT, VERSION = "isdm-fit", 5
+FORMAT, VERSION = "isdm-fit", 6
 MOST_BYTES = 16 << 30
 MOST_TEXT_BYTES = 1 << 30
 _MANIFEST = "manifest.json"

@@ -42,6 +42,8 @@ def _pack_effect(effect: Effect, latent: LatentModel) -> Tree:
     tree["slopes"] = [slope and slope.learnt for slope in effect.slopes]
     if isinstance(effect, SpatialField):
         tree |= {"type": "field", "study_width": effect.study_width}
+        if effect.temporal is not None:
+            tree |= {"temporal": _pack_precision(effect.temporal), "times": effect.times}
         if (first := next(field for field in latent.fields if field.structure is effect.structure)) is not effect:
             return tree | {"like": first.name}
         tree["basis"] = pack_basis(effect.basis)
@@ -59,8 +61,11 @@ def _unpack_effect(tree: Tree, known: _Known, region: StudyRegion, earlier: Mapp
     common: Tree = {"name": tree["name"], "labels": tuple(tree["labels"]), "targets": tuple(tree["targets"])}
     common["covariance"] = _unpack_precision(tree["covariance"], known)
     common["slopes"] = tuple(slope and Expression.restored(slope) for slope in tree["slopes"])
+    if tree["type"] == "field":
+        temporal = _unpack_precision(tree["temporal"], known) if "temporal" in tree else None
+        common |= {"study_width": tree["study_width"], "temporal": temporal, "times": tree.get("times")}
     if "like" in tree:
-        return replace(earlier[tree["like"]], **common | {"study_width": tree["study_width"]})
+        return replace(earlier[tree["like"]], **common)
     if tree["type"] == "field":
         basis = unpack_basis(tree["basis"], region)
         structure = (
@@ -68,7 +73,7 @@ def _unpack_effect(tree: Tree, known: _Known, region: StudyRegion, earlier: Mapp
             if "structure" in tree
             else structure_on(basis, known[tree["dependence"]])
         )
-        return SpatialField(structure=structure, basis=basis, study_width=tree["study_width"], **common)
+        return SpatialField(structure=structure, basis=basis, **common)
     structure = _unpack_precision(tree["structure"], known)
     if tree["type"] == "smooth":
         return SmoothEffect(structure=structure, smooth=Smooth.restored(tree["smooth"]), **common)

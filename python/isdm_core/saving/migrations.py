@@ -92,4 +92,15 @@ def _from_version_4(tree: Tree) -> None:
         effect["slopes"] = []
 
 
-_STEPS: list[Callable[[Tree], None]] = [_from_version_1, _from_version_2, _from_version_3, _from_version_4]
+def _from_version_5(tree: Tree) -> None:
+    """The model has no time."""
+    tree["model"]["periods"] = tree["model"]["forecast"] = tree["model"]["region"]["periods"] = None
+
+
+_STEPS: list[Callable[[Tree], None]] = [
+    _from_version_1,
+    _from_version_2,
+    _from_version_3,
+    _from_version_4,
+    _from_version_5,
+]

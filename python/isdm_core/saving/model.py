@@ -25,7 +25,7 @@ from .kinds import SOURCES, class_of, kind_of
 from .migrations import migrated
 from .space import pack_region, unpack_region
 
-_INPUTS = ("type", "formula", "options", "fusion", "priors", "field", "sources", "left_out")
+_INPUTS = ("type", "formula", "options", "fusion", "priors", "periods", "field", "sources", "left_out")
 _REGION_INPUTS = ("given_crs", "units", "missing", "categorical", "outline")
 
 
@@ -62,6 +62,7 @@ def model_tree(model: CompiledModel) -> Tree:
         "options": {} if arguments.link is None else {"sites": arguments.sites, "link": arguments.link},
         "fusion": arguments.fusion,
         "priors": arguments.priors and {name: prior and described(prior) for name, prior in arguments.priors.items()},
+        "periods": arguments.periods,
         "field": _packed_fields(arguments.field),
         "sources": {
             name: {"type": kind_of(source, SOURCES), "arguments": _packed_arguments(source)}
@@ -76,6 +77,7 @@ def model_tree(model: CompiledModel) -> Tree:
         "is_legacy": specification.is_legacy,
         "coverage": {name: asdict(totals) for name, totals in specification.made.totals.items()},
         "left_out": specification.left_out,
+        "forecast": specification.forecast,
         "truth": specification.truth and _truth_tree(specification.truth),
     }
 
@@ -88,7 +90,9 @@ def model_from(tree: Tree) -> CompiledModel:
     formulas = {name: restore_formula(learnt) for name, learnt in tree["formulas"].items()}
     region, notes = unpack_region(tree["region"]), [Note(text, warns=False) for text in tree["notes"]]
     specification = Specification(
-        Arguments(tree["type"], tree["formula"], field, tree["fusion"], priors, **tree["options"]),
+        Arguments(
+            tree["type"], tree["formula"], field, tree["fusion"], priors, **tree["options"], periods=tree["periods"]
+        ),
         {name: _source_from(each) for name, each in tree["sources"].items()},
         region,
         unpack_latent(tree, region),
@@ -98,6 +102,7 @@ def model_from(tree: Tree) -> CompiledModel:
         tree["left_out"],
         tree["truth"] and _truth_from(tree["truth"]),
         tree["is_legacy"],
+        tree["forecast"],
     )
     model = build(specification, progress=False)
     if list(model.parameters.names) != tree["parameters"]:

@@ -10,19 +10,21 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Array, Floats
+from ..arrays import Array, Bools, Floats
 from ..design.fields import Field
 from ..design.groups import ParameterGroup
 from ..design.syntax import Syntax, parse
 from ..errors import InputError, about, require_choice
 from ..io.arguments import as_list
 from ..io.tables import TableLike, as_table, matching, without_false_points
+from ..io.times import Spans
 from ..space.region import StudyRegion
 from ..space.supports import Supports
 from .coverage import Coverage
 from .draw import Draw
 from .outcomes import Outcomes
 from .terms import Block, Scale
+from .times import TimeLike, checked_time, columns_of, spans_of
 
 if TYPE_CHECKING:
     from .context import Context
@@ -59,6 +61,9 @@ class Source(ABC):
         spatial: `"correlated"` or `"independent"` adds a field of the source's own to its bias or detection
             predictor. It has its own SD, and shares the cells or mesh and the range of the model's field. A field
             such as `Matern()` is added in the same place, but has its own range and mesh.
+        time: When each row was surveyed: a column of whole numbers or dates, one value for the whole source, or a pair
+            (start, end) of columns or values. A row that spans several of the model's periods sees their mean, so its
+            duration belongs in `effort`. Once one source has a time, each must.
     """
 
     can_share_states: ClassVar[bool] = False
@@ -67,8 +72,10 @@ class Source(ABC):
     measured: Sequence[str] = ()
     units: Mapping[str, str] | None = None
     spatial: str | Field | None = None
+    time: TimeLike = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "time", checked_time("time", self.time))
         if not isinstance(self.spatial, Field):
             require_choice("spatial", self.spatial, (None, "correlated", "independent"))
         for name in {"counts", "detected", "on", "site", "measured", "breaks"} & set(vars(self)):
@@ -101,15 +108,27 @@ class Source(ABC):
 
     def surveyed_places(self, region: StudyRegion) -> pd.DataFrame:
         """Return `places` without the rows that will be left out, which must not shape a projection or a mesh."""
-        table, amounts = self.places, (vars(self).get(name) for name in ("effort", "length", "visits"))
+        return self.places if (is_surveyed := self.has_effort(self.places)).all() else self.places[is_surveyed]
+
+    def has_effort(self, table: pd.DataFrame) -> Bools:
+        """Say which rows of one of its tables have no effort, length or number of visits of 0."""
+        amounts, is_surveyed = (
+            (vars(self).get(name) for name in ("effort", "length", "visits")),
+            np.full(len(table), True),
+        )
         for name in (name for name in amounts if isinstance(name, str) and name in table):
-            table = table[pd.to_numeric(table[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan) != 0]
-        return table
+            is_surveyed &= pd.to_numeric(table[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan) != 0
+        return is_surveyed
+
+    def surveyed_times(self, region: StudyRegion) -> Spans:
+        """Return the times of the rows that will be used, from which a model takes its periods."""
+        return spans_of(self.time, self.surveyed_places(region))
 
     def columns_named(self, arguments: Sequence[str] = _COLUMNS) -> list[str | int]:
         """Return the columns that these arguments name."""
         values = [vars(self).get(name) for name in arguments]
         values += (vars(self).get("visit_covariates") or {}).values() if arguments is _COLUMNS else ()
+        values += columns_of(self.time) if arguments is _COLUMNS else ()
         lists = ([each] if isinstance(each, str) else each for each in values)
         return [
             name for each in lists if isinstance(each, list | tuple) for name in each if isinstance(name, str | int)

@@ -18,13 +18,16 @@ from ..errors import Cells, InputError, about, counted, rows_named, suggestion
 from ..io.tables import PLACE_REMEDY
 from ..space.cover import GAP_REMEDY, Cover, cover, describe_filling, likely_other_unit, likely_sentinel
 from ..space.divisions import Division
+from ..space.periods import PERIOD, TIME_REMEDY
 from ..space.quadrature import WHOLE, Cut, cut
 from ..space.region import StudyRegion
 from ..space.supports import Supports
+from ..space.timing import Timing
 from .base import Source
 from .reader import Reader
 from .rows import Rows
 from .terms import Input, Nodes, plain_cut
+from .times import ends_of
 
 _SEARCHED = "the searched area"
 _Group = TypeVar("_Group", bound=ParameterGroup)
@@ -82,7 +85,7 @@ class Context(Reader):
             )
         names = {*self.intensity.variables, *source.variables} - set(source.measured)
         has_field = any(each.divisions for each in (*self.intensity.latent, *self.own_field))
-        self.needs_place = has_field or bool(names & set(self.region.covariates))
+        self.needs_place = has_field or bool(self.region.layers_among(names))
         self.measured_in: dict[ParameterGroup, Values] = {}
         """This holds, for each submodel under an integral, the covariates that it took from the table."""
 
@@ -93,7 +96,7 @@ class Context(Reader):
 
     @property
     def _own_field_covariates(self) -> tuple[str, ...]:
-        return tuple(name for component in self.own_field for name in component.covariates)
+        return tuple(name for component in self.own_field for name in (*component.covariates, *component.grouping))
 
     def submodel(
         self, role: str, formula: str, start: float = 0.0, *, max_se: float = np.inf, is_probability: bool = False
@@ -164,8 +167,10 @@ class Context(Reader):
 
     def row_values(self, names: Sequence[str], group: ParameterGroup, rows: Rows, supports: Supports) -> Values:
         """Return covariates with one value for each row: a layer's mean over the support, or its commonest class."""
-        values, layers = self._split(names, group, rows, supports)
-        if layers:
+        values, mapped = self._split(names, group, rows, supports)
+        if supports.timing is not None and PERIOD in mapped:
+            values[PERIOD] = self._one_period(supports.timing, group)
+        if layers := self.region.layers_among(mapped):
             covered = self._cover(rows, supports, layers, WHOLE, reports=True)
             nodes, row = covered.cut, owners(covered.cut.node_offsets)
             total = sum_by(row, nodes.weight, len(rows))
@@ -182,6 +187,16 @@ class Context(Reader):
                 else:
                     values[name] = sum_by(row, nodes.weight * column[nodes.patch], len(rows)) / total
         return values
+
+    def _one_period(self, timing: Timing, group: ParameterGroup) -> Floats:
+        """Return one value of `period` for each row: its mean, or where that must be a period, the middle one."""
+        if not self.is_class(PERIOD, group) and PERIOD not in (*group.grouping, *group.also_reads):
+            return timing.mean_number
+        if count := int(timing.spans_several.sum()):
+            self.note(
+                f"{group.name} has one period a row, so takes the middle one of {counted(count, 'row')} with several."
+            )
+        return timing.periods.numbers[timing.middle]
 
     def integral(
         self,
@@ -218,9 +233,9 @@ class Context(Reader):
         """Return the predictor that `integral` integrates."""
         return Predictor.of(self.intensity, *([bias] if bias else []), plus=self.own_field if spatial else ())
 
-    def integral_over_area(self, parts: Array, predictor: Predictor, in_region: bool) -> Input:
+    def integral_over_area(self, parts: Supports, predictor: Predictor, in_region: bool) -> Input:
         """Return the log integral of exp(predictor) over the tiles of an area that is no row of a table."""
-        supports = Supports.of(parts).on_ground(self.region.frame)
+        supports = parts.on_ground(self.region.frame)
         covered = cover(self.region, supports, predictor.variables, divisions=predictor.divisions, of_region=True)
         for name in covered.unfilled:
             raise InputError(f"covariate '{name}' has gaps more than two cells wide in the searched area. {GAP_REMEDY}")
@@ -229,11 +244,12 @@ class Context(Reader):
         self.measured_in |= {group: {} for group in predictor.groups}
         return Input.whole(Nodes(predictor, covered.values, covered.cut, np.full(len(parts), _SEARCHED)))
 
-    def at_points(self, predictor: Predictor, rows: Rows | None, xy: Floats) -> Cover:
+    def at_points(self, predictor: Predictor, rows: Rows | None, xy: Floats, timing: Timing | None) -> Cover:
         """Return nodes at points, with the predictor's covariates. Each point belongs to one of `rows`."""
         from_table = {name for group in predictor.groups for name in self.measured_in[group]}
         layers = [name for name in predictor.variables if name not in from_table]
-        covered = cover(self.region, Supports.of(shapely.points(xy)), layers, divisions=predictor.divisions)
+        points = Supports.of(shapely.points(xy)).during(timing)
+        covered = cover(self.region, points, layers, divisions=predictor.divisions)
         if rows is not None:
             covered.values.update(
                 {name: rows.covariate(name, self.is_class(name, *predictor.groups)) for name in from_table}
@@ -246,7 +262,8 @@ class Context(Reader):
 
     def is_in_table(self, name: str) -> bool:
         """Say whether a covariate comes from the source's table rather than from a layer."""
-        return name in self.source.table and (name in self.source.measured or name not in self.region.covariates)
+        is_wanted = name in self.source.measured or name not in self.region.covariates
+        return name in self.source.table and is_wanted and not self.region.is_period(name)
 
     def require_area(self, rows: Rows, supports: Supports, remedy: str) -> None:
         if (bad := ~supports.is_areal).any():
@@ -282,7 +299,11 @@ class Context(Reader):
         """Return the covariates that come from the table, and the names of those that come from layers."""
         values, layers = {}, []
         for name in names:
-            if name in self.region.covariates and name not in self.source.measured:
+            if self.region.is_period(name):
+                if name in rows.table and name not in ends_of(self.source.time):
+                    self.note(f"in formulas '{name}' is the model's period, and not the column. Rename that to use it.")
+                layers.append(name)
+            elif name in self.region.covariates and name not in self.source.measured:
                 if supports.place is None:
                     remedy = f" Or take it from the table, with measured=['{name}']." if name in rows.table else ""
                     raise InputError(
@@ -297,9 +318,10 @@ class Context(Reader):
                     if name in group.syntax.variables
                     else "a field multiplies"
                 )
+                hint = suggestion(name, [*self.region.known_everywhere, *rows.table.columns])
                 raise InputError(
-                    f"{user} '{name}', which is neither a covariate of the region "
-                    f"nor a column{rows.of}. {suggestion(name, [*self.region.covariates, *rows.table.columns])}",
+                    f"{user} '{name}', which is neither a covariate of the region nor a column{rows.of}. "
+                    f"{TIME_REMEDY if name == PERIOD else hint}",
                     Cells([name], of="formula"),
                 )
         return values, layers

@@ -37,12 +37,13 @@ class Coverage:
     searched: float | None = None
     """This is the area that was searched, where that is not the area of the supports."""
 
-    def distinct(self) -> Ints:
-        """Return the index of the first support at each distinct place."""
+    def distinct(self, by_period: bool = False) -> Ints:
+        """Return the index of the first support at each distinct place, or at each distinct place and time."""
         if (places := self.supports.place) is None:
             return np.arange(len(self.supports))
         marks = shapely.bounds(places) if (shapely.get_type_id(places) == 0).all() else shapely.to_wkb(places)
-        return np.flatnonzero(~pd.DataFrame(marks).duplicated())
+        times = self.supports.timing.codes if by_period and self.supports.timing is not None else 0
+        return np.flatnonzero(~pd.DataFrame(marks).assign(time=times).duplicated())
 
     @cached_property
     def totals(self) -> Totals:

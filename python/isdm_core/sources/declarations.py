@@ -12,7 +12,10 @@ import shapely
 from ..arrays import Floats, Ints, Values, offsets, owners, sum_by
 from ..design.groups import Submodel
 from ..errors import InputError, counted, quoted, suggestion
+from ..io.columns import column_in
 from ..io.tables import TableLike, as_table
+from ..io.times import Spans
+from ..space.region import StudyRegion
 from ..space.supports import Supports
 from .base import Column, Source, Survey, Tally
 from .biomass import Biomass, Gear, biomass_in, check_family, gear_of, too_few
@@ -22,6 +25,7 @@ from .draw import Draw
 from .outcomes import Forecast, Outcomes
 from .rows import Rows
 from .terms import Block
+from .times import columns_of, spans_of
 from .tweedie import TweedieGear
 
 _MOST_POSITIONS = 2000
@@ -48,6 +52,8 @@ class Declarations(Source):
             hauls. That is the usual practice, and it flattens habitat effects: use it only to compare.
         like: A `Biomass` source, or its name, that fishes the same way, as onboard observers do. Its
             observation parameters then serve for both.
+        time: As for any source. A column may be of the positions or of the declarations, and the positions' is taken
+            if both have it. A position with a span of time fishes its mean.
     """
 
     declarations: TableLike
@@ -85,6 +91,17 @@ class Declarations(Source):
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"declarations": self.table, "positions": self.places}
 
+    def surveyed_times(self, region: StudyRegion) -> Spans:
+        table = self.surveyed_places(region)
+        if names := [name for name in columns_of(self.time, self.table, table) if name not in table]:
+            assert self.on is not None
+            rows = Rows.all(self.table, " of the declarations")
+            owner = Rows.all(table, " of the positions").join(rows, self.on, "declaration")
+            if len(names) == len(columns_of(self.time, self.table, table)):
+                return spans_of(self.time, self.table.iloc[np.unique(owner)])
+            table = table.assign(**{name: column_in(self.table, name).array[owner] for name in names})
+        return spans_of(self.time, table)
+
     def survey(self, context: Context) -> Survey:
         gear = self._gear(context)
         rows, positions, owner, effort = self._read(context, gear.submodels)
@@ -98,11 +115,12 @@ class Declarations(Source):
         context.require_habitat(rows, sum_by(owner, biomass.weights(), len(rows)), catch)
 
         ends, total = offsets(np.bincount(owner)), sum_by(owner, effort, len(rows))
-        middles = _central(supports, ends)
+        timing = None if supports.timing is None else supports.timing.pooled(owner, len(rows), effort)
+        middles = _central(supports, ends).during(timing)
         predictors = [
             context.plain(
                 submodel,
-                _declaration_covariates(context, submodel, positions, supports, ends),
+                _declaration_covariates(context, submodel, positions, supports, middles, ends),
                 positions.labels[ends[:-1]],
                 middles,
                 spatial=submodel is gear.bias,
@@ -163,8 +181,9 @@ class Declarations(Source):
             context.note(f"left out {counted(idle, 'position')} with effort 0.")
         order = np.flatnonzero(effort > 0)[np.argsort(owner[effort > 0], kind="stable")]
         positions, owner = positions[order], owner[order]
-        # A covariate of a declaration holds at each of its positions.
+        # A covariate or a time of a declaration holds at each of its positions.
         names = {name for submodel in (context.intensity, *submodels) for name in submodel.variables}
+        names |= set(columns_of(self.time, self.table, self.places))
         inherited = {
             name: rows.table[name].array[owner] for name in names if name in rows.table and name not in self.places
         }
@@ -192,12 +211,15 @@ class Declarations(Source):
 
 
 def _declaration_covariates(
-    context: Context, submodel: Submodel, positions: Rows, supports: Supports, ends: Ints
+    context: Context, submodel: Submodel, positions: Rows, supports: Supports, middles: Supports, ends: Ints
 ) -> Values:
     """Return one value of each covariate for each declaration. A layer is averaged over its positions."""
-    values, owner = {}, owners(ends)
+    values, owner = Values(), owners(ends)
     what = "catchability" if submodel.role == "bias" else submodel.role
-    for name, column in context.row_values(submodel.variables, submodel, positions, supports).items():
+    if periods := [name for name in submodel.variables if context.region.is_period(name)]:
+        values |= context.row_values(periods, submodel, positions[ends[:-1]], middles)
+    names = [name for name in submodel.variables if name not in periods]
+    for name, column in context.row_values(names, submodel, positions, supports).items():
         values[name] = column[ends[:-1]]
         if not (differs := column != values[name][owner]).any():
             continue

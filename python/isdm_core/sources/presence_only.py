@@ -1,5 +1,6 @@
 """Records of the species with no record of where people looked and found nothing."""
 
+from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,22 +11,27 @@ import pandas as pd
 import shapely
 
 from ..arrays import Array, Floats, Ints, sum_by
-from ..errors import InputError, about, counted, require_choice, suggestion
+from ..errors import InputError, about, counted, listing, require_choice, suggestion
 from ..io.conventions import column_called
 from ..io.tables import PLACE_REMEDY, TableLike
+from ..io.times import Spans
 from ..space.argument_types import PolygonsLike
+from ..space.periods import PERIOD, TIME_REMEDY
 from ..space.polygon_tables import loaded, project_polygons, read_polygons
 from ..space.polygons import common_part, polygons_only, tiles
 from ..space.quadrature import MOST_NODES, require_few_cells
 from ..space.region import StudyRegion
 from ..space.supports import Shape, Supports
+from ..space.timing import Timing
 from .base import Column, Source, Survey, Tally, log_rate
 from .context import Context
 from .coverage import Coverage
 from .draw import Draw
 from .outcomes import Forecast, Outcomes
 from .rows import Rows
+from .search_time import SearchTime, overall
 from .terms import Block, Scale
+from .times import TimeLike, checked_time, columns_of, spans_of
 
 _CELLS_IN_A_TILE = 10_000
 _PLOTS = 200
@@ -46,6 +52,8 @@ class PresenceOnly(Source):
         radius: How far each record may be from its point. It then counts as the mean over that disc,
             or over the part of the disc that was searched.
         outside: `"drop"` leaves out, and counts, the records beyond the searched area.
+        span: The (start, end) of the search, where `time` is a column. By default it runs over whole periods, from
+            that of the first record to that of the last. The intensity of records is then per period.
     """
 
     data: TableLike
@@ -54,8 +62,12 @@ class PresenceOnly(Source):
     within: PolygonsLike | None = None
     radius: Column = None
     outside: str = "error"
+    span: TimeLike = None
 
     def _check(self) -> None:
+        object.__setattr__(self, "span", checked_time("span", self.span))
+        if self.span is not None and self.time is None:
+            raise InputError("span goes with a column in time. For records with no dates, give it as time instead.")
         require_choice("outside", self.outside, ("error", "drop"))
         if self.measured:
             raise InputError("PresenceOnly cannot take measured: it needs each covariate over the whole searched area.")
@@ -76,63 +88,88 @@ class PresenceOnly(Source):
             polygons, crs, _ = read_polygons(self._within)
         return gpd.GeoDataFrame(geometry=polygons, crs=crs)
 
+    def surveyed_times(self, region: StudyRegion) -> Spans:
+        """Return the one span of the whole search, which holds any periods with no record."""
+        if self.span is not None or not columns_of(self.time, self.table):
+            with about("span") if self.span is not None else nullcontext():
+                return spans_of(self.time if self.span is None else self.span, pd.DataFrame(index=[0]))
+        if not len(self.table):
+            raise InputError("there is no record to tell when the search was. Give span=(start, end).")
+        return overall(spans_of(self.time, self.table))
+
+    def _search_time(self, context: Context, rows: Rows, records: Supports) -> SearchTime:
+        if (periods := context.region.periods) is None or records.timing is None:
+            return SearchTime.timeless(len(rows))
+        search = self.surveyed_times(context.region)
+        if self.span is None and columns_of(self.time, self.table):
+            search = periods.whole(search)
+            context.note(
+                f"the search is taken to be even through all of {Timing.of(periods, search).labels[0]}. If it began or "
+                f"ended within a {periods.noun}, give span.",
+                warns=False,
+            )
+        return SearchTime.of(search, periods, records.timing, rows)
+
     def survey(self, context: Context) -> Survey:
         region, bias = context.region, context.submodel("bias", self.bias)
         reported = context.surface(bias, spatial=True)
         names = set(reported.variables)
-        for name in names - set(region.covariates):
+        for name in names - set(region.known_everywhere):
             raise InputError(
                 f"'{name}' is not a covariate of the region. Presence-only records need each covariate over the whole "
-                f"searched area, not just at the records. {suggestion(name, region.covariates)}"
+                f"searched area, not just at the records. "
+                f"{TIME_REMEDY if name == PERIOD else suggestion(name, region.known_everywhere)}"
             )
         searched = self._searched(context)
         rows, radius, records = self._records(context, searched)
 
         # The integral is linear, so it can be split into tiles for threads to share.
-        divisions = [region.layers[name].division for name in names] + reported.divisions
+        divisions = region.divisions_of(names) + reported.divisions
         cell_area = min([each.cell_area for each in divisions], default=np.inf)
         require_few_cells("the searched area covers", searched.area / cell_area, MOST_NODES)
         plots, _ = tiles(np.array([searched]), searched.area / _PLOTS)
         parts, plot_of_part = tiles(plots, _CELLS_IN_A_TILE * cell_area)
-        area = context.integral_over_area(parts, reported, in_region=self.within is None)
+        search = self._search_time(context, rows, records)
+        stretch, part = np.divmod(np.arange(len(search) * len(parts)), len(parts))
+        if any(map(region.changes, names)):
+            searched_parts = Supports.of(parts[part]).during(search.repeated(len(parts)))
+            area = context.integral_over_area(searched_parts, reported, in_region=self.within is None)
+        else:
+            area = context.integral_over_area(Supports.of(parts), reported, in_region=self.within is None)[part]
         seen = context.integral(rows, records, bias=bias, surveyed=False, spatial=True)
         context.require_habitat(rows, seen.weights(), np.ones(len(rows)))
-        blocks = [Block.poisson([area], 0, 1), Block.poisson([seen], 1, 0)]
+        blocks = [Block.poisson([area], 0, search.exposure[stretch]), Block.poisson([seen], 1, 0)]
 
         def simulate(draw: Draw) -> Source:
-            boxes, peaks, found = shapely.bounds(parts), draw.peaks(blocks[0]) + np.log(region.greatest_share), []
-            for tile in draw.candidates(peaks + np.log((boxes[:, 2:] - boxes[:, :2]).prod(axis=1))):
+            boxes, peaks = shapely.bounds(parts)[part], draw.peaks(blocks[0]) + np.log(region.greatest_share)
+            sizes, found = (boxes[:, 2:] - boxes[:, :2]).prod(axis=1) * search.exposure[stretch], []
+            for tile in draw.candidates(peaks + np.log(sizes)):
                 xy = draw.rng.uniform(boxes[tile, :2], boxes[tile, 2:])
-                inside = shapely.contains_xy(parts[tile], *xy.T)
+                inside = shapely.contains_xy(parts[part[tile]], *xy.T)
                 xy, tile = xy[inside], tile[inside]
-                level = draw.at_points(reported, context.at_points(reported, None, xy))
+                timing = None if search.timing is None else search.timing[stretch[tile]].drawn(draw.rng)
+                level = draw.at_points(reported, context.at_points(reported, None, xy, timing))
                 level += np.log(region.shares_at(xy).clip(1e-300))
-                found.append(xy[draw.rng.exponential(size=len(xy)) > peaks[tile] - level])
-            xy = np.concatenate(found)
-            one_radius = 0.0 if isinstance(self.radius, str | None) else float(self.radius)
-            blur = draw.rng.choice(radius, len(xy)) if len(radius) else np.full(len(xy), one_radius)
-            offset = blur * np.sqrt(draw.rng.random(len(xy))) * np.exp(2j * np.pi * draw.rng.random(len(xy)))
-            moved = xy + records.steps_in_plane(xy, np.column_stack([offset.real, offset.imag]))
-            points = shapely.points(moved / region.frame.scale)
-            columns = {self.radius: blur / context.unit(self.radius)} if isinstance(self.radius, str) else {}
-            units = {name: unit for name, unit in (self.units or {}).items() if name in columns}
-            return replace(
-                self, data=gpd.GeoDataFrame(pd.DataFrame(columns), geometry=points, crs=region.crs), units=units
-            )
+                there = draw.rng.exponential(size=len(xy)) > peaks[tile] - level
+                found.append((xy[there], (tile if timing is None else timing.first)[there]))
+            xy, positions = (np.concatenate(each) for each in zip(*found, strict=True))
+            return self._with_records(context, draw, xy, positions, radius, records)
 
-        plot = _plot_of(records.middles(), plots)
-        count = np.bincount(plot, minlength=len(plots)).astype(float)
+        plot = _plot_of(records.middles(), plots) + len(plots) * search.of_records
+        plot_of_term = plot_of_part[part] + len(plots) * stretch
+        count = np.bincount(plot, minlength=len(plots) * len(search)).astype(float)
 
         def forecast(draw: Draw) -> Forecast:
-            return Forecast.of_counts(count, np.log(sum_by(plot_of_part, -draw.terms(blocks[0]), len(plots)) + 1e-300))
+            return Forecast.of_counts(count, np.log(sum_by(plot_of_term, -draw.terms(blocks[0]), len(count)) + 1e-300))
 
-        recorded, terms = ("records", rows.geometry, context.region.units), {blocks[0]: plot_of_part, blocks[1]: plot}
-        labels = pd.RangeIndex(len(plots), name="plot")
-        outcomes = Outcomes(labels, Supports.of(plots), count, "Records in the plot", forecast, recorded, terms)
+        recorded, terms = ("records", rows.geometry, context.region.units), {blocks[0]: plot_of_term, blocks[1]: plot}
+        labels = pd.Index(np.tile(np.arange(len(plots)), len(search)), name="plot")
+        supports = Supports.of(plots[labels]).during(search.repeated(len(plots)))
+        outcomes = Outcomes(labels, supports, count, "Records in the plot", forecast, recorded, terms)
         return Survey(
             context,
             blocks,
-            scale=Scale("absolute", log_rate(len(rows), area.weights().sum()), bias),
+            scale=Scale("absolute", log_rate(len(rows), area.weights() @ search.exposure[stretch]), bias),
             description=counted(len(rows), "record"),
             observed=len(rows),
             simulate=simulate,
@@ -141,6 +178,26 @@ class PresenceOnly(Source):
             counts="records",
             tally=Tally(rows.labels, records, np.ones(len(rows)), None),
         )
+
+    def _with_records(
+        self, context: Context, draw: Draw, xy: Floats, positions: Ints, radius: Floats, records: Supports
+    ) -> Source:
+        """Return the source with records of animals at `xy`, in the periods at `positions`, blurred as its own are."""
+        region, one_radius = context.region, 0.0 if isinstance(self.radius, str | None) else float(self.radius)
+        blur = draw.rng.choice(radius, len(xy)) if len(radius) else np.full(len(xy), one_radius)
+        offset = blur * np.sqrt(draw.rng.random(len(xy))) * np.exp(2j * np.pi * draw.rng.random(len(xy)))
+        moved = xy + records.steps_in_plane(xy, np.column_stack([offset.real, offset.imag]))
+        columns = {self.radius: blur / context.unit(self.radius)} if isinstance(self.radius, str) else {}
+        units = {name: unit for name, unit in (self.units or {}).items() if name in columns}
+        table = gpd.GeoDataFrame(
+            pd.DataFrame(columns), geometry=shapely.points(moved / region.frame.scale), crs=region.crs
+        )
+        if region.periods is None or not (times := columns_of(self.time, self.table)):
+            return replace(self, data=table, units=units)
+        whole = Timing.of(region.periods, self.surveyed_times(region))
+        span = self.span or tuple(region.periods.labels[each[0]] for each in (whole.first, whole.last))
+        table[times[0]] = region.periods.index[positions]
+        return replace(self, data=table, units=units, time=times[0], span=span)
 
     def _searched(self, context: Context) -> shapely.Geometry:
         if self.within is None:
@@ -160,12 +217,14 @@ class PresenceOnly(Source):
     def _records(self, context: Context, searched: shapely.Geometry) -> tuple[Rows, Floats, Supports]:
         """Return the records within the searched area, their radii, and supports that give the mean over each."""
         rows, unprojected, projected = _presences(context), 0, None
+        timing = _timing(context, rows)
         if self.outside == "drop" and rows.geometry is not None:
             projected = context.region.frame.project(rows.geometry, rows.crs)
             is_far = np.isinf(shapely.bounds(projected)).any(axis=1)
             is_far[is_far] = context.are_places(rows[is_far])
             if not is_far.all():
                 rows, unprojected, projected = rows[~is_far], int(is_far.sum()), projected[~is_far]
+                timing = None if timing is None else timing[~is_far]
         points = context.geometry(rows, may_stray=True, projected=projected)
         if points is None:
             raise InputError(f"the table has no coordinates. {PLACE_REMEDY}")
@@ -179,7 +238,7 @@ class PresenceOnly(Source):
         radius[unknown := np.isnan(radius)] = 0
 
         supports = Supports.of(points.copy(), np.where(radius > 0, Shape.DISCS, Shape.POINTS), radius)
-        supports = supports.on_ground(context.region.frame)
+        supports = supports.on_ground(context.region.frame).during(timing)
         edge = searched.boundary
         shapely.prepare(edge)
         clipped = np.flatnonzero(radius > 0)
@@ -205,6 +264,20 @@ class PresenceOnly(Source):
         context.note(_heaps(rows[inside & (radius == 0)], int(inside.sum())))
         supports = supports[inside]
         return rows[inside], radius[inside], supports.times(1 / supports.measure())
+
+
+def _timing(context: Context, rows: Rows) -> Timing | None:
+    """Return the records' periods. The dates of rows that are not records may be what tells days from months."""
+    if (periods := context.region.periods) is None:
+        return None
+    if not len(rows):
+        return Timing.at(periods, [])
+    spans = spans_of(context.source.time, context.source.table)
+    context.note(spans.note, warns=False)
+    spans = Spans(spans.first[rows.positions], spans.last[rows.positions], spans.unit)
+    if absent := periods.lacking(spans):
+        raise InputError(f"the records of {listing(absent)} are from outside span. Widen it, or remove them.")
+    return Timing.of(periods, spans)
 
 
 def _presences(context: Context) -> Rows:

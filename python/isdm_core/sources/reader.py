@@ -21,8 +21,10 @@ from ..space.planes import FARTHEST
 from ..space.polygons import repaired
 from ..space.region import StudyRegion
 from ..space.supports import Shape, Supports
+from ..space.timing import Timing
 from .base import Column, Source
 from .rows import Rows
+from .times import spans_of
 from .units import conversion, unit_of_layer
 
 _MOST_WIDTHS_AWAY = 10
@@ -243,8 +245,23 @@ class Reader:
                 "coordinates."
             )
 
+    def timing(self, rows: Rows) -> Timing | None:
+        """Return the periods in which the rows were surveyed, in a model with time.
+
+        Give it all the rows at once, since it may take all their dates to tell days from months.
+        """
+        if (periods := self.region.periods) is None:
+            return None
+        spans = spans_of(self.source.time, rows.table)
+        self.note(spans.note, warns=False)
+        return Timing.of(periods, spans)
+
     def supports(self, rows: Rows, radius: Column = None, area: Column = None) -> Supports:
-        """Return each row's support: its polygon, a disc or strip of `radius`, an `area`, or its point or line."""
+        """Return each row's `ground`, during its time."""
+        return self.ground(rows, radius, area).during(self.timing(rows))
+
+    def ground(self, rows: Rows, radius: Column = None, area: Column = None) -> Supports:
+        """Return each row's polygon, a disc or strip of `radius`, an `area`, or its point or line."""
         if radius is not None and area is not None:
             raise InputError("give radius or area, not both.")
         geometry = self.geometry(rows)

@@ -17,6 +17,7 @@ from ..io.cells import NO_WORDS, YES_WORDS, tidied
 from ..io.columns import column_in, dates_in, holds_durations, numbers_in
 from ..io.tables import has_geometry
 from ..space.covariates import doubt_na, is_numeric
+from ..space.timing import Timing
 
 ROUNDING = 2e-7
 """Numbers that differ by less than this share are the same, since single precision cannot tell them apart."""
@@ -191,10 +192,10 @@ class Rows:
         keys = self.keys(on)
         return loose if (loose := keys.map(_loose_key)).nunique() == keys.nunique() else keys
 
-    def groups(self, on: str | Sequence[str], constant: Sequence[object], noun: str) -> tuple["Rows", Ints]:
-        """Returns the first row of each key, and each row's group. Geometry and `constant` columns must not vary."""
-        group, _ = pd.factorize(self.keys(on))
-        return self.first_of_each(group, constant, noun), group
+    def groups(self, on: str | Sequence[str], timing: Timing | None) -> Ints:
+        """Returns a number for each row, which is the same for rows of one key in the same periods."""
+        group = pd.factorize(self.keys(on))[0]
+        return group if timing is None else pd.factorize(timing.codes * len(self) + group)[0]
 
     def first_of_each(self, group: Ints, constant: Sequence[object], noun: str) -> "Rows":
         """Returns the first row of each group, and refuses geometry or `constant` columns that vary within one."""

@@ -13,6 +13,7 @@ from ..design.links import INVERSE_LINKS
 from ..errors import InputError, counted, require_choice
 from ..io.tables import TableLike
 from ..space.region import StudyRegion
+from ..space.timing import Timing
 from .base import Column, Sites, Source, Survey, Tally, log_rate_of_presence
 from .context import Context
 from .coverage import Coverage
@@ -20,6 +21,7 @@ from .draw import Draw
 from .outcomes import Forecast, Outcomes
 from .rows import Rows
 from .terms import Block, Scale
+from .times import ends_of
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class _Visits:
     position: Ints
     column: Ints
     """Each group's cell is in this row of the table, and in this one of the detected columns."""
+    timing: Timing | None
+    """In a model with time, a site counts anew in each period, and this says in which."""
 
     @property
     def log_binomial_coefficients(self) -> Floats:
@@ -52,7 +56,8 @@ class RepeatVisits(Source):
         detected: A column of how many of the `visits` found the species; or a list of 0/1 columns, one for
             each visit; or one 0/1 column, with `site`. An empty cell is a visit that was not made.
         visits: How many visits each row stands for.
-        site: The column, or columns, that say which site a row is of. Sites at one place stay apart.
+        site: The column, or columns, that say which site a row is of. Sites at one place stay apart. In a
+            model with time, a site is occupied or not anew in each period.
         detection: A formula for p on the scale of `link`.
         visit_covariates: With a list of columns, each covariate's own list, as in `{"day": ["day1", "day2"]}`.
         link: `"logit"` or `"probit"`.
@@ -109,7 +114,7 @@ class RepeatVisits(Source):
     def survey(self, context: Context) -> Survey:
         rows, detection = context.rows(), context.submodel("detection", self.detection, is_probability=True)
         visits = self._read(context, rows, detection)
-        sites, supports = visits.sites, context.supports(visits.sites, self.radius, self.area)
+        sites, supports = visits.sites, context.ground(visits.sites, self.radius, self.area).during(visits.timing)
         found, trials = (sum_by(visits.site, each, len(sites)) for each in (visits.detections, visits.trials))
         rate = np.clip(found.sum() / max(1, trials[found > 0].sum()), 0.1, 0.8)
         detection = replace(detection, start=float((special.logit if self.link == "logit" else special.ndtri)(rate)))
@@ -146,7 +151,7 @@ class RepeatVisits(Source):
         def simulate(draw: Draw) -> Source:
             log_number, linear = inputs(draw)
             occupied = draw.presence(log_number)
-            draw.drawn_states = pd.Series(occupied, labels, name="occupied")
+            draw.drawn_states = pd.Series(occupied, supports.labelled(labels), name="occupied")
             chance = INVERSE_LINKS[self.link](linear)[group] * occupied[visits.site]
             drawn, table = draw.rng.binomial(visits.trials.astype(np.int64), chance), self.table
             for k, name in enumerate(self._columns):
@@ -162,12 +167,14 @@ class RepeatVisits(Source):
         has_area = self.area is not None or supports.is_areal.all()
         recorded = ("visits", visits.detections, visits.trials, sites.geometry)
         keys = [self.site] if isinstance(self.site, str) else self.site or ()
+        keys = [key for key in keys if key not in ends_of(self.time)] or keys
+        noun = "site" if supports.timing is None else f"site-{supports.timing.periods.noun}"
         return Survey(
             context,
             [block],
             scale=Scale("absolute" if has_area else "nominal", log_rate_of_presence(share, total.weights().mean())),
             description=(
-                f"{counted(len(sites), 'site')}, {counted(trials.sum(), 'visit')}, found at {(found > 0).sum():,}"
+                f"{counted(len(sites), noun)}, {counted(trials.sum(), 'visit')}, found at {(found > 0).sum():,}"
             ),
             observed=found.sum(),
             simulate=simulate,
@@ -178,7 +185,7 @@ class RepeatVisits(Source):
                 trials.sum(),
                 "visits",
                 self.area is not None,
-                len(sites) if self.site else None,
+                labels.nunique() if self.site else None,
             ),
             sites=Sites(sites, supports, labels, given_data=given_data, keys=keys),
             tally=Tally(sites.labels, supports, found, trials),
@@ -200,14 +207,17 @@ class RepeatVisits(Source):
         if not len(position):
             raise InputError("no visit was made: every detection is empty.")
 
-        values: Values = {}
+        values, timing = Values(), context.timing(rows[position])
         if self.site is None:
             used, site = np.unique(position, return_inverse=True)
+            timing = None if timing is None else timing.pooled(site, len(used))
             sites, unvisited = rows[used], len(rows) - len(used)
         else:
             in_table = [name for name in context.intensity.variables if context.is_in_table(name)]
-            sites, site = rows[position].groups(self.site, [self.radius, self.area, *in_table], "site")
-            unvisited = rows.keys(self.site).nunique() - len(sites)
+            site = rows[position].groups(self.site, timing)
+            sites = rows[position].first_of_each(site, [self.radius, self.area, *in_table], "site")
+            timing = None if timing is None else timing.pooled(site, len(sites))
+            unvisited = rows.keys(self.site).nunique() - sites.keys(self.site).nunique()
             order = np.argsort(site, kind="stable")
             position, column, site = position[order], column[order], site[order]
             for name in filter(context.is_in_table, detection.variables):
@@ -219,4 +229,5 @@ class RepeatVisits(Source):
                 values[name] = np.concatenate([part for part in parts if len(part)])[by_site]
         if unvisited:
             context.note(f"left out {counted(unvisited, 'site')} with no visit.")
-        return _Visits(sites, site, detections[position, column], trials[position, column], values, position, column)
+        made = position, column
+        return _Visits(sites, site, detections[made], trials[made], values, position, column, timing)

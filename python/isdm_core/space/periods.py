@@ -16,6 +16,7 @@ from ..io.times import Spans, Unit, spans_in
 PERIOD = "period"
 """In a model with time, every formula has this covariate."""
 MOST_PERIODS = 10_000
+TIME_REMEDY = 'Give each source its time, as in time="year".'
 
 Label: TypeAlias = int | str
 """A period is called by its whole number or its year, or by text such as `2020Q1`, `2020-05` or `2020-W07`."""
@@ -157,6 +158,13 @@ class Periods:
             after = np.minimum(end + 1, _first_day(self.unit, within + 1))
             lengths = (after - np.maximum(begin, _first_day(self.unit, within))).astype(float)
         return sparse.csr_array((lengths, position, offsets(sizes)), shape=(len(spans), len(self)))
+
+    def whole(self, spans: Spans) -> Spans:
+        """Return the spans widened to the ends of their first and last periods."""
+        first, last = _ends(self.unit, spans)
+        if self.unit is None or self.unit == "year":
+            return Spans(first, last)
+        return Spans(_first_day(self.unit, first), _first_day(self.unit, last + 1) - 1, self.unit)
 
     def lacking(self, spans: Spans) -> list[Label]:
         """Return the labels of the periods that the spans touch, but that are not among these."""

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
+import pandas as pd
 import shapely
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, Bools, Bounds, Floats, Ints, floats, offsets, owners, sum_by
 from .earth import in_plane, on_ground
 from .frame import Frame
-from .timing import Timing
+from .timing import Timing, with_periods
 
 
 class Shape(IntEnum):
@@ -68,6 +69,10 @@ class Supports:
 
     def during(self, timing: Timing | None) -> "Supports":
         return replace(self, timing=timing)
+
+    def labelled(self, labels: pd.Index) -> pd.Index:
+        """Returns an index of the supports' labels, which in a model with time starts with their periods."""
+        return labels if self.timing is None else with_periods(self.timing.labels, labels)
 
     def on_ground(self, frame: Frame) -> "Supports":
         """Returns the supports, corrected for the projection's distortion if it matters where they lie."""

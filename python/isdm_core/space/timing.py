@@ -97,8 +97,22 @@ class Timing:
         names, ends = self.periods.labels, zip(self.first, self.last, strict=True)
         return pd.Index([names[a] if a == b else f"{names[a]} to {names[b]}" for a, b in ends], object, name=PERIOD)
 
-    def draw(self, rng: np.random.Generator) -> Ints:
-        """Draw the position of the period that holds a uniform moment of each row's time."""
+    def drawn(self, rng: np.random.Generator) -> "Timing":
+        """Put each row wholly in the period that holds a uniform moment of its time."""
         moments = np.arange(len(self)) + rng.uniform(1e-9, 1 - 1e-9, len(self))
         entry = np.searchsorted(np.cumsum(self.shares.data), moments)
-        return self.shares.indices[entry.clip(self.shares.indptr[:-1], self.shares.indptr[1:] - 1)].astype(np.int64)
+        starts = self.shares.indptr
+        return Timing.at(self.periods, self.shares.indices[entry.clip(starts[:-1], starts[1:] - 1)])
+
+
+def with_periods(periods: pd.Index, labels: pd.Index) -> pd.MultiIndex:
+    """Return an index with each row's period in front of its label."""
+    levels = (labels.get_level_values(level) for level in range(labels.nlevels))
+    return pd.MultiIndex.from_arrays(
+        [periods, *(each.rename(None) if each.name == PERIOD else each for each in levels)]
+    )
+
+
+def in_each_period(periods: pd.Index, labels: pd.Index) -> pd.MultiIndex:
+    """Return an index that runs through all the labels in one period after another."""
+    return with_periods(periods.repeat(len(labels)), labels[np.tile(np.arange(len(labels)), len(periods))])

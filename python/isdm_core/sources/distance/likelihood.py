@@ -160,9 +160,9 @@ def slice_edges(breaks: Floats, slices: int) -> Floats:
 def _whereabouts(records: Records) -> Supports:
     """Return where each animal may have been: its point, its two parallel lines, or its circle."""
     assert records.transect is not None and records.distance is not None
-    if records.points is not None:
-        return Supports.of(records.points)
     strips, distance = records.strips[records.transect], records.distance
+    if records.points is not None:
+        return Supports.of(records.points).during(strips.timing)
     # A circle of radius 0 has no length. Its factor 2πd holds no parameter, so it is left out.
     circles = np.where(distance > 0, Shape.CIRCLES, Shape.POINTS)
     shape = circles if records.radial else np.full(len(strips), Shape.PARALLELS)

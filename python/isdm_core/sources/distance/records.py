@@ -11,8 +11,10 @@ from ...arrays import Array, Floats, Ints, floats
 from ...design.syntax import parse
 from ...errors import InputError, counted, rows_named
 from ...space.supports import Shape, Supports
+from ...space.timing import Timing
 from ..context import Context
 from ..rows import ROUNDING, Rows
+from ..times import columns_of, spans_of
 from .conventions import (
     are_groups,
     bin_columns,
@@ -52,10 +54,11 @@ class Records:
 def read_records(source: "DistanceSampling", context: Context) -> Records:
     edges, table = source.band_edges, source.sightings_table
     transects = context.rows(*([] if table is None else [table]))
+    timing = _timing(source, context, transects)
     if source.counts is not None:
         columns = source.counts[: len(edges) - 1]
         seen = np.nansum([transects.numbers(name, "Counts", empty=True) for name in columns], axis=0)
-        transects, strips, effort, _ = _surveyed(source, context, transects, seen)
+        transects, strips, effort, _ = _surveyed(source, context, transects, seen, timing)
         bands = np.column_stack([transects.numbers(name, "Counts", whole=True) for name in columns])
         return Records(transects, strips, effort, bands)
 
@@ -63,7 +66,11 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
     names = [*context.intensity.variables, *parse(source.detection).variables]
     flat_distance = None
     if table is None:
-        group = pd.factorize(transects.keys(source.key_columns))[0]
+        group = transects.groups(source.key_columns, timing)
+        if timing is not None:
+            timing = timing.pooled(group, int(group.max()) + 1)
+            if len(timing) > transects.keys(source.key_columns).nunique():
+                context.note("a transect's rows in different periods are different surveys of it.", warns=False)
         recorded = recorded_distances(source, context, transects, empty=True)
         is_sighting = flat_sightings(context, transects, recorded, group)
         transects = without_sighting_positions(context, transects, group, is_sighting)
@@ -73,15 +80,15 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
         transect = group[sightings.positions]
     else:
         for name in names:
-            if name in table and name not in transects.table and name not in context.region.covariates:
+            if name in table and name not in transects.table and name not in context.region.known_everywhere:
                 raise InputError(
                     f"'{name}' is a column of the sightings only. A covariate must be known on every transect, also "
                     "where nothing was seen. Put it in the transects' table, splitting a transect where it changes."
                 )
         sightings, transects = context.rows_of(table, " of the sightings"), replace(transects, of=" of the transects")
-        transect = sightings.join(transects, source.on, "transect")
+        transect = _transect_of(source, context, sightings, transects)
     seen = np.bincount(transect, minlength=len(transects))
-    transects, strips, effort, kept = _surveyed(source, context, transects, seen)
+    transects, strips, effort, kept = _surveyed(source, context, transects, seen, timing)
     transect = (np.cumsum(kept) - 1)[transect]
 
     points = None
@@ -130,8 +137,37 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
     )
 
 
+def _timing(source: "DistanceSampling", context: Context, transects: Rows) -> Timing | None:
+    """Return each row's periods. A row that was not surveyed needs no time, and has another's until it is dropped."""
+    if context.region.periods is None:
+        return None
+    is_surveyed = source.has_effort(transects.table)
+    if not is_surveyed.any() or (timing := context.timing(transects[is_surveyed])) is None:
+        return None
+    return timing[(np.cumsum(is_surveyed) - 1).clip(0)]
+
+
+def _transect_of(source: "DistanceSampling", context: Context, sightings: Rows, transects: Rows) -> Ints:
+    """Return each sighting's transect. Where a key recurs, any time that both tables have is part of it."""
+    keys, times = source.key_columns, columns_of(source.time, transects.table)
+    is_dated = context.region.periods is not None and times and all(name in sightings.table for name in times)
+    if not is_dated or set(times) <= set(keys) or transects.keys(keys).is_unique:
+        return sightings.join(transects, keys if len(keys) > 1 else keys[0], "transect")
+    # The times are read together, since the two tables may spell them differently.
+    spans = spans_of(source.time, pd.concat([each.table[times] for each in (transects, sightings)]))
+    ends = np.array([spans.first, spans.last], int if spans.unit is None else "M8[D]").astype(str)
+    when = np.split(
+        np.where(ends[0] == ends[1], ends[0], np.char.add(np.char.add(ends[0], " to "), ends[1])), [len(transects)]
+    )
+    parents, children = (
+        replace(rows, table=rows.table.assign(**{times[0]: each}))
+        for rows, each in zip((transects, sightings), when, strict=True)
+    )
+    return children.join(parents, list(dict.fromkeys([*keys, times[0]])), "transect")
+
+
 def _surveyed(
-    source: "DistanceSampling", context: Context, transects: Rows, seen: Array
+    source: "DistanceSampling", context: Context, transects: Rows, seen: Array, timing: Timing | None
 ) -> tuple[Rows, Supports, Floats, Array]:
     """Return the transects that were surveyed, their strips and effort, and the mask that selects them."""
     effort = transects.amount("effort", source.effort, zero=True)
@@ -152,7 +188,7 @@ def _surveyed(
         f"a disc of the truncation's radius, {strips.radius[0]:g} {context.region.units},",
         np.pi * strips.radius[0] ** 2,
     )
-    return transects, strips, effort, kept
+    return transects, strips.during(None if timing is None else timing[kept]), effort, kept
 
 
 def _strips(

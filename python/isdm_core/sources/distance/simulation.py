@@ -14,6 +14,7 @@ from ...design.groups import ScalarParameter
 from ..context import Context
 from ..draw import Draw
 from ..terms import Block
+from ..times import columns_of
 from .records import Records
 
 if TYPE_CHECKING:
@@ -56,7 +57,9 @@ def simulate(design: DistanceModel, draw: Draw) -> "DistanceSampling":
         transect, xy, distance = transect[seen], xy[seen], distance[seen]
         if strips.anchor is not None:
             xy = shapely.get_coordinates(strips.anchor[transect])
-        level = draw.at_points(context.surface(), context.at_points(context.surface(), records.transects[transect], xy))
+        timing = None if strips.timing is None else strips.timing[transect].drawn(draw.rng)
+        points = context.at_points(context.surface(), records.transects[transect], xy, timing)
+        level = draw.at_points(context.surface(), points)
         there = draw.rng.exponential(size=len(xy)) > peaks[transect] - level
         batches.append((transect[there], xy[there], distance[there]))
     transect, xy, distance = (np.concatenate(parts) for parts in zip(*batches, strict=True))
@@ -71,7 +74,8 @@ def simulate(design: DistanceModel, draw: Draw) -> "DistanceSampling":
         }
         return replace(source, transects=records.transects.written(source.table, counts))
     keys = source.key_columns
-    sightings = pd.DataFrame(records.transects.table[keys]).iloc[transect].reset_index(drop=True)
+    copied = list(dict.fromkeys([*keys, *columns_of(source.time, source.table)]))
+    sightings = pd.DataFrame(records.transects.table[copied]).iloc[transect].reset_index(drop=True)
     sightings[source.distance] = distance / context.unit(source.distance)
     if source.location == "exact":
         sightings = gpd.GeoDataFrame(
