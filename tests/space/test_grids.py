@@ -139,8 +139,10 @@ def test_scattered_points_say_that_the_region_is_their_hull():
 def test_what_changes_between_the_repeats_of_a_grid_is_announced():
     cells = grid("shelf")
     table = pd.concat([cells.assign(year=2000 + k, heat=cells["depth"] + k) for k in range(3)])
+    region, counts = isdm.Region(covariates=table, crs=32609), isdm.Counts(cells[:9].assign(count=1), area=1.0)
+    assert region.covariates == ("depth", "heat")
     with pytest.warns(isdm.InputWarning, match=f"'heat' differs between the rows of {len(cells)} cells"):
-        assert isdm.Region(covariates=table, crs=32609).covariates == ("depth", "heat")
+        isdm.IntensityModel({"s": counts}, "~ heat", region=region)
     with pytest.raises(isdm.InputError, match="'year'.*not one layer"):
         isdm.Region(covariates={"year": table}, crs=32609)
     for bare in (table[["x", "y"]], table[["x", "y", "year"]]):

@@ -28,7 +28,8 @@ class Region:
         covariates: A mapping from name to a raster (a path or a `DataArray`), a polygon layer with a column of
             that name, or a table of points with that column. One table or `Dataset` may stand for all its
             columns. Layers may differ in CRS, extent and resolution; none is resampled. Points on a grid
-            are the centres of its cells, and scattered ones are kriged.
+            are the centres of its cells, and scattered ones are kriged. A layer changes through time if it has a
+            time axis, dated bands or a `period` column, or if it is a mapping from periods to layers.
         crs: The CRS of bare `x` and `y`, and of results. By default the boundary's, or else the first layer's.
             One that is not true to scale over the region is replaced, for measuring and for maps, by an
             equal-area projection.
@@ -58,11 +59,11 @@ class Region:
         is_pair = isinstance(cell_area, Mapping) and len(cell_area) == 1
         if not (is_pair or isinstance(cell_area, str | None) or cell_area is False):
             raise InputError("cell_area must be a column's name, a name and a unit as in {'area': 'km2'}, or False.")
-        given = read_covariates(covariates)
         categorical = () if categorical is None else categorical
         if not isinstance(categorical, Iterable):
             raise InputError("categorical must be a list of covariates' names.")
         classes = frozenset([categorical] if isinstance(categorical, str) else categorical)
+        given = read_covariates(covariates, classes)
         for name in classes - set(given):
             raise InputError(f"categorical names '{name}', which is not a covariate. {suggestion(name, given)}")
         empty = replace(empty_region(units, parse_crs(crs), missing), categorical=classes)

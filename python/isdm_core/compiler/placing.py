@@ -88,7 +88,7 @@ def _by(error: float) -> str:
 
 def scale_notes(region: StudyRegion, latent: LatentModel) -> list[Note]:
     """Return notes on what was made of the region's layers, and on any uncorrected distortion of its plane."""
-    frame, notes = region.frame, [Note(text, warns=False) for text in region.notes]
+    frame, notes = region.frame, [Note(text, warns=False) for text in region.all_notes]
     if frame.plane is not None and latent.fields and frame.plane.length_error > _FIELD_DISTORTION:
         text = (
             f"no one plane keeps distances true over so wide a study. Supports and totals are corrected, but the "

@@ -1,13 +1,16 @@
 """From a user's arguments to a specification: the region's frame, the latent effects and fusion's covariates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+
+import pandas as pd
 
 from ..design.fields import named_fields
 from ..design.priors import Priors
-from ..design.syntax import parse
+from ..design.syntax import Syntax, parse
 from ..progress import using_threads
 from ..sources.base import Source
+from ..space.layer_times import check_boundary, check_layers, with_layers_for
 from ..space.region import StudyRegion
 from .arguments import matched, require_sources
 from .field_effects import laid_out
@@ -22,17 +25,34 @@ def specify(arguments: Arguments, sources: Mapping[str, Source], region: StudyRe
     """Work out all that is not worked out again when the model is loaded or simulated."""
     require_time_in_all(sources, arguments.periods)
     slopes = (slope.syntax for field in named_fields(arguments.field).values() if (slope := field.slope))
-    sources = matched(
-        sources, [name for each in (parse(arguments.formula), *slopes) for name in each.variables], region
-    )
+    formulas = [parse(arguments.formula), *slopes]
+    region = with_layers_for(region, has_time=any(source.time is not None for source in sources.values()))
+    sources = matched(sources, [name for each in formulas for name in each.variables], region)
     region, fusion = framed(region, sources), fusion_of(arguments, sources)
     region = through_time(region, fusion.fitted(sources), arguments.periods)
+    _check_layers(region, formulas, sources)
     with using_threads():
         latent = laid_out(arguments, sources, region, fusion)
         region, made = with_made_covariates(fusion, sources, off_barriers(region, latent), latent)
     smoothed = {each.expression.strip("`") for each in parse(arguments.formula).smooths}
     terms = (name if name.isidentifier() else f"`{name}`" for name in made.names if name not in smoothed)
     return Specification(arguments, sources, region, latent, parse(" + ".join([arguments.formula, *terms])), made)
+
+
+def _check_layers(region: StudyRegion, formulas: Sequence[Syntax], sources: Mapping[str, Source]) -> None:
+    """Check the layers that change, where these formulas or the sources' own use them."""
+    formulas = [*formulas, *(formula for source in sources.values() for formula in source.formulas)]
+    tables = (table for source in sources.values() for table in source.tables.values())
+    check_layers(
+        region,
+        [
+            *(name for each in formulas for name in each.variables),
+            *(name for each in sources.values() for name in each.measured),
+        ],
+        columns={column for table in tables if isinstance(table, pd.DataFrame) for column in table.columns},
+        classes={name for each in formulas for name in each.classes},
+    )
+    check_boundary(region)
 
 
 def without_source(model: CompiledModel, name: str) -> CompiledModel:

@@ -136,9 +136,15 @@ def _window(variable: Variable, x: str, y: str, rows: Ints | None = None, column
 
 def _raster(variable: Variable, window: _Window, transform: Affine, crs: pyproj.CRS | None) -> Raster:
     """Returns a raster that reads a file on demand, or that copies an array so that later edits do not reach it."""
-    if variable.is_in_file:
+    if variable.is_in_file or variable.is_read_later:
         return Raster((len(window.rows), len(window.columns)), transform, crs, window)
     return from_values(window(slice(None), slice(None)), transform, crs)
+
+
+def reading_from(raster: Raster, read: Callable[[Index], Array]) -> Raster:
+    """Returns a decoded raster that is read on demand, with the numbers of another step of its variable."""
+    assert isinstance(raster.window, _Window)
+    return replace(raster, window=replace(raster.window, read=read))
 
 
 def _georeferencing_attributes(variable: Variable, group: Group, axes: Pair | None) -> list[Attributes]:

@@ -1,6 +1,7 @@
 """The variables of an xarray `Dataset` or `DataArray`, whether or not xarray has decoded them."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -33,7 +34,9 @@ def array_contents(array: "xr.DataArray", name: str, dataset: "xr.Dataset | None
     Of several bands, the one called `name` is taken.
     """
     array = _as_numbers(_one_band(array, name))
-    variable = _variable(str(array.name or name), array.variable)
+    # Steps in time are read later, so they are copied against edits. Copying leaves a lazy array in its file.
+    held = array.variable.copy(deep=True) if sum(size > 1 for size in array.shape) > 2 else array.variable
+    variable = _variable(str(array.name or name), held)
     beside = {} if dataset is None else {key: each for key, each in dataset.variables.items() if key != array.name}
     beside |= {key: each.variable for key, each in array.coords.items()}
     variables = {str(key): _variable(str(key), each) for key, each in beside.items()}
@@ -41,13 +44,18 @@ def array_contents(array: "xr.DataArray", name: str, dataset: "xr.Dataset | None
     return variable, _with_file_metadata(variable, group)
 
 
-def _variable(name: str, held: "xr.Variable") -> Variable:
-    def read(index: Index) -> Array:
-        return np.asarray(held[index].values)
+@dataclass(frozen=True, eq=False)
+class _Held:
+    variable: "xr.Variable"
 
+    def __call__(self, index: Index) -> Array:
+        return np.asarray(self.variable[index].values)
+
+
+def _variable(name: str, held: "xr.Variable") -> Variable:
     sizes = {str(dimension): size for dimension, size in held.sizes.items()}
     dtype = held.dtype if isinstance(held.dtype, np.dtype) else np.dtype(object)
-    return Variable(name, sizes, dtype, held.attrs, read, held.encoding)
+    return Variable(name, sizes, dtype, held.attrs, _Held(held), held.encoding)
 
 
 def _one_band(array: "xr.DataArray", name: str) -> "xr.DataArray":

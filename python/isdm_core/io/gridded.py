@@ -12,6 +12,7 @@ from .data_arrays import array_contents, dataset_contents
 from .names import match
 from .netcdf import NETCDF_SUFFIXES, netcdf_contents
 from .rasters import Raster, described_bands, from_file
+from .variables import Group, Variable
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,15 +42,22 @@ def names_in(source: Gridded) -> list[str]:
 
 def read_gridded(source: Gridded, name: str) -> Raster | gpd.GeoDataFrame:
     """Returns the layer called `name`, or the only one. A curvilinear grid comes as points, with the column `name`."""
-    if _is_dataset(source):
-        chosen = choose(dataset_contents(source), name)[0].name
-        key = next(key for key in source.variables if str(key) == chosen)
-        return decode(*array_contents(source[key], name, source), name)
+    return from_file(source, name) if is_gdal_file(source) else decode(*variable_in(source, name), name)
+
+
+def variable_in(source: Gridded, name: str) -> tuple[Variable, Group]:
+    """Returns the variable called `name`, or the only one, of a NetCDF file or of an xarray object."""
+    if isinstance(source, str | os.PathLike):
+        return choose(netcdf_contents(source), name)
     if _is_array(source):
-        return decode(*array_contents(source, name), name)
-    if isinstance(source, str | os.PathLike) and _is_netcdf(source):
-        return decode(*choose(netcdf_contents(source), name), name)
-    return from_file(source, name)
+        return array_contents(source, name)
+    assert _is_dataset(source)
+    chosen = choose(dataset_contents(source), name)[0].name
+    return array_contents(source[next(key for key in source.variables if str(key) == chosen)], name, source)
+
+
+def is_gdal_file(source: Gridded) -> TypeGuard[str | os.PathLike[str]]:
+    return isinstance(source, str | os.PathLike) and not _is_netcdf(source)
 
 
 def _is_netcdf(path: str | os.PathLike[str]) -> bool:

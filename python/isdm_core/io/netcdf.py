@@ -14,6 +14,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from .cf import Contents
+from .open_files import opened
 from .rasters import Stamp
 from .tables import existing
 from .variables import Attributes, Group, Index, Variable
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     import netCDF4
 
 NETCDF_SUFFIXES = frozenset({".nc", ".nc4", ".cdf", ".netcdf"})
-_LIBRARY_LOCK = threading.Lock()
+_LIBRARY_LOCK = threading.RLock()
 """The NetCDF library is not safe to call from two threads."""
 
 
@@ -43,10 +44,13 @@ class _Stored:
     path: str
 
     def __call__(self, index: Index) -> Array:
-        with _opened(self.stamp.unchanged_path()) as file:
+        with opened(self.stamp.unchanged_path(), _opened) as file:
             variable = file[self.path]
             variable.set_auto_maskandscale(False)
-            return np.asarray(variable[index])
+            try:
+                return np.asarray(variable[index])
+            except (OSError, RuntimeError) as error:
+                raise InputError(f"cannot read '{self.stamp.path}' as NetCDF: {error}") from error
 
 
 def netcdf_contents(path: str | os.PathLike[str]) -> Contents:

@@ -3,10 +3,11 @@
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyproj
@@ -19,6 +20,7 @@ from ..arrays import Array, Floats, Ints
 from ..errors import InputError, suggestion
 from .grid_mappings import conversion, defined, metres_in_unit
 from .names import match
+from .open_files import opened
 from .packing import Packing
 from .tables import existing
 
@@ -81,6 +83,11 @@ class Stamp:
         return self.path
 
 
+def _plainly_opened(path: Path) -> AbstractContextManager[rasterio.DatasetReader]:
+    """Opens a file without the GDAL environment of its own that entering it would start, so that it can stay open."""
+    return closing(rasterio.open(path))
+
+
 @dataclass(frozen=True)
 class _Band:
     stamp: Stamp
@@ -98,7 +105,7 @@ class _Band:
 
         try:
             # Each block is read once, so GDAL's cache would only hold memory.
-            with rasterio.Env(GDAL_CACHEMAX=16, **_DOUBLE_PRECISION), rasterio.open(path) as file:
+            with rasterio.Env(GDAL_CACHEMAX=16, **_DOUBLE_PRECISION), opened(path, _plainly_opened) as file:
                 window = Window.from_slices(rows, columns)
                 values = self.packing(wanted(file.read(self.band, window=window)), may_overwrite=True)
                 # GDAL's own mask follows only one of a stored mask, nodata and an alpha band, but a file may have all.
@@ -133,25 +140,49 @@ def from_file(path: str | os.PathLike[str], name: str = "") -> Raster:
     """Returns the raster of a file's only band of values, or of the band that is described as `name`."""
     path = existing(path).resolve()
     with _opened(path) as file:
-        bands, alpha = _bands(file)
+        bands = _bands(file)[0]
         described = {text: band for band, text in reversed(bands.items()) if text}
         band = next(iter(bands)) if len(bands) == 1 else described.get(match(name, described, "bands"))
         if band is None:
             choices = f" {suggestion(name, reversed(described))}" if described else ""
             raise InputError(
                 f"'{path}' has {len(bands)} bands, and none is described as '{name}'. Give each covariate as a "
-                f"one-band raster.{choices}"
+                f"one-band raster, or if the bands are times, describe each by its year or its date.{choices}"
             )
         if len(bands) > 1 and list(bands.values()).count(bands[band]) > 1:
             raise InputError(f"several bands of '{path}' are described as '{name}'. Give one as a one-band raster.")
-        if file.dtypes[band - 1].startswith("complex"):
-            raise InputError(f"'{path}' holds complex numbers. Give their modulus or another real quantity.")
-        nodata, flags = file.nodatavals[band - 1], file.mask_flag_enums[band - 1]
-        fills = () if nodata is None or np.isnan(nodata) else (nodata,)
-        packing = Packing(file.scales[band - 1], file.offsets[band - 1], fills)
-        has_mask = MaskFlags.all_valid not in flags and MaskFlags.alpha not in flags
+    return from_bands(path, [band])[0]
+
+
+def from_bands(path: str | os.PathLike[str], bands: Sequence[int]) -> list[Raster]:
+    """Returns the rasters of some of a file's bands, which are numbered from 1."""
+    path, rasters = existing(path).resolve(), []
+    with _opened(path) as file:
+        alpha, stamp = _bands(file)[1], Stamp.of(path)
         crs = defined(pyproj.CRS(file.crs.to_wkt())) if file.crs else None
-        return Raster(file.shape, file.transform, crs, _Band(Stamp.of(path), band, packing, has_mask, alpha))
+        of_bands = list(zip(file.dtypes, file.nodatavals, file.mask_flag_enums, file.scales, file.offsets, strict=True))
+        for band in bands:
+            dtype, nodata, flags, scale, offset = of_bands[band - 1]
+            if dtype.startswith("complex"):
+                raise InputError(f"'{path}' holds complex numbers. Give their modulus or another real quantity.")
+            packing = Packing(scale, offset, () if nodata is None or np.isnan(nodata) else (nodata,))
+            has_mask = MaskFlags.all_valid not in flags and MaskFlags.alpha not in flags
+            rasters.append(Raster(file.shape, file.transform, crs, _Band(stamp, band, packing, has_mask, alpha)))
+    return rasters
+
+
+class BandLabels(NamedTuple):
+    descriptions: dict[int, str]
+    """This gives the description of each band of values, by its number."""
+    tags: list[dict[str, str]]
+    of_file: dict[str, str]
+    """These tags belong to the whole file."""
+
+
+def band_labels(path: str | os.PathLike[str]) -> BandLabels:
+    with _opened(existing(path).resolve()) as file:
+        descriptions = _bands(file)[0]
+        return BandLabels(descriptions, [file.tags(band) for band in descriptions], file.tags())
 
 
 def described_bands(path: str | os.PathLike[str]) -> list[str]:

@@ -26,6 +26,8 @@ class Variable:
     encoding: Attributes = field(default_factory=dict)
     """The attributes that xarray has applied already, and the type that the numbers had in their file."""
     is_in_file: bool = False
+    is_read_later: bool = False
+    """If this is set, the numbers are read only as they are needed, even if they are not in a file."""
 
     def reference(self, key: str) -> str:
         """Returns an attribute that names other variables, which xarray may have moved to the encoding."""

@@ -103,7 +103,7 @@ class Draft:
             case "region":
                 region = self._arguments(Region, entries)
                 if isinstance(covariates := region.get("covariates"), dict):
-                    region["covariates"] = {key: self._table(value) for key, value in covariates.items()}
+                    region["covariates"] = {key: self._layer(value) for key, value in covariates.items()}
                 elif covariates is not None:
                     region["covariates"] = self._table(covariates)
                 self.region = region
@@ -152,6 +152,12 @@ class Draft:
         if re.search(r"[\x00-\x1f]", value):
             raise InputError(f"the path {value!r} has a backslash that TOML reads as an escape. Use forward slashes.")
         return self._folder / Path(value.replace("\\", "/")).expanduser()
+
+    def _layer(self, value: object) -> Path | pd.DataFrame | dict[str, Path | pd.DataFrame]:
+        """Resolve a covariate, which may be a table from periods to paths, as in `{ 2020 = "sst_2020.tif" }`."""
+        if isinstance(value, dict) and "path" not in value and any(re.search(r"\d", key) for key in value):
+            return {period: self._table(layer) for period, layer in value.items()}
+        return self._table(value)
 
     def _fields(self, entries: dict[str, object]) -> FieldsLike:
         """Read one field, or several from sections such as `[field.yearly]`, each of which has a type."""

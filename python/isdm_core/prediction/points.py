@@ -166,6 +166,6 @@ def cover_points(surface: Surface, rows: Rows, measured: Sequence[str], timing: 
         if name in region.covariates and geometry is not None and (shapely.get_type_id(geometry) == 0).all():
             places = region.frame.project(geometry, rows.crs)
             is_placed = (np.abs(shapely.bounds(places)) < FARTHEST).all()
-            if is_placed and (doubt := likely_other_unit(region, name, covered.values[name], places)):
+            if is_placed and (doubt := likely_other_unit(region, name, covered.values[name], places, timing)):
                 warn(doubt)
     return covered

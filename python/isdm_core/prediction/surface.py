@@ -213,7 +213,8 @@ class Surface:
 
 def with_covariates(surface: Surface, covariates: object, boundary: object) -> Surface:
     """Return the surface over other layers, or within another boundary."""
-    given, used = read_covariates(covariates), surface.predictor.variables
+    used = surface.predictor.variables
+    given = read_covariates(covariates, used)
     if not any(name in given for name in used) and (given or boundary is None):
         raise InputError(f"the model uses none of these covariates. {suggestion(next(iter(given), ''), used)}")
     for name in given:
@@ -221,7 +222,7 @@ def with_covariates(surface: Surface, covariates: object, boundary: object) -> S
             warn(f"the surface does not depend on '{name}', so that layer is not used. {suggestion(name, used)}")
     given = {name: covariate for name, covariate in given.items() if name in used}
     needed = [name for name in used if name in given or name in surface.variables]
-    region = moved(surface.region, given, boundary, needed, surface.has_field, Kriged)
+    region = moved(surface.region, given, boundary, needed, surface.has_field, Kriged, surface.submodel.syntax.classes)
     for effect in (each for each in surface.model.latent.random_effects if each.targets[0] == surface.submodel.name):
         if given.keys() & set(effect.keys) and set(effect.keys) <= set(region.covariates):
             values = sample(region, effect.keys)

@@ -1,7 +1,8 @@
 """Regions and fields' bases as plain values. What was worked out for them, such as a mesh, is kept and not redone."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import get_args
 
 import numpy as np
 import shapely
@@ -10,15 +11,20 @@ from rasterio.transform import Affine
 from ..arrays import Array, Bounds, Floats
 from ..errors import InputError, require_choice
 from ..io.rasters import Raster
+from ..io.steps import Steps
+from ..io.times import Unit
 from ..space.barrier_mesh import BarrierElements
 from ..space.basis import Basis
+from ..space.changing_layers import ChangingLayer, steps_of
 from ..space.divisions import Grid, Triangles
 from ..space.frame import Frame
 from ..space.lattice import Districts, Lattice
 from ..space.layers import WINDOW, Layer, PolygonLayer, RasterLayer, division_of
 from ..space.mesh import Elements
+from ..space.periods import Periods
 from ..space.planes import Plane
 from ..space.region import StudyRegion
+from ..space.step_means import cells_key
 from .archive import MOST_BYTES, Tree
 
 _PLANE = ("study", "length_error", "seam", "why_replaced")
@@ -34,13 +40,19 @@ def pack_region(region: StudyRegion, used: Collection[str], reach: Bounds | None
         "scale": frame.scale,
         "plane": frame.plane and {name: getattr(frame.plane, name) for name in _PLANE},
         "origin": region.origin,
-        "notes": region.notes,
+        "notes": region.all_notes,
+        "periods": region.periods and {"unit": region.periods.unit, "ordinals": region.periods.ordinals},
         "shares": region.shares and _pack_layer("cell_area", region.shares, True, reach),
         "missing": region.missing,
         "categorical": region.categorical,
         "is_drawn": region.drawn is not None,
         "outline": region.outline if region.has_extent else None,
-        "layers": {name: _pack_layer(name, layer, name in used, reach) for name, layer in region.layers.items()},
+        "layers": {
+            name: _pack_changing(region, layer, name in used, reach)
+            if isinstance(layer, ChangingLayer)
+            else _pack_layer(name, layer, name in used, reach)
+            for name, layer in region.layers.items()
+        },
     }
 
 
@@ -49,9 +61,12 @@ def unpack_region(packed: Tree) -> StudyRegion:
     frame = Frame(packed["crs"], packed["given_crs"], packed["units"], float(packed["scale"]), plane)
     require_choice("units", packed["units"], ("m", "km"))
     require_choice("missing", packed["missing"], (None, "nearest", "empty"))
-    layers: dict[str, Layer] = {}
+    periods, layers = _unpack_periods(packed.get("periods")), dict[str, Layer]()
     for name, layer in packed["layers"].items():
-        layers[name] = _unpack_layer(name, layer, frame, layers)
+        if layer["type"] == "changing":
+            layers[name] = _unpack_changing(name, layer, frame, layers, periods)
+        else:
+            layers[name] = _unpack_layer(name, layer, frame, layers)
     if (outline := packed["outline"]) is not None:
         shapely.prepare(outline)
     return StudyRegion(
@@ -65,7 +80,53 @@ def unpack_region(packed: Tree) -> StudyRegion:
         shares=packed["shares"] and _unpack_layer("cell_area", packed["shares"], frame, layers),
         origin=packed["origin"],
         notes=packed["notes"],
+        periods=periods,
     )
+
+
+def _unpack_periods(packed: Tree | None) -> Periods | None:
+    if packed is None:
+        return None
+    require_choice("unit", packed["unit"], (None, *get_args(Unit)))
+    return Periods(packed["unit"], tuple(map(int, packed["ordinals"])))
+
+
+def _pack_changing(region: StudyRegion, layer: ChangingLayer, is_used: bool, reach: Bounds | None) -> Tree:
+    """Return a layer as it is in each of the model's periods. What periods share is kept once."""
+    if not is_used or region.periods is None or region.is_period(layer.name):
+        return {"type": "changing", "grids": [_pack_layer(layer.name, layer.finest, False, reach)], "maps": None}
+    in_periods = [region.layer_during(layer.name, position) for position in range(len(region.periods))]
+    numbers = {each: number for number, each in enumerate(dict.fromkeys(in_periods))}
+    grids: dict[Hashable, tuple[int, Tree]] = {}
+    maps, size = [], 0
+    for each in numbers:
+        packed = _pack_layer(layer.name, each, True, reach)
+        if (size := size + packed["values"].nbytes) > MOST_BYTES:
+            raise InputError(f"the {len(numbers):,} periods of '{layer.name}' have too many cells to save. Coarsen it.")
+        grid, _ = grids.setdefault(cells_key(each), (len(grids), packed | {"values": None}))
+        maps.append({"grid": grid, "values": packed["values"]})
+    return {
+        "type": "changing",
+        "grids": [packed for _, packed in grids.values()],
+        "maps": maps,
+        "of_periods": [numbers[each] for each in in_periods],
+    }
+
+
+def _unpack_changing(
+    name: str, packed: Tree, frame: Frame, known: Mapping[str, Layer], periods: Periods | None
+) -> ChangingLayer:
+    grids = [_unpack_layer(name, each, frame, known) for each in packed["grids"]]
+    if packed["maps"] is None or periods is None:
+        fault = "the fit did not use it, so it was not saved. Make a new Region to use it."
+        return ChangingLayer(name, Steps.unknown(1), grids, fault=fault, is_saved=True)
+    maps: list[Layer] = []
+    for each in packed["maps"]:
+        if isinstance(grid := grids[each["grid"]], PolygonLayer):
+            maps.append(replace(grid, column=each["values"]))
+        else:
+            maps.append(_unpack_layer(name, packed["grids"][each["grid"]] | {"values": each["values"]}, frame, known))
+    return ChangingLayer(name, steps_of(periods), [maps[number] for number in packed["of_periods"]], is_saved=True)
 
 
 @dataclass(frozen=True)

@@ -224,7 +224,7 @@ class Context(Reader):
                 self.measured_in[group] = measured
                 for name in measured:
                     if name in self.region.covariates and supports.place is not None:
-                        self.note(likely_other_unit(self.region, name, measured[name], supports.place))
+                        self.note(likely_other_unit(self.region, name, measured[name], supports.place, supports.timing))
         covered = self._cover(rows, supports, list(dict.fromkeys(layers)), edges, surveyed, predictor.divisions)
         values = covered.values | {name: column[owners(covered.cut.patches)] for name, column in from_table.items()}
         return Input.whole(Nodes(predictor, values, covered.cut, rows.labels, surveyed))

@@ -15,7 +15,6 @@ from ..io.grid_mappings import metres_in_unit
 from ..io.tables import has_geometry
 from ..space.cover import sample
 from ..space.frame import METRES, SQUARE_METRES, Frame
-from ..space.layers import values_at
 from ..space.planes import FARTHEST
 from ..space.region import StudyRegion
 from .rows import Rows
@@ -52,7 +51,7 @@ def unit_of_layer(region: StudyRegion, name: str, rows: Rows, declared: str) -> 
     if (geometry := rows.geometry) is not None:
         places = region.frame.project(shapely.point_on_surface(geometry), rows.crs)
         is_placed = (np.abs(shapely.bounds(places)) < FARTHEST).all(axis=1)
-        theirs[is_placed] = values_at(region.layers[name], places[is_placed])
+        theirs[is_placed] = region.values_at(name, places[is_placed])
     if (known := np.isfinite(ours + theirs) & (ours != 0) & (theirs != 0)).any():
         ratio = np.median(np.abs(theirs[known] / ours[known]))
     else:  # The survey lies off the layer, whose typical value must serve.

@@ -1,7 +1,7 @@
 """The types of the arguments in which users give polygons, points and covariates."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import geopandas as gpd
 import shapely
@@ -19,5 +19,6 @@ AreasLike: TypeAlias = PolygonsLike | Mapping[str, shapely.Geometry] | Mapping[i
 """The areas of totals may also be given as polygons by name or number."""
 PointsLike: TypeAlias = TableLike | gpd.GeoSeries | shapely.Geometry | Mapping[str, object] | ArrayLike
 """Points are given as a table, the path of one, a `dict` of columns, Shapely points, or an array of x and y."""
-CovariatesLike: TypeAlias = "Mapping[str, TableLike | Gridded] | TableLike | Gridded | None"
-"""Covariates are given by name, or as one table or dataset that stands for all its columns."""
+LayerLike: TypeAlias = "TableLike | Gridded"
+CovariatesLike: TypeAlias = "Mapping[str, LayerLike | Mapping[Any, LayerLike]] | LayerLike | None"
+"""Covariates are given by name and perhaps by period, or as one table or dataset that stands for all its columns."""

@@ -28,6 +28,10 @@ from .supports import Supports
 _TIME_COLUMNS = {"year", "yr", "season", "period", "time", "date", "month", "quarter", "week", "day"}
 
 
+def is_time_column(name: object) -> bool:
+    return folded(name) in _TIME_COLUMNS
+
+
 @dataclass(frozen=True)
 class CellTable:
     table: pd.DataFrame
@@ -68,7 +72,7 @@ class CellTable:
 
     def tells_repeats_apart(self, name: str, values: Floats) -> bool:
         """Returns whether a column that differs within cells is a year or the like, and so describes no ground."""
-        return folded(name) in _TIME_COLUMNS or len(np.unique(values)) <= np.bincount(self.cell).max()
+        return is_time_column(name) or len(np.unique(values)) <= np.bincount(self.cell).max()
 
     def stated_areas(self, values: Floats, sizes: Floats) -> Floats:
         """Returns each cell's area from the `values` in its rows.
@@ -76,7 +80,7 @@ class CellTable:
         The rows are summed as parts of a cell, as in two strata, if the sums fit the cells' `sizes`. Otherwise they are
         averaged as repeats.
         """
-        times = [self.table[name].to_numpy() for name in self.table if folded(name) in _TIME_COLUMNS]
+        times = [self.table[name].to_numpy() for name in self.table if is_time_column(name)]
         sums = pd.Series(values).groupby([self.cell, *times], dropna=False).sum().groupby(level=0).mean().to_numpy()
         means = self.means(values)[0]
         return sums if (sums <= 1.25 * np.maximum(sizes, means)).all() else means

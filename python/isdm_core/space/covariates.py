@@ -1,8 +1,8 @@
-"""Reading the covariates that a user gives, and turning them into layers."""
+"""Reading the covariates that a user gives, and their columns as numbers, classes or kriged rasters."""
 
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,18 +12,19 @@ import shapely
 from rasterio.transform import Affine
 
 from ..arrays import Array, Floats
-from ..errors import InputError, about, counted, rows_named, warn
+from ..errors import InputError, about, rows_named, warn
 from ..io import rasters
 from ..io.cells import NO_NUMBER
 from ..io.columns import column_in, numbers_in
-from ..io.gridded import is_gridded, names_in, read_gridded
+from ..io.gridded import is_gridded, read_gridded
 from ..io.layout import UNNAMED
+from ..io.stacks import dated_names_in, read_layer
+from ..io.steps import Stack, Steps
 from ..io.tables import TABLE_SUFFIXES, as_table, coordinate_columns, has_geometry, matching
-from .cell_areas import CellArea
-from .cell_tables import CellTable, cells_of_points, cells_of_polygons
+from ..io.times import spans_in
 from .divisions import Grid
 from .frame import METRES, Frame
-from .layers import Layer, RasterLayer, extent_of
+from .layers import extent_of
 from .planes import points_over
 
 Window = Callable[[slice, slice], Floats]
@@ -37,33 +38,44 @@ SCATTERED_CLASSES = "the points are not a regular grid, and classes cannot be kr
 class Given:
     """A covariate as it was read, before there is a frame to put it in."""
 
-    data: rasters.Raster | pd.DataFrame
+    data: rasters.Raster | pd.DataFrame | Stack
     is_named: bool = True
     """If this is set, the covariate was asked for by name, and did not merely come with a table."""
 
     @property
+    def parts(self) -> Sequence[rasters.Raster | pd.DataFrame]:
+        """List the raster or the table of each step in time, or the only one."""
+        return self.data.parts if isinstance(self.data, Stack) else [self.data]
+
+    @property
+    def _leading(self) -> rasters.Raster | pd.DataFrame:
+        """Give the part that says where the covariate lies: the first that has a CRS."""
+        return next((part for part in self.parts if part.crs is not None), self.parts[0])
+
+    @property
     def crs(self) -> pyproj.CRS | None:
-        return self.data.crs
+        return self._leading.crs
 
     @property
     def is_bare_raster(self) -> bool:
-        """Say whether it is a raster with no CRS, which can only be guessed to be in the region's."""
-        return self.crs is None and isinstance(self.data, rasters.Raster)
+        """Say whether it has a raster with no CRS, which can only be guessed to be in the region's."""
+        return any(isinstance(part, rasters.Raster) and part.crs is None for part in self.parts)
 
     def taken_to_be_in(self, crs: pyproj.CRS | None, units: str) -> "Given":
         """Return the covariate with its axes in the unit of `crs`, if it is a raster that states a unit but no CRS."""
-        if isinstance(self.data, rasters.Raster):
-            return replace(self, data=self.data.taken_to_be_in(crs, METRES[units]))
-        return self
+        parts = [
+            each.taken_to_be_in(crs, METRES[units]) if isinstance(each, rasters.Raster) else each for each in self.parts
+        ]
+        return replace(self, data=replace(self.data, parts=parts) if isinstance(self.data, Stack) else parts[0])
 
     def outline(self, given: pyproj.CRS | None, of_values: bool = False) -> Floats:
         """Return points that span the covariate, in its own CRS, or in `given` if it has none.
 
         With `of_values` they span only the part of a raster that has values.
         """
-        if isinstance(self.data, rasters.Raster):
-            return extent_of(self.data, given, of_values)
-        return points_over(self.data.geometry.to_numpy(), self.crs or given)
+        if isinstance(part := self._leading, rasters.Raster):
+            return extent_of(part, given, of_values)
+        return points_over(part.geometry.to_numpy(), self.crs or given)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,17 +92,8 @@ class ScatteredValues:
     """If this is given, the values are only smoothed, and the raster holds this function of the result."""
 
 
-@dataclass
-class Layers:
-    """The layers that were built from a region's covariates."""
-
-    layers: dict[str, Layer] = field(default_factory=dict)
-    grids: list[CellTable] = field(default_factory=list)
-    """These tables of points proved to be the centres of a grid's cells."""
-    notes: list[str] = field(default_factory=list)
-
-
-def read_covariates(covariates: object) -> dict[str, Given]:
+def read_covariates(covariates: object, wanted: Collection[object] = ()) -> dict[str, Given]:
+    """Read the argument `covariates`. A file's dated bands are separate layers if any is among the `wanted` names."""
     if covariates is None:
         return {}
     if _is_table(covariates):
@@ -101,9 +104,13 @@ def read_covariates(covariates: object) -> dict[str, Given]:
         columns = [name for name in table.columns if name not in reserved and not str(name).startswith(UNNAMED)]
         # A table with nothing but its places still says where the region is.
         return {name: Given(table, is_named=False) for name in columns or [table.active_geometry_name]}
+    bands: dict[str, list[str]] = {}
     if is_gridded(covariates):
         with about("covariates"):
-            covariates = dict.fromkeys(names_in(covariates), covariates) or None
+            bands = dated_names_in(covariates)
+            if any(band in wanted for each in bands.values() for band in each):
+                bands = {band: [] for each in bands.values() for band in each}
+            covariates = dict.fromkeys(bands, covariates) or None
     if not isinstance(covariates, Mapping):
         raise InputError("covariates must map each name to a raster or a table, as in {'elevation': 'dem.tif'}.")
 
@@ -111,68 +118,61 @@ def read_covariates(covariates: object) -> dict[str, Given]:
     tables: dict[str | int, pd.DataFrame] = {}
     for name, source in covariates.items():
         with about(f"covariate '{name}'"):
-            if _is_table(source):
+            if isinstance(source, Mapping) and not is_gridded(source):
+                given[name] = Given(_by_period(name, source))
+            elif _is_table(source):
                 if (key := _identity(source)) not in tables:
-                    wanted = [each for each, other in covariates.items() if _identity(other) == key]
-                    tables[key] = matching(_placed(as_table(source)), wanted)
+                    asked = [each for each, other in covariates.items() if _identity(other) == key]
+                    tables[key] = matching(_placed(as_table(source)), asked)
                 column_in(tables[key], name)
                 given[name] = Given(tables[key])
             else:
-                given[name] = Given(read_gridded(source, name))
+                given[name] = Given(_gridded(source, name, bands.get(name, ())))
     return given
 
 
-def build_layers(
-    given: Mapping[str, Given], frame: Frame, boundary: shapely.Geometry | None, cell_area: CellArea, kriging: Kriging
-) -> Layers:
-    built, tables = Layers(), dict[int, CellTable | None]()
-    for name, covariate in given.items():
-        with about(f"covariate '{name}'"):
-            table = covariate.data
-            if isinstance(table, rasters.Raster):
-                built.layers[name] = RasterLayer(table, frame)
-                continue
-            if id(table) not in tables:
-                tables[id(table)] = cells = _cells_of(table, frame, built.layers, cell_area)
-                built.grids += [cells] if cells is not None and cells.is_grid else []
-            if name == table.active_geometry_name:
-                if (cells := tables[id(table)]) is None or not cells.is_grid:
-                    raise InputError("the table has no columns of covariates, and is not a grid of points.")
-            elif (cells := tables[id(table)]) is None:
-                built.layers[name] = RasterLayer(_kriged(name, table, frame, boundary, kriging), frame)
-            elif (layer := _layer_of(name, cells, covariate.is_named, built.notes)) is not None:
-                built.layers[name] = layer
-    return built
+def _gridded(source: object, name: str, bands: Sequence[str] = ()) -> rasters.Raster | pd.DataFrame | Stack:
+    if not is_gridded(source):
+        raise InputError(f"expected a path or a table, not {type(source).__name__}.")
+    try:
+        if isinstance(found := read_layer(source, name), Stack):
+            found.steps.require_distinct()
+    except InputError as error:
+        if not bands:
+            raise
+        # The bands still serve one by one, in a model with no time.
+        return Stack(Steps.unknown(len(bands)), [read_gridded(source, band) for band in bands], bands, str(error))
+    return replace(found, alone=bands) if isinstance(found, Stack) and bands else found
 
 
-def _cells_of(table: pd.DataFrame, frame: Frame, known: Mapping[str, Layer], cell_area: CellArea) -> CellTable | None:
-    geometry = table.geometry.to_numpy()
-    if (shapely.get_dimensions(geometry) == 2).all():
-        return cells_of_polygons(table, frame, known)
-    if (shapely.get_type_id(geometry) == 0).all():
-        return cells_of_points(table, frame, cell_area)
-    raise InputError("the table must hold only polygons or only points.")
+def _by_period(name: str, sources: Mapping[object, object]) -> Stack:
+    """Read a mapping from periods to layers. A layer with steps of its own gives those that lie in its period."""
+    if not sources:
+        raise InputError("the mapping is empty. Give a layer for each period, as in {2020: 'sst_2020.tif'}.")
+    named = Steps.of(spans_in(pd.Series(list(sources), dtype=object, name="period"), is_argument=True))
+    steps, parts = [], list[rasters.Raster | pd.DataFrame]()
+    for position, (key, source) in enumerate(sources.items()):
+        with about(str(key)):
+            ours = named[position : position + 1]
+            if _is_table(source):
+                found = matching(_placed(as_table(source)), [name])
+                column_in(found, name)
+            else:
+                found = _gridded(source, name)
+            if isinstance(found, Stack) and len(found.steps) > 1:
+                is_within = (found.steps.middle >= ours.start) & (found.steps.middle < ours.end)
+                if found.steps.is_dated != ours.is_dated or not is_within.any():
+                    raise InputError(f"it has {found.steps.describe()}, and none in this period. Choose one of them.")
+                steps.append(found.steps[is_within])
+                parts += [found.parts[k] for k in np.flatnonzero(is_within).tolist()]
+            else:
+                steps.append(ours)
+                parts.append(found.parts[0] if isinstance(found, Stack) else found)
+    (joined := Steps.joined(steps)).require_distinct()
+    return Stack(joined, parts)
 
 
-def _layer_of(name: str, cells: CellTable, is_named: bool, notes: list[str]) -> Layer | None:
-    """Return a column as a layer, or `None` if it differs between a cell's rows and cannot be averaged."""
-    values, labels = _coded(cells.table, name)
-    means, differing = cells.means(values)
-    if not differing:
-        return cells.layer(means, labels)
-    fault, remedy = f"differs between the rows of {counted(differing, 'cell')}", "Keep the rows of one year or period."
-    is_key = cells.tells_repeats_apart(name, values)
-    if not is_key and labels is None:
-        warn(f"covariate '{name}' {fault}, and their mean is used. {remedy}")
-        notes.append(f"covariate '{name}' is the mean of each cell's rows.")
-        return cells.layer(means)
-    if is_named:
-        raise InputError(f"it {fault}, so it is not one layer. {remedy}")
-    notes.append(f"column '{name}' {fault}, so it is not a layer. Each cell counts once.")
-    return None
-
-
-def _kriged(
+def kriged_column(
     name: str, table: pd.DataFrame, frame: Frame, boundary: shapely.Geometry | None, kriging: Kriging
 ) -> rasters.Raster:
     if not is_numeric(table[name]):
@@ -211,7 +211,7 @@ def kriged_raster(
     )
 
 
-def _coded(table: pd.DataFrame, name: str) -> tuple[Floats, Array | None]:
+def coded(table: pd.DataFrame, name: str) -> tuple[Floats, Array | None]:
     """Return a column as numbers, and for a column of text the labels that those numbers stand for."""
     if is_numeric(table[name]):
         return numbers_in(table, name), None

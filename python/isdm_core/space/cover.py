@@ -10,11 +10,12 @@ import shapely
 from ..arrays import Array, Bools, Floats, Ints, Values, sum_by
 from ..errors import InputError
 from .divisions import Division, Grid
-from .layers import Layer, values_at
+from .layers import Layer
 from .periods import PERIOD
 from .quadrature import WHOLE, Cut, cut, cut_through_time
 from .region import StudyRegion
 from .supports import Supports
+from .timing import Timing
 
 GAP_REMEDY = (
     'Extend the layer, or give the Region missing="nearest" to use the nearest value at any distance, '
@@ -26,6 +27,8 @@ _SMALL_SENTINELS = (-999.9, -99.99, -99.9, -99, -9, -1, 99, 99.9, 999, 999.9, 99
 """These codes for a missing value could also be measurements. ICES DATRAS writes -9."""
 _SLIVER = 1e-4
 """A gap in less than this share of a support comes from reprojecting its outline, and is not reported."""
+_MOST_LATTICES, _FEWEST_POINTS = 4, 200
+"""A sample of many periods is thinned to so many times the size of one period's, but keeps so many points in each."""
 
 
 @dataclass(frozen=True)
@@ -186,12 +189,14 @@ def _stands_apart(value: float, others: Array) -> bool:
     return bool(is_only_negative or (value != -1 and gap > spread))
 
 
-def likely_other_unit(region: StudyRegion, name: str, measured: Array, places: Array) -> str | None:
-    """Return a warning if a table's values differ grossly from the layer's at the same places."""
+def likely_other_unit(
+    region: StudyRegion, name: str, measured: Array, places: Array, timing: Timing | None = None
+) -> str | None:
+    """Return a warning if a table's values differ grossly from the layer's at the same places and times."""
     layer = region.layers[name]
     if measured.dtype == object or layer.labels is not None or name in region.categorical:
         return None
-    mapped = values_at(layer, shapely.point_on_surface(places))
+    mapped = region.values_at(name, shapely.point_on_surface(places), None if timing is None else timing.middle)
     ours, theirs = measured[np.isfinite(mapped)], mapped[np.isfinite(mapped)]
     if len(ours) < 3:
         return None
@@ -205,11 +210,16 @@ def likely_other_unit(region: StudyRegion, name: str, measured: Array, places: A
 
 
 def sample(region: StudyRegion, names: Sequence[str], most: int = 250_000) -> Values:
-    """Return covariates on a regular lattice over the region: the finest raster's cells, thinned if they are many."""
-    layers, outline = {name: region.layers[name] for name in names}, region.outline
+    """Return covariates on a regular lattice over the region: the finest raster's cells, thinned if they are many.
+
+    Where any of them changes, the lattice is repeated for each of the region's periods.
+    """
+    outline, divisions = region.outline, region.divisions_of(names)
+    periods = len(region.periods) if region.periods and any(map(region.changes, names)) else 1
+    most = min(most, max(_MOST_LATTICES * most // periods, _FEWEST_POINTS))
     west, south, east, north = outline.bounds
     boxed = max((east - west) * (north - south), max(east - west, north - south) ** 2 / 1e4)
-    grid = min((layer.division for layer in layers.values()), key=lambda division: division.cell_area)
+    grid = min(divisions, key=lambda division: division.cell_area)
     if not isinstance(grid, Grid):
         grid = Grid.square(west, south, np.sqrt(min(grid.cell_area, outline.area / 4e4)))
     while True:
@@ -224,12 +234,16 @@ def sample(region: StudyRegion, names: Sequence[str], most: int = 250_000) -> Va
         grid = Grid.square(west, south, np.sqrt(grid.cell_area) / 8)
     if not len(xy):  # a sliver slips between the points
         xy = shapely.get_coordinates(shapely.point_on_surface(shapely.get_parts(outline)))
-    nodes = cut(Supports.of(shapely.points(xy)), [layer.division for layer in layers.values()])
-    values = {name: layer.values(nodes.cells[layer.division]) for name, layer in layers.items()}
+    nodes = cut(Supports.of(shapely.points(xy)), divisions)
+    values = {}
+    for name in names:
+        layers = [region.layer_during(name, position) for position in range(periods)]
+        found = {layer: layer.values(nodes.cells[layer.division]) for layer in dict.fromkeys(layers)}
+        values[name] = np.concatenate([found[layer] for layer in layers])
     known = np.all([np.isfinite(column) for column in values.values()], axis=0)
     if not known.any():
         raise InputError("the covariates have no values within the region's boundary.")
-    return {name: _labelled(layers[name], column[known]) for name, column in values.items()}
+    return {name: _labelled(region.layers[name], column[known]) for name, column in values.items()}
 
 
 def _supports_with(nodes: Cut, patches: Bools) -> Ints:

@@ -91,9 +91,13 @@ class RasterLayer:
         (columns, rows), found = columns_and_rows(distinct), np.full(len(distinct), np.nan)
         steps = np.array([(across, down) for across in range(-2, 3) for down in range(-2, 3)])
         steps = steps[np.argsort(np.hypot(*(steps * self._sides).T), kind="stable")]
-        for across, down in steps[1:]:
-            left = np.flatnonzero(np.isnan(found))
-            found[left] = self._at(columns[left] + across, rows[left] + down)
+        # Each look at a raster that is not kept reads its file, so many steps are then tried at once.
+        at_once = 1 if self._is_small else max(1, (1 << 20) // max(1, len(distinct)))
+        for first in range(1, len(steps), at_once):
+            left, (across, down) = np.flatnonzero(np.isnan(found)), steps[first : first + at_once].T
+            around = self._at((columns[left, None] + across).ravel(), (rows[left, None] + down).ravel())
+            around = around.reshape(len(left), len(across))
+            found[left] = around[np.arange(len(left)), np.isnan(around).argmin(axis=1)]
         left = np.flatnonzero(np.isnan(found))
         if anywhere and len(left) and len(self._cells_beside_gaps):
             _, index = spatial.KDTree(self._cells_beside_gaps * self._sides).query(
@@ -126,7 +130,9 @@ class RasterLayer:
         if self.raster.shape[0] * self.raster.shape[1] > _MOST_SEARCHED:
             return None
         down, across = (np.unique(np.linspace(0, size, _BLOCKS).astype(int)) for size in self.raster.shape)
-        filled = np.logical_or.reduceat(np.logical_or.reduceat(self._valid(), down[:-1], axis=0), across[:-1], axis=1)
+        filled = np.logical_or.reduceat(
+            np.logical_or.reduceat(self.has_values(), down[:-1], axis=0), across[:-1], axis=1
+        )
         if filled.all() or not filled.any():
             return None
         row, column = np.nonzero(ndimage.binary_dilation(np.pad(filled, (0, 1)), np.ones((2, 2)), origin=-1))
@@ -155,7 +161,11 @@ class RasterLayer:
         return cells
 
     def footprint(self) -> shapely.Geometry:
-        (rows, columns), crs, valid = self.raster.shape, self.raster.crs or self.frame.given, self._valid()
+        return self.outline_of(self.has_values())
+
+    def outline_of(self, valid: Bools) -> shapely.Geometry:
+        """Returns the polygon around some of the raster's cells."""
+        (rows, columns), crs = self.raster.shape, self.raster.crs or self.frame.given
         outline = shapely.Polygon(corners((0, 0, columns, rows))) if valid.all() else _traced(valid)
         outline = shapely.transform(outline, self._along_edges)
         if crs is None or self.frame.is_native(crs):
@@ -189,10 +199,10 @@ class RasterLayer:
     @cached_property
     def _cells_beside_gaps(self) -> Ints:
         """Returns the columns and rows of cells that have values and border on a gap."""
-        valid = self._valid()
+        valid = self.has_values()
         return np.argwhere(valid & ~ndimage.binary_erosion(valid))[:, ::-1]
 
-    def _valid(self) -> Bools:
+    def has_values(self) -> Bools:
         rows, columns = self.raster.shape
         if self._is_small:
             return np.isfinite(self._all_values)

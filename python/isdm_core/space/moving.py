@@ -1,6 +1,6 @@
 """A fit's region with other layers, or with another boundary."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +8,11 @@ import shapely
 
 from ..errors import InputError, about, quoted, warn
 from .argument_types import PolygonsLike
+from .changing_layers import ChangingLayer, grids_of
 from .covariates import Given, Kriging
-from .layers import RasterLayer
+from .frame import Frame
+from .layer_times import check_boundary, check_layers, with_layers_for
+from .layers import Layer, RasterLayer
 from .planes import degrees_of, points_over
 from .polygon_tables import loaded, read_polygons
 from .polygons import common_part
@@ -24,10 +27,12 @@ def moved(
     needed: Iterable[str],
     has_field: bool,
     kriging: Kriging,
+    classes: Collection[str] = (),
 ) -> StudyRegion:
     """Return the fit's region with the `given` layers and any new boundary, and with its other `needed` layers.
 
-    If the new region lies elsewhere and needs nothing that is tied to the fit's plane, it has a plane of its own.
+    If the new region lies elsewhere and needs nothing that is tied to the fit's plane, it has a plane of its own. The
+    formula takes the covariates in `classes` as classes.
     """
     frame, kept = (
         fitted.frame,
@@ -38,7 +43,9 @@ def moved(
     has_crs = any(covariate.crs is not None for covariate in given.values())
     crs = None if has_crs and not keeps_frame else frame.given
     if boundary is not None and keeps_frame and _goes_far(fitted, boundary := loaded(boundary)):
-        tied = [name for name, layer in kept.items() if not isinstance(layer, RasterLayer)]
+        tied = [
+            name for name, layer in kept.items() if not all(isinstance(each, RasterLayer) for each in grids_of(layer))
+        ]
         if has_field or tied:
             what = "the field" if has_field else f"the polygons of {quoted(tied)}"
             remedy = "Fit a model without one" if has_field else "Give them again as covariates"
@@ -46,19 +53,24 @@ def moved(
         keeps_frame = False
 
     region = filled_region(
-        replace(empty_region(fitted.units, crs, fitted.missing), categorical=fitted.categorical),
+        replace(
+            empty_region(fitted.units, crs, fitted.missing), categorical=fitted.categorical, periods=fitted.periods
+        ),
         given,
         boundary,
         kriging,
         frame=frame if keeps_frame else None,
         cell_area=False if boundary is not None or is_near else None,
     )
+    region = with_layers_for(region, fitted.periods is not None)
+    check_layers(region, given, classes=classes)
     for name, covariate in given.items():
         if covariate.is_bare_raster and not has_crs and fitted.crs is not None:
             warn(f"covariate '{name}' has no CRS, so it is taken to be in the fit's.")
     if boundary is None and is_near:
         region = _within(replace(region, shares=fitted.shares, origin=fitted.origin), fitted.outline)
     elif boundary is None and fitted.has_extent:
+        check_boundary(region)
         warn(
             f"the new layers lie elsewhere than the fit's region, so results are for all their "
             f"{region.area:.4g} {fitted.units}2."
@@ -66,10 +78,13 @@ def moved(
         if kept:  # The boundary does not follow the edges of the kept layers, so a gap in them is real.
             region = replace(region, drawn=region.outline)
     if not keeps_frame:
-        kept = {
-            name: replace(layer, frame=region.frame) for name, layer in kept.items() if isinstance(layer, RasterLayer)
-        }
+        kept = {name: _in_frame(layer, region.frame) for name, layer in kept.items()}
     return replace(region, layers={**kept, **region.layers}) if kept else region
+
+
+def _in_frame(layer: Layer, frame: Frame) -> Layer:
+    assert isinstance(layer, RasterLayer | ChangingLayer)
+    return layer.in_frame(frame) if isinstance(layer, ChangingLayer) else replace(layer, frame=frame)
 
 
 def _meets(region: StudyRegion, covariate: Given) -> bool:

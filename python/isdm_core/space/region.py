@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import pyproj
 import shapely
 
-from ..arrays import Array, Bounds, Floats, sum_by
+from ..arrays import Array, Bounds, Floats, Ints, sum_by
 from ..errors import InputError, quoted
-from .changing_layers import ChangingLayer
+from .changing_layers import ChangingLayer, grids_of
 from .divisions import Division
 from .frame import Frame
 from .layers import Layer, RasterLayer, values_at
@@ -18,6 +19,9 @@ from .periods import PERIOD, Periods
 from .polygons import common_part
 from .quadrature import cut
 from .supports import Supports
+
+_MOST_PERIODS_AVERAGED = 25
+"""A layer's typical value at a point is its mean over at most so many periods, evenly spread."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +46,8 @@ class StudyRegion:
     """These sentences tell the summary what was made of the layers."""
     periods: Periods | None = None
     """The region of a model with time has these."""
+    set_aside: Mapping[str, ChangingLayer] = field(default_factory=dict)
+    """In a model with no time, other layers or none have taken the place of these."""
 
     @property
     def units(self) -> str:
@@ -73,7 +79,32 @@ class StudyRegion:
     def layer_during(self, name: str, position: int) -> Layer:
         """Return a layer as it is in the period at this position."""
         layer = self.layers[name]
-        return layer.during(self.periods, position) if self.periods and isinstance(layer, ChangingLayer) else layer
+        if not isinstance(layer, ChangingLayer):
+            return layer
+        if self.periods is None:
+            raise layer.needs_time
+        return layer.during(self.periods, position, name in self.categorical)
+
+    def values_at(self, name: str, points: Array, positions: Ints | None = None) -> Floats:
+        """Return a layer's values at points, in the periods at these positions or else as a mean over the periods."""
+        if not self.changes(name) or self.periods is None:
+            return values_at(self.layer_during(name, 0), points)
+        if positions is None:
+            some = np.unique(np.linspace(0, len(self.periods) - 1, _MOST_PERIODS_AVERAGED).astype(int))
+            return pd.DataFrame([values_at(self.layer_during(name, k), points) for k in some]).mean().to_numpy()
+        values = np.empty(len(points))
+        for position, rows in pd.Series(positions).groupby(positions).indices.items():
+            values[rows] = values_at(self.layer_during(name, int(position)), points[rows])
+        return values
+
+    @property
+    def all_notes(self) -> list[str]:
+        """List the `notes`, and those on what was made of the layers that change."""
+        notes = [*self.notes, *(each.without_time and each.without_time.note for each in self.set_aside.values())]
+        for name, layer in self.layers.items():
+            if self.periods is not None and isinstance(layer, ChangingLayer):
+                notes.append(layer.note(self.periods, name in self.categorical))
+        return [note for note in notes if note]
 
     def divisions_of(self, names: Iterable[str]) -> list[Division]:
         """List the cells of these covariates' layers, in every period."""
@@ -92,8 +123,17 @@ class StudyRegion:
     def kriged(self) -> list[str]:
         """List the covariates that were given at scattered points."""
         return [
-            name for name, layer in self.layers.items() if isinstance(layer, RasterLayer) and layer.raster.interpolated
+            name
+            for name, layer in self.layers.items()
+            if any(isinstance(each, RasterLayer) and each.raster.interpolated for each in grids_of(layer))
         ]
+
+    def _footprint(self, name: str) -> shapely.Geometry:
+        """Return where a layer has values in every period, or in any if its gaps are ground with no habitat."""
+        if self.periods is None or not isinstance(layer := self.layers[name], ChangingLayer):
+            return self.layers[name].footprint()
+        in_any, in_all = layer.footprints(self.periods, name in self.categorical)
+        return in_any if self.missing == "empty" else in_all
 
     @cached_property
     def outline(self) -> shapely.Geometry:
@@ -102,12 +142,13 @@ class StudyRegion:
         if outline is None:
             if not self.layers:
                 raise InputError("this needs a region with a boundary or covariates. Pass region=isdm.Region(...).")
-            outline, *others = (layer.footprint() for layer in self.layers.values())
+            outline, *others = map(self._footprint, self.layers)
             for footprint in others:
                 if not shapely.equals_exact(outline, footprint):
                     outline = common_part(outline, footprint)
         if outline.is_empty:
-            raise InputError(f"there is no place where all of {quoted(self.layers)} have values.")
+            always = " in every period" * any(map(self.changes, self.layers))
+            raise InputError(f"there is no place where all of {quoted(self.layers)} have values{always}.")
         shapely.prepare(outline)
         return outline
 

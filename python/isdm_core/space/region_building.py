@@ -12,8 +12,10 @@ from ..arrays import Bounds, Floats
 from ..errors import InputError, about, counted, quoted, warn
 from .cell_areas import CellArea
 from .cell_tables import shares_of
-from .covariates import SCATTERED_CLASSES, Given, Kriging, Layers, build_layers
+from .changing_layers import grids_of
+from .covariates import SCATTERED_CLASSES, Given, Kriging
 from .frame import Frame, likely_cause
+from .layer_building import Layers, build_layers
 from .planes import angular_radius, degrees_of, in_kilometres, in_km_evidence, points_over
 from .polygon_tables import project_polygons, read_polygons
 from .polygons import dissolved
@@ -139,6 +141,10 @@ def _bounded_by_layers(region: StudyRegion, built: Layers, cell_area: CellArea) 
     return replace(region, origin=origin)
 
 
+def _meets(bounds: Bounds, other: Bounds) -> bool:
+    return bool(np.isfinite(bounds).all() and shapely.box(*bounds).intersects(shapely.box(*other)))
+
+
 def _check_overlap(
     region: StudyRegion, given: Mapping[str, Given], outlines: Mapping[str, Outline], boundary: Outline | None
 ) -> None:
@@ -152,9 +158,11 @@ def _check_overlap(
         return
     first, _, first_crs, first_bounds = next((part for part in parts if part[2] is not None), parts[0])
     for name, xy, crs, bounds in parts:
-        if not np.isfinite(bounds).all() or not shapely.box(*bounds).intersects(shapely.box(*first_bounds)):
+        if not _meets(bounds, first_bounds):
             lacks = " It has no CRS; give it one." if crs is None and region.given_crs is not None else ""
             raise InputError(f"{name} misses {first}. {likely_cause(xy, crs, region.frame, first_bounds)}{lacks}")
     for name, covariate in given.items():
+        if not all(_meets(each.bounds, first_bounds) for each in grids_of(region.layers[name])):
+            raise InputError(f"some periods of covariate '{name}' miss {first}. Check the CRS and the extent of each.")
         if covariate.is_bare_raster and first_crs is not None:
             warn(f"covariate '{name}' has no CRS. It falls on the region, so it is taken to be in the region's.")
