@@ -46,6 +46,7 @@ bench: build
 	$(BIN)/python benches/atlas.py
 	$(BIN)/python benches/atlas_coverage.py
 	$(BIN)/python benches/mixed_coverage.py
+	$(BIN)/python benches/time_coverage.py
 	$(BIN)/python benches/fishery.py
 	$(BIN)/python benches/crossed.py
 	$(BIN)/python benches/agreement.py

@@ -82,9 +82,7 @@ def forecast(fit: FittedModel) -> list[Check]:
     surface, model = fit.surface, fit.model
     if (periods := surface.periods) is None:
         return []
-    timings = (survey.outcomes.supports.timing for survey in model.surveys.values())
-    held = {position for timing in timings if timing is not None for position in timing.held}
-    absent = [periods.labels[position] for position in surface.positions if position not in held]
+    absent = [periods.labels[position] for position in sorted(set(surface.positions) - model.surveyed_periods)]
     is_wider = any(PERIOD in (*each.grouping, *each.covariates) for each in model.main.latent)
     problem = (
         f"No survey covers {listing(absent)}. Results there rest on the formula alone, and their intervals take no "

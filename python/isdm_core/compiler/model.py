@@ -90,6 +90,15 @@ class CompiledModel:
         return replace(self, specification=replace(self.specification, left_out=left_out, forecast=forecast))
 
     @property
+    def surveyed_periods(self) -> set[int]:
+        """Give the positions of the periods that the rows of the fit touch."""
+        timings = ((name, survey.outcomes.supports.timing) for name, survey in self.surveys.items())
+        seen = (
+            timing[~self.left_out[name]] if self.left_out else timing for name, timing in timings if timing is not None
+        )
+        return {position for timing in seen for position in timing.held.tolist()}
+
+    @property
     def scored(self) -> dict[str, Bools]:
         """Say on which of each source's rows a fold is scored."""
         period, timings = self.specification.forecast, {name: self.places(name).timing for name in self.left_out}

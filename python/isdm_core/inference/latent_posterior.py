@@ -37,6 +37,11 @@ class LatentPosterior:
     """This is the change in the mean alone."""
     covariance: _native.PosteriorCovariance | None
     """There is none where u is known exactly, as the truth of a simulation is."""
+    mode_to_mean: Floats | None = None
+    """A fit of a field through time by Laplace's approximation keeps this, for the epsilon method's totals."""
+    is_scaled_to_nodes: bool = True
+    """A node between vertices, or one that sums several effects, varies otherwise than its elements do. Fits that
+    were saved before version 6 of the format made no allowance for that, and keep the intervals that they had."""
 
     @classmethod
     def exactly(cls, model: LatentModel, values: Floats) -> Self:
@@ -91,14 +96,29 @@ class LatentPosterior:
         is_scaled = self._within(*(each for each in self.model.components if each.covariates)) > 0
         return np.where(is_scaled[:, None], self.mean_shifts, self.shifts) if is_scaled.any() else self.shifts
 
-    def shifts_of(self, shares: sparse.csr_array, scaled: sparse.csr_array) -> Floats:
-        """Return how each log sum moves along the columns of `Estimates.root`, from the arguments of `squared_cv`."""
+    def variance_ratio(self, shares: sparse.csr_array, scaled: sparse.csr_array, node_variance: Floats) -> Floats:
+        """Return each sum's mean variance of Zu over that of its elements, which is below 1 between vertices."""
+        if not self.is_scaled_to_nodes:
+            return np.ones(len(node_variance))
+        # A slope's nonlinear SD is about its variance over √2.
+        of_elements = shares @ (self.variance * self._is_plain) + np.sqrt(2) * scaled.sum(axis=1)
+        return np.divide(node_variance, of_elements, np.ones(len(of_elements)), where=of_elements > 0).clip(max=1)
+
+    @cached_property
+    def _is_plain(self) -> Floats:
+        return self._within(*(each for each in self.model.components if not each.covariates))
+
+    def shifts_of(self, shares: sparse.csr_array, scaled: sparse.csr_array, node_variance: Floats) -> Floats:
+        """Return how each log sum moves along the columns of `Estimates.root`, from the arguments of `squared_cv`.
+
+        `node_variance` is each sum's mean variance of Zu, which is taken to change in proportion to its elements'.
+        """
+        ratio, shifts = self.variance_ratio(shares, scaled, node_variance)[:, None], shares @ self.linear_shifts
+        if (ratio < 1 - 1e-9).any():
+            shifts = ratio * shifts + (1 - ratio) * (shares @ self.mean_shifts)
         if not scaled.nnz:
-            return shares @ self.linear_shifts
-        # A slope's nonlinear SD is about its variance over √2, and that variance changes as its elements' do.
-        return shares @ self.linear_shifts + scaled @ (
-            np.sqrt(2) * (self.shifts - self.mean_shifts) / self.variance[:, None]
-        )
+            return shifts
+        return shifts + ratio * (scaled @ (np.sqrt(2) * (self.shifts - self.mean_shifts) / self.variance[:, None]))
 
     def variances_of_logs(
         self,
@@ -150,7 +170,13 @@ class LatentPosterior:
         both = sparse.csr_array(shares.astype(complex) + 1j * (shift @ self._prior_precision))
         linear, left = self._quadratic_forms(both, both.data.real, both.data.imag)
         # The SDs of several components' parts are added, which by Minkowski's inequality is enough for their products.
-        sd = np.sqrt(np.minimum(nonlinear_bound, np.sqrt(parts).sum(axis=0) ** 2) * left.clip(0, 1))
+        spread = np.sqrt(parts).sum(axis=0) ** 2
+        if self.is_scaled_to_nodes:
+            # The elements tell how far the correlation reaches, and the nodes' own bound how large the part is.
+            sds = np.sqrt(nonlinear_variance(self.variance).clip(0)) * self._is_plain
+            of_elements = np.square(shares @ sds + scaled.sum(axis=1))
+            spread *= np.divide(nonlinear_bound, of_elements, np.ones(len(broad)), where=of_elements > 0)
+        sd = np.sqrt(np.minimum(nonlinear_bound, spread) * left.clip(0, 1))
         for each in (each for each in components if each.covariates):
             is_within = self._within(each)
             reach = 1 + self._correlated_neighbours(each) if each.divisions else 1

@@ -183,6 +183,7 @@ def _fit(task: Task, method: Engine, start: Floats, drops_negative_curvature: bo
         mean_shifts + local.variance_jacobian @ root / 2,
         mean_shifts,
         engine.posterior_covariance(),
+        engine.mode_to_mean() if method == "laplace" and any(each.temporal for each in task.latent.fields) else None,
     )
     value = search.best.value + gradient @ step / 2 - task.log_prior(subspace.at(step)) + task.constant
     states = None if task.state_block is None else engine.state_probabilities(task.state_block)

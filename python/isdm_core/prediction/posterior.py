@@ -43,6 +43,8 @@ class Sums:
     gradient: Floats
     latent_gradient: sparse.csr_array
     """These are the sum's mean over the latent effects, and its gradients in the coefficients and in u."""
+    node_variance: Floats
+    """This is the sum of each summand times its variance of Zu."""
     nonlinear_sd: Floats
     """This would be the SD of the sum's part that is not linear in u, if Zu were one number throughout the group."""
     scaled_nonlinear_sd: sparse.csr_array
@@ -97,6 +99,8 @@ class Posterior:
     latent: LatentPosterior | None = None
     sample: Sample | None = None
     simulation: _ParameterDraws | None = None
+    by_epsilon: bool = False
+    """If this is set, a fit that kept its `mode_to_mean` gives the means of the epsilon method, as TMB does."""
 
     @classmethod
     def exactly(cls, parameters: Floats, model: LatentModel, latent: Floats) -> Self:
@@ -124,6 +128,7 @@ class Posterior:
             total=np.zeros(groups),
             gradient=np.empty((groups, 0)),
             latent_gradient=sparse.csr_array((groups, 0)),
+            node_variance=np.zeros(groups),
             nonlinear_sd=np.zeros(groups),
             scaled_nonlinear_sd=sparse.csr_array((groups, 0 if self.latent is None else len(self.latent.mean))),
             new_level_sds=sparse.csr_array((groups, LEVEL_NUMBERS)),
@@ -152,7 +157,7 @@ class Posterior:
                 new_level_sds=new_level_sds(design, values, mass, group, groups, link),
             )
         if self.simulation is not None:
-            sums = replace(sums, draws=self._simulated_sums(self.simulation, design, in_theta, mass, group, groups))
+            sums = replace(sums, draws=self._simulated_sums(self.simulation, design, in_theta, mass, group, sums))
         return replace(sums, total=total, gradient=np.reshape(gradient + in_theta_sums, (len(sums.indices), groups)).T)
 
     def _intensities(self, design: Design, level: Floats, group: Ints, sums: Sums) -> tuple[Floats, Sums]:
@@ -160,12 +165,18 @@ class Posterior:
         if self.latent is None:
             return design.nodes.weight * np.exp(level.clip(max=600)), sums
         variance, groups = self.latent.variance_at(rest := design.latent.without_smooths()), len(sums.total)
-        level = level + variance / 2
+        if self.by_epsilon and self.latent.mode_to_mean is not None:
+            # That method expands exp(η) to second order about the mode (Thorson and Kristensen 2016).
+            shift = rest.times(self.latent.mode_to_mean)
+            level = level - shift + log_mean_over_smooths(2 * shift + variance)
+        else:
+            level = level + variance / 2
         if rest is not design.latent:
             level += log_mean_over_smooths(self.latent.variance_at(design.latent) - variance)
         mass = design.nodes.weight * np.exp(level.clip(max=300))
         return mass, replace(
             sums,
+            node_variance=sum_by(group, mass * variance, groups),
             nonlinear_sd=sum_by(group, mass * np.sqrt(nonlinear_variance(variance).clip(0)), groups),
             scaled_nonlinear_sd=self.latent.scaled_nonlinear_sd(design.latent, mass, group, groups),
         )
@@ -182,14 +193,18 @@ class Posterior:
         in_theta: Mapping[int, Floats],
         mass: Floats,
         group: Ints,
-        groups: int,
+        sums: Sums,
     ) -> Floats:
         """Return each group's total at each draw of the parameters, from each node's `mass` at the estimates."""
         shifts = design.fixed_part(self.estimates.root)
         shifts += sum(np.outer(derivative, self.estimates.root[k]) for k, derivative in in_theta.items())
         if self.latent is not None:
-            shifts += design.latent.matrix(len(self.latent.mean)) @ self.latent.linear_shifts
-        totals, step = np.zeros((groups, len(draws.steps))), max(1, _VALUES_AT_ONCE // len(draws.steps))
+            matrix = design.latent.matrix(len(self.latent.mean))
+            ratio = self.latent.variance_ratio(sums.latent_gradient, sums.scaled_nonlinear_sd, sums.node_variance)[
+                group, None
+            ]
+            shifts += ratio * (matrix @ self.latent.linear_shifts) + (1 - ratio) * (matrix @ self.latent.mean_shifts)
+        totals, step = np.zeros((len(sums.total), len(draws.steps))), max(1, _VALUES_AT_ONCE // len(draws.steps))
         for nodes in (slice(first, first + step) for first in range(0, len(group), step)):
             used, row = np.unique(group[nodes], return_inverse=True)
             summing = sparse.csr_array((mass[nodes], (row, np.arange(len(row)))))
@@ -218,7 +233,11 @@ class Posterior:
         )
         if self.latent is not None and self.latent.covariance is not None:
             scaled = sparse.csr_array(scale @ sums.scaled_nonlinear_sd)
-            shifts = self.latent.shifts_of(shares, scaled) if link is None else shares @ self.latent.mean_shifts
+            shifts = (
+                self.latent.shifts_of(shares, scaled, scale @ sums.node_variance)
+                if link is None
+                else shares @ self.latent.mean_shifts
+            )
         return Expansion(shares, scale @ sums.gradient, shifts)
 
     def variances(self, expansion: Expansion, indices: Ints) -> tuple[Floats, Floats]:
@@ -238,7 +257,10 @@ class Posterior:
                 sparse.csr_array(sparse.diags_array(scale) @ each)
                 for each in (sums.latent_gradient, sums.scaled_nonlinear_sd)
             )
-            bound, shifts = np.square(sums.nonlinear_sd * scale), self.latent.shifts_of(shares, scaled)
+            bound, shifts = (
+                np.square(sums.nonlinear_sd * scale),
+                self.latent.shifts_of(shares, scaled, sums.node_variance * scale),
+            )
             variance, from_smooths = self.latent.variances_of_logs(shares, sums.predictor.components, bound, scaled)
             if sums.new_level_sds.nnz:
                 variance += (sparse.diags_array(scale) @ sums.new_level_sds).power(2).log1p().sum(axis=1)

@@ -11,6 +11,7 @@ from ..errors import InputError, warn
 from ..progress import ProgressOption, reporting, using_threads
 from ..space.argument_types import AreasLike
 from ..space.cover import cover_by_period
+from ..space.divisions import Grid
 from ..space.polygons import tiles
 from ..space.quadrature import MOST_SUMMED, Cut, require_few_cells
 from ..space.supports import Supports
@@ -21,6 +22,7 @@ from .posterior import Sums
 from .surface import Surface
 
 TOTAL_METHODS = ("delta", "simulation")
+_INDEX_CELLS = 10_000
 
 
 def abundance(
@@ -54,13 +56,18 @@ def sums_over(
     """
     surface.require_layers()
     areas = read_areas(surface, given)
-    polygons, divisions = areas.polygons, surface.predictor.divisions
+    polygons, divisions = areas.polygons, [*surface.predictor.divisions, *_index_grid(surface, areas)]
     require_few_cells("the total covers", shapely.area(polygons).sum() / surface.cell_area, MOST_SUMMED)
     parts, owner = tiles(polygons, surface.nodes_at_once / 4 * surface.cell_area)
     batch = (
         np.cumsum(1 + shapely.area(parts) / surface.cell_area) * (1 + 2 * moments) // surface.nodes_at_once
     ).astype(int)
     positions = surface.positions if surface.changes else surface.positions[:1]
+    # Far from any data the epsilon method's mean is too low, so a period with no survey takes the exact one.
+    surveyed, summing = (
+        surface.model.surveyed_periods,
+        (surface, replace(surface, posterior=replace(surface.posterior, by_epsilon=True))),
+    )
     sums, filled, unfilled = dict[int, Sums](), set[str](), set[str]()
     with using_threads(), reporting(progress) as report:
         for number in np.unique(batch):
@@ -71,7 +78,9 @@ def sums_over(
                 nodes, group = covered.cut, owner[batch == number][owners(covered.cut.node_offsets)]
                 if moments:
                     nodes, group = _with_moments(nodes, origin(areas)), (group + len(polygons) * np.c_[:3]).ravel()
-                part = surface.sums(nodes, covered.values, group, len(polygons) * (1 + 2 * moments))
+                part = summing[positions[k] in surveyed].sums(
+                    nodes, covered.values, group, len(polygons) * (1 + 2 * moments)
+                )
                 sums[k] = sums[k] + part if k in sums else part
                 filled, unfilled = filled | set(covered.filled), unfilled | set(covered.unfilled)
     surface.report_gaps(filled, unfilled, "the region" if given is None else "the areas")
@@ -84,6 +93,21 @@ def sums_over(
             "or mesh, and takes the nearest value. Extend them to be sure of the total."
         )
     return [sums[k if surface.changes else 0] for k in range(len(surface.positions))], areas
+
+
+def _index_grid(surface: Surface, areas: Areas) -> list[Grid]:
+    """Return a fine grid for the epsilon method to sum over, as it does in TMB, unless the layers are finer still.
+
+    On a coarse mesh, the pieces of the triangles alone miss a few per cent of a rough field's total.
+    """
+    latent, size = surface.posterior.latent, shapely.area(areas.polygons).sum() / _INDEX_CELLS
+    if latent is None or latent.mode_to_mean is None or surface.cell_area < size:
+        return []
+    return (
+        [Grid.square(*origin(areas), np.sqrt(size))]
+        if any(each.elements_per_node > 1 for each in latent.model.fields)
+        else []
+    )
 
 
 def origin(areas: Areas) -> Floats:

@@ -28,6 +28,7 @@ _OPTIMUM = (
 _ESTIMATES = ("values", "root", "flat", "sizes", "free")
 _MARGINALS = ("weights", "means", "sds", "root", "integrated")
 _LATENT = ("mean", "variance", "shifts", "mean_shifts")
+_LATENT_OPTIONS = ("mode_to_mean", "is_scaled_to_nodes")
 _SAMPLE = ("draws", "kept", "latent", "r_hat", "ess", "divergences", "was_interrupted")
 _CHECK = ("name", "problem", "remedy", "fatal")
 _PRECISION, _POSTERIOR = ("prior", "rows", "starts"), ("places", "precision", "covariance")
@@ -60,7 +61,7 @@ def _taken(value: object, names: tuple[str, ...]) -> Tree:
 def _tree(fit: CheckedFit) -> Tree:
     optimum, latent = fit.optimum, None
     if optimum.latent is not None:
-        latent = _taken(optimum.latent, _LATENT) | {"matrices": None}
+        latent = _taken(optimum.latent, _LATENT + _LATENT_OPTIONS) | {"matrices": None}
         if (covariance := optimum.latent.covariance) is not None:
             matrices = covariance.precision() + covariance.posterior()
             latent["matrices"] = dict(zip(_PRECISION + _POSTERIOR, matrices, strict=True))
@@ -96,7 +97,7 @@ def _latent_posterior(tree: Tree, model: LatentModel) -> LatentPosterior:
     if (matrices := tree["matrices"]) is not None:
         halves: Any = (tuple(_taken(matrices, names).values()) for names in (_PRECISION, _POSTERIOR))
         covariance = _native.PosteriorCovariance(*halves)
-    return LatentPosterior(model, covariance=covariance, **_taken(tree, _LATENT))
+    return LatentPosterior(model, covariance=covariance, **_taken(tree, _LATENT + _LATENT_OPTIONS))
 
 
 def _require_shapes(optimum: Optimum, model: CompiledModel) -> None:
@@ -106,6 +107,7 @@ def _require_shapes(optimum: Optimum, model: CompiledModel) -> None:
     sizes.append((optimum.latent is not None, bool(model.latent)))
     if optimum.latent:
         sizes += [(array.shape[0], size) for array in _taken(optimum.latent, _LATENT).values()]
+        sizes += [] if (shift := optimum.latent.mode_to_mean) is None else [(shift.shape, (size,))]
     if marginals := optimum.marginals:
         sizes += [(array.shape, (count, *marginals.weights.shape)) for array in (marginals.means, marginals.sds)]
         sizes += [(len(marginals.root), count), (marginals.root.ndim, 2), (marginals.weights.ndim, 1)]

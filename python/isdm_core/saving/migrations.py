@@ -93,7 +93,9 @@ def _from_version_4(tree: Tree) -> None:
 
 
 def _from_version_5(tree: Tree) -> None:
-    """The model has no time."""
+    """The model has no time, and the fit keeps the intervals that it had."""
+    if latent := tree.get("fit", {}).get("latent"):
+        latent |= {"mode_to_mean": None, "is_scaled_to_nodes": False}
     tree["model"]["periods"] = tree["model"]["forecast"] = tree["model"]["region"]["periods"] = None
 
 

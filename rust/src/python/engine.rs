@@ -83,6 +83,10 @@ impl PyEngine {
         (mean.into_pyarray(py), variance.into_pyarray(py))
     }
 
+    fn mode_to_mean<'py>(&self, py: Python<'py>) -> Vector<'py> {
+        self.0.mode_to_mean().into_pyarray(py)
+    }
+
     fn posterior_covariance(&self) -> PyResult<PyPosteriorCovariance> {
         Ok(PyPosteriorCovariance(self.0.posterior_covariance()?))
     }

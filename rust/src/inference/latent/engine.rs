@@ -171,6 +171,11 @@ impl Engine {
         (mean, (0..n).map(variance).collect())
     }
 
+    /// How far the mean of u lies from its mode under Laplace's approximation, at the accepted state.
+    pub fn mode_to_mean(&self) -> Vec<f64> {
+        self.accepted.mode_to_mean.clone()
+    }
+
     /// What the ELBO overstates for its sums, at the `accepted` state or else the latest. It is 0 before any
     /// evaluation.
     pub fn elbo_correction(&self, accepted: bool, stop: &Stop) -> Result<ElboCorrection> {
