@@ -92,9 +92,8 @@ if __name__ == "__main__":
         covered, errors = (
             table.filter(like=kind).rename(columns=lambda name: name.split()[1]) for kind in ("covered", "error")
         )
-        print(
-            f"{'Each row in its last year' if ignores_mismatch else 'True spans'}: {table['converged'].mean():.1%} converged"
-        )
+        name = "Each row in its last year" if ignores_mismatch else "True spans"
+        print(f"{name}: {table['converged'].mean():.1%} converged")
         print(
             f"totals covered {covered.drop(columns='ratio').mean(axis=None):.1%}, trend {covered['ratio'].mean():.1%}"
         )

@@ -84,6 +84,26 @@ def _mixed():
     return _drawn(model, hauls__power=1.5, hauls__dispersion=1, field__anisotropy=2, field__angle=30)
 
 
+def _years(model):
+    """Quarters with a gap and a forecast, a layer that changes, and a field through time."""
+    quarters = ["2020Q4", "2021Q1", "2021Q2", "2021Q3", "2021Q4"]
+    warmth = {name: Raster.noise((5, 5), 400, seed=k).array() for k, name in enumerate(quarters)}
+    dates = np.resize(["2020-11-05", "2021-02-01", "2021-08-30"], 90)
+    sources = {
+        "visits": isdm.RepeatVisits(sites(90, a=0, b=0, date=dates), ["a", "b"], area=100, time="date"),
+        "seen": isdm.Counts(
+            blocks(4, count=0), time=("2020-12-01", "2021-02-15") if model is isdm.IntensityModel else "2021Q1"
+        ),
+    }
+    fields = {"field": isdm.CAR(500), "change": isdm.CAR(like="field", time="ar1")}
+    if model is isdm.IntensityModel:
+        fields = {"field": isdm.Matern(spacing=600), "change": isdm.Matern(like="field", time="rw")}
+    built = model(sources, "~ height + warmth", region=_region(warmth=warmth), field=fields, periods=quarters)
+    return _drawn(
+        built, **{"intensity__Intercept": -5, "seen__bias__Intercept": -5} if model is isdm.IntensityModel else {}
+    )
+
+
 CASES = {
     "ml": lambda: _surveys("~ poly(height, 2) + cover + C(height > 0)").fit(fixed={"nets.capture.Intercept": 0}),
     "splines": lambda: _surveys("~ bs(height, df=4) + cr(I(height ** 2), df=3):cover").fit(),
@@ -93,6 +113,8 @@ CASES = {
     "mixed": lambda: _mixed().fit(),
     "occupancy": lambda: _occupancy("covariate-count").fit(),
     "occupancy-mcmc": lambda: _occupancy("correlation").fit(**MCMC),
+    "time": lambda: _years(isdm.IntensityModel).fit("laplace"),
+    "occupancy-time": lambda: _years(isdm.OccupancyModel).fit(),
 }
 
 
@@ -102,6 +124,8 @@ def results(fit):
     tables["map"] = fit.map(500).to_dataframe()[["mean", "sd", "lower", "upper"]]
     tables["areas"] = fit.occupancy() if isinstance(fit.model, isdm.OccupancyModel) else fit.abundance(blocks(2))
     tables["response"] = fit.response("height")[::25]
+    if fit.model.periods:
+        tables |= {"index": fit.index(), "trend": fit.trend().drop(columns=["start", "end"])}
     return {name: table.to_numpy(float).tolist() for name, table in tables.items()} | {"aic": fit.aic}
 
 

@@ -25,8 +25,10 @@ _SAMPLED, _SAMPLED_PERIODS = 20_000, 50
 """The region is judged by about this many points, in at most this many periods."""
 _MISFIT_LEVEL = 0.001
 """A test of goodness of fit shows misfit only if its p-value is below this."""
+_MIN_PERIOD_SHIFT = 0.1
+"""The periods differ too little to matter unless the root mean square of their mean residuals is above this."""
 _MIN_EDF_STATISTIC = 0.05
-_MIN_MISFIT_STATISTICS = {"residuals: dispersion": 1.25, "distances: chi-square": 0.0, BY_PERIOD: 0.0}
+_MIN_MISFIT_STATISTICS = {"residuals: dispersion": 1.25, "distances: chi-square": 0.0}
 """With enough rows any model fails a test, so its statistic must also exceed a least size.
 
 The Kolmogorov-Smirnov and Cramér-von Mises tests take `_MIN_EDF_STATISTIC`.
@@ -110,7 +112,12 @@ def _intensity(surface: Surface, values: Values) -> Floats:
 
 def misfit(fit: FittedModel, residuals: dict[str, pd.DataFrame]) -> Check:
     tests = goodness_of_fit(fit, residuals)
-    least = [_MIN_MISFIT_STATISTICS.get(test, _MIN_EDF_STATISTIC) for _, test in tests.index]
+    least = [
+        len(residuals[name]) * _MIN_PERIOD_SHIFT**2
+        if test == BY_PERIOD
+        else _MIN_MISFIT_STATISTICS.get(test, _MIN_EDF_STATISTIC)
+        for name, test in tests.index
+    ]
     failed = tests.index[(tests["p_value"] < _MISFIT_LEVEL) & (tests["statistic"] > least)]
     rows, distances, periods = (
         list(dict.fromkeys(name for name, test in failed if test.startswith(kind)))
