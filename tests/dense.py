@@ -69,8 +69,11 @@ def bound(count, weights, precision):
         shares = mass / mean[:, None]
         spread = np.sum(shares @ s * shares, axis=1)
         slope = np.sum(shares * ((count - mean + count * spread)[:, None] - count[:, None] * (shares @ s)), axis=0)
-        inverse += 0.1 * (precision - np.diag(slope) + shares.T * count @ shares - inverse)
-        m = m + 0.1 * s @ (slope - precision @ m)
+        change = precision - np.diag(slope) + shares.T * count @ shares - inverse
+        step = s @ (slope - precision @ m)
+        inverse, m = inverse + 0.1 * change, m + 0.1 * step
+        if max(np.abs(change).max(), np.abs(step).max()) < 1e-11:
+            break
     expected = count @ (np.log(mean) - spread / 2) - mean.sum()
     return expected + (np.linalg.slogdet(precision @ s)[1] + n - m @ precision @ m - np.sum(precision * s)) / 2, m, s
 

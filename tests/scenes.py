@@ -26,7 +26,7 @@ class Raster:
         return cls((values - values.mean()) / values.std(), size, corner)
 
     def __call__(self, xy):
-        column, row = np.moveaxis(np.floor((xy - self.corner) / self.size).astype(int), -1, 0)
+        column, row = (np.floor((np.asarray(xy)[..., k] - self.corner[k]) / self.size[k]).astype(int) for k in (0, 1))
         return self.values[row, column]
 
     def array(self, crs=CRS):
@@ -77,14 +77,15 @@ def along_parallels(path, distance, f, steps=4000):
     for start, end in zip(path[:-1], path[1:], strict=True):  # noqa: RUF007
         step = end - start
         side = np.array([-step[1], step[0]]) / np.hypot(*step)
-        points = start + middles(steps)[:, None] * step
+        # NumPy is several times faster with each coordinate contiguous, which the transpose makes it.
+        points = (start[:, None] + step[:, None] * middles(steps)).T
         total += sum(f(points + sign * distance * side).mean() for sign in (1, -1)) * np.hypot(*step)
     return total
 
 
 def around_circle(centre, radius, f, steps=4000, turn=0.0):
     angle = 2 * np.pi * (middles(steps) + turn / steps)
-    return f(centre + radius * np.column_stack([np.cos(angle), np.sin(angle)])).mean() * 2 * np.pi * radius
+    return f(centre + radius * np.array([np.cos(angle), np.sin(angle)]).T).mean() * 2 * np.pi * radius
 
 
 def loglik(model, **params):

@@ -1,6 +1,7 @@
 """Degenerate geometry and extreme values give a result or an `InputError`: never a crash, a hang or a silent NaN."""
 
 import warnings
+from functools import cache
 
 import geopandas as gpd
 import isdm_core as isdm
@@ -148,10 +149,9 @@ def test_any_cells_or_polygon_layer(shapes):
 FIT = sound().fit()
 
 
-@given(polygons | oddities, points | oddities, mostly(amounts) | st.sampled_from(EXTREMES))
-def test_any_question(area, point, number):
-    answered(lambda: FIT.abundance(gpd.GeoDataFrame(geometry=[area])))
-    answered(lambda: FIT.predict(gpd.GeoDataFrame(geometry=[point])))
+@cache
+def ask_about(number):
+    """Many examples share a number, and a small one makes a large mesh, so each is tried until it has passed once."""
     answered(lambda: FIT.predict({"a": [number]}))
     answered(lambda: FIT.intervals(number))
     answered(lambda: FIT.map(number))
@@ -160,3 +160,10 @@ def test_any_question(area, point, number):
     answered(lambda: FIT.model.folds(2, block=number))
     answered(lambda: sound(field=isdm.CAR(number)))
     answered(lambda: sound(field=isdm.Matern(spacing=number)))
+
+
+@given(polygons | oddities, points | oddities, mostly(amounts) | st.sampled_from(EXTREMES))
+def test_any_question(area, point, number):
+    answered(lambda: FIT.abundance(gpd.GeoDataFrame(geometry=[area])))
+    answered(lambda: FIT.predict(gpd.GeoDataFrame(geometry=[point])))
+    ask_about(number)

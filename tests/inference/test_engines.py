@@ -5,6 +5,7 @@ import signal
 import threading
 import time
 from dataclasses import replace
+from functools import cache
 
 import dense
 import isdm_core as isdm
@@ -89,9 +90,17 @@ def test_correlated_matern_components_match_dense_algebra():
     )
 
 
+plain_study = cache(study)
+# Each sighting with an error is an integral over its whole transect, and a few transects give a hundred or more.
+FEWER_TRANSECTS = {"normal error": 3, "laplace error": 6}
+
+
 def with_field(kind, field, spatial=None):
-    plain, truth = study(kind)
-    sources = plain.sources | {"survey": replace(plain.sources["survey"], spatial=spatial)}
+    plain, truth = plain_study(kind)
+    survey = replace(plain.sources["survey"], spatial=spatial)
+    if kind in FEWER_TRANSECTS:
+        survey = replace(survey, transects=survey.transects[: FEWER_TRANSECTS[kind]])
+    sources = plain.sources | {"survey": survey}
     model = isdm.IntensityModel(sources, plain.formula, region=plain.region, field=FIELDS[field][0]())
     own = {"survey.field.sigma": 0.3} if spatial else {}
     own |= {"field.correlation[intensity,survey]": 0.4} if spatial == "correlated" else {}

@@ -2,6 +2,7 @@
 
 import pickle
 import tempfile
+from functools import cache
 from pathlib import Path
 
 import isdm_core as isdm
@@ -61,9 +62,14 @@ def square(dtype, *numbers):
     return np.array(numbers, dtype).reshape(2, 2)
 
 
+@cache
+def to_degrees(definition):
+    return pyproj.Transformer.from_crs(definition, 4326, always_xy=True)
+
+
 def centre(raster):
     middle = raster.transform @ (raster.shape[1] / 2, raster.shape[0] / 2)
-    return pyproj.Transformer.from_crs(raster.crs, 4326, always_xy=True).transform(*middle)
+    return to_degrees(raster.crs.srs).transform(*middle)
 
 
 PACKED = {"scale_factor": 0.01, "add_offset": 5.0}

@@ -1,5 +1,7 @@
 """Exported maps open in GDAL, and as covariates, where they belong."""
 
+from functools import cache
+
 import numpy as np
 import pyproj
 import pytest
@@ -48,11 +50,13 @@ def written(dataset, path):
     return path
 
 
+@cache
+def to_degrees(definition):
+    return pyproj.Transformer.from_crs(definition, "+proj=longlat +ellps=WGS84", always_xy=True)
+
+
 def degrees(crs, x=201, y=5599):
-    if not crs:
-        return None
-    crs = pyproj.CRS(crs)
-    return pyproj.Transformer.from_crs(crs, pyproj.CRS("+proj=longlat +ellps=WGS84"), always_xy=True).transform(x, y)
+    return to_degrees(pyproj.CRS(crs).srs).transform(x, y) if crs else None
 
 
 @pytest.mark.parametrize("suffix", [".tif", ".nc"])
