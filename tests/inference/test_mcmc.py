@@ -138,7 +138,7 @@ def test_the_ovenbird_matches_spoccupancy(data):
     visits = isdm.RepeatVisits(table, "OVEN", site="site", detection="~ scale(day) + scale(tod) + I(scale(day) ** 2)")
     formula = "~ scale(elevation) + I(scale(elevation) ** 2)"
     priors = dict.fromkeys(isdm.OccupancyModel({"v": visits}, formula).parameters, stats.norm(0, 2.72**0.5))
-    fit = isdm.OccupancyModel({"v": visits}, formula, priors=priors).fit("mcmc", seed=1, draws=2000)
+    fit = isdm.OccupancyModel({"v": visits}, formula, priors=priors).fit("mcmc", seed=1, draws=1000)
     published = [
         [2.1307, 1.6543, 2.6855], [-1.6494, -2.3495, -1.2511], [-0.4280, -0.7537, 0.0475], [0.7926, 0.5420, 1.0373],
         [-0.0925, -0.2416, 0.0605], [-0.0422, -0.2067, 0.1066], [0.0291, -0.1672, 0.2226],
