@@ -158,7 +158,7 @@ def test_a_message_about_an_argument_names_no_row():
     with pytest.raises(isdm.InputError, match=r"^'time' holds 'spring', which"):
         spans_in(pd.Series(["spring"], dtype=object, name="time"))
     with pytest.raises(isdm.InputError, match=r"^'periods' holds '201', which"):
-        spans_in(pd.Series([2019, 2020, 201], name="periods"), is_argument=True)
+        Periods.listed([2019, 2020, 201])
 
 
 @pytest.mark.filterwarnings(
@@ -194,3 +194,11 @@ def test_dates_survive_saving():
     columns.append(late.dt.date.astype("date32[pyarrow]"))
     for cells in columns:
         assert read(unpack_table(pack_table(cells.to_frame("date")))["date"]) == read(cells), cells.dtype
+
+
+def test_gbifs_dates_of_any_precision_survive_its_reader(tmp_path):
+    dates = ["2019", "2019-05", "2019-05-31T23:30-08:00", "2019-05-01/2019-06-30"]
+    table = pd.DataFrame({"gbifID": range(1, 5), "species": "Catharus fuscescens", "eventDate": dates})
+    table = table.assign(decimalLongitude=[1.1, 2.2, 3.3, 4.4], decimalLatitude=50.5, occurrenceStatus="PRESENT")
+    table.to_csv(tmp_path / "gbif.csv", sep="\t", index=False)
+    assert read(isdm.read_gbif(tmp_path / "gbif.csv")["eventDate"]) == read(dates)

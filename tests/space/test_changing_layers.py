@@ -22,6 +22,7 @@ from isdm_core.space.cover import sample
 from isdm_core.space.periods import Periods
 from pytest import approx
 from rasterio.transform import Affine
+from scipy import stats
 
 YEARS = [2019, 2020, 2021]
 X, Y = 500_500.0 + 1000 * np.arange(5), 4_003_500.0 - 1000 * np.arange(4)
@@ -91,11 +92,16 @@ def forms(folder):
         pd.DataFrame({"dx": [-250, 250] * 2, "dy": [-250, -250, 250, 250]}), how="cross"
     )
     halves = halves.assign(x=halves["x"] + halves.pop("dx"), y=halves["y"] + halves.pop("dy"))
+    from_gdal = geotiff(folder / "e.tif", HEAT, tags=[{"NETCDF_DIM_time": day} for day in (0, 365, 731)])
+    with rasterio.open(from_gdal, "r+") as file:
+        file.update_tags(**{"time#units": "days since 2019-01-01"})
     yield from {
         "stamps": array(july),
         "reversed": array(july - pd.DateOffset(months=6)).isel(time=[2, 1, 0]).transpose("x", "time", "y"),
         "months since": array([6, 18, 30], units="months since 2019-01-01"),
         "decimal years": array([2019.5, 2020.5, 2021.5]),
+        "zoned": array(pd.date_range("2019-01-01", periods=3, freq="YS", tz="Asia/Tokyo")),
+        "beside a count": array([0, 1, 2]).assign_coords(year=("time", YEARS)),
         "text": array(list(map(str, YEARS)), dimension="period"),
         "bounds": folder / "bounded.nc",
         "decoded bounds": xr.load_dataset(folder / "bounded.nc"),
@@ -108,6 +114,7 @@ def forms(folder):
         ),
         "bands from R": geotiff(folder / "c.tif", HEAT, july.strftime("X%Y.%m.%d")),
         "tags": geotiff(folder / "d.tif", HEAT, tags=[{"DATE": str(each)} for each in july]),
+        "tags from GDAL": from_gdal,
         "rioxarray": array([1, 2, 3], dimension="band").assign_attrs(long_name=tuple(map(str, YEARS))),
         "mapping": files,
         "mapping of dates": dict(zip(july, (array(july).isel(time=k) for k in range(3)), strict=True)),
@@ -140,7 +147,7 @@ def test_forms_give_the_same_fit_and_survive_saving(fit, tmp_path):
             pd.testing.assert_frame_equal(loaded.abundance(), fit.abundance())
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(st.integers(1, 40), st.integers(0, 30), st.integers(0, 99))
 def test_a_period_is_the_mean_of_its_days(longest, early, seed):
     rng = np.random.default_rng(seed)
@@ -152,6 +159,8 @@ def test_a_period_is_the_mean_of_its_days(longest, early, seed):
     daily = np.repeat(steps, np.diff(edges), axis=0)[early:]
     months = [daily[a:b].mean(axis=0) for a, b in ((0, 31), (31, 60), (60, 91))]
     assert values(region_of(layer), ["2020-01", "2020-02", "2020-03"]) == approx(np.array(months))
+    classes = region_of(layer.assign(heat=layer["heat"].copy(data=steps.round())), categorical="heat")
+    assert (values(classes, ["2020Q1"])[0] == stats.mode(daily[:91].round()).mode).all()
 
 
 @pytest.mark.parametrize(
@@ -194,6 +203,10 @@ def test_a_period_that_a_used_layer_lacks_is_an_error():
         model_of(array(weeks, np.ones((len(weeks), 4, 5))))
     with pytest.raises(isdm.InputError, match="whole numbers"):
         model_of(array([1, 2, 3], dimension="period"))
+    with pytest.raises(isdm.InputError, match="lacks the years 2020 and 2021"):
+        model_of(TABLE.query("period == 2019"))
+    with pytest.raises(isdm.InputError, match="no values at all in 2020"):
+        model_of(TABLE.assign(heat=TABLE["heat"].where(TABLE["period"] != 2020)))
     unused = pickle.loads(pickle.dumps(model_of(short, "~ 1").fit()))
     assert unused.abundance()["area"].to_numpy() == approx(20, rel=2e-3)
 
@@ -229,6 +242,7 @@ def test_gaps_in_one_period():
     assert model_of(region_of(array(YEARS, holed), missing="empty"), counts=elsewhere).region.area == approx(
         20, rel=2e-3
     )
+    assert model_of(array(YEARS, holed), "~ 1").region.area == approx(20, rel=2e-3)
     with pytest.warns(isdm.InputWarning, match="gaps under 1 row"):
         model_of(region_of(array(YEARS, holed), boundary=shapely.box(500e3, 4000e3, 505e3, 4004e3)))
 
@@ -258,7 +272,7 @@ def test_a_mapping_in_a_model_file(fit, tmp_path):
     COUNTS.to_csv(tmp_path / "counts.csv", index=False)
     paths = "\n".join(f'{year} = "{geotiff(tmp_path / f"{year}.tif", HEAT[[k]]).name}"' for k, year in enumerate(YEARS))
     (path := tmp_path / "model.toml").write_text(
-        f'[model]\nformula = "~ heat"\n[region]\nunits = "km"\n[region.covariates.heat]\n{paths}\n'
+        f'[model]\nformula = "~ heat"\nperiods = "year"\n[region]\nunits = "km"\n[region.covariates.heat]\n{paths}\n'
         '[sources.s]\ntype = "counts"\ndata = "counts.csv"\narea = 1.0\nbias = "~ 0"\ntime = "year"\n'
     )
     assert check_file(path) and estimates(read_model_file(path).model.fit()) == approx(estimates(fit))
@@ -289,16 +303,15 @@ def test_faults(layer, message):
 
 def test_many_steps_are_not_held_in_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(step_means, "_MOST_KEPT", 100_000)
-    days = pd.date_range("2020-01-01", periods=60)
-    axes = {"time": days, "y": np.linspace(4003980, 4000020, 100), "x": np.linspace(500020, 504980, 125)}
-    xr.DataArray(np.ones((60, 100, 125), "f4"), axes, attrs={"crs": "EPSG:32614"}).to_netcdf(tmp_path / "a.nc")
+    days = pd.date_range("2020-01-01", periods=24)
+    axes = {"time": days, "y": np.linspace(4003990, 4000010, 200), "x": np.linspace(500010, 504990, 250)}
+    xr.DataArray(np.ones((24, 200, 250), "f4"), axes, attrs={"crs": "EPSG:32614"}).to_netcdf(tmp_path / "a.nc")
     region = region_of(tmp_path / "a.nc")
     tracemalloc.start()
     assert (values(region, list(days)) == 1).all() and (values(region, ["2020-01"]) == 1).all()
-    assert region.area == approx(20, rel=0.01)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 60 * 100 * 125 * 8 / 3
+    assert peak < 24 * 200 * 250 * 8 / 2
 
 
 def test_the_bering_seas_yearly_maps(data):

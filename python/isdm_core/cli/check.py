@@ -1,6 +1,7 @@
 """`isdm check`: every fault in a model's inputs that can be found without fitting it."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from ..prediction.surface import Surface
 from ..prediction.totals import sums_over
 from ..sources.base import Source
 from ..sources.presence_only import PresenceOnly
+from ..space.periods import PERIOD, Periods, unit_named
 from .patching import patched
 
 _MOST_FAULTS = 30
@@ -145,6 +147,14 @@ class _SourceChecker:
     def _layers(self) -> Collection[str]:
         return self.region.covariates if self.region else ()
 
+    @property
+    def _unit(self) -> str | None:
+        """Give the unit of the model's periods. A fault in them is left for the whole model to report."""
+        given = self.draft.options.get("periods")
+        with suppress(InputError, TypeError):
+            return unit_named(given) if isinstance(given, str) else Periods.listed(given or ()).unit
+        return None
+
     def _build_alone(self, name: str, source: Source) -> None:
         """Build a model of this source only, without its ties to the field and to the others."""
         untied: Any = {"spatial": None} | ({"like": None} if hasattr(source, "like") else {})
@@ -154,6 +164,9 @@ class _SourceChecker:
         # A covariate of sites, or one that fusion makes, may come from another source.
         may_lack = kind is OccupancyModel or "covariate" in str(fusion)
         terms = [f"`{each}`" for each in self.variables if not may_lack or each in (*source.table, *self._layers)]
+        # One source may hold too few periods for a term in `period`, which is checked with the whole model.
+        terms = [term for term in terms if source.time is None or term != f"`{PERIOD}`"]
         is_whole = terms and len(terms) == len(self.variables)
         formula = self.draft.options["formula"] if is_whole else " + ".join(["~ 1", *terms])
-        kind({name: replace(source, **source.tables | untied)}, formula, region=self.region, progress=False)
+        alone, unit = {name: replace(source, **source.tables | untied)}, None if source.time is None else self._unit
+        kind(alone, formula, region=self.region, periods=unit, progress=False)

@@ -10,7 +10,7 @@ from ..design.priors import Priors
 from ..design.syntax import Syntax, parse
 from ..progress import using_threads
 from ..sources.base import Source
-from ..space.layer_times import check_boundary, check_layers, with_layers_for
+from ..space.layer_times import bounded_for, check_layers, with_layers_for
 from ..space.region import StudyRegion
 from .arguments import matched, require_sources
 from .field_effects import laid_out
@@ -30,7 +30,7 @@ def specify(arguments: Arguments, sources: Mapping[str, Source], region: StudyRe
     sources = matched(sources, [name for each in formulas for name in each.variables], region)
     region, fusion = framed(region, sources), fusion_of(arguments, sources)
     region = through_time(region, fusion.fitted(sources), arguments.periods)
-    _check_layers(region, formulas, sources)
+    region = _with_layers_checked(region, formulas, sources)
     with using_threads():
         latent = laid_out(arguments, sources, region, fusion)
         region, made = with_made_covariates(fusion, sources, off_barriers(region, latent), latent)
@@ -39,20 +39,15 @@ def specify(arguments: Arguments, sources: Mapping[str, Source], region: StudyRe
     return Specification(arguments, sources, region, latent, parse(" + ".join([arguments.formula, *terms])), made)
 
 
-def _check_layers(region: StudyRegion, formulas: Sequence[Syntax], sources: Mapping[str, Source]) -> None:
+def _with_layers_checked(region: StudyRegion, formulas: Sequence[Syntax], sources: Mapping[str, Source]) -> StudyRegion:
     """Check the layers that change, where these formulas or the sources' own use them."""
     formulas = [*formulas, *(formula for source in sources.values() for formula in source.formulas)]
+    used = [name for each in formulas for name in each.variables]
+    used += [name for source in sources.values() for name in source.measured]
     tables = (table for source in sources.values() for table in source.tables.values())
-    check_layers(
-        region,
-        [
-            *(name for each in formulas for name in each.variables),
-            *(name for each in sources.values() for name in each.measured),
-        ],
-        columns={column for table in tables if isinstance(table, pd.DataFrame) for column in table.columns},
-        classes={name for each in formulas for name in each.classes},
-    )
-    check_boundary(region)
+    columns = {column for table in tables if isinstance(table, pd.DataFrame) for column in table.columns}
+    check_layers(region, used, columns, classes={name for each in formulas for name in each.classes})
+    return bounded_for(region, used)
 
 
 def without_source(model: CompiledModel, name: str) -> CompiledModel:

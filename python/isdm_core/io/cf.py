@@ -125,7 +125,7 @@ def _window(variable: Variable, x: str, y: str, rows: Ints | None = None, column
         if size != 1 and dimension not in (x, y):
             raise InputError(
                 f"'{variable.name}' has {size} steps of '{dimension}' among its dimensions. Choose or average them "
-                "with xarray, and give the result."
+                "with xarray, and give the result. If they are times, give them a coordinate called 'time' or 'year'."
             )
     rows = np.arange(variable.sizes[y]) if rows is None else rows
     columns = np.arange(variable.sizes[x]) if columns is None else columns

@@ -53,6 +53,9 @@ class _Held:
 
 
 def _variable(name: str, held: "xr.Variable") -> Variable:
+    if isinstance(held.dtype, pd.DatetimeTZDtype) and held.ndim == 1:  # xarray would give the dates in UTC.
+        local = held.to_index().tz_localize(None).to_numpy()
+        return Variable(name, {str(held.dims[0]): len(local)}, local.dtype, held.attrs, local.__getitem__)
     sizes = {str(dimension): size for dimension, size in held.sizes.items()}
     dtype = held.dtype if isinstance(held.dtype, np.dtype) else np.dtype(object)
     return Variable(name, sizes, dtype, held.attrs, _Held(held), held.encoding)

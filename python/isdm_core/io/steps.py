@@ -72,7 +72,8 @@ class Steps:
         lengths = np.append(np.where(gaps > _LONGEST_STEP * usual, usual, gaps), usual)[
             np.searchsorted(distinct, stamps)
         ]
-        start: Floats = days if least >= 2 else stamps
+        # A step of about a day or more starts at midnight, whatever the time of its stamp.
+        start: Floats = days if least >= 2 else stamps - distinct[0] % 1 * (least > 0.9)
         return cls(
             start, start + lengths, rule="the time from its date until the next, or the usual spacing before a gap"
         )

@@ -35,9 +35,20 @@ def time_axis_of(variable: Variable, group: Group) -> Variable | None:
         for each in dict.fromkeys(group.variables.values())
         if len(each.sizes) == 1 and each.sizes.items() <= variable.sizes.items() and _is_time(each)
     ]
-    # A longer axis comes first, then the dimension's own coordinate, and then one that holds dates.
-    along.sort(key=lambda each: (-max(each.sizes.values()), each.name not in each.sizes, not _holds_dates(each)))
+    along.sort(key=_rank, reverse=True)
     return along[0] if along and len(variable.sizes) > 2 else None
+
+
+def _rank(axis: Variable) -> tuple[int, bool, bool, bool]:
+    """Put a longer axis first, then one that is no mere count, then the dimension's own, and then one of dates."""
+    return max(axis.sizes.values()), not _is_count(axis), axis.name in axis.sizes, _holds_dates(axis)
+
+
+def _is_count(axis: Variable) -> bool:
+    """Say whether an axis only numbers its steps from 0, and so says nothing of when they were."""
+    if folded(axis.name) not in ("time", "t") or axis.dtype.kind not in "iuf" or _holds_dates(axis):
+        return False
+    return np.array_equal(coordinates_in(axis), np.arange(max(axis.sizes.values())))
 
 
 def _holds_dates(axis: Variable) -> bool:
@@ -65,7 +76,9 @@ def steps_of(axis: Variable, group: Group) -> Steps:
         if ends is None:
             return Steps.stamped(stamps)
         start, end = np.sort(ends.T if next(iter(bounds.sizes)) in axis.sizes else ends, axis=0)
-        return Steps.bounded(start, end) if (end > start).all() else Steps.stamped(stamps)
+        # Bounds that hold none of their dates are stale, as they are once xarray has averaged a Dataset through time.
+        are_sound = (end > start).all() and ((stamps >= start) & (stamps <= end)).any()
+        return Steps.bounded(start, end) if are_sound else Steps.stamped(stamps)
 
 
 def _numbered(axis: Variable) -> Steps:
@@ -78,7 +91,7 @@ def _numbered(axis: Variable) -> Steps:
             return Steps.stamped(days + values % 1)
         if (values % 1 > 0).any() and ((values >= YEARS.start) & (values < YEARS.stop)).all():
             return Steps.stamped(_after_months(12 * (values - 1970)))
-        if folded(axis.name) in ("time", "t") and np.array_equal(values, np.arange(len(values))):
+        if _is_count(axis):
             raise InputError(
                 f"the {len(values)} steps of '{axis.name}' are only counted from 0. Give them dates or years, or call "
                 "the axis 'period' if these numbers are the model's periods."

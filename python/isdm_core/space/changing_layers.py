@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -15,8 +15,7 @@ from .divisions import Division
 from .frame import Frame
 from .layers import Layer, RasterLayer
 from .periods import Label, Periods
-from .polygons import common_part
-from .step_means import cells_key, combined, footprints
+from .step_means import Footprints, cells_key, combined, footprints
 
 _WHOLE_SHARE = 0.99
 """Steps that cover this share of a period cover it all. A calendar with no leap day falls short by less."""
@@ -49,7 +48,9 @@ class _Schedule:
     overlapping: list[Label] = field(default_factory=list)
     partly_covered: dict[Label, float] = field(default_factory=dict)
     is_averaged: bool = False
-    footprints: tuple[shapely.Geometry, shapely.Geometry] | None = None
+    is_borrowed: bool = False
+    """If this is set, a lone step serves periods that do not hold its date."""
+    footprints: Footprints | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,17 +133,22 @@ class ChangingLayer:
         if self.without_time is not None and self.name in self.without_time.layers and len(self.grids) == 1:
             return self.without_time.layers[self.name].footprint()
         steps = zip(self._keys, self.layers, strict=True)
-        return _footprints(
+        return footprints(
             [combined([each], np.ones(1), False, self._grids[key], len(self.layers)) for key, each in steps]
         )[0]
 
-    def footprints(self, periods: Periods, is_class: bool) -> tuple[shapely.Geometry, shapely.Geometry]:
+    def footprints(self, periods: Periods, is_class: bool) -> Footprints:
         """Return where the layer has values in any, and in all, of those periods that it has."""
         schedule = self._schedule(periods, is_class)
         if schedule.footprints is None:
             layers = [layer for layer in dict.fromkeys(schedule.layers) if layer is not None]
-            schedule.footprints = _footprints(layers) if layers else (self.footprint(), self.footprint())
+            schedule.footprints = footprints(layers) if layers else Footprints(self.footprint(), self.footprint(), [])
         return schedule.footprints
+
+    def empty_periods(self, periods: Periods, is_class: bool) -> list[Label]:
+        """Return the labels of the periods in which every cell is a gap. This reads all of the layer."""
+        empty, layers = self.footprints(periods, is_class).empty, self._schedule(periods, is_class).layers
+        return [label for label, layer in zip(periods.labels, layers, strict=True) if layer in empty]
 
     def in_frame(self, frame: Frame) -> Self:
         """Return a layer of rasters as it lies in another frame."""
@@ -170,6 +176,8 @@ class ChangingLayer:
                 remedy = f"Its times are {kinds[self.steps.is_dated]}, unlike the model's. Use one kind."
             elif self.is_saved:
                 remedy = "It was saved for a fit's periods only. Make a new Region."
+            elif len(self.steps) == 1:
+                remedy += " To use it in every period, give it with no time."
             raise InputError(
                 f"{subject} lacks the {noun} {listing(schedule.lacking, 12)}. It has {self.steps.describe()}. {remedy}"
             )
@@ -186,13 +194,13 @@ class ChangingLayer:
     def doubts(self, periods: Periods, is_class: bool) -> list[str]:
         """Return warnings of how the steps meet the periods."""
         schedule, doubts = self._schedule(periods, is_class), [self.doubt] if self.doubt else []
-        if self._is_timeless and any(schedule.partly_covered.values()):
-            return [f"covariate '{self.name}' has one step, with a date but no bounds, which serves in every period."]
+        if schedule.is_borrowed:
+            doubts.append(f"covariate '{self.name}' has one step, with no bounds, which serves in every period.")
         if shares := schedule.partly_covered:
+            parts = listing((f"{label} ({max(share, 0.01):.0%})" for label, share in shares.items()), 4)
             doubts.append(
-                f"the steps of covariate '{self.name}' cover only part of "
-                f"{listing((f'{label} ({share:.0%})' for label, share in shares.items()), 4)}, and that part stands "
-                f"for the whole {periods.noun}. If that is not meant, extend the layer."
+                f"the steps of covariate '{self.name}' cover only part of {parts}, and that part stands for the whole "
+                f"{periods.noun}. If that is not meant, extend the layer."
             )
         if schedule.overlapping:
             doubts.append(
@@ -242,7 +250,7 @@ class ChangingLayer:
             reached = np.maximum.accumulate(np.append(start, last))
             share = (reached[1:] - np.maximum(first, reached[:-1])).clip(0).sum() / (end - start)
             if self._is_timeless:
-                schedule.partly_covered[label] = float(not len(held))
+                schedule.is_borrowed |= not len(held)
                 chosen.append(((0,), np.ones(1)))
             # The end of a step that spills over from another period does not make up for a missing one.
             elif share < 0.5 and not ((steps.middle[held] >= start) & (steps.middle[held] < end)).any():
@@ -277,12 +285,3 @@ class ChangingLayer:
 def grids_of(layer: Layer) -> list[Layer]:
     """Return a layer that does not change, or else one step for each set of cells that the layer has."""
     return layer.grids if isinstance(layer, ChangingLayer) else [layer]
-
-
-def _footprints(layers: Sequence[Layer]) -> tuple[shapely.Geometry, shapely.Geometry]:
-    """Return where any, and where all, of some layers have values."""
-    groups: dict[Hashable, list[Layer]] = {}
-    for layer in layers:
-        groups.setdefault(cells_key(layer), []).append(layer)
-    in_any, in_all = zip(*map(footprints, groups.values()), strict=True)
-    return reduce(shapely.union, in_any), reduce(common_part, in_all)

@@ -113,6 +113,8 @@ def read_covariates(covariates: object, wanted: Collection[object] = ()) -> dict
             covariates = dict.fromkeys(bands, covariates) or None
     if not isinstance(covariates, Mapping):
         raise InputError("covariates must map each name to a raster or a table, as in {'elevation': 'dem.tif'}.")
+    if covariates and not any(isinstance(name, str) for name in covariates):
+        raise InputError("covariates must have names. Give layers by period under one, as in {'sst': {2020: 'a.tif'}}.")
 
     given: dict[str, Given] = {}
     tables: dict[str | int, pd.DataFrame] = {}

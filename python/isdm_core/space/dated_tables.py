@@ -35,7 +35,7 @@ class DatedRows:
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> Self | None:
-        """Date the rows by `period` or by another obvious column, if the table has one that differs between them."""
+        """Date the rows by `period` or by another obvious column, if the table has one that differs between rows."""
         unread = None
         for name in _COLUMNS:
             column, is_year = column_called(table, name), name in ("year", "yr")
@@ -53,6 +53,9 @@ class DatedRows:
             if len(ends) > 1:
                 distinct = replace(spans, first=ends.real.astype(np.int64), last=ends.imag.astype(np.int64))
                 return cls(column, step.astype(np.int64), Steps.of(distinct))
+        if unread is None and (column := column_called(table, PERIOD)) is not None:
+            with suppress(InputError):
+                return cls(column, np.zeros(len(table), np.int64), Steps.of(spans_in(table[column].iloc[:1])))
         return unread
 
     @property

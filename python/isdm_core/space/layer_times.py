@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 
-from ..errors import InputError, warn
+from ..errors import InputError, listing, warn
 from .changing_layers import ChangingLayer
 from .layers import Layer
 from .region import StudyRegion
@@ -66,16 +66,25 @@ def check_layers(
             warn(doubt)
 
 
-def check_boundary(region: StudyRegion) -> None:
-    """Warn where the default boundary leaves out ground that has values in only some periods."""
+def bounded_for(region: StudyRegion, used: Collection[str]) -> StudyRegion:
+    """Return the region of a model that uses these layers, and warn of ground that its default boundary leaves out."""
     if region.periods is None or region.drawn is not None or region.known_outline is not None:
-        return
-    for name, layer in region.layers.items():
-        if isinstance(layer, ChangingLayer) and region.missing != "empty":
-            in_any, in_all = layer.footprints(region.periods, name in region.categorical)
-            if in_all.area < (1 - _LEAST_LOSS) * in_any.area:
-                warn(
-                    f"covariate '{name}' has values in only some periods on {1 - in_all.area / in_any.area:.1%} of its "
-                    "ground, which is left out of the region so that totals can be compared. To keep it, give the "
-                    'Region a boundary, or missing="empty" if a gap holds no habitat.'
-                )
+        return region
+    changing = {name: layer for name, layer in region.layers.items() if isinstance(layer, ChangingLayer)}
+    for name, layer in changing.items():
+        if name not in used or region.missing == "empty":
+            continue
+        if empty := layer.empty_periods(region.periods, name in region.categorical):
+            raise InputError(
+                f"covariate '{name}' has no values at all in {listing(empty, 12)}. Fill them in, or leave out those "
+                "periods and their rows."
+            )
+        in_any, in_all, _ = layer.footprints(region.periods, name in region.categorical)
+        if in_all.area < (1 - _LEAST_LOSS) * in_any.area:
+            warn(
+                f"covariate '{name}' has values in only some periods on {1 - in_all.area / in_any.area:.1%} of its "
+                "ground, which is left out of the region so that totals can be compared. To keep it, give the "
+                'Region a boundary, or missing="empty" if a gap holds no habitat.'
+            )
+    unused = frozenset(changing).difference(used)
+    return region if unused == region.unused else replace(region, unused=unused)

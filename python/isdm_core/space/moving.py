@@ -11,7 +11,7 @@ from .argument_types import PolygonsLike
 from .changing_layers import ChangingLayer, grids_of
 from .covariates import Given, Kriging
 from .frame import Frame
-from .layer_times import check_boundary, check_layers, with_layers_for
+from .layer_times import bounded_for, check_layers, with_layers_for
 from .layers import Layer, RasterLayer
 from .planes import degrees_of, points_over
 from .polygon_tables import loaded, read_polygons
@@ -70,7 +70,7 @@ def moved(
     if boundary is None and is_near:
         region = _within(replace(region, shares=fitted.shares, origin=fitted.origin), fitted.outline)
     elif boundary is None and fitted.has_extent:
-        check_boundary(region)
+        region = bounded_for(region, given)
         warn(
             f"the new layers lie elsewhere than the fit's region, so results are for all their "
             f"{region.area:.4g} {fitted.units}2."

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..arrays import Array, Floats, Ints, offsets, runs
 from ..errors import InputError, about, listing, require_choice
-from ..io.times import Spans, Unit, spans_in
+from ..io.times import YEARS, Spans, Unit, spans_in
 
 PERIOD = "period"
 """In a model with time, every formula has this covariate."""
@@ -23,8 +23,6 @@ Label: TypeAlias = int | str
 PeriodsLike: TypeAlias = str | Iterable[object] | None
 """Periods are given as a unit, such as `"quarter"`, or as a list."""
 
-_YEARS = range(1000, 3000)
-"""Whole numbers in this range are taken as years, and so can be set beside dates."""
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 _EPOCH_MONTH = 1970 * 12
 _DAYS_SINCE_MONDAY = 3
@@ -55,7 +53,7 @@ def _label(unit: Unit | None, ordinal: int) -> Label:
 
 def are_years(spans: Spans) -> bool:
     """Say whether spans are whole numbers that can be taken as years."""
-    return spans.unit is None and bool(((spans.first >= _YEARS.start) & (spans.last < _YEARS.stop)).all())
+    return spans.unit is None and bool(((spans.first >= YEARS.start) & (spans.last < YEARS.stop)).all())
 
 
 def _in_days(spans: Spans) -> tuple[Ints, Ints]:
@@ -104,7 +102,7 @@ class Periods:
         entries = pd.Series(list(given), dtype=object, name="periods")
         if not len(entries):
             raise InputError("the list is empty. Leave it out, to take the periods from the surveys.")
-        spans = spans_in(entries)
+        spans = spans_in(entries, is_argument=True)
         return cls.held_by("year" if are_years(spans) else spans.unit, [spans])
 
     def __len__(self) -> int:

@@ -48,6 +48,8 @@ class StudyRegion:
     """The region of a model with time has these."""
     set_aside: Mapping[str, ChangingLayer] = field(default_factory=dict)
     """In a model with no time, other layers or none have taken the place of these."""
+    unused: frozenset[str] = frozenset()
+    """No formula uses these changing layers, so their gaps in some periods take nothing from the default boundary."""
 
     @property
     def units(self) -> str:
@@ -129,11 +131,11 @@ class StudyRegion:
         ]
 
     def _footprint(self, name: str) -> shapely.Geometry:
-        """Return where a layer has values in every period, or in any if its gaps are ground with no habitat."""
+        """Return where a layer has values in every period, or in any if it is unused or its gaps hold no habitat."""
         if self.periods is None or not isinstance(layer := self.layers[name], ChangingLayer):
             return self.layers[name].footprint()
-        in_any, in_all = layer.footprints(self.periods, name in self.categorical)
-        return in_any if self.missing == "empty" else in_all
+        found = layer.footprints(self.periods, name in self.categorical)
+        return found.in_any if self.missing == "empty" or name in self.unused else found.in_all
 
     @cached_property
     def outline(self) -> shapely.Geometry:

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -11,9 +12,12 @@ from ..arrays import Bools, Floats
 from ..io.open_files import keeping_open
 from .divisions import Grid, WarpedGrid
 from .layers import WINDOW, Layer, PolygonLayer, RasterLayer
+from .polygons import common_part
 
 _MOST_KEPT = 2 * WINDOW
 """The rasters of a layer's periods are kept once they are read only if they have at most so many cells in all."""
+_MOST_TALLIED = 1 << 18
+"""Classes are tallied in so many cells at a time, since each takes memory for every class that it has."""
 
 
 def cells_key(layer: Layer) -> Hashable:
@@ -66,8 +70,7 @@ class _Combined:
         with keeping_open():
             if not self.is_class:
                 return _mean((window(rows, columns) for window in self.windows), self.weights)
-            # The commonest class needs all the steps at once, so it is found for a few rows at a time.
-            height = max(1, WINDOW // (len(self.windows) * max(1, columns.stop - columns.start)))
+            height = max(1, _MOST_TALLIED // max(1, columns.stop - columns.start))
             tops = range(rows.start, max(rows.stop, rows.start + 1), height)
             bands = (slice(top, min(rows.stop, top + height)) for top in tops)
             return np.concatenate(
@@ -91,25 +94,51 @@ def _mean(steps: Iterable[Floats], weights: Floats) -> Floats:
 
 def _commonest(steps: Iterable[Floats], weights: Floats) -> Floats:
     """Return the class that each cell has for longest. A tie goes to the lowest."""
-    values = np.stack(list(steps))
-    best, longest = np.full(values.shape[1:], np.nan), np.zeros(values.shape[1:])
-    for code in np.unique(values[np.isfinite(values)]):
-        time = np.tensordot(weights, values == code, 1)
-        is_longer = time > longest * (1 + 1e-9)
-        best[is_longer], longest[is_longer] = code, time[is_longer]
-    return best
+    # Entry k holds the k-th distinct class that each cell has had, and the time for which it has had it.
+    tallies: list[tuple[Floats, Floats]] = []
+    for values, weight in zip(steps, weights, strict=True):
+        is_left = np.isfinite(values)
+        for classes, times in tallies:
+            is_here = is_left & ((classes == values) | (times == 0))
+            np.copyto(classes, values, where=is_here)
+            times += weight * is_here
+            is_left &= ~is_here
+        if is_left.any() or not tallies:
+            tallies.append((np.where(is_left, values, np.nan), weight * is_left))
+    classes, times = (np.stack(each) for each in zip(*tallies, strict=True))
+    return np.fmin.reduce(np.where(times >= times.max(axis=0) * (1 - 1e-9), classes, np.nan))
 
 
-def footprints(layers: Sequence[Layer]) -> tuple[shapely.Geometry, shapely.Geometry]:
-    """Return where any and where all of some layers with the same cells have values."""
-    like = layers[0]
+class Footprints(NamedTuple):
+    in_any: shapely.Geometry
+    in_all: shapely.Geometry
+    empty: list[Layer]
+    """These layers have no values at all, and are left out of `in_all`."""
+
+
+def footprints(layers: Sequence[Layer]) -> Footprints:
+    """Return where any, and where all, of some layers have values."""
+    groups: dict[Hashable, list[Layer]] = {}
+    for layer in layers:
+        groups.setdefault(cells_key(layer), []).append(layer)
+    found = [_footprints_on_one_grid(group) for group in groups.values()]
+    filled = [each for each in found if not each.in_any.is_empty] or found
+    return Footprints(
+        reduce(shapely.union, (each.in_any for each in filled)),
+        reduce(common_part, (each.in_all for each in filled)),
+        [layer for each in found for layer in each.empty],
+    )
+
+
+def _footprints_on_one_grid(layers: Sequence[Layer]) -> Footprints:
+    like, empty = layers[0], []
+    in_any, in_all = np.zeros(1, bool), np.ones(1, bool)
     with keeping_open():
-        masks = (_has_values(layer) for layer in layers)
-        in_any = next(masks)
-        in_all = in_any.copy()
-        for mask in masks:
-            in_any |= mask
-            in_all &= mask
+        for layer in layers:
+            if (mask := _has_values(layer)).any():
+                in_any, in_all = in_any | mask, in_all & mask
+            else:
+                empty.append(layer)
 
     def outline(mask: Bools) -> shapely.Geometry:
         if not mask.any():
@@ -120,7 +149,7 @@ def footprints(layers: Sequence[Layer]) -> tuple[shapely.Geometry, shapely.Geome
         return replace(like, column=np.where(mask, 1.0, np.nan)).footprint()
 
     wider = outline(in_any)
-    return wider, wider if np.array_equal(in_any, in_all) else outline(in_all)
+    return Footprints(wider, outline(in_all) if (in_any & ~in_all).any() else wider, empty)
 
 
 def _has_values(layer: Layer) -> Bools:
