@@ -1,12 +1,12 @@
 """Fitting a region's changing layers to a model, which has periods or has no time."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 from ..errors import InputError, listing, warn
 from .changing_layers import ChangingLayer
 from .layers import Layer
-from .region import StudyRegion
+from .region import StudyRegion, where_valued
 
 _LEAST_LOSS = 0.001
 """The default boundary may lose this share of a layer's ground to gaps in some periods with no warning."""
@@ -21,7 +21,7 @@ def with_layers_for(region: StudyRegion, has_time: bool) -> StudyRegion:
             name for each in region.set_aside.values() if each.without_time for name in each.without_time.layers
         }
         kept = {name: each for name, each in region.layers.items() if name not in stand_ins - set(region.set_aside)}
-        return replace(region, layers={**kept, **region.set_aside}, set_aside={})
+        return replace(_with_layers(region, {**kept, **region.set_aside}), set_aside={})
     layers: dict[str, Layer] = {}
     aside: dict[str, ChangingLayer] = {}
     for name, layer in region.layers.items():
@@ -34,7 +34,13 @@ def with_layers_for(region: StudyRegion, has_time: bool) -> StudyRegion:
         return region
     # A table with no column that lasts still says where the region is.
     drawn = region.drawn if layers or region.drawn is not None else region.outline
-    return replace(region, layers=layers, set_aside={**region.set_aside, **aside}, drawn=drawn)
+    return replace(_with_layers(region, layers), set_aside={**region.set_aside, **aside}, drawn=drawn)
+
+
+def _with_layers(region: StudyRegion, layers: Mapping[str, Layer]) -> StudyRegion:
+    """Return the region with other layers, which its origin then names."""
+    origin = region.origin.replace(where_valued(region.layers), where_valued(layers) if layers else "")
+    return replace(region, layers=layers, origin=origin.replace(", ,", ",").removesuffix(", "))
 
 
 def check_layers(

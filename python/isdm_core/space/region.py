@@ -1,6 +1,6 @@
 """The study area and its covariates, once they have been read and placed."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -22,6 +22,11 @@ from .supports import Supports
 
 _MOST_PERIODS_AVERAGED = 25
 """A layer's typical value at a point is its mean over at most so many periods, evenly spread."""
+
+
+def where_valued(names: Collection[str]) -> str:
+    """Return the words that describe the default boundary of these layers."""
+    return f"where {quoted(names, 4)} {'has' if len(names) == 1 else 'all have'} values"
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from .layer_building import Layers, build_layers
 from .planes import angular_radius, degrees_of, in_kilometres, in_km_evidence, points_over
 from .polygon_tables import project_polygons, read_polygons
 from .polygons import dissolved
-from .region import StudyRegion
+from .region import StudyRegion, where_valued
 
 Outline = tuple[Floats, pyproj.CRS | None]
 """Points that span some ground go with their CRS, if they have one."""
@@ -120,7 +120,7 @@ def _bounded_by_layers(region: StudyRegion, built: Layers, cell_area: CellArea) 
     layers = region.layers
     if cell_area and not built.grids:
         raise InputError("cell_area is for a table of the centres of cells, and no covariate is one. Leave it out.")
-    origin = f"where {quoted(layers, 4)} {'has' if len(layers) == 1 else 'all have'} values"
+    origin = where_valued(layers)
     if built.grids:
         with about("covariates"):
             found = ((grid, shares_of(grid, cell_area)) for grid in built.grids)
