@@ -40,7 +40,7 @@ def test_a_loaded_fit_gives_exactly_what_the_original_did(case, tmp_path):
     pd.testing.assert_frame_equal(loaded.goodness_of_fit(), fit.goodness_of_fit())
     for name, source in fit.model.sources.items():
         pd.testing.assert_frame_equal(loaded.model.sources[name].table, source.table)
-    assert loaded.simulate(1).truth.total == fit.simulate(1).truth.total
+    assert np.array_equal(loaded.simulate(1).truth.total, fit.simulate(1).truth.total)
     if case in ("ml", "variational"):
         pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(loaded.model)).fit().params, fit.model.fit().params)
         assert loaded.model.truth.total == fit.model.truth.total

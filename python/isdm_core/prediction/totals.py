@@ -103,11 +103,8 @@ def _index_grid(surface: Surface, areas: Areas) -> list[Grid]:
     latent, size = surface.posterior.latent, shapely.area(areas.polygons).sum() / _INDEX_CELLS
     if latent is None or latent.mode_to_mean is None or surface.cell_area < size:
         return []
-    return (
-        [Grid.square(*origin(areas), np.sqrt(size))]
-        if any(each.elements_per_node > 1 for each in latent.model.fields)
-        else []
-    )
+    (west, south), has_mesh = origin(areas), any(each.elements_per_node > 1 for each in latent.model.fields)
+    return [Grid.square(west, south, np.sqrt(size))] if has_mesh else []
 
 
 def origin(areas: Areas) -> Floats:
