@@ -96,11 +96,12 @@ def _work(job: Job) -> Outcome:
     if job.finished not in (None, fingerprint) and not job.overwrite:
         raise InputError("its finished fit is of other data or settings. Choose another folder, or overwrite.")
     fit = model.fit(**options | {"progress": False})
+    series = {}
     with tempfile.TemporaryDirectory() as scratch:
         if outputs is None:
             fit.save(Path(scratch, "fit.isdm"))
         else:
-            write_results(fit, Path(scratch), outputs, False, lambda text: None)
+            series = write_results(fit, Path(scratch), outputs, False, lambda text: None)
         files = {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
     record = {
         "fingerprint": fingerprint,
@@ -113,4 +114,8 @@ def _work(job: Job) -> Outcome:
         "params": fit.params.to_dict("split"),
         "files": {name: digest(data) for name, data in files.items()},
     }
+    if model.periods is not None:
+        record["periods"] = f"{model.periods[0]} to {model.periods[-1]}"
+    if series:
+        record["series"] = {name: table.reset_index().to_dict("list") for name, table in series.items()}
     return Outcome(job.name, record, files)

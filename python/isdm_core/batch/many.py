@@ -3,7 +3,7 @@
 import os
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import closing
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +13,11 @@ from ..api.fit import Fit
 from ..api.models import Model, require_options
 from ..errors import FitWarning, InputError, listing, quoted, require_whole, warn
 from ..io.output import PathLike
+from ..modelfiles.folders import require_free
 from ..modelfiles.reading import read_model_file
-from ..modelfiles.results import require_free
+from ..modelfiles.time_results import series_of
 from ..progress import ProgressOption, reporting
+from ..space.periods import PERIOD
 from . import runners
 from .job import Job, Maker, Record
 from .store import InFolder, InMemory
@@ -32,7 +34,7 @@ class Batch(Mapping[Any, Fit]):
     Attributes:
         failures: Why each model that has no fit has none.
         summary: A row for each model: its `status` (`"fitted"`, `"resumed"` or `"failed"`), whether it `converged`,
-            its `loglik` and `aic`, and any `message`.
+            its `loglik` and `aic`, and any `message`. If any model has time, `periods` gives each one's first and last.
     """
 
     def __init__(self, records: Mapping[Hashable, Record], store: InFolder | InMemory) -> None:
@@ -40,7 +42,8 @@ class Batch(Mapping[Any, Fit]):
         self.failures: dict[Hashable, str] = {
             name: record["message"] for name, record in records.items() if "params" not in record
         }
-        self.summary = pd.DataFrame(list(records.values()), list(records), _COLUMNS).rename_axis("name")
+        columns = _COLUMNS + ["periods"] * any("periods" in record for record in records.values())
+        self.summary = pd.DataFrame(list(records.values()), list(records), columns).rename_axis("name")
 
     @property
     def params(self) -> pd.DataFrame:
@@ -50,6 +53,38 @@ class Batch(Mapping[Any, Fit]):
             for name, record in self._records.items()
         }
         return pd.concat(tables, names=["name", "parameter"]) if tables else pd.DataFrame()
+
+    @property
+    def index(self) -> pd.DataFrame:
+        """The index of every fit with time, by name and period, with whether the fit `converged`."""
+        return self._stacked("index", PERIOD)
+
+    @property
+    def trend(self) -> pd.DataFrame:
+        """The trend of every fit that has one, from its first surveyed period to its last, by name and quantity."""
+        return self._stacked("trend", "quantity")
+
+    @cached_property
+    def _series(self) -> dict[Hashable, dict[str, pd.DataFrame]]:
+        """Give each fit's index and trend. Those of a model file are on record, and others are worked out now."""
+        return {
+            name: {kind: pd.DataFrame(columns) for kind, columns in record["series"].items()}
+            if "series" in record
+            else {kind: table.reset_index() for kind, table in series_of(self[name], {}).items()}
+            for name, record in self._records.items()
+            if "periods" in record
+        }
+
+    def _stacked(self, kind: str, key: str) -> pd.DataFrame:
+        tables = {
+            name: series[kind]
+            .set_index(key)
+            .rename(columns={"name": "area"})
+            .assign(converged=self._records[name]["converged"])
+            for name, series in self._series.items()
+            if kind in series
+        }
+        return pd.concat(tables, names=["name", key]) if tables else pd.DataFrame()
 
     def __getitem__(self, name: Hashable) -> Fit:
         if name not in self._records:

@@ -8,7 +8,7 @@ from ..api.fit import Fit
 from ..api.loading import load, unpickled_fit
 from ..digests import digest
 from ..io.output import replacing
-from ..modelfiles.results import OUTPUTS, staging
+from ..modelfiles.folders import OUTPUTS, TIME_OUTPUTS, outputs_in, staging
 from ..saving.archive import VERSION, version_of
 from .job import Outcome, Record
 
@@ -46,12 +46,12 @@ class InFolder:
     def finished(self, name: str) -> Record | None:
         """Return the record of any saved results. Those that no batch wrote get a fingerprint that matches none."""
         folder = self.folder(name)
-        if not (there := {file for file in OUTPUTS if (folder / file).exists()}):
+        if not any((folder / file).exists() for file in OUTPUTS):
             return None
         try:
             record = json.loads((folder / _RECORD).read_text("utf-8"))
             is_whole = (
-                there >= set(record["files"])
+                all((folder / file).exists() for file in record["files"])
                 and digest((folder / "fit.isdm").read_bytes()) == record["files"]["fit.isdm"]
             )
             return record | {"is_whole": is_whole}
@@ -66,7 +66,8 @@ class InFolder:
     def keep(self, outcome: Outcome) -> None:
         """Save a fit's record and then its files. Until the files match the record, it does not count as finished."""
         folder = self.folder(outcome.name)
-        with staging(folder, OUTPUTS) as partial:
+        names = outputs_in(folder, has_time=not TIME_OUTPUTS.keys().isdisjoint(outcome.files))
+        with staging(folder, names) as partial:
             for file, data in outcome.files.items():
                 (partial / file).write_bytes(data)
             with replacing(folder / _RECORD) as record:

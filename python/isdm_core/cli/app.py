@@ -4,6 +4,7 @@ import io
 import sys
 import warnings
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Annotated
 
@@ -49,7 +50,10 @@ def fit(
     threads: Annotated[int | None, typer.Option(help="How many threads to use. [default: one for each core]")] = None,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")] = False,
 ) -> None:
-    """Fit a model file, and write params.csv, abundance.csv, map.tif, report.html and fit.isdm."""
+    """Fit a model file, and write params.csv, abundance.csv, map.tif, report.html and fit.isdm.
+
+    A model with time also gets index.csv, trend.csv, centre.csv and residuals.csv.
+    """
     from .run import fit_file
 
     _guarded(
@@ -80,6 +84,10 @@ def predict(
     points: Annotated[Path | None, typer.Option(help="A table of places to predict at, in place of a map.")] = None,
     per: Annotated[str | None, typer.Option(help="The unit of area, such as ha or km2.")] = None,
     resolution: Annotated[float | None, typer.Option(help="The size of the map's cells.")] = None,
+    period: Annotated[
+        list[str] | None,
+        typer.Option(help="A period, such as 2020 or 2020Q1. Repeat it, or use commas, for several. [default: all]"),
+    ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace results that are already there.")] = False,
 ) -> None:
     """Apply a saved fit to new rasters or places, and write map.tif and abundance.csv, or predictions.csv."""
@@ -87,7 +95,16 @@ def predict(
 
     places = {"boundary": boundary, "areas": areas, "points": points}
     _guarded(
-        lambda: predict_file(saved, layers or [], out, **places, per=per, resolution=resolution, overwrite=overwrite)
+        lambda: predict_file(
+            saved,
+            layers or [],
+            out,
+            **places,
+            per=per,
+            resolution=resolution,
+            overwrite=overwrite,
+            periods=period or (),
+        )
     )
 
 
@@ -121,19 +138,28 @@ def batch(
 def demo(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write the project.")] = Path("isdm-demo"),
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files that have been changed.")] = False,
+    study: Annotated[
+        str, typer.Option(help="'grassland': a bird, surveyed four ways. 'fisheries': a fish, over eight years.")
+    ] = "grassland",
 ) -> None:
-    """Write a small simulated project with four surveys, and fit it."""
-    from .demo import run_demo
+    """Write a small simulated project, and fit it."""
+    from .demo_runner import run_demo
 
-    _guarded(lambda: run_demo(folder, overwrite))
+    _guarded(lambda: run_demo(folder, overwrite, study))
 
 
 def _guarded(command: Callable[[], bool]) -> None:
     """Run a command that says whether its fit converged, and turn what happens into an exit status."""
+
+    @cache
+    def show(text: str) -> None:
+        """Print a warning once, however many passes over the data give it."""
+        print(text, file=sys.stderr)
+
     with warnings.catch_warnings():
         warnings.simplefilter("default", InputWarning)
         warnings.simplefilter("default", FitWarning)
-        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        warnings.showwarning = lambda message, *_, **__: show(f"Warning: {message}")
         try:
             status = 0 if command() else NOT_CONVERGED
         except (InputError, OSError) as error:

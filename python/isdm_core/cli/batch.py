@@ -15,10 +15,11 @@ from ..errors import InputError, counted, listing
 from ..io.output import write_csv
 from ..io.toml import read_toml
 from ..modelfiles.batch_section import BatchSection
+from ..modelfiles.folders import require_free, staging, time_outputs_in
 from ..modelfiles.reading import read_model_file
-from ..modelfiles.results import require_free, staging
 
 _TABLES = ("summary.csv", "params.csv", "scores.csv", "recovery.csv")
+_SERIES = ("index.csv", "trend.csv")
 _RECORD = "batch.json"
 
 
@@ -33,21 +34,25 @@ def run_batch(paths: Sequence[Path], out: Path, **running: Any) -> Batch:
         raise InputError("folds and simulations take one model file at a time.")
     # An earlier batch's tables may be written again, so long as none of their rows is lost.
     earlier = _listed(out)
-    require_free(out, _TABLES, overwrite or (earlier is not None and earlier <= set(models)))
+    may_replace = overwrite or (earlier is not None and earlier <= set(models))
+    names = [*_TABLES, *time_outputs_in(out, tabulate is None and any(map(_has_time, paths)), _SERIES)]
+    require_free(out, names, may_replace)
     batch = fit_many(models, out=out, **options | running)
     if not overwrite and (earlier or set()) & set(batch.failures):
         print(f"The tables in {out} are left as they were, since some of their fits were refused.")
         return batch
     tables = tabulate(batch) if tabulate else {}
-    with staging(out, [*_TABLES, _RECORD]) as folder:
-        for name, table in ({"summary.csv": batch.summary, "params.csv": batch.params} | tables).items():
+    series = {} if tabulate else dict(zip(_SERIES, (batch.index, batch.trend), strict=True))
+    series = {name: table for name, table in series.items() if len(table)}
+    with staging(out, [*names, _RECORD]) as folder:
+        for name, table in ({"summary.csv": batch.summary, "params.csv": batch.params} | series | tables).items():
             write_csv(table, folder / name)
         (folder / _RECORD).write_text(json.dumps({"fits": list(batch)}), "utf-8")
     for table in tables.values():
         print(table.to_string(float_format="{:.4g}".format))
     counts = batch.summary["status"].value_counts()
     print(f"{counted(counts.sum(), 'model')}: {listing(f'{count} {status}' for status, count in counts.items())}.")
-    print(f"Wrote summary.csv, {listing(['params.csv', *tables, 'a folder for each fit'])} to {out}")
+    print(f"Wrote summary.csv, {listing(['params.csv', *series, *tables, 'a folder for each fit'])} to {out}")
     return batch
 
 
@@ -67,6 +72,11 @@ def _files(paths: Sequence[Path], sections: Sequence[BatchSection]) -> Mapping[s
     return models
 
 
+def _has_time(path: Path) -> bool:
+    sources = read_toml(path).get("sources")
+    return isinstance(sources, dict) and any(isinstance(each, dict) and "time" in each for each in sources.values())
+
+
 def _listed(out: Path) -> set[str] | None:
     """Return the names of the fits in the tables that an earlier batch wrote here, if one did."""
     try:
@@ -82,7 +92,7 @@ def _resampled(
     asked, seed = read_model_file(path), section.seed
     options = {"seed": 0} | asked.fit
     if section.folds:
-        folds = asked.model.folds(section.folds, block=section.block, seed=seed)
+        folds = asked.model.folds(section.folds, block=section.block, seed=seed, future=section.future)
         return folds, options, lambda batch: {} if batch.failures else {"scores.csv": cross_validate(batch, seed=seed)}
     truth = asked.model.fit(**options).params["estimate"] if section.params is None else pd.Series(section.params)
     asked.model.simulate(truth, seed)  # a fault in the values is one error, not one for each simulation

@@ -1,26 +1,27 @@
 """`isdm check`: every fault in a model's inputs that can be found without fitting it."""
 
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from ..api.models import IntensityModel, Model, OccupancyModel, unwrap_model
 from ..api.region import Region
+from ..compiler.periods import require_time_in_all, through_time
 from ..design.syntax import parse
 from ..display.inputs import coverage_rows, region_lines
-from ..display.summary import aligned
-from ..errors import Faults, InputError, counted
+from ..display.numbers import aligned
+from ..display.time_wording import period_lines
+from ..errors import Cells, Faults, InputError, counted, nearest
 from ..io.toml import read_toml
 from ..modelfiles.batch_section import BatchSection, lists_species
 from ..modelfiles.reading import Draft
-from ..modelfiles.trial import option_faults
+from ..modelfiles.trial import option_faults, try_map
 from ..prediction.surface import Surface
-from ..prediction.totals import sums_over
 from ..sources.base import Source
 from ..sources.presence_only import PresenceOnly
-from ..space.periods import PERIOD, Periods, unit_named
+from ..sources.times import columns_of
+from ..space.periods import PERIOD, Periods
 from .patching import patched
 
 _MOST_FAULTS = 30
@@ -57,17 +58,21 @@ def _faults(draft: Draft, batch: BatchSection, is_shown: bool) -> list[str]:
     faults += option_faults(model, draft.fit, draft.outputs)
     with faults.about("[batch]"):
         if batch.folds:
-            model.folds(batch.folds, block=batch.block, seed=batch.seed)
+            model.folds(batch.folds, block=batch.block, seed=batch.seed, future=batch.future)
         if batch.params is not None:
             model.simulate(batch.params, batch.seed)
     compiled = unwrap_model(model)
     surface = Surface.blank(compiled)
     with faults.about("the map"):
         if surface.is_mappable:
-            sums_over(surface, None, None)
+            try_map(surface)
     if is_shown and not faults:
         print("\n".join(aligned([(name, survey.description) for name, survey in compiled.surveys.items()], left=2)))
-        print("\n".join(["", *aligned(coverage_rows(compiled)), "", *region_lines(compiled.region)]))
+        print(
+            "\n".join(
+                ["", *aligned(coverage_rows(compiled)), "", *region_lines(compiled.region), *period_lines(compiled)]
+            )
+        )
         if (why := surface.why_unmapped) is not None and compiled.region.has_extent:
             print(f"There will be no map or total, since {why}")
         print("".join(f"Note: {note.text}\n" for note in compiled.notes if not note.warns), end="")
@@ -88,16 +93,30 @@ def _model(draft: Draft, faults: Faults) -> Model | None:
     if is_region_lost:
         layers = (draft.region or {}).get("covariates")
         unread = layers if isinstance(layers, dict) else variables
+    time_faults = _time_faults(draft)
+    faults += time_faults
     checker = _SourceChecker(draft, variables, region, unread, faults)
     mended = {name: checker.mended(name, source) for name, source in draft.sources.items()}
     sources = {name: source for name, source in mended.items() if source is not None}
-    if is_region_lost or draft.is_partial or not sources or len(sources) < len(mended):
+    if is_region_lost or draft.is_partial or time_faults or not sources or len(sources) < len(mended):
         return None
     try:
         return draft.kind(sources, **draft.options | {"formula": formula, "region": region, "progress": False})
     except InputError as error:
         faults.append(str(error))
         return None
+
+
+def _time_faults(draft: Draft) -> list[str]:
+    """Name every source that lacks a time beside one that has it, and any periods that no source has a time for."""
+    timed = {name: source for name, source in draft.sources.items() if source.time is not None}
+    faults = list[str]()
+    for name in (name for name in draft.sources if name not in timed and (timed or not draft.is_partial)):
+        try:
+            require_time_in_all(timed | {name: draft.sources[name]}, draft.options.get("periods"))
+        except InputError as error:
+            faults.append(str(error))
+    return faults
 
 
 def _region(arguments: dict[str, Any], faults: Faults) -> Region | None:
@@ -138,6 +157,8 @@ class _SourceChecker:
                 return None
             if cells is None or cells.missing_column not in self.unread:
                 self.faults.append(fault)
+            if cells is not None and _is_lost_time(source, cells):
+                return None
             if cells is None or (better := patched(source, cells)) is None:
                 return None
             source = better
@@ -146,14 +167,6 @@ class _SourceChecker:
     @property
     def _layers(self) -> Collection[str]:
         return self.region.covariates if self.region else ()
-
-    @property
-    def _unit(self) -> str | None:
-        """Give the unit of the model's periods. A fault in them is left for the whole model to report."""
-        given = self.draft.options.get("periods")
-        with suppress(InputError, TypeError):
-            return unit_named(given) if isinstance(given, str) else Periods.listed(given or ()).unit
-        return None
 
     def _build_alone(self, name: str, source: Source) -> None:
         """Build a model of this source only, without its ties to the field and to the others."""
@@ -164,9 +177,21 @@ class _SourceChecker:
         # A covariate of sites, or one that fusion makes, may come from another source.
         may_lack = kind is OccupancyModel or "covariate" in str(fusion)
         terms = [f"`{each}`" for each in self.variables if not may_lack or each in (*source.table, *self._layers)]
-        # One source may hold too few periods for a term in `period`, which is checked with the whole model.
-        terms = [term for term in terms if source.time is None or term != f"`{PERIOD}`"]
+        if any(each.time is not None for each in self.draft.sources.values()):
+            # One source may hold too few periods for a term in `period`, which is checked with the whole model. One
+            # that lacks its time cannot read a layer that changes.
+            terms = [term for term in terms if source.time is not None and term != f"`{PERIOD}`"]
         is_whole = terms and len(terms) == len(self.variables)
         formula = self.draft.options["formula"] if is_whole else " + ".join(["~ 1", *terms])
-        alone, unit = {name: replace(source, **source.tables | untied)}, None if source.time is None else self._unit
-        kind(alone, formula, region=self.region, periods=unit, progress=False)
+        periods = None if source.time is None else self.draft.options.get("periods")
+        unit = Periods.listed(periods).unit if isinstance(periods, list) else periods
+        alone = {name: replace(source, **source.tables | untied)}
+        model = unwrap_model(kind(alone, formula, region=self.region, periods=unit, progress=False))
+        if isinstance(periods, list):
+            through_time(model.region, model.sources, periods)  # This refuses rows in periods that are not listed.
+
+
+def _is_lost_time(source: Source, cells: Cells) -> bool:
+    """Say whether a column of times is missing with none like it. Made-up times would seem to be further faults."""
+    name = cells.missing_column
+    return name in columns_of(source.time) and nearest(name, [*source.table, *source.places]) is None

@@ -1,26 +1,20 @@
 """A small simulated project: a grassland bird, surveyed four ways."""
 
-import hashlib
-import json
+from collections.abc import Iterator
 from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import rasterio
 import shapely
-from rasterio.transform import Affine
-from scipy import ndimage
 
 from ..api.models import IntensityModel
 from ..api.region import Region
-from ..errors import InputError, listing
-from ..modelfiles.results import OUTPUTS
 from ..sources.captures import Captures
 from ..sources.counts import Counts
 from ..sources.distance import DistanceSampling
 from ..sources.visits import RepeatVisits
-from .run import fit_file
+from .demo_layers import hills, write_raster
 
 CRS, WEST, SOUTH, SIDE = "EPSG:32614", 705_000, 4_325_000, 6000
 
@@ -77,7 +71,7 @@ per = "ha"
 title = "A simulated grassland bird"
 """
 
-_INPUTS = (
+INPUTS = (
     "model.toml",
     "boundary.gpkg",
     "elevation.tif",
@@ -88,44 +82,13 @@ _INPUTS = (
     "points.csv",
     "blocks.gpkg",
 )
-_RECORD = ".isdm-demo.json"
-
-
-def run_demo(folder: Path, overwrite: bool) -> bool:
-    files = [*_INPUTS, *(f"results/{name}" for name in OUTPUTS)]
-    if not overwrite:
-        # The demo may replace what it wrote itself, but nothing that anyone has changed since.
-        try:
-            ours = json.loads((folder / _RECORD).read_text())
-        except (OSError, ValueError):
-            ours = {}
-        if changed := [name for name, digest in _digests(folder, files).items() if ours.get(name) != digest]:
-            raise InputError(
-                f"'{folder}' already holds {listing(changed)}. Choose another folder, or pass --overwrite."
-            )
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        total = write_project(folder)
-        print(f"Wrote a simulated project to {folder}. Fitting {folder / 'model.toml'}:\n")
-        converged = fit_file(folder / "model.toml", folder / "results", overwrite=True)
-    finally:
-        (folder / _RECORD).write_text(json.dumps(_digests(folder, files)))
-    effects = ", ".join(f"{name.removeprefix('intensity.')} {value:g}" for name, value in list(TRUTH.items())[1:3])
-    print(f"\nThe data were drawn with {effects}, and a total of {total:,.0f}.")
-    return converged
-
-
-def _digests(folder: Path, files: list[str]) -> dict[str, str]:
-    return {
-        name: hashlib.sha256((folder / name).read_bytes()).hexdigest() for name in files if (folder / name).is_file()
-    }
 
 
 def write_project(folder: Path) -> float:
     """Write the model file and its data, and return the true total."""
     rng, corner = np.random.default_rng(7), np.array([WEST, SOUTH])
-    _write_raster(folder / "elevation.tif", 400 + 25 * _hills(rng, 300, 14))
-    _write_raster(folder / "shrubs.tif", 1 / (1 + np.exp(1.2 - _hills(rng, 120, 3))))
+    write_raster(folder / "elevation.tif", 400 + 25 * hills(rng, 300, 14), CRS, WEST, SOUTH, SIDE)
+    write_raster(folder / "shrubs.tif", 1 / (1 + np.exp(1.2 - hills(rng, 120, 3))), CRS, WEST, SOUTH, SIDE)
     angle = np.linspace(0, 2 * np.pi, 72, endpoint=False)
     reach = SIDE * (0.45 + 0.025 * np.sin(3 * angle) + 0.02 * np.cos(5 * angle))
     boundary = shapely.Polygon(corner + SIDE / 2 + reach[:, None] * np.column_stack([np.cos(angle), np.sin(angle)]))
@@ -175,13 +138,7 @@ def write_project(folder: Path) -> float:
     return drawn.truth.total
 
 
-def _hills(rng: np.random.Generator, cells: int, width: float) -> np.ndarray:
-    smooth = ndimage.gaussian_filter(rng.standard_normal((cells, cells)), width, mode="wrap")
-    return (smooth - smooth.mean()) / smooth.std()
-
-
-def _write_raster(path: Path, values: np.ndarray) -> None:
-    cells = len(values)
-    transform = Affine(SIDE / cells, 0, WEST, 0, -SIDE / cells, SOUTH + SIDE)
-    with rasterio.open(path, "w", "GTiff", cells, cells, 1, CRS, transform, "float32") as file:
-        file.write(values.astype("float32"), 1)
+def beside_truth(results: Path, total: float) -> Iterator[str]:
+    """Yield a line that says what the data were drawn from."""
+    effects = ", ".join(f"{name.removeprefix('intensity.')} {value:g}" for name, value in list(TRUTH.items())[1:3])
+    yield f"The data were drawn with {effects}, and a total of {total:,.0f}."

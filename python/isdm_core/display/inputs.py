@@ -5,6 +5,7 @@ from ..errors import InputError
 from ..sources.coverage import Totals
 from ..space.planes import TRUE_TO_SCALE
 from ..space.region import StudyRegion
+from .time_wording import span_of
 
 
 def amount(value: float) -> str:
@@ -37,9 +38,13 @@ def region_lines(region: StudyRegion) -> list[str]:
 
 
 def coverage_rows(model: CompiledModel) -> list[tuple[str, ...]]:
-    """Return a table of each source's rows, distinct sites, total effort and ground covered."""
+    """Return a table of each source's rows, distinct sites, total effort, ground covered and any span of time."""
     each = [(name, *_cells(totals, model.region.units)) for name, totals in model.totals.items()]
-    return [("Source", "Rows", "Distinct sites", "Total effort", "Ground covered"), *each]
+    rows = [("Source", "Rows", "Distinct sites", "Total effort", "Ground covered"), *each]
+    if (periods := model.region.periods) is None:
+        return rows
+    spans = [f"{periods.noun.capitalize()}s", *(span_of(model, name) for name in model.totals)]
+    return [(*row, span) for row, span in zip(rows, spans, strict=True)]
 
 
 def _cells(totals: Totals, units: str) -> tuple[str, ...]:

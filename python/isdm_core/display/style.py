@@ -11,8 +11,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from ..prediction.surface import Surface
-
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#8a8a8a"
 COLOURS = (ORANGE, BLUE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 PLAIN = FuncFormatter(lambda value, _: number(value))
@@ -46,6 +44,15 @@ def panels(figure: Figure, count: int, across: int, height: float) -> list[Axes]
     return [figure.add_subplot(rows, min(count, across), k + 1) for k in range(count)]
 
 
+def add_legend(figure: Figure) -> None:
+    """Put the labels of all the panels in one legend, below them."""
+    entries = {
+        label: each for axes in figure.axes for each, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=3)
+
+
 def literal(text: object) -> str:
     """Return a user's words cut to fit, and escaped so that Matplotlib does not read them as mathematics."""
     text = " ".join(str(text).split())
@@ -53,24 +60,7 @@ def literal(text: object) -> str:
 
 
 def number(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
-
-
-def usual_unit(surface: Surface, per: str | None) -> str | None:
-    """Return `per`, or by default hectares for a small study and square kilometres for a large one."""
-    region = surface.region
-    if per is not None or surface.link:
-        return per
-    if region.units == "km" or (region.has_extent and region.area > 1e8):
-        return "km2"
-    is_plot = region.crs is None and region.has_extent and region.area <= 1e5
-    return "m2" if is_plot else "ha"
-
-
-def quantity(surface: Surface, per: str | None) -> str:
-    if surface.link:
-        return "Probability of occupancy"
-    return f"{'Relative density' if surface.relative else 'Density'} (per {str(per).replace('2', '²')})"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
 def png(figure: Figure) -> bytes:

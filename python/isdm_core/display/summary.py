@@ -1,15 +1,19 @@
 """A fit as text."""
 
 import textwrap
-from collections.abc import Sequence
+import warnings
 
 import numpy as np
 
 from ..assessment.checked import CheckedFit
+from ..errors import InputError, InputWarning
 from ..prediction.effect_tables import smooth_table
 from ..prediction.parameter_tables import parameter_table
 from ..prediction.points import predict
 from .inputs import coverage_rows, region_lines
+from .numbers import aligned, figures
+from .time_wording import Row, period_lines, series_rows, trend_with_caveat, why_no_trend
+from .units import index_name, usual_unit
 
 METHODS = {
     "ml": "maximum likelihood",
@@ -18,9 +22,11 @@ METHODS = {
     "mcmc": "MCMC",
 }
 _WIDTH = 100
+_MOST_PERIODS = 40
+"""A summary lists the index of at most this many periods, which are the first and the last."""
 
 
-def summarise(fit: CheckedFit) -> str:
+def summarise(fit: CheckedFit, with_index: bool = True) -> str:
     lines = [_wrapped(f"WARNING: {check.problem} {check.remedy}") for check in fit.quick_checks if not check.passed]
     lines += [""] * bool(lines)
     title, *facts = heading(fit)
@@ -28,9 +34,41 @@ def summarise(fit: CheckedFit) -> str:
     lines += [*aligned(coverage_rows(fit.model)), "", *aligned(parameter_rows(fit))]
     if fit.model.latent.smooths:
         lines += ["", *aligned(smooth_rows(fit))]
+    if with_index and fit.surface.periods is not None:
+        lines += ["", index_as_text(*index_summary(fit))]
     if fit.model.notes:
         lines += ["", "Notes", *(_wrapped(f"- {note.text}") for note in fit.model.notes)]
     return "\n".join(lines)
+
+
+def index_summary(fit: CheckedFit) -> tuple[list[Row], str]:
+    """Return the rows of the index and the trend in words, as far as they can be had without a wait."""
+    timeline, rows = fit.timeline, list[Row]()
+    if reason := why_no_trend(timeline):
+        return rows, reason
+    if not fit.converged or fit.model.left_out or not timeline.is_quick(2):
+        return rows, "For the results through time, call index() and trend()."
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InputWarning)  # Any warning is given when the totals are asked for.
+            text = trend_with_caveat(timeline, timeline.trend(False))
+            if not timeline.is_quick(len(fit.surface.positions)):
+                return rows, f"{text} For each {timeline.periods.noun}, call index()."
+            per = usual_unit(fit.surface, None)
+            return series_rows(timeline, timeline.index(per, False), index_name(fit.surface, per)), text
+    except InputError as error:
+        return rows, f"There is no index or trend, since {error}"
+
+
+def shortened(rows: list[Row]) -> list[Row]:
+    """Return a table of periods, without its middle if it is long."""
+    if len(rows) - 1 <= _MOST_PERIODS:
+        return rows
+    return [*rows[: 1 + _MOST_PERIODS // 4], ("...",) * len(rows[0]), *rows[-_MOST_PERIODS // 4 :]]
+
+
+def index_as_text(rows: list[Row], words: str) -> str:
+    return "\n".join([*aligned(shortened(rows)), *[""] * bool(rows and words), *[_wrapped(words)] * bool(words)])
 
 
 def heading(fit: CheckedFit) -> list[str]:
@@ -49,6 +87,7 @@ def heading(fit: CheckedFit) -> list[str]:
     scale = f"the link is {model.arguments.link}" if model.arguments.link else f"intensity is per {region.units}2"
     counts = "" if model.arguments.link or fit.surface.relative else f" Totals are of {fit.surface.counts}."
     lines += [f"Lengths are in {region.units}, and {scale}.{counts}", *region_lines(region)]
+    lines += period_lines(model)
     if fit.surface.relative:
         lines.append(f"Intensity and totals are RELATIVE. {fit.surface.relative}.")
     if model.left_out:
@@ -98,25 +137,6 @@ def overall(fit: CheckedFit, per: str | None) -> str:
     mean, sd, lower, upper = predict(fit.surface, None, per, 0.95, ()).iloc[0, :4]
     what = "Occupancy" if fit.surface.link else f"{'Relative density' if fit.surface.relative else 'Density'} per {per}"
     return "{}: {} (95% interval {} to {})".format(what, *figures(sd, mean, lower, upper))
-
-
-def figures(se: float, *values: float) -> list[str]:
-    """Return values rounded to the third figure of their standard error."""
-    if not 1e-6 < se < 1e9:
-        return [f"{value:.4g}" for value in values]
-    decimals = max(0, 2 - int(np.floor(np.log10(se))))
-    return [f"{value:,.{decimals}f}" if abs(value) < 1e12 else f"{value:.3g}" for value in values]
-
-
-def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(
-            cell.ljust(width) if k < left else cell.rjust(width)
-            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in rows
-    ]
 
 
 def _wrapped(text: str) -> str:

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 from html import escape
 
 from ..assessment.checked import CheckedFit
-from .summary import heading, parameter_rows, smooth_rows
+from .inputs import coverage_rows
+from .summary import heading, index_summary, parameter_rows, shortened, smooth_rows
 
 
 def tag(name: str, text: str, kind: str = "") -> str:
@@ -36,4 +37,7 @@ def compact(fit: CheckedFit) -> str:
     ]
     text = f"<p>{tag('b', title)}<br><small>{'<br>'.join(map(escape, facts))}</small></p>"
     tables = table(parameter_rows(fit)) + (table(smooth_rows(fit)) if fit.model.latent.smooths else "")
+    if fit.surface.periods is not None:
+        rows, words = index_summary(fit)
+        tables = table(coverage_rows(fit.model)) + tables + (table(shortened(rows)) if rows else "") + tag("p", words)
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(doubts)}{text}{tables}</div>'

@@ -1,9 +1,13 @@
 """A fit's parameters and method in plain words."""
 
+import re
+
 from ..assessment.checked import CheckedFit
 from ..design.effects import Effect, SmoothEffect, SpatialField
 from ..design.groups import Hyperparameter, ScalarParameter
 from ..prediction.parameter_tables import parameter_table
+from ..prediction.surface import Surface
+from ..space.periods import PERIOD
 from .summary import METHODS
 
 _SCALARS = {
@@ -15,6 +19,19 @@ _SCALARS = {
     "power": "the variance of a catch grows as its mean to this power",
     "shape": "shape of its distribution or key",
 }
+_CAVEATS = {
+    "individuals": ", each being whatever the surveys record as one: an animal, a nest or a plant.",
+    "groups": ", and not of animals: the sightings' sizes are not used.",
+}
+
+
+def what_is_counted(surface: Surface, per: str = "") -> str:
+    """Return a sentence that says what a total is of."""
+    if surface.relative:
+        return "These are relative."
+    if surface.counts.startswith("biomass"):
+        return f"This is the expected {surface.counts}{per}."
+    return f"This is the expected number of {surface.counts}{per}" + _CAVEATS.get(surface.counts, ".")
 
 
 def meanings(fit: CheckedFit) -> list[str]:
@@ -30,6 +47,8 @@ def _meaning(fit: CheckedFit, index: int) -> str:
     if isinstance(group, Hyperparameter):
         effect = next(effect for effect in fit.model.latent.effects if group in effect.hyperparameters)
         is_of_field = isinstance(effect, SpatialField)
+        if (periods := fit.surface.periods) is not None and _is_of_time(effect, group):
+            return f"correlation of the field from one {periods.noun} to the next"
         return {
             "sd": _size_of(effect, group),
             "range": f"{units} over which the field is correlated",
@@ -50,8 +69,14 @@ def _meaning(fit: CheckedFit, index: int) -> str:
         "zero": _SCALARS["zero"],
         "bias": "log catchability" if hasattr(source, "catch") else "log reporting rate",
     }[group.role]
+    if fit.surface.periods and re.search(rf"\.C\({PERIOD}\)\[(?!T\.)[^]]*\]$", parameters.names[index]):
+        return f"{scale} in that {fit.surface.periods.noun}"
     is_intercept = index in parameters.groups[group].intercepts
     return scale if is_intercept else f"effect on {scale.split(' per ')[0].split(' in ')[0]}"
+
+
+def _is_of_time(effect: Effect, group: Hyperparameter) -> bool:
+    return isinstance(effect, SpatialField) and effect.temporal is not None and group in effect.temporal.hyperparameters
 
 
 def _size_of(effect: Effect, sd: Hyperparameter) -> str:
@@ -59,6 +84,8 @@ def _size_of(effect: Effect, sd: Hyperparameter) -> str:
     if isinstance(effect, SmoothEffect):
         return "how far the curve bends"
     is_slope = sd in effect.covariance.sds and effect.slope(effect.covariance.sds.index(sd)) is not None
+    if isinstance(effect, SpatialField) and effect.temporal is not None and not is_slope:
+        return "size of each step of the field" if effect.temporal.kind == "rw" else "size of the field in one period"
     if isinstance(effect, SpatialField):
         return "SD of the slope from place to place" if is_slope else "size of the spatial field"
     return "SD of the slope between levels" if is_slope else "SD between levels"
@@ -76,6 +103,10 @@ def method_of(fit: CheckedFit) -> str:
             f"Density is a surface whose log is linear in the formula{field}. Each survey is tied to it over the "
             "ground that it covered, through its own model of observation, and surveys are taken to be independent."
         )
+    if (periods := model.region.periods) is not None and model.arguments.link:
+        start += f" A site has a state of its own in each {periods.noun}."
+    elif periods is not None:
+        start += f" Density is constant within a {periods.noun}, and a row that spans several sees their mean."
     if model.latent.smooths:
         start += " Smooths are penalised splines, and the data set how much they bend."
     if model.latent.random_effects:

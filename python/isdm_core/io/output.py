@@ -5,6 +5,7 @@ import re
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -16,12 +17,14 @@ from rasterio.transform import Affine
 
 from ..errors import InputError
 from .grid_mappings import grid_mapping_of, metres_in_unit
+from .times import spans_in
 
 if TYPE_CHECKING:
     import xarray as xr
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+_PERIOD = "period"
 _FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?")
 
@@ -95,20 +98,45 @@ def write_netcdf(dataset: "xr.Dataset", path: PathLike) -> None:
     mapping = {"spatial_ref": ""} if crs is None else grid_mapping_of(crs) | {"spatial_ref": crs.to_wkt()}
     mapping["GeoTransform"] = " ".join(repr(float(entry)) for entry in Affine(*dataset.attrs["transform"]).to_gdal())
     dataset["spatial_ref"] = ((), 0, mapping)
+    if _PERIOD in dataset.coords and dataset[_PERIOD].attrs.get("long_name", _PERIOD) != _PERIOD:
+        dataset = _with_time(dataset)
+        encoding |= {"time": {"_FillValue": None}, "time_bounds": {"_FillValue": None}}
     with _replacing_map(path) as partial:
         dataset.to_netcdf(partial, engine="scipy", encoding=encoding)
 
 
+def _with_time(dataset: "xr.Dataset") -> "xr.Dataset":
+    """Returns a map whose periods are of the calendar, with a CF coordinate of their middles and their bounds."""
+    period = dataset[_PERIOD]
+    if period.attrs["long_name"] == "year":
+        days = (np.add.outer(np.ravel(period), [0, 1]) - 1970).astype("M8[Y]").astype("M8[D]").astype(float)
+    else:
+        spans = spans_in(pd.Series(np.ravel(period), dtype=object, name=_PERIOD))
+        days = np.column_stack([spans.first, spans.last + 1]).astype(float)
+    days = days.reshape(*period.shape, 2)
+    attrs = {"standard_name": "time", "units": "days since 1970-01-01", "calendar": "proleptic_gregorian"}
+    dataset = dataset.assign_coords(time=(period.dims, days.mean(axis=-1), attrs | {"bounds": "time_bounds"}))
+    return dataset.assign(time_bounds=((*period.dims, "ends"), days))
+
+
 def write_geotiff(dataset: "xr.Dataset", path: PathLike) -> None:
-    """Writes a map as a GeoTIFF, with one named band for each variable."""
+    """Writes a map as a GeoTIFF, with one named band for each variable.
+
+    With several periods, each variable has a run of bands, which are named like `mean 2020`.
+    """
+    periods = np.ravel(dataset[_PERIOD]).tolist() if _PERIOD in dataset.coords else [None]
     profile = {"driver": "GTiff", "dtype": "float32", "nodata": np.nan, "compress": "deflate", "bigtiff": "if_safer"}
-    size = {"height": dataset.sizes["y"], "width": dataset.sizes["x"], "count": len(dataset.data_vars)}
+    size = {"height": dataset.sizes["y"], "width": dataset.sizes["x"], "count": len(dataset.data_vars) * len(periods)}
+    profile |= {"interleave": "band"} if len(periods) > 1 else {}
     place = {"crs": dataset.attrs.get("crs"), "transform": Affine(*dataset.attrs["transform"])}
     with _replacing_map(path) as partial, rasterio.open(partial, "w", **profile, **size, **place) as file:
-        for band, (name, values) in enumerate(dataset.data_vars.items(), 1):
+        for band, (name, (k, period)) in enumerate(product(dataset.data_vars, enumerate(periods)), 1):
+            grids = dataset[name].to_numpy()
             with np.errstate(over="ignore"):
-                file.write(values.to_numpy().astype("float32"), band)
-            file.set_band_description(band, name)
+                file.write((grids[k] if grids.ndim == 3 else grids).astype("float32"), band)
+            file.set_band_description(band, f"{name} {period}" if len(periods) > 1 else name)
+            if period is not None:
+                file.update_tags(band, statistic=name, period=period)
         file.update_tags(units=dataset.attrs["units"], relative=str(bool(dataset.attrs["relative"])).lower())
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from ..errors import InputError, about, require_whole, suggestion
 from ..io.toml import dotted, section
 
-_KINDS = {"species": (), "folds": ("block", "seed"), "simulations": ("params", "seed")}
+_KINDS = {"species": (), "folds": ("block", "seed", "future"), "simulations": ("params", "seed")}
 """Each key that asks for a kind of batch maps to the other keys that may go with it."""
 _MOST_SIMULATIONS = 100_000
 _SPECIES = "{species}"
@@ -23,13 +23,16 @@ class BatchSection:
     block: float | None = None
     params: dict[str, float] | None = None
     seed: int = 0
+    future: bool = False
 
     @classmethod
     def of(cls, document: Mapping[str, object]) -> "BatchSection":
         entries = section(document, "batch", "[batch]")
         with about("[batch]"):
             _require_one_kind(entries)
-            for name, least in (("folds", 2), ("simulations", 1), ("seed", 0)):
+            if not isinstance(future := entries.get("future", False), bool):
+                raise InputError(f"future must be true or false, not {future!r}.")
+            for name, least in (("folds", 1 if future else 2), ("simulations", 1), ("seed", 0)):
                 if name in entries:
                     entries[name] = require_whole(name, entries[name], least)
             if entries.get("simulations", 0) > _MOST_SIMULATIONS:

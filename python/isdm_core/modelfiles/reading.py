@@ -12,6 +12,7 @@ import pandas as pd
 from ..api.fit import Fit
 from ..api.models import MODELS, IntensityModel, Model, OccupancyModel
 from ..api.region import Region
+from ..compiler.periods import checked_periods
 from ..design.densities import FrozenDistribution, named_distribution
 from ..design.fields import Field, FieldsLike
 from ..errors import Faults, InputError, about, nearest, suggestion
@@ -24,7 +25,7 @@ from ..space.mesh import Mesh
 from .batch_section import for_species, lists_species
 from .trial import option_faults
 
-_SECTIONS = ("model", "region", "sources", "field", "priors", "fit", "map", "abundance", "report", "batch")
+_SECTIONS = ("model", "region", "sources", "field", "priors", "fit", "map", "abundance", "trend", "report", "batch")
 _TABLES = ("data", "transects", "sightings", "declarations", "positions", "within", "boundary", "areas", "barrier")
 """These arguments, of any section, are paths of tables."""
 
@@ -34,7 +35,7 @@ class ModelFile:
     model: Model
     fit: dict[str, Any]
     outputs: dict[str, dict[str, Any]]
-    """These are the arguments of the fit's `map`, `abundance` and `report`."""
+    """These are the arguments of the fit's `map`, `abundance` and `report`, and of `trend` if the file has that."""
 
 
 def read_model_file(path: Path, progress: ProgressOption = None, species: str | None = None) -> ModelFile:
@@ -56,12 +57,12 @@ class Draft:
         kind, sources, options: The model's class, its sources, and its other arguments but for the region.
         region: The arguments of `Region`, or `None` if a fault hid them.
         fit, outputs: As in `ModelFile`.
-        is_partial: Whether a fault hid a source or the field.
+        is_partial: Whether a fault hid a source, the field or the periods.
     """
 
     def __init__(self, path: Path, species: str | None = None) -> None:
         self.faults, self._folder = Faults(), path.parent
-        document = self._known(read_toml(path), _SECTIONS, f"'{path}' has an unknown section or key")
+        document = self._known(read_toml(path), (*_SECTIONS, "periods"), f"'{path}' has an unknown section or key")
         if species is not None:
             document = for_species(document, species)
         elif lists_species(document):
@@ -76,12 +77,23 @@ class Draft:
         for name in _SECTIONS:
             if name == "sources":
                 self._read_sources(sources)
-            elif name != "field" or name in document:
+            elif name not in ("field", "trend") or name in document:
                 with self.faults.about(f"[{name}]"):
                     self._read(name, section(document, name, "it"))
         self.is_partial = len(self.sources) < len(sources) or ("field" in document and "field" not in self.options)
+        self._read_periods(document)
         if not sources:
             self.faults.append(f"'{path}' has no survey. Add a section such as [sources.transects].")
+
+    def _read_periods(self, document: Mapping[str, object]) -> None:
+        """Check `periods`, which may stand in `[model]` or at the top of the file."""
+        if "periods" in document and "periods" in self.options:
+            self.faults.append("periods is given both at the top of the file and in [model]. Leave one out.")
+        try:
+            self.options["periods"] = checked_periods(self.options.pop("periods", document.get("periods")))
+        except InputError as error:
+            self.faults.append(str(error))
+            self.is_partial = True
 
     def _read_sources(self, sources: Mapping[str, object]) -> None:
         for name in sources:
@@ -115,7 +127,7 @@ class Draft:
                 self.fit = self._arguments(Model.fit, entries)
                 if "fixed" in self.fit:
                     self.fit["fixed"] = dotted(section(self.fit, "fixed"))
-            case "map" | "abundance" | "report":
+            case "map" | "abundance" | "trend" | "report":
                 self.outputs[name] = self._arguments(getattr(Fit, name), entries, ("path", "progress", "source"))
 
     def _known(self, entries: Mapping[str, object], known: Collection[str], complaint: str) -> dict[str, Any]:

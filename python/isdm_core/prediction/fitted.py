@@ -14,6 +14,7 @@ from ..sources.base import Survey
 from ..sources.draw import Draw
 from .posterior import Posterior
 from .surface import Surface
+from .timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,10 @@ class FittedModel:
         return Surface(
             model, model.region, posterior, relative, "relative intensity" if relative else counts or "individuals"
         )
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return Timeline(self.surface, self.surface.require_periods("this"))
 
     def surface_of(self, source: str | None) -> Surface:
         """Return the surface that a source sees: its own if it is correlated, and otherwise the model's."""
