@@ -75,3 +75,13 @@ def test_a_row_that_spans_periods_has_no_one_state():
     source = isdm.RepeatVisits(sites(5, detected=1), visits=2, time=(2001, 2005))
     with pytest.raises(isdm.InputError, match="spans several periods, and so has no one state"):
         isdm.OccupancyModel({"atlas": source})
+
+
+def test_a_covariate_that_no_revisit_shows_to_last_is_not_copied_to_other_periods():
+    rng, year = np.random.default_rng(0), np.repeat([2001, 2002], 150)
+    forest = rng.normal(np.where(year == 2001, 1, -1), 0.5)
+    table = sites(300, year=year, forest=forest, present=rng.random(300) < special.expit(forest))
+    fit = isdm.OccupancyModel({"a": isdm.PresenceAbsence(table, time="year")}, "~ C(period) + forest").fit()
+    with pytest.warns(isdm.FitWarning, match="not known to be the same sites"):
+        assert fit.index()["estimate"].to_dict() == approx(table.groupby("year")["present"].mean().to_dict(), rel=1e-5)
+    assert len(fit.occupancy()) == 300

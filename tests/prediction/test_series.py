@@ -1,5 +1,7 @@
 """Totals, maps, trends and centres through time, against closed forms and draws."""
 
+import pickle
+
 import isdm_core as isdm
 import numpy as np
 import pandas as pd
@@ -151,3 +153,32 @@ def test_ground_that_is_surveyed_again_in_another_period_is_no_overlap(census):
     assert census.check()["passed"]["overlap"]
     same = isdm.Counts(census.model.sources["a"].table, bias="~ 0", time=(2001, 2002))
     assert not isdm.IntensityModel({"a": same}, region=region()).fit().check()["passed"]["overlap"]
+
+
+@pytest.mark.filterwarnings("ignore::isdm_core.FitWarning")
+@pytest.mark.parametrize("term", ["(1 | period)", "C(period)"])
+def test_a_column_that_is_the_period_serves_as_it(census, term):
+    table = census.model.sources["a"].table.assign(date=lambda table: table["year"].astype(str) + "-06-01")
+    sources = {"a": isdm.Counts(table, bias="~ 0", time="date")}
+    ours, usual = (
+        isdm.IntensityModel(sources, f"~ {each}", region=region()).fit()
+        for each in (term.replace("period", "year"), term)
+    )
+    assert pickle.loads(pickle.dumps(ours)).abundance().to_numpy() == approx(usual.abundance().to_numpy())
+    assert ours.predict(sites(1, year=2005))["mean"].item() == approx(usual.predict(period=2005)["mean"].item())
+
+
+def test_an_effect_that_is_averaged_out_gives_no_trend(census):
+    table = census.model.sources["a"].table.assign(side=list("abab") * 3)
+    with pytest.warns(isdm.InputWarning, match="averaged out of totals and trends"):
+        model = isdm.IntensityModel(
+            {"a": isdm.Counts(table, bias="~ 0", time="year")}, "~ (1 | period:side)", region=region()
+        )
+    with pytest.raises(isdm.InputError, match="nothing in this model can change"):
+        model.fit().trend()
+
+
+def test_a_covariate_made_of_later_rows_cannot_be_in_a_forecast(census):
+    sources = census.model.sources | {"b": isdm.Counts(blocks(2, count=[1, 2, 3, 4]), time=2005)}
+    with pytest.raises(isdm.InputError, match="b: .*would show the folds their future"):
+        isdm.IntensityModel(sources, "~ period", region=region(), fusion={"b": "covariate"}).folds(1, future=True)

@@ -204,3 +204,51 @@ def test_faults_of_time_are_named(times, options, message):
 def test_a_time_that_is_neither_a_column_nor_a_moment_is_refused_at_once(time):
     with pytest.raises(isdm.InputError, match="time must be"):
         isdm.Counts(COUNTS, time=time)
+
+
+def test_a_flat_file_counts_each_dated_walk():
+    flat = pd.DataFrame({"line": "a", "date": ["2001-05-01", "2002-05-01", "2002-06-01", "2002-07-01"], "distance": 9})
+    source = isdm.DistanceSampling(flat, on="line", truncation=50, length=1000, key="uniform", time="date")
+    with pytest.warns(isdm.InputWarning, match="separate surveys of its whole length, 4 in all"):
+        model = isdm.IntensityModel({"a": source}, "~ C(period)")
+    assert model.fit().index("km2")["estimate"].tolist() == pytest.approx([10, 10], rel=1e-4)
+
+
+def test_a_sighting_from_another_year_than_its_transect_is_doubted():
+    walks, seen = lines(2, year=2001), pd.DataFrame({"transect": [0, 1], "year": [2001, 2002], "distance": 5})
+    with pytest.warns(isdm.InputWarning, match="row 1 of the sightings is in another period"):
+        isdm.IntensityModel({"a": isdm.DistanceSampling(walks, seen, on="transect", truncation=50, time="year")})
+
+
+def test_the_search_is_that_of_the_records_that_are_kept():
+    records = sites(6, year=[1950, 1990, 2001, 2002, 2003, 2003], present=[0, 1, 1, 1, 1, 1])
+    records.loc[1, "geometry"] = shapely.Point(*ORIGIN - 50)
+    with pytest.warns(isdm.InputWarning, match="how much people recorded"):
+        model = isdm.IntensityModel(
+            {"a": isdm.PresenceOnly(records, time="year", outside="drop")}, "~ period", region=region()
+        )
+    assert model.periods == [2001, 2002, 2003]
+
+
+def test_a_seasonal_search_is_of_the_listed_periods():
+    records = sites(30, date=np.repeat(["2001-05-01", "2002-05-20"], [20, 10]))
+    source = isdm.PresenceOnly(records, time="date", bias="~ 0")
+    model = isdm.IntensityModel({"a": source}, region=region(), periods=["2001Q2", "2002Q2"])
+    assert model.fit().abundance()["estimate"].tolist() == pytest.approx([15, 15], rel=1e-5)
+    with pytest.raises(isdm.InputError, match="outside span"):
+        isdm.IntensityModel({"a": replace(source, span=("2001-10-01", "2002-12-31"))}, region=region())
+
+
+def test_a_period_far_from_the_rest_is_doubted():
+    with pytest.warns(isdm.InputWarning, match="jump from 2013 to 2105"):
+        isdm.IntensityModel({"a": isdm.Counts(sites(4, count=1, year=[2011, 2012, 2013, 2105]), time="year")})
+
+
+def test_dated_records_are_summed_by_block_and_period():
+    records = sites(
+        40, count=np.arange(40), date=np.resize(["2020-02-01", "2020-03-31", "2021-01-01", "2020-12-31"], 40)
+    )
+    summed = isdm.sum_into_blocks(records, blocks(2), "count", time="date", periods="quarter")
+    assert summed.groupby("period")["count"].sum().to_dict() == {"2020Q1": 370, "2020Q4": 210, "2021Q1": 200}
+    whole = isdm.sum_into_blocks(records, blocks(2), "count")["count"]
+    assert summed["count"].to_numpy().reshape(3, 4).sum(axis=0).tolist() == whole.tolist()

@@ -134,6 +134,8 @@ def sum_into_blocks(
     *,
     region: Region | None = None,
     missing: str | Mapping[str, float] | None = None,
+    time: str | None = None,
+    periods: str | None = None,
 ) -> gpd.GeoDataFrame:
     """Sum point records into blocks, for `Counts`.
 
@@ -148,7 +150,12 @@ def sum_into_blocks(
         region: It gives the cells their extent and unit, and bare `x` and `y` their CRS.
         missing: What to do about an empty cell or an `X` in those columns, which by default is an error.
             `"drop"` leaves out the whole record, effort included. `{"count": 1}` gives the value to use.
+        time: The column of the records' dates or years. Every block then has a row for each period, named in the
+            column `period`.
+        periods: `"year"`, the default, or `"quarter"`, `"month"`, `"week"` or `"day"`.
     """
     if not isinstance(region, Region | None):
         raise InputError("region must be an isdm.Region.")
-    return summed_into_blocks(records, blocks, columns, None if region is None else unwrap_region(region), missing)
+    return summed_into_blocks(
+        records, blocks, columns, None if region is None else unwrap_region(region), missing, time, periods
+    )

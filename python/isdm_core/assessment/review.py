@@ -13,7 +13,6 @@ from ..prediction.fitted import FittedModel
 from ..prediction.response import habitat_design
 from ..prediction.surface import Surface
 from ..space.cover import likely_sentinel, sample
-from ..space.periods import PERIOD
 from .check import Check
 from .residuals import BY_PERIOD, goodness_of_fit
 
@@ -75,7 +74,7 @@ def _sampled(surface: Surface, names: list[str]) -> Values:
         if not parts or any(map(region.changes, layers)):
             during = {name: region.layer_during(name, int(position)) for name in layers}
             values = sample(replace(region, layers=during, known_outline=region.outline), layers, most)
-        parts.append(values | {PERIOD: np.full(len(values[layers[0]]), region.periods.numbers[position])})
+        parts.append(values | region.periods.values(np.full(len(values[layers[0]]), position)))
     return {name: np.concatenate([part[name] for part in parts]) for name in names}
 
 
@@ -85,7 +84,8 @@ def forecast(fit: FittedModel) -> list[Check]:
     if (periods := surface.periods) is None:
         return []
     absent = [periods.labels[position] for position in sorted(set(surface.positions) - model.surveyed_periods)]
-    is_wider = any(PERIOD in (*each.grouping, *each.covariates) for each in model.main.latent)
+    # A smooth widens a forecast too, but carries its last bend on as if that were a trend.
+    is_wider = any(name in periods.names for each in model.main.latent for name in each.grouping)
     problem = (
         f"No survey covers {listing(absent)}. Results there rest on the formula alone, and their intervals take no "
         f"{periods.noun} to differ from it."
@@ -131,7 +131,7 @@ def misfit(fit: FittedModel, residuals: dict[str, pd.DataFrame]) -> Check:
         problems.append(
             f"The rows of {quoted(periods)} are higher in some periods than the model says, and lower in others."
         )
-        is_free = PERIOD in fit.surface.coefficients.formula.levels
+        is_free = any(map(fit.model.region.is_period, fit.surface.coefficients.formula.levels))
         remedies.append(
             f"Look at plot.residuals(). Add (1 | period) to {'its own formula' if is_free else 'the formula'}."
         )

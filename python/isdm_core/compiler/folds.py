@@ -8,7 +8,7 @@ import shapely
 from ..arrays import Ints
 from ..errors import InputError, counted, require_positive, require_whole
 from ..sources.draw import Seed, generator
-from ..space.periods import PERIOD, TIME_REMEDY
+from ..space.periods import TIME_REMEDY, Periods
 from ..space.supports import Supports
 from .model import CompiledModel
 
@@ -33,16 +33,23 @@ def future_folds(model: CompiledModel, count: int, block: float | None) -> dict[
     if block is not None:
         raise InputError("block deals squares of ground, and future=True whole periods. Leave one out.")
     for group, each in model.parameters.groups.items():
-        if PERIOD in each.formula.levels:
+        if any(name in each.formula.levels for name in periods.names):
             raise InputError(
                 f"{group.name} takes period as a class, so it has no coefficient for a period that it has not seen. "
-                "To forecast, write (1 | period), s(period) or a trend in place of C(period)."
+                "To forecast, write (1 | period), with any trend, in place of C(period)."
             )
     ends = {name: timing.last for name in model.surveys if (timing := model.places(name).timing) is not None}
     if count >= len(surveyed := np.unique(np.concatenate(list(ends.values())))):
         raise InputError(
             f"the rows end in {counted(len(surveyed), 'period')}, too few to forecast {count}. Use fewer folds."
         )
+    for name in model.specification.fusion.smoothed:
+        own = Periods.held_by(periods.unit, [model.sources[name].surveyed_times(model.region)])
+        if own.ordinals[-1] >= periods.ordinals[surveyed[-count]]:
+            raise InputError(
+                f"{name}: it is a covariate, made of all its rows, so it would show the folds their future. Give it "
+                f"another fusion, or only its rows from before {periods.labels[surveyed[-count]]}."
+            )
     return {
         f"forecast {periods.labels[k]}": model.holding_out({name: last >= k for name, last in ends.items()}, int(k))
         for k in surveyed[-count:]

@@ -17,7 +17,7 @@ from ..errors import InputError, about, listing, quoted, warn
 from ..sources.base import Survey
 from ..sources.terms import Nodes
 from ..space.cover import likely_sentinel, sample
-from ..space.periods import PERIOD, Periods
+from ..space.periods import Periods
 from ..space.region import StudyRegion
 
 
@@ -47,7 +47,7 @@ def learnt_from(
         with about(group.name):
             evidence = _evidence(group, group.syntax, used, surveys, region)
             formula = learn_formula(group.syntax, evidence.surveyed, evidence.references, region.categorical)
-            if region.periods is not None and PERIOD in formula.levels:
+            if region.periods is not None and any(map(region.is_period, formula.levels)):
                 if group.role in ("intensity", "occupancy") and group.source is None:
                     _require_surveyed(region.periods, surveys)
                 formula = with_periods_named(formula, region.periods)
@@ -63,7 +63,7 @@ def _require_surveyed(periods: Periods, surveys: Mapping[str, Survey]) -> None:
     if absent := [label for position, label in enumerate(periods.labels) if position not in held]:
         raise InputError(
             f"no survey covers the period {listing(absent)}, so as a class it has no coefficient. To fill a gap or to "
-            "forecast, write (1 | period), s(period) or a trend in place of C(period)."
+            "forecast, write (1 | period), with any trend, in place of C(period)."
         )
 
 
@@ -109,8 +109,8 @@ def _evidence(
 def _mapped_levels(region: StudyRegion, names: Sequence[str]) -> Values | None:
     """Return the values that some groupings take over the region, in every period."""
     values = sample(region, layers) if (layers := region.layers_among(names)) else {}
-    if region.periods is None or PERIOD not in names:
+    if region.periods is None or not any(map(region.is_period, names)):
         return values or None
-    periods = pd.DataFrame({PERIOD: region.periods.numbers})
+    periods = pd.DataFrame(region.periods.values(np.arange(len(region.periods))))
     table = pd.DataFrame(values).drop_duplicates().merge(periods, how="cross") if values else periods
     return {str(name): column.to_numpy() for name, column in table.items()}

@@ -24,6 +24,7 @@ from .placing import scale_notes
 from .problem import CompiledProblem
 from .scale import Scaling, settle
 from .specification import Arguments, Specification
+from .time_notes import time_notes
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,9 +148,7 @@ def build(specification: Specification, progress: ProgressOption) -> CompiledMod
         report("Building the design")
         problem = CompiledProblem(surveys, main, region, specification.formulas, specification.latent)
     notes = [*scale_notes(region, problem.latent), *specification.made.notes]
-    if region.periods is not None and len(region.periods) > 1 and not any(map(region.changes, main.variables)):
-        text = f"nothing in the {arguments.kind} depends on time, so it is the same in every {region.periods.noun}."
-        notes.append(Note(text, warns=False))
+    notes += time_notes(region, main, surveys)
     notes += [note for survey in surveys.values() for note in survey.context.notes]
     learnt = replace(specification, latent=problem.latent, formulas=problem.parameters.formulas)
     priors = Priors.read(arguments.priors, problem.parameters, problem.latent)

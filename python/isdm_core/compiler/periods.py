@@ -3,11 +3,16 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+import numpy as np
+import pandas as pd
+
 from ..errors import InputError, about, listing, quoted
 from ..io.times import Spans
 from ..sources.base import Source
+from ..sources.times import ends_of
 from ..space.periods import TIME_REMEDY, Periods, PeriodsLike, are_years, unit_named
 from ..space.region import StudyRegion
+from ..space.timing import Timing
 
 
 def checked_periods(given: object) -> str | list[str | int] | None:
@@ -34,10 +39,10 @@ def require_time_in_all(sources: Mapping[str, Source], periods: PeriodsLike) -> 
 
 def through_time(region: StudyRegion, sources: Mapping[str, Source], given: PeriodsLike) -> StudyRegion:
     """Return the region with the periods that were listed, or else with those that the sources hold."""
-    times: dict[str, Spans] = {}
+    times, is_listed = dict[str, Spans](), not isinstance(given, str | None)
     for name, source in sources.items():
         with about(name):
-            if source.time is not None and len(spans := source.surveyed_times(region)):
+            if source.time is not None and len(spans := source.surveyed_times(region, is_listed)):
                 times[name] = spans
     if not times:
         return region if region.periods is None else replace(region, periods=None)
@@ -51,6 +56,34 @@ def through_time(region: StudyRegion, sources: Mapping[str, Source], given: Peri
                     f"it has rows in {listing(absent)}, which periods does not list. Add that, or remove the rows."
                 )
     return replace(region, periods=periods)
+
+
+def with_aliases(region: StudyRegion, sources: Mapping[str, Source], covariates: Iterable[str]) -> StudyRegion:
+    """Return the region in which those covariates of the surface are the period that the surveys show to be so.
+
+    A map could not otherwise tell `year`, and would average `(1 | year)` out of every year's total.
+    """
+    if (periods := region.periods) is None or periods.unit not in (None, "year"):
+        return region
+
+    def is_period(name: str, source: Source) -> bool:
+        spans = source.surveyed_times(region)
+        if ends_of(source.time) == [name]:
+            return spans.unit is None
+        table = source.surveyed_places(region)
+        if name not in table or len(table) != len(spans):
+            return False
+        timing, column = Timing.of(periods, spans), pd.to_numeric(table[name], errors="coerce")
+        return not timing.spans_several.any() and bool(
+            (column.to_numpy(float, na_value=np.nan) == timing.mean_number).all()
+        )
+
+    aliases = []
+    for name in (name for name in dict.fromkeys(covariates) if name not in region.known_everywhere):
+        holders = [each for each in sources.values() if name in each.table or name in each.places]
+        if holders and all(is_period(name, each) for each in holders):
+            aliases.append(name)
+    return replace(region, periods=replace(periods, aliases=tuple(aliases)))
 
 
 def _held(times: Mapping[str, Spans], name: str | None) -> Periods:

@@ -1,6 +1,6 @@
 """The sites of an occupancy model, and which of them each survey's rows belong to."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -42,7 +42,7 @@ class SiteLayout:
     """Where the sites are cells, these are the polygons of all their places."""
     places: Supports
     lasting: Values | None
-    """These are all the places, and their covariates from the tables, unless those differ between periods."""
+    """These are all the places, and their covariates from the tables, if those are known to last."""
     surveyed: Ints
     supports: Supports
     values: Values
@@ -54,6 +54,10 @@ class SiteLayout:
     def unsurveyed(self) -> Ints:
         """Give the other sites, unless nothing can tell their covariates."""
         return np.setdiff1d(np.arange(0 if self.lasting is None else len(self.labels)), self.surveyed)
+
+    def unsurveyed_in(self, positions: Sequence[int]) -> Ints:
+        """Return those of the other sites that are in the periods at these positions."""
+        return (sites := self.unsurveyed)[np.isin(sites // len(self.places), positions)]
 
     def nodes(self, sites: Ints) -> tuple[Cut, Values]:
         """Return a node and the covariates for each of some sites, which are all surveyed or all unsurveyed."""
@@ -109,7 +113,7 @@ def lay_out(surveys: Mapping[str, Survey], cells: CellsLike | None, basis: Basis
         polygons, labels = None, seen[context.name].labels
         if periods is not None and len(seen) == 1 and seen[context.name].keys:
             labels = labels[np.unique(place[context.name], return_index=True)[1]]
-        if len(seen) > 1 or len(labels) != len(places):
+        if len(seen) > 1 or len(labels) != len(places) or (periods is not None and not labels.is_unique):
             labels = pd.RangeIndex(len(places))
     else:
         place, polygons, labels = _cell_sites(seen, contexts, cells, basis)
@@ -125,7 +129,7 @@ def lay_out(surveys: Mapping[str, Survey], cells: CellsLike | None, basis: Basis
     names = context.intensity.variables
     tabled = [name for name in names if any(contexts[source].is_in_table(name) for source in seen)]
     values = {name: _from_tables(name, seen, of_rows, context, len(surveyed)) for name in tabled}
-    lasting = _lasting(values, surveyed % len(places)) if polygons is None else {}
+    lasting = {} if polygons is not None else _lasting(values, surveyed % len(places), places.drawn)
     layers = [name for name in names if name not in tabled]
     known = [
         *context.region.known_everywhere,
@@ -143,9 +147,14 @@ def lay_out(surveys: Mapping[str, Survey], cells: CellsLike | None, basis: Basis
     return SiteLayout(context, labels, polygons, places, lasting, surveyed, supports, values, of_rows)
 
 
-def _lasting(values: Values, place: Ints) -> Values | None:
-    """Return each place's covariates from those of the surveyed sites, if they are the same in every period."""
-    first = np.unique(place, return_index=True)[1]
+def _lasting(values: Values, place: Ints, is_unplaced: bool) -> Values | None:
+    """Return each place's covariates from the tables, if revisits show that they are the same in every period.
+
+    Where few places are revisited, nothing shows that. Rows with neither coordinates nor keys never are.
+    """
+    _, first, visits = np.unique(place, return_index=True, return_counts=True)
+    if (values or is_unplaced) and np.mean(visits > 1) < 0.5:
+        return None
     are_same = (
         np.allclose(column[first][place], column, ROUNDING, 0)
         if column.dtype.kind == "f"

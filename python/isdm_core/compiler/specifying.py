@@ -16,7 +16,7 @@ from .arguments import matched, require_sources
 from .field_effects import laid_out
 from .made_covariates import with_made_covariates
 from .model import CompiledModel, build
-from .periods import require_time_in_all, through_time
+from .periods import require_time_in_all, through_time, with_aliases
 from .placing import framed, off_barriers
 from .specification import Arguments, Specification, fusion_of
 
@@ -30,6 +30,7 @@ def specify(arguments: Arguments, sources: Mapping[str, Source], region: StudyRe
     sources = matched(sources, [name for each in formulas for name in each.variables], region)
     region, fusion = framed(region, sources), fusion_of(arguments, sources)
     region = through_time(region, fusion.fitted(sources), arguments.periods)
+    region = with_aliases(region, fusion.fitted(sources), [name for each in formulas for name in each.variables])
     region = _with_layers_checked(region, formulas, sources)
     with using_threads():
         latent = laid_out(arguments, sources, region, fusion)

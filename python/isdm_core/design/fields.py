@@ -102,7 +102,7 @@ class Field(ABC):
         if self.time is not None and periods is not None:
             require_few_values(basis, self.time, periods, len(components))
         # Times the year itself, the field would mostly be a second field that does not change.
-        slope = Expression.of(f"center({PERIOD})") if periods and self.by == PERIOD else self.slope
+        slope = Expression.of(f"center({PERIOD})") if periods and self.by in periods.names else self.slope
         sds = [Hyperparameter.sd(f"{name}.sigma", 0.0, _NO_FIELD)]
         sds += [Hyperparameter.sd(f"{label}.{name}.sigma", _FURTHER_LOG_SD, _NO_FIELD) for label in labels[1:]]
         pairs = list(combinations([position for position, each in enumerate(components) if each.is_correlated], 2))

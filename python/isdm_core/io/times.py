@@ -207,7 +207,7 @@ class _Reading:
 
     def _read_serials(self, numbers: Floats, is_serial: Bools) -> None:
         years, quarters = np.divmod(np.unique(numbers[is_serial]), 10)
-        if len(years) > 2 and (np.isin(years, _USUAL_YEARS) & np.isin(quarters, (1, 2, 3, 4))).all():
+        if len(years) > 1 and (np.isin(years, _USUAL_YEARS) & np.isin(quarters, (1, 2, 3, 4))).all():
             why = f"which could be years with their quarters, or Excel's serial numbers. {_YEAR_FIRST}, or as 2020Q2."
             self._refuse(is_serial, why)
         days = np.floor(numbers[is_serial]).astype(int) - _SERIAL_OF_1970

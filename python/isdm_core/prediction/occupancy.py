@@ -72,7 +72,7 @@ def _of_states(fit: FittedModel, layout: SiteLayout, source: str | None) -> pd.D
         outcomes = fit.model.surveys[source].outcomes
         return table.iloc[layout.of_rows[source]].set_axis(outcomes.supports.labelled(outcomes.labels))
     table = table.set_axis(layout.surveyed)
-    if len(others := layout.unsurveyed):
+    if len(others := layout.unsurveyed_in(surface.positions)):
         if layout.polygons is not None:
             surface.require_layers()
         chance = surface.occupancy(surface.each(*layout.nodes(others)))

@@ -39,10 +39,11 @@ def predict(
         rows = Rows.all(_in_fitted_units(surface, points, measured))
         rows = replace(rows, quantities=surface.quantities, groupings=surface.submodel.averaged)
         timings: Iterable[Timing | None] = [None]
-        if is_dated := periods is not None and PERIOD in rows.table:
+        column = next((name for name in (periods.names if periods else ()) if name in rows.table), None)
+        if is_dated := periods is not None and column is not None:
             if surface.chosen is not None:
-                raise InputError(f"the table has a column '{PERIOD}'. Leave out that, or the argument.")
-            timings = [Timing.at(periods, periods.positions(rows.table[PERIOD]) if len(rows) else [])]
+                raise InputError(f"the table has a column '{column}'. Leave out that, or the argument.")
+            timings = [Timing.at(periods, periods.positions(rows.table[column]) if len(rows) else [])]
         elif periods is not None:
             timings = (Timing.at(periods, np.full(len(rows), position)) for position in surface.positions)
     for timing in timings:

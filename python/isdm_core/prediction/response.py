@@ -37,7 +37,7 @@ def response(surface: Surface, name: str, per: str | None, level: float) -> pd.D
         along, seen = np.array(levels[name], dtype=surveyed[name].dtype), np.full(len(levels[name]), True)
     else:
         low, high = ends = np.array([surveyed[name].min(), surveyed[name].max()])
-        if surface.periods is not None and name == PERIOD:
+        if surface.periods is not None and surface.region.is_period(name):
             ends = np.append(ends, surface.periods.numbers)
         elif name in surface.region.covariates:
             ends = np.append(ends, np.quantile(sample(surface.region, [name], 20_000)[name], [0.001, 0.999]))

@@ -7,12 +7,11 @@ import pandas as pd
 from scipy import sparse
 
 from ..arrays import Floats
-from ..errors import InputError, about
+from ..errors import FitWarning, InputError, about, warn
 from ..io.grid_mappings import WGS84
 from ..progress import ProgressOption, using_threads
 from ..sources.terms import plain_cut
 from ..space.argument_types import AreasLike
-from ..space.periods import PERIOD
 from .areas import Areas
 from .change import Amounts, ratio
 from .distributions import Sampled, normal_quantile
@@ -61,7 +60,7 @@ def index(surface: Surface, per: str | None, level: float, progress: ProgressOpt
 def _densities(surface: Surface) -> list[Sums]:
     """Return the intensity in each period, of a surface that is the same everywhere."""
     assert surface.periods is not None
-    return [surface.each(plain_cut(1), {PERIOD: surface.periods.numbers[[k]]}) for k in surface.positions]
+    return [surface.each(plain_cut(1), surface.periods.values(np.array([k]))) for k in surface.positions]
 
 
 def _shares_occupied(surface: Surface) -> dict[int, Amounts]:
@@ -71,7 +70,16 @@ def _shares_occupied(surface: Surface) -> dict[int, Amounts]:
     """
     assert surface.model.states is not None and surface.link is not None
     layout, shares = surface.model.states.layout, {}
-    others = layout.unsurveyed if layout.polygons is None or surface.is_mappable else layout.surveyed[:0]
+    is_known = layout.lasting is not None and (layout.polygons is None or surface.is_mappable)
+    others = layout.unsurveyed_in(surface.positions if is_known else [])
+    period, place = np.divmod(layout.surveyed, len(layout.places))
+    sets = {place[period == position].tobytes() for position in surface.positions if position in period}
+    if not is_known and len(sets) > 1 and not surface.is_uniform:
+        warn(
+            "each period's share is of the sites that were surveyed in it, since only the surveys tell their "
+            "covariates. Those are not known to be the same sites, so a change may be one of which were surveyed.",
+            FitWarning,
+        )
     for position in surface.positions:
         parts = [sites[sites // len(layout.places) == position] for sites in (layout.surveyed, others)]
         if count := len(parts[0]) + len(parts[1]):

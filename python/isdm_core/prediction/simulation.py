@@ -50,7 +50,7 @@ def _drawn_states(states: SiteStates, draw: Draw, surface: Surface) -> tuple[pd.
     """Draw the state of every site whose covariates are known. Return those, and the surveyed sites' alone."""
     layout, chance = states.layout, np.full(len(states.layout.labels), np.nan)
     chance[layout.surveyed] = states.chance(draw)
-    if (surface.is_mappable or layout.polygons is None) and len(others := layout.unsurveyed):
+    if (surface.is_mappable or layout.polygons is None) and len(others := layout.unsurveyed_in(surface.positions)):
         chance[others] = surface.occupancy(surface.each(*layout.nodes(others)))
     occupied = pd.Series(draw.rng.random(len(chance)) < chance, layout.labels, name="occupied")
     return occupied[np.isfinite(chance)], occupied.to_numpy()[layout.surveyed]

@@ -19,7 +19,7 @@ from ..sources.terms import plain_cut
 from ..space.covariates import read_covariates
 from ..space.cover import GAP_REMEDY, describe_filling, likely_sentinel, sample
 from ..space.moving import moved
-from ..space.periods import PERIOD, TIME_REMEDY, Periods
+from ..space.periods import TIME_REMEDY, Periods
 from ..space.quadrature import Cut
 from ..space.region import StudyRegion
 from ..space.timing import in_each_period
@@ -87,7 +87,8 @@ class Surface:
         """
         if self.periods is None or self.chosen is not None:
             return self.chosen or [0]
-        known = self.coefficients.formula.levels.get(PERIOD)
+        levels = self.coefficients.formula.levels
+        known = next((levels[name] for name in self.periods.names if name in levels), None)
         return [k for k, number in enumerate(self.periods.numbers) if known is None or number in known]
 
     def require_periods(self, needed_by: str) -> Periods:
@@ -101,8 +102,12 @@ class Surface:
 
     @property
     def changes(self) -> bool:
-        """Say whether it can differ between periods."""
-        return any(map(self.region.changes, self.variables))
+        """Say whether it can differ between periods. A random effect that it averages over cannot make it."""
+        known, syntax = set(self.region.known_everywhere), self.submodel.syntax
+        names = [*(syntax.fixed or syntax).variables, *syntax.classes]
+        for each in self.submodel.latent:
+            names += [*each.covariates, *(each.grouping if known.issuperset(each.grouping) else ())]
+        return any(map(self.region.changes, names))
 
     @property
     def is_uniform(self) -> bool:

@@ -1,7 +1,7 @@
 """Regions and fields' bases as plain values. What was worked out for them, such as a mesh, is kept and not redone."""
 
 from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import get_args
 
 import numpy as np
@@ -41,7 +41,7 @@ def pack_region(region: StudyRegion, used: Collection[str], reach: Bounds | None
         "plane": frame.plane and {name: getattr(frame.plane, name) for name in _PLANE},
         "origin": region.origin,
         "notes": region.all_notes,
-        "periods": region.periods and {"unit": region.periods.unit, "ordinals": region.periods.ordinals},
+        "periods": region.periods and asdict(region.periods),
         "shares": region.shares and _pack_layer("cell_area", region.shares, True, reach),
         "missing": region.missing,
         "categorical": region.categorical,
@@ -88,7 +88,7 @@ def _unpack_periods(packed: Tree | None) -> Periods | None:
     if packed is None:
         return None
     require_choice("unit", packed["unit"], (None, *get_args(Unit)))
-    return Periods(packed["unit"], tuple(map(int, packed["ordinals"])))
+    return Periods(packed["unit"], tuple(map(int, packed["ordinals"])), tuple(packed["aliases"]))
 
 
 def _pack_changing(region: StudyRegion, layer: ChangingLayer, is_used: bool, reach: Bounds | None) -> Tree:

@@ -120,8 +120,8 @@ class Source(ABC):
             is_surveyed &= pd.to_numeric(table[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan) != 0
         return is_surveyed
 
-    def surveyed_times(self, region: StudyRegion) -> Spans:
-        """Return the times of the rows that will be used, from which a model takes its periods."""
+    def surveyed_times(self, region: StudyRegion, is_listed: bool = False) -> Spans:
+        """Return the times of the rows that will be used. They give the periods, unless the user lists those."""
         return spans_of(self.time, self.surveyed_places(region))
 
     def columns_named(self, arguments: Sequence[str] = _COLUMNS) -> list[str | int]:
@@ -246,6 +246,8 @@ class Survey:
     tally: Tally | None = None
     doubt: str | None = None
     """These words tell the fit's checks what the source has too little of."""
+    assumes_even_effort: bool = False
+    """If this is set, it has records in several periods and no measure of the effort in each."""
     distances: "DistanceDistribution | None" = None
     """This says how its distances should be distributed, if it has any."""
 

@@ -168,8 +168,10 @@ class Context(Reader):
     def row_values(self, names: Sequence[str], group: ParameterGroup, rows: Rows, supports: Supports) -> Values:
         """Return covariates with one value for each row: a layer's mean over the support, or its commonest class."""
         values, mapped = self._split(names, group, rows, supports)
-        if supports.timing is not None and PERIOD in mapped:
-            values[PERIOD] = self._one_period(supports.timing, group)
+        if supports.timing is not None:
+            values |= {
+                name: self._one_period(name, supports.timing, group) for name in filter(self.region.is_period, mapped)
+            }
         if layers := self.region.layers_among(mapped):
             covered = self._cover(rows, supports, layers, WHOLE, reports=True)
             nodes, row = covered.cut, owners(covered.cut.node_offsets)
@@ -188,9 +190,9 @@ class Context(Reader):
                     values[name] = sum_by(row, nodes.weight * column[nodes.patch], len(rows)) / total
         return values
 
-    def _one_period(self, timing: Timing, group: ParameterGroup) -> Floats:
+    def _one_period(self, name: str, timing: Timing, group: ParameterGroup) -> Floats:
         """Return one value of `period` for each row: its mean, or where that must be a period, the middle one."""
-        if not self.is_class(PERIOD, group) and PERIOD not in (*group.grouping, *group.also_reads):
+        if not self.is_class(name, group) and name not in (*group.grouping, *group.also_reads):
             return timing.mean_number
         if count := int(timing.spans_several.sum()):
             self.note(
@@ -300,8 +302,12 @@ class Context(Reader):
         values, layers = {}, []
         for name in names:
             if self.region.is_period(name):
-                if name in rows.table and name not in ends_of(self.source.time):
-                    self.note(f"in formulas '{name}' is the model's period, and not the column. Rename that to use it.")
+                if (
+                    name == PERIOD
+                    and name in (*rows.table, *self.region.layers)
+                    and name not in ends_of(self.source.time)
+                ):
+                    self.note(f"in formulas '{name}' is the model's period, and not the column or layer of that name.")
                 layers.append(name)
             elif name in self.region.covariates and name not in self.source.measured:
                 if supports.place is None:

@@ -91,7 +91,7 @@ class Declarations(Source):
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"declarations": self.table, "positions": self.places}
 
-    def surveyed_times(self, region: StudyRegion) -> Spans:
+    def surveyed_times(self, region: StudyRegion, is_listed: bool = False) -> Spans:
         table = self.surveyed_places(region)
         if names := [name for name in columns_of(self.time, self.table, table) if name not in table]:
             assert self.on is not None

@@ -11,12 +11,12 @@ import pandas as pd
 import shapely
 
 from ..arrays import Array, Floats, Ints, sum_by
-from ..errors import InputError, about, counted, listing, require_choice, suggestion
+from ..errors import InputError, about, counted, quoted, require_choice, suggestion
 from ..io.conventions import column_called
 from ..io.tables import PLACE_REMEDY, TableLike
 from ..io.times import Spans
 from ..space.argument_types import PolygonsLike
-from ..space.periods import PERIOD, TIME_REMEDY
+from ..space.periods import PERIOD, TIME_REMEDY, clipped_to, meet
 from ..space.polygon_tables import loaded, project_polygons, read_polygons
 from ..space.polygons import common_part, polygons_only, tiles
 from ..space.quadrature import MOST_NODES, require_few_cells
@@ -28,6 +28,7 @@ from .context import Context
 from .coverage import Coverage
 from .draw import Draw
 from .outcomes import Forecast, Outcomes
+from .reader import Reader
 from .rows import Rows
 from .search_time import SearchTime, overall
 from .terms import Block, Scale
@@ -66,6 +67,8 @@ class PresenceOnly(Source):
 
     def _check(self) -> None:
         object.__setattr__(self, "span", checked_time("span", self.span))
+        if names := columns_of(self.span):
+            raise InputError(f"span must be whole numbers or dates, not {quoted(names)}.")
         if self.span is not None and self.time is None:
             raise InputError("span goes with a column in time. For records with no dates, give it as time instead.")
         require_choice("outside", self.outside, ("error", "drop"))
@@ -88,27 +91,49 @@ class PresenceOnly(Source):
             polygons, crs, _ = read_polygons(self._within)
         return gpd.GeoDataFrame(geometry=polygons, crs=crs)
 
-    def surveyed_times(self, region: StudyRegion) -> Spans:
-        """Return the one span of the whole search, which holds any periods with no record."""
-        if self.span is not None or not columns_of(self.time, self.table):
-            with about("span") if self.span is not None else nullcontext():
-                return spans_of(self.time if self.span is None else self.span, pd.DataFrame(index=[0]))
-        if not len(self.table):
-            raise InputError("there is no record to tell when the search was. Give span=(start, end).")
-        return overall(spans_of(self.time, self.table))
+    def surveyed_times(self, region: StudyRegion, is_listed: bool = False) -> Spans:
+        """Return the one span of the whole search, which holds any periods with no record.
 
-    def _search_time(self, context: Context, rows: Rows, records: Supports) -> SearchTime:
-        if (periods := context.region.periods) is None or records.timing is None:
-            return SearchTime.timeless(len(rows))
-        search = self.surveyed_times(context.region)
+        Where the periods are listed, the search is of those alone, and only the records must lie in them.
+        """
+        is_dated = bool(columns_of(self.time, self.table))
+        if not is_dated or (self.span is not None and not is_listed):
+            return self._given_search
+        reader = Reader("", self, region, [], is_legacy=False)
+        if not len(rows := self._records(reader, self._searched(reader))[0]):
+            return self._given_search
+        spans = spans_of(self.time, rows.table)
+        return spans if is_listed else overall(spans)
+
+    @property
+    def _given_search(self) -> Spans:
         if self.span is None and columns_of(self.time, self.table):
-            search = periods.whole(search)
+            raise InputError("there is no record to tell when the search was. Give span=(start, end).")
+        with about("span") if self.span is not None else nullcontext():
+            return spans_of(self.time if self.span is None else self.span, pd.DataFrame(index=[0]))
+
+    def _search_time(self, context: Context, rows: Rows) -> tuple[SearchTime, Timing | None]:
+        """Return the time that was searched, and the records' own."""
+        if (periods := context.region.periods) is None:
+            return SearchTime.timeless(len(rows)), None
+        if not len(rows):
+            records = Timing.at(periods, [])
+            return SearchTime.of(self._given_search, periods, records, bool(columns_of(self.time, self.table))), records
+        spans, is_dated = spans_of(self.time, rows.table), bool(columns_of(self.time, self.table))
+        context.note(spans.note, warns=False)
+        if self.span is None and is_dated:
+            search = periods.whole(overall(spans))
             context.note(
                 f"the search is taken to be even through all of {Timing.of(periods, search).labels[0]}. If it began or "
                 f"ended within a {periods.noun}, give span.",
                 warns=False,
             )
-        return SearchTime.of(search, periods, records.timing, rows)
+        elif (bad := ~meet(spans, search := self._given_search)).any():
+            raise InputError(
+                f"the records in {rows.named(bad)} are from outside span. Widen it, or remove them.", rows.cells(bad)
+            )
+        records = Timing.of(periods, clipped_to(spans, search))
+        return SearchTime.of(search, periods, records, is_dated), records
 
     def survey(self, context: Context) -> Survey:
         region, bias = context.region, context.submodel("bias", self.bias)
@@ -122,6 +147,8 @@ class PresenceOnly(Source):
             )
         searched = self._searched(context)
         rows, radius, records = self._records(context, searched)
+        search, timing = self._search_time(context, rows)
+        records = records.during(timing)
 
         # The integral is linear, so it can be split into tiles for threads to share.
         divisions = region.divisions_of(names) + reported.divisions
@@ -129,7 +156,6 @@ class PresenceOnly(Source):
         require_few_cells("the searched area covers", searched.area / cell_area, MOST_NODES)
         plots, _ = tiles(np.array([searched]), searched.area / _PLOTS)
         parts, plot_of_part = tiles(plots, _CELLS_IN_A_TILE * cell_area)
-        search = self._search_time(context, rows, records)
         stretch, part = np.divmod(np.arange(len(search) * len(parts)), len(parts))
         if any(map(region.changes, names)):
             searched_parts = Supports.of(parts[part]).during(search.repeated(len(parts)))
@@ -153,7 +179,7 @@ class PresenceOnly(Source):
                 there = draw.rng.exponential(size=len(xy)) > peaks[tile] - level
                 found.append((xy[there], (tile if timing is None else timing.first)[there]))
             xy, positions = (np.concatenate(each) for each in zip(*found, strict=True))
-            return self._with_records(context, draw, xy, positions, radius, records)
+            return self._with_records(context, draw, (xy, positions), radius, records, search)
 
         plot = _plot_of(records.middles(), plots) + len(plots) * search.of_records
         plot_of_term = plot_of_part[part] + len(plots) * stretch
@@ -176,13 +202,21 @@ class PresenceOnly(Source):
             outcomes=outcomes,
             coverage=Coverage(len(rows), records, searched=float(region.areas_of(np.array([searched]))[0])),
             counts="records",
+            assumes_even_effort=len(search) > 1,
             tally=Tally(rows.labels, records, np.ones(len(rows)), None),
         )
 
     def _with_records(
-        self, context: Context, draw: Draw, xy: Floats, positions: Ints, radius: Floats, records: Supports
+        self,
+        context: Context,
+        draw: Draw,
+        animals: tuple[Floats, Ints],
+        radius: Floats,
+        records: Supports,
+        search: SearchTime,
     ) -> Source:
-        """Return the source with records of animals at `xy`, in the periods at `positions`, blurred as its own are."""
+        """Return the source with records of animals, given by their places and periods, blurred as its own are."""
+        xy, positions = animals
         region, one_radius = context.region, 0.0 if isinstance(self.radius, str | None) else float(self.radius)
         blur = draw.rng.choice(radius, len(xy)) if len(radius) else np.full(len(xy), one_radius)
         offset = blur * np.sqrt(draw.rng.random(len(xy))) * np.exp(2j * np.pi * draw.rng.random(len(xy)))
@@ -192,14 +226,13 @@ class PresenceOnly(Source):
         table = gpd.GeoDataFrame(
             pd.DataFrame(columns), geometry=shapely.points(moved / region.frame.scale), crs=region.crs
         )
-        if region.periods is None or not (times := columns_of(self.time, self.table)):
+        if region.periods is None or search.timing is None or not (times := columns_of(self.time, self.table)):
             return replace(self, data=table, units=units)
-        whole = Timing.of(region.periods, self.surveyed_times(region))
-        span = self.span or tuple(region.periods.labels[each[0]] for each in (whole.first, whole.last))
+        span = self.span or tuple(region.periods.index[search.timing.held[[0, -1]]])
         table[times[0]] = region.periods.index[positions]
         return replace(self, data=table, units=units, time=times[0], span=span)
 
-    def _searched(self, context: Context) -> shapely.Geometry:
+    def _searched(self, context: Reader) -> shapely.Geometry:
         if self.within is None:
             return context.region.outline
         with about("within"):
@@ -214,17 +247,15 @@ class PresenceOnly(Source):
         shapely.prepare(searched)
         return searched
 
-    def _records(self, context: Context, searched: shapely.Geometry) -> tuple[Rows, Floats, Supports]:
+    def _records(self, context: Reader, searched: shapely.Geometry) -> tuple[Rows, Floats, Supports]:
         """Return the records within the searched area, their radii, and supports that give the mean over each."""
         rows, unprojected, projected = _presences(context), 0, None
-        timing = _timing(context, rows)
         if self.outside == "drop" and rows.geometry is not None:
             projected = context.region.frame.project(rows.geometry, rows.crs)
             is_far = np.isinf(shapely.bounds(projected)).any(axis=1)
             is_far[is_far] = context.are_places(rows[is_far])
             if not is_far.all():
                 rows, unprojected, projected = rows[~is_far], int(is_far.sum()), projected[~is_far]
-                timing = None if timing is None else timing[~is_far]
         points = context.geometry(rows, may_stray=True, projected=projected)
         if points is None:
             raise InputError(f"the table has no coordinates. {PLACE_REMEDY}")
@@ -238,7 +269,7 @@ class PresenceOnly(Source):
         radius[unknown := np.isnan(radius)] = 0
 
         supports = Supports.of(points.copy(), np.where(radius > 0, Shape.DISCS, Shape.POINTS), radius)
-        supports = supports.on_ground(context.region.frame).during(timing)
+        supports = supports.on_ground(context.region.frame)
         edge = searched.boundary
         shapely.prepare(edge)
         clipped = np.flatnonzero(radius > 0)
@@ -266,21 +297,7 @@ class PresenceOnly(Source):
         return rows[inside], radius[inside], supports.times(1 / supports.measure())
 
 
-def _timing(context: Context, rows: Rows) -> Timing | None:
-    """Return the records' periods. The dates of rows that are not records may be what tells days from months."""
-    if (periods := context.region.periods) is None:
-        return None
-    if not len(rows):
-        return Timing.at(periods, [])
-    spans = spans_of(context.source.time, context.source.table)
-    context.note(spans.note, warns=False)
-    spans = Spans(spans.first[rows.positions], spans.last[rows.positions], spans.unit)
-    if absent := periods.lacking(spans):
-        raise InputError(f"the records of {listing(absent)} are from outside span. Widen it, or remove them.")
-    return Timing.of(periods, spans)
-
-
-def _presences(context: Context) -> Rows:
+def _presences(context: Reader) -> Rows:
     """Return the rows, without those that a column of a known format marks as absences."""
     column = column_called(context.source.table, "present", "presence", "detected", "occurrencestatus")
     context.used.add(column)

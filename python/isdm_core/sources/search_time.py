@@ -6,11 +6,9 @@ from typing import Self
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..errors import InputError
 from ..io.times import Spans
 from ..space.periods import Periods
 from ..space.timing import Timing
-from .rows import Rows
 
 
 def overall(spans: Spans) -> Spans:
@@ -34,15 +32,11 @@ class SearchTime:
         return cls(None, np.ones(1), np.zeros(records, np.int64))
 
     @classmethod
-    def of(cls, search: Spans, periods: Periods, records: Timing, rows: Rows) -> Self:
+    def of(cls, search: Spans, periods: Periods, records: Timing, is_dated: bool) -> Self:
         """Part a search into its periods, unless some record could be of any of several."""
         whole = Timing.of(periods, search)
-        if (bad := (records.first < whole.first[0]) | (records.last > whole.last[0])).any():
-            raise InputError(
-                f"the records in {rows.named(bad)} are from outside span. Widen it, or remove them.", rows.cells(bad)
-            )
         exposure = whole.shares.data / whole.shares.data.max()
-        if records.spans_several.any():
+        if records.spans_several.any() or not is_dated:
             return cls(whole, exposure.sum(keepdims=True), np.zeros(len(records), np.int64))
         return cls(Timing.at(periods, whole.held), exposure, np.searchsorted(whole.held, records.first))
 

@@ -23,11 +23,13 @@ from ..errors import (
 from ..io.columns import column_in, numbers_in
 from ..io.conventions import doubts_about
 from ..io.tables import PLACE_REMEDY, TableLike, as_table, has_geometry, matching
+from ..io.times import spans_in
 from .argument_types import CellsLike, PolygonsLike
 from .earth import convert
 from .frame import Frame, likely_cause
 from .graticule import unwrapped
 from .lattice import Lattice
+from .periods import PERIOD, Periods, are_years, unit_named
 from .polygon_tables import read_polygons
 from .polygons import clipped, repaired
 from .region import StudyRegion
@@ -42,21 +44,29 @@ def summed_into_blocks(
     columns: str | Sequence[str],
     region: StudyRegion | None,
     missing: str | Mapping[str, float] | None,
+    time: str | None = None,
+    unit: str | None = None,
 ) -> gpd.GeoDataFrame:
     """Do the work of `isdm.sum_into_blocks`, which describes the arguments."""
     names = list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
     if _RECORDS in names:
         raise InputError(f"the result counts the rows in a column '{_RECORDS}'. Rename the column of that name.")
+    if unit is not None and time is None:
+        raise InputError("periods goes with time, the column of the records' dates.")
     fills = _fills(missing, names)
     with about("blocks"):
         layer = _cells(blocks, region) if is_number(blocks) else _layer(blocks)
     with about("records"):
-        table = matching(as_table(records, names), names)
+        table = matching(as_table(records, names), names if time is None else [*names, time])
         for doubt in doubts_about(table, names):
             warn(doubt)
         block = _blocks_of(table, layer, None if region is None else region.frame.given)
         table, block = table[block >= 0], block[block >= 0]
         values = {name: _amounts(table, name, fills.get(name), missing == "drop") for name in names}
+        if time is not None:
+            periods, position = _periods_of(column_in(table, time), unit)
+            block = block + len(layer) * position
+            layer = pd.concat([layer.assign(**{PERIOD: label}) for label in periods.labels], ignore_index=True)
 
     known = ~np.isnan([np.zeros(len(table)), *values.values()]).any(axis=0)
     if not known.all():
@@ -67,6 +77,14 @@ def summed_into_blocks(
         sums = sum_by(block[known], column[known], len(layer))
         layer[name] = sums.astype(np.int64) if (column[known] % 1 == 0).all() else sums
     return layer
+
+
+def _periods_of(cells: pd.Series, name: str | None) -> tuple[Periods, Ints]:
+    """Return the periods that the records hold, and the position of each record's."""
+    spans = spans_in(cells)
+    unit = unit_named(str(name)) if name is not None else "year" if spans.unit is not None or are_years(spans) else None
+    periods = Periods.held_by(unit, [spans])
+    return periods, periods.positions(cells)
 
 
 def _fills(missing: str | Mapping[str, float] | None, names: Sequence[str]) -> Mapping[str, float]:

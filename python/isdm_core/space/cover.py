@@ -11,7 +11,6 @@ from ..arrays import Array, Bools, Floats, Ints, Values, sum_by
 from ..errors import InputError
 from .divisions import Division, Grid
 from .layers import Layer
-from .periods import PERIOD
 from .quadrature import WHOLE, Cut, cut, cut_through_time
 from .region import StudyRegion
 from .supports import Supports
@@ -130,8 +129,8 @@ def _looked_up(region: StudyRegion, nodes: Cut, names: Sequence[str], period: In
             if len(affected := _supports_with(nodes, gaps)):
                 unfilled[name] = affected
         lost |= gaps
-    if region.periods is not None and period is not None and PERIOD in names:
-        values[PERIOD] = region.periods.numbers[period]
+    if region.periods is not None and period is not None:
+        values |= {name: region.periods.numbers[period] for name in filter(region.is_period, names)}
     whole = nodes
     if lost.any():
         nodes = nodes.keeping(~lost[nodes.patch])

@@ -1,7 +1,7 @@
 """A model's periods. Intensity is constant within each, as it is within a cell of a layer."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self, TypeAlias, get_args
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..arrays import Array, Floats, Ints, offsets, runs
+from ..arrays import Array, Bools, Floats, Ints, Values, offsets, runs
 from ..errors import InputError, about, listing, require_choice
 from ..io.times import YEARS, Spans, Unit, spans_in
 
@@ -56,6 +56,23 @@ def are_years(spans: Spans) -> bool:
     return spans.unit is None and bool(((spans.first >= YEARS.start) & (spans.last < YEARS.stop)).all())
 
 
+def meet(spans: Spans, other: Spans) -> Bools:
+    """Say which spans have any time in common with another."""
+    are_numbers = spans.unit is None and other.unit is None
+    (first, last), (start, end) = (
+        (each.first, each.last) if are_numbers else _in_days(each) for each in (spans, other)
+    )
+    return (first <= end) & (start <= last)
+
+
+def clipped_to(spans: Spans, other: Spans) -> Spans:
+    """Return the parts of spans that lie within another, which they all meet."""
+    if spans.unit is None and other.unit is None:
+        return Spans(np.maximum(spans.first, other.first), np.minimum(spans.last, other.last))
+    (first, last), (start, end) = _in_days(spans), _in_days(other)
+    return Spans(np.maximum(first, start), np.minimum(last, end), "day")
+
+
 def _in_days(spans: Spans) -> tuple[Ints, Ints]:
     if spans.unit is not None:
         return spans.first, spans.last
@@ -83,6 +100,8 @@ class Periods:
     """There is no unit where the periods are whole numbers other than years."""
     ordinals: tuple[int, ...]
     """Successive periods have successive ordinals, so the difference of two is the gap between them."""
+    aliases: tuple[str, ...] = field(default=(), compare=False)
+    """These columns of the surveys, such as `year`, are the period itself. Formulas may call it by their names."""
 
     @classmethod
     def held_by(cls, unit: Unit | None, spans: Iterable[Spans]) -> Self:
@@ -125,6 +144,14 @@ class Periods:
         """Give the covariate `period`: the whole number or the year itself, or else a count from 1 at the first."""
         ordinals = np.array(self.ordinals, float)
         return ordinals if self.unit in (None, "year") else ordinals - ordinals[0] + 1
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return PERIOD, *self.aliases
+
+    def values(self, positions: Array) -> Values:
+        """Return the covariate `period` at some positions, under each of its names."""
+        return {name: self.numbers[positions] for name in self.names}
 
     def label_of(self, number: float) -> Label:
         """Return the label of the period at which the covariate `period` has this value."""

@@ -15,7 +15,7 @@ from .changing_layers import ChangingLayer, grids_of
 from .divisions import Division
 from .frame import Frame
 from .layers import Layer, RasterLayer, values_at
-from .periods import PERIOD, Periods
+from .periods import Periods
 from .polygons import common_part
 from .quadrature import cut
 from .supports import Supports
@@ -71,10 +71,10 @@ class StudyRegion:
     @property
     def known_everywhere(self) -> tuple[str, ...]:
         """List the covariates that need no column of a table: the layers, and in a model with time the period."""
-        return self.covariates if self.periods is None else tuple(dict.fromkeys([*self.layers, PERIOD]))
+        return self.covariates if self.periods is None else tuple(dict.fromkeys([*self.layers, *self.periods.names]))
 
     def is_period(self, name: str) -> bool:
-        return self.periods is not None and name == PERIOD
+        return self.periods is not None and name in self.periods.names
 
     def layers_among(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if name in self.layers and not self.is_period(name)]

@@ -10,6 +10,7 @@ import shapely
 from ...arrays import Array, Floats, Ints, floats
 from ...design.syntax import parse
 from ...errors import InputError, counted, rows_named
+from ...space.periods import meet
 from ...space.supports import Shape, Supports
 from ...space.timing import Timing
 from ..context import Context
@@ -66,11 +67,8 @@ def read_records(source: "DistanceSampling", context: Context) -> Records:
     names = [*context.intensity.variables, *parse(source.detection).variables]
     flat_distance = None
     if table is None:
-        group = transects.groups(source.key_columns, timing)
-        if timing is not None:
-            timing = timing.pooled(group, int(group.max()) + 1)
-            if len(timing) > transects.keys(source.key_columns).nunique():
-                context.note("a transect's rows in different periods are different surveys of it.", warns=False)
+        group = _walks(source, context, transects, timing)
+        timing = None if timing is None else timing.pooled(group, int(group.max()) + 1)
         recorded = recorded_distances(source, context, transects, empty=True)
         is_sighting = flat_sightings(context, transects, recorded, group)
         transects = without_sighting_positions(context, transects, group, is_sighting)
@@ -147,12 +145,34 @@ def _timing(source: "DistanceSampling", context: Context, transects: Rows) -> Ti
     return timing[(np.cumsum(is_surveyed) - 1).clip(0)]
 
 
+def _walks(source: "DistanceSampling", context: Context, rows: Rows, timing: Timing | None) -> Ints:
+    """Number the rows of a flat file by their transect, and in a model with time by when it was surveyed."""
+    in_periods = rows.groups(source.key_columns, timing)
+    if timing is None:
+        return in_periods
+    is_surveyed, ends = source.has_effort(rows.table), np.zeros((2, len(rows)), np.int64)
+    spans = spans_of(source.time, rows.table[is_surveyed])
+    ends[:, is_surveyed] = spans.first, spans.last
+    walks = pd.MultiIndex.from_arrays([in_periods, *ends]).factorize()[0]
+    if (count := len(np.unique(walks[is_surveyed]))) > rows[is_surveyed].keys(source.key_columns).nunique():
+        is_within = count > len(np.unique(in_periods[is_surveyed]))
+        context.note(
+            f"a transect's rows at different times are separate surveys of its whole length, {count:,} in all."
+            + " If one survey took several days, give all its rows one date." * is_within,
+            warns=is_within,
+        )
+    return walks
+
+
 def _transect_of(source: "DistanceSampling", context: Context, sightings: Rows, transects: Rows) -> Ints:
     """Return each sighting's transect. Where a key recurs, any time that both tables have is part of it."""
     keys, times = source.key_columns, columns_of(source.time, transects.table)
     is_dated = context.region.periods is not None and times and all(name in sightings.table for name in times)
     if not is_dated or set(times) <= set(keys) or transects.keys(keys).is_unique:
-        return sightings.join(transects, keys if len(keys) > 1 else keys[0], "transect")
+        transect = sightings.join(transects, keys if len(keys) > 1 else keys[0], "transect")
+        if is_dated:
+            _doubt_times(source, context, sightings, transects[transect], times)
+        return transect
     # The times are read together, since the two tables may spell them differently.
     spans = spans_of(source.time, pd.concat([each.table[times] for each in (transects, sightings)]))
     ends = np.array([spans.first, spans.last], int if spans.unit is None else "M8[D]").astype(str)
@@ -164,6 +184,21 @@ def _transect_of(source: "DistanceSampling", context: Context, sightings: Rows, 
         for rows, each in zip((transects, sightings), when, strict=True)
     )
     return children.join(parents, list(dict.fromkeys([*keys, times[0]])), "transect")
+
+
+def _doubt_times(
+    source: "DistanceSampling", context: Context, sightings: Rows, transects: Rows, times: list[str]
+) -> None:
+    """Warn of sightings whose own time lies in another period than their transect's, which is the one that is used."""
+    assert context.region.periods is not None
+    try:
+        ours, theirs = (
+            context.region.periods.whole(spans_of(source.time, each.table[times])) for each in (sightings, transects)
+        )
+    except InputError:  # The sightings' column is not needed, and may hold something else, such as the time of day.
+        return
+    if (bad := ~meet(ours, theirs)).any():
+        context.note(f"the time in {sightings.named(bad)} is in another period than its transect's, which is used.")
 
 
 def _surveyed(
