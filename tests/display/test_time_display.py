@@ -178,3 +178,19 @@ def test_netcdf_keeps_the_periods_and_can_be_read_as_a_layer(times, unit, bounds
     region = isdm.Region(None, {"mean": path})
     again = isdm.IntensityModel(fit.model.sources, "~ log(mean)", region=region, periods=unit).fit()
     assert again.params["estimate"].tolist() == approx([0, 1], abs=1e-4)
+
+
+def test_a_column_that_is_the_period_is_drawn_as_time_too():
+    fit = isdm.IntensityModel(counts([2001, 2002, 2005]), "~ 0 + C(when)").fit()
+    assert points_of(fit.plot.effects().axes[0], BLUE)[:, 0].tolist() == [2001, 2002, 2005]
+
+
+@pytest.mark.filterwarnings("error:each period's share")
+def test_the_summary_says_when_an_occupancy_trend_is_of_different_sites():
+    table = sites(90, year=[2001, 2002] * 45, wet=np.linspace(0, 1, 90), detected=[0, 1, 2] * 30).drop(
+        columns="geometry"
+    )
+    fit = isdm.OccupancyModel({"a": isdm.RepeatVisits(table, visits=3, time="year")}, "~ wet + period").fit()
+    text = " ".join(str(fit).split())
+    assert "Between 2001 and 2002, the share of sites occupied showed no clear change" in text
+    assert "not known to be the same sites" in text

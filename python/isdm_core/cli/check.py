@@ -180,7 +180,8 @@ class _SourceChecker:
         if any(each.time is not None for each in self.draft.sources.values()):
             # One source may hold too few periods for a term in `period`, which is checked with the whole model. One
             # that lacks its time cannot read a layer that changes.
-            terms = [term for term in terms if source.time is not None and term != f"`{PERIOD}`"]
+            of_time = [f"`{each}`" for each in (PERIOD, *columns_of(source.time))]
+            terms = [term for term in terms if source.time is not None and term not in of_time]
         is_whole = terms and len(terms) == len(self.variables)
         formula = self.draft.options["formula"] if is_whole else " + ".join(["~ 1", *terms])
         periods = None if source.time is None else self.draft.options.get("periods")

@@ -32,7 +32,7 @@ def draw_smooths(figure: Figure, fit: CheckedFit, effects: Sequence[SmoothEffect
     for axes, effect in zip(panels(figure, len(effects), 2, 3.0), effects, strict=True):
         table, by = smooth_curve(fit, effect, 0.95), effect.smooth.by
         curves = {label: table.loc[label] for label in effect.smooth.classes} if by else {"": table}
-        periods = fit.surface.periods if table.index.names[-1] == PERIOD else None
+        periods = fit.surface.periods if fit.model.region.is_period(table.index.names[-1]) else None
         axes.axhline(0, color=GREY, linewidth=0.8)
         for k, curve in enumerate(curves.values()):
             curve = curve if periods is None else curve.set_axis(moments(periods, curve.index))
@@ -58,7 +58,7 @@ def draw_levels(figure: Figure, fit: CheckedFit, effects: Sequence[GroupEffect])
     ]
     for axes, (effect, name, table) in zip(panels(figure, len(tables), 2, 3.0), tables, strict=True):
         table = table.droplevel("effect")
-        if (periods := fit.surface.periods) is not None and tuple(effect.keys) == (PERIOD,):
+        if (periods := fit.surface.periods) is not None and [each in periods.names for each in effect.keys] == [True]:
             positions = periods.index.astype(str).get_indexer(table.index.astype(str))
             axes.axhline(0, color=GREY, linewidth=0.8)
             draw_series(

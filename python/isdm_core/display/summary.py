@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from ..assessment.checked import CheckedFit
-from ..errors import InputError, InputWarning
+from ..errors import FitWarning, InputError, InputWarning
 from ..prediction.effect_tables import smooth_table
 from ..prediction.parameter_tables import parameter_table
 from ..prediction.points import predict
@@ -50,7 +50,8 @@ def index_summary(fit: CheckedFit) -> tuple[list[Row], str]:
         return rows, "For the results through time, call index() and trend()."
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", InputWarning)  # Any warning is given when the totals are asked for.
+            for category in (InputWarning, FitWarning):  # Any warning is given when the index is asked for.
+                warnings.simplefilter("ignore", category)
             text = trend_with_caveat(timeline, timeline.trend(False))
             if not timeline.is_quick(len(fit.surface.positions)):
                 return rows, f"{text} For each {timeline.periods.noun}, call index()."

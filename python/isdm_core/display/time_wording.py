@@ -5,6 +5,7 @@ import pandas as pd
 
 from ..compiler.model import CompiledModel
 from ..errors import listing
+from ..prediction.series import doubt_of_shares
 from ..prediction.timeline import Timeline
 from .numbers import figures
 from .units import index_name
@@ -70,7 +71,9 @@ def trend_with_caveat(timeline: Timeline, table: pd.DataFrame, level: float = 0.
 
 
 def ends_caveat(timeline: Timeline) -> str:
-    return f"This compares those two {timeline.periods.noun}s, and is not a line through all of them."
+    text = f"This compares those two {timeline.periods.noun}s, and is not a line through all of them."
+    doubt = doubt_of_shares(timeline.surface)
+    return text if doubt is None else f"{text} {doubt[0].upper()}{doubt[1:]}"
 
 
 def _percent(share: float, is_signed: bool) -> str:

@@ -7,7 +7,6 @@ from ..design.effects import Effect, SmoothEffect, SpatialField
 from ..design.groups import Hyperparameter, ScalarParameter
 from ..prediction.parameter_tables import parameter_table
 from ..prediction.surface import Surface
-from ..space.periods import PERIOD
 from .summary import METHODS
 
 _SCALARS = {
@@ -69,7 +68,8 @@ def _meaning(fit: CheckedFit, index: int) -> str:
         "zero": _SCALARS["zero"],
         "bias": "log catchability" if hasattr(source, "catch") else "log reporting rate",
     }[group.role]
-    if fit.surface.periods and re.search(rf"\.C\({PERIOD}\)\[(?!T\.)[^]]*\]$", parameters.names[index]):
+    own_level = re.search(r"\.C\((\w+)\)\[(?!T\.)[^]]*\]$", parameters.names[index])
+    if fit.surface.periods and own_level and own_level[1] in fit.surface.periods.names:
         return f"{scale} in that {fit.surface.periods.noun}"
     is_intercept = index in parameters.groups[group].intercepts
     return scale if is_intercept else f"effect on {scale.split(' per ')[0].split(' in ')[0]}"

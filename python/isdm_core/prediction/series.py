@@ -63,6 +63,26 @@ def _densities(surface: Surface) -> list[Sums]:
     return [surface.each(plain_cut(1), surface.periods.values(np.array([k]))) for k in surface.positions]
 
 
+def _knows_all_sites(surface: Surface) -> bool:
+    assert surface.model.states is not None
+    layout = surface.model.states.layout
+    return layout.lasting is not None and (layout.polygons is None or surface.is_mappable)
+
+
+def doubt_of_shares(surface: Surface) -> str | None:
+    """Say why the shares of sites that are occupied in different periods cannot be compared, if they cannot."""
+    if surface.model.states is None or _knows_all_sites(surface) or surface.is_uniform:
+        return None
+    layout = surface.model.states.layout
+    period, place = np.divmod(layout.surveyed, len(layout.places))
+    if len({place[period == position].tobytes() for position in surface.positions if position in period}) < 2:
+        return None
+    return (
+        "each period's share is of the sites that were surveyed in it, since only the surveys tell their "
+        "covariates. Those are not known to be the same sites, so a change may be one of which were surveyed."
+    )
+
+
 def _shares_occupied(surface: Surface) -> dict[int, Amounts]:
     """Return the mean probability of occupancy over the sites, by the position of the period.
 
@@ -70,16 +90,9 @@ def _shares_occupied(surface: Surface) -> dict[int, Amounts]:
     """
     assert surface.model.states is not None and surface.link is not None
     layout, shares = surface.model.states.layout, {}
-    is_known = layout.lasting is not None and (layout.polygons is None or surface.is_mappable)
-    others = layout.unsurveyed_in(surface.positions if is_known else [])
-    period, place = np.divmod(layout.surveyed, len(layout.places))
-    sets = {place[period == position].tobytes() for position in surface.positions if position in period}
-    if not is_known and len(sets) > 1 and not surface.is_uniform:
-        warn(
-            "each period's share is of the sites that were surveyed in it, since only the surveys tell their "
-            "covariates. Those are not known to be the same sites, so a change may be one of which were surveyed.",
-            FitWarning,
-        )
+    others = layout.unsurveyed_in(surface.positions if _knows_all_sites(surface) else [])
+    if doubt := doubt_of_shares(surface):
+        warn(doubt, FitWarning)
     for position in surface.positions:
         parts = [sites[sites // len(layout.places) == position] for sites in (layout.surveyed, others)]
         if count := len(parts[0]) + len(parts[1]):
