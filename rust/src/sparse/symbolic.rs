@@ -248,6 +248,12 @@ impl Symbolic {
         self.order.len()
     }
 
+    /// The floating-point operations of one factorisation.
+    pub fn work(&self) -> f64 {
+        let cubed = |size: usize| (size as f64).powi(3);
+        (0..self.supernodes.len()).map(|s| self.shape(s)).map(|(width, rows)| (cubed(width + rows) - cubed(rows)) / 3.0).sum()
+    }
+
     /// How many numbers a factor stores.
     pub fn stored(&self) -> usize {
         self.tasks.iter().map(|task| self.panel(task.end - 1).end).sum()
