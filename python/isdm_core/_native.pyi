@@ -122,6 +122,8 @@ class Engine:
         """Gives the value, its gradient, the parameters reached, and what more work would add."""
     def drop_negative_curvature(self) -> None:
         """Leave the terms' negative curvature out of the variational fit, which is steadier but less exact."""
+    def factorisation_work(self) -> float:
+        """The floating-point operations of one factorisation."""
     def accept(self) -> None:
         """Start later evaluations from the latest one that was possible."""
     def checkpoint(self) -> None:
@@ -145,7 +147,10 @@ class Engine:
 @final
 class PosteriorCovariance:
     def __new__(
-        cls, precision: tuple[_Floats, NDArray[np.uint32], _Ints], posterior: tuple[_Floats, _Floats, _Floats]
+        cls,
+        precision: tuple[_Floats, NDArray[np.uint32], _Ints],
+        posterior: tuple[_Floats, _Floats, _Floats],
+        prior: LatentPrior,
     ) -> PosteriorCovariance: ...
     def posterior(self) -> tuple[_Floats, _Floats, _Floats]:
         """The variables' places (NaN, NaN for none), and S⁻¹ and S on the pattern of `precision`."""

@@ -10,7 +10,6 @@ from .. import _native
 from ..assessment.check import Check
 from ..assessment.checked import CheckedFit
 from ..compiler.model import CompiledModel
-from ..design.latent import LatentModel
 from ..inference.estimates import Estimates, Marginals
 from ..inference.latent_posterior import LatentPosterior
 from ..inference.task import Engine, Optimum, Sample
@@ -83,7 +82,7 @@ def _read(file: Path | IO[bytes], name: str) -> CheckedFit:
         optimum = Optimum(
             estimates=Estimates(**_taken(results["estimates"], _ESTIMATES)),
             marginals=results["marginals"] and Marginals(**_taken(results["marginals"], _MARGINALS)),
-            latent=results["latent"] and _latent_posterior(results["latent"], model.latent),
+            latent=results["latent"] and _latent_posterior(results["latent"], model),
             sample=results["sample"] and Sample(**_taken(results["sample"], _SAMPLE)),
             **_taken(results, _OPTIMUM),
         )
@@ -92,12 +91,12 @@ def _read(file: Path | IO[bytes], name: str) -> CheckedFit:
         return CheckedFit(model, optimum, fixed, [Check(**_taken(check, _CHECK)) for check in results["checks"]])
 
 
-def _latent_posterior(tree: Tree, model: LatentModel) -> LatentPosterior:
+def _latent_posterior(tree: Tree, model: CompiledModel) -> LatentPosterior:
     covariance = None
     if (matrices := tree["matrices"]) is not None:
-        halves: Any = (tuple(_taken(matrices, names).values()) for names in (_PRECISION, _POSTERIOR))
-        covariance = _native.PosteriorCovariance(*halves)
-    return LatentPosterior(model, covariance=covariance, **_taken(tree, _LATENT + _LATENT_OPTIONS))
+        halves: Any = [tuple(_taken(matrices, names).values()) for names in (_PRECISION, _POSTERIOR)]
+        covariance = _native.PosteriorCovariance(halves[0], halves[1], model.latent.native(model.parameters))
+    return LatentPosterior(model.latent, covariance=covariance, **_taken(tree, _LATENT + _LATENT_OPTIONS))
 
 
 def _require_shapes(optimum: Optimum, model: CompiledModel) -> None:

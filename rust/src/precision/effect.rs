@@ -7,6 +7,7 @@ use super::{MAX_VARIABLES, Precision};
 use crate::control::{Result, Stop, require};
 use crate::numeric::vector::dot;
 use crate::quadrature::Point;
+use crate::sparse::Period;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -109,6 +110,17 @@ impl Effect {
         match self.factors.iter().enumerate().find_map(|(k, factor)| Some((k, factor.precision.positions()?))) {
             Some((factor, positions)) => self.levels(factor).map(|level| Some(positions[level])).collect(),
             None => vec![None; self.variables.len()],
+        }
+    }
+
+    /// Each variable's period. A field through time has three factors: space, time and its components.
+    pub fn periods(&self) -> Vec<Option<Period>> {
+        match &self.factors[..] {
+            [space, time, _] if space.precision.positions().is_some() => {
+                let (count, stride) = (time.precision.size() as u32, self.stride(1) as u32);
+                self.levels(1).map(|level| Some(Period { index: level as u32, count, stride })).collect()
+            }
+            _ => vec![None; self.variables.len()],
         }
     }
 

@@ -8,7 +8,7 @@ use super::{Differentiated, LogSd};
 use crate::control::{Result, Stop, require};
 use crate::numeric::vector::dot;
 use crate::quadrature::Point;
-use crate::sparse::{Lists, Pattern};
+use crate::sparse::{Lists, Pattern, Period, Symbolic};
 
 /// Independent effects, whose variables follow each other in order.
 pub struct LatentPrior {
@@ -79,6 +79,16 @@ impl LatentPrior {
     /// The position of each latent variable that has one.
     pub fn positions(&self) -> Vec<Option<Point>> {
         self.effects.iter().flat_map(Effect::positions).collect()
+    }
+
+    /// The period of each latent variable that has one.
+    pub fn periods(&self) -> Vec<Option<Period>> {
+        self.effects.iter().flat_map(Effect::periods).collect()
+    }
+
+    /// Analyses a pattern over the latent variables and any borders.
+    pub fn analyse(&self, pattern: &Pattern, stop: &Stop) -> Result<Symbolic> {
+        Symbolic::with_periods(pattern, &self.positions(), &self.periods(), stop)
     }
 
     /// The pairs of variables at which Q has an entry.

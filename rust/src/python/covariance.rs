@@ -1,5 +1,6 @@
 //! Bindings for the posterior covariance of the latent variables.
 
+use super::precision::PyLatentPrior;
 use super::runner::run;
 use super::{Array, Vector, indices, owned, points, signed};
 use crate::control::require_offsets;
@@ -18,13 +19,15 @@ impl PyPosteriorCovariance {
         py: Python,
         precision: (Array<f64>, Array<u32>, Array<i64>),
         posterior: (Array<f64>, Array<f64>, Array<f64>),
+        prior: Bound<PyLatentPrior>,
     ) -> PyResult<Self> {
         let ((precision, rows, starts), (places, matrix, inverse)) = (precision, posterior);
         let columns = Lists { starts: indices(&starts), members: owned(&rows) };
         let positions = points(&places).into_iter().map(|at| (!at.iter().all(|x| x.is_nan())).then_some(at)).collect();
         require_offsets(&columns.starts, columns.members.len(), "columns")?;
         let matrices = Matrices { precision: owned(&precision), matrix: owned(&matrix), inverse: owned(&inverse) };
-        Ok(Self(run(py, |stop| PosteriorCovariance::restored(columns, positions, matrices, stop))?))
+        let periods = prior.get().0.periods();
+        Ok(Self(run(py, |stop| PosteriorCovariance::restored(columns, positions, periods, matrices, stop))?))
     }
 
     fn posterior<'py>(&self, py: Python<'py>) -> (Vector<'py>, Vector<'py>, Vector<'py>) {

@@ -46,6 +46,10 @@ impl PyEngine {
         self.0.drops_negative_curvature = true;
     }
 
+    fn factorisation_work(&self) -> f64 {
+        self.0.factorisation_work()
+    }
+
     fn accept(&mut self) {
         self.0.accept();
     }

@@ -1,11 +1,13 @@
-//! Nested dissection (George 1973) by straight cuts through the plane.
+//! Nested dissection (George 1973) by straight cuts through the plane, and by cuts between periods.
 //!
 //! A cut at the median parts the variables in two. The *separator* holds one end of each edge that crosses it, and is
 //! eliminated after both halves, which are then independent and are cut in turn.
+//!
+//! A field through time fills a box. A cut through the plane takes a line of vertices in every period, and a cut in time
+//! takes every vertex in one period, so the cheaper depends on the shape of the part.
 
 use super::Lists;
 use crate::control::{Result, Stop};
-use crate::quadrature::Point;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// A part of no more variables than this is not cut, since it ends up in one dense supernode anyway.
@@ -15,13 +17,20 @@ const MEDIAN_SAMPLE_SIZE: usize = 999;
 /// Halves with fewer variables than this are cut on one thread. The value is empirical, and changes no order.
 const MIN_PARALLEL_SIZE: usize = 500;
 /// The normals of the cuts that are tried. On a rook lattice a diagonal cut is the shorter, by a factor of √2.
-const NORMALS: [Point; 4] = [[1.0, 1.0], [1.0, -1.0], [1.0, 0.0], [0.0, 1.0]];
+const NORMALS: [Coordinates; 4] = [[1.0, 1.0, 0.0], [1.0, -1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 1.0, 0.0]];
+/// The normal of a cut between two periods.
+const IN_TIME: Coordinates = [0.0, 0.0, 1.0];
+
+/// An x, a y and a period.
+pub type Coordinates = [f64; 3];
 
 /// How a variable takes part in the dissection.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Role {
     /// Its neighbours lie near it, so a separator needs only those on one side of a cut.
     Positioned,
+    /// It is positioned in the plane but belongs to no one period, so it is floating in a cut between periods.
+    Lasting,
     /// Its position is only the centre of its neighbours, so it joins the separator of any cut that parts it from them.
     Floating,
     /// It is ordered elsewhere, and its edges are ignored.
@@ -29,7 +38,7 @@ pub enum Role {
 }
 
 /// Orders all the variables but the excluded ones.
-pub fn nested_dissection(graph: &Lists, positions: Vec<Point>, roles: &[Role], stop: &Stop) -> Result<Vec<u32>> {
+pub fn nested_dissection(graph: &Lists, positions: Vec<Coordinates>, roles: &[Role], stop: &Stop) -> Result<Vec<u32>> {
     let removed = roles.iter().map(|&role| AtomicBool::new(role == Role::Excluded)).collect();
     let mut order: Vec<u32> = (0..roles.len() as u32).filter(|&i| roles[i as usize] != Role::Excluded).collect();
     Dissection { graph, positions, roles, removed, stop }.order(&mut order)?;
@@ -38,7 +47,7 @@ pub fn nested_dissection(graph: &Lists, positions: Vec<Point>, roles: &[Role], s
 
 struct Dissection<'a> {
     graph: &'a Lists,
-    positions: Vec<Point>,
+    positions: Vec<Coordinates>,
     roles: &'a [Role],
     /// Whether a variable is excluded or in a separator. A part's other neighbours all lie within that part, so
     /// threads never read what another writes.
@@ -49,7 +58,7 @@ struct Dissection<'a> {
 /// The points whose product with `normal` is `level`.
 #[derive(Clone, Copy)]
 struct Line {
-    normal: Point,
+    normal: Coordinates,
     level: f64,
 }
 
@@ -62,9 +71,19 @@ struct Cut {
 
 impl Dissection<'_> {
     #[inline]
-    fn height(&self, normal: Point, i: u32) -> f64 {
+    fn height(&self, normal: Coordinates, i: u32) -> f64 {
         let position = self.positions[i as usize];
-        normal[0] * position[0] + normal[1] * position[1]
+        normal[0] * position[0] + normal[1] * position[1] + normal[2] * position[2]
+    }
+
+    /// A variable's role in a cut along this normal, which is never [`Role::Lasting`].
+    #[inline]
+    fn role(&self, normal: Coordinates, i: u32) -> Role {
+        match self.roles[i as usize] {
+            Role::Lasting if normal[2] == 0.0 => Role::Positioned,
+            Role::Lasting => Role::Floating,
+            role => role,
+        }
     }
 
     #[inline]
@@ -82,7 +101,7 @@ impl Dissection<'_> {
     fn across(&self, line: Line, i: u32, role: Role) -> impl Iterator<Item = u32> {
         let (is_above, neighbours) = (self.is_above(line, i), self.graph.of(i as usize).iter().copied());
         neighbours.filter(move |&k| {
-            self.is_above(line, k) != is_above && self.roles[k as usize] == role && !self.is_removed(k)
+            self.is_above(line, k) != is_above && self.role(line.normal, k) == role && !self.is_removed(k)
         })
     }
 
@@ -101,7 +120,7 @@ impl Dissection<'_> {
     }
 
     /// Cuts a part at its median along a normal. There is no cut if that leaves one side empty.
-    fn cut(&self, part: &[u32], normal: Point) -> Option<Cut> {
+    fn cut(&self, part: &[u32], normal: Coordinates) -> Option<Cut> {
         let sample = part.iter().step_by(1 + part.len() / MEDIAN_SAMPLE_SIZE);
         let mut heights: Vec<f64> = sample.map(|&i| self.height(normal, i)).collect();
         let middle = heights.len() / 2;
@@ -111,7 +130,7 @@ impl Dissection<'_> {
         for &i in part {
             let side = usize::from(self.is_above(line, i));
             sizes[side] += 1;
-            if self.roles[i as usize] == Role::Floating {
+            if self.role(normal, i) == Role::Floating {
                 floating.push(i);
             } else if self.across(line, i, Role::Positioned).next().is_some() {
                 boundaries[side].push(i);
@@ -138,7 +157,9 @@ impl Dissection<'_> {
             return Ok(());
         }
         self.stop.check()?;
-        let cuts = NORMALS.into_iter().filter_map(|normal| self.cut(part, normal));
+        let has_periods = part.iter().any(|&i| self.roles[i as usize] == Role::Positioned);
+        let cuts =
+            NORMALS.into_iter().chain(has_periods.then_some(IN_TIME)).filter_map(|normal| self.cut(part, normal));
         let Some(cut) = cuts.min_by(|a, b| a.cost.total_cmp(&b.cost)) else { return Ok(()) };
         cut.separator.iter().for_each(|&i| self.removed[i as usize].store(true, Relaxed));
         let (above, below): (Vec<u32>, Vec<u32>) =

@@ -5,13 +5,16 @@
 //! and its children's *update matrices*. Eliminating its columns gives its panel, and leaves its own update matrix.
 
 use super::Symbolic;
+use super::buffers::{BufferPool, SharedBuffers};
+use super::tiles::{MAX_TILE_WIDTH, contiguous, for_each_tile, matrix, transpose_into};
 use crate::control::{Result, Stop, Work};
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::ldlt::factor::{cholesky_in_place, cholesky_in_place_scratch};
-use faer::linalg::matmul::triangular::{BlockStructure, matmul};
+use faer::linalg::matmul::matmul;
+use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::linalg::triangular_solve::solve_unit_lower_triangular_in_place;
-use faer::reborrow::{Reborrow, ReborrowMut};
-use faer::{Accum, MatMut, Par};
+use faer::reborrow::{IntoConst, Reborrow, ReborrowMut};
+use faer::{Accum, MatMut, MatRef, Par};
 use rayon::prelude::*;
 use std::sync::Arc;
 
@@ -20,35 +23,20 @@ pub struct Factor {
     pub(super) symbolic: Arc<Symbolic>,
     /// For each task, its supernodes' panels, stored by columns. They hold L, with D in place of its unit diagonal.
     panels: Vec<Vec<f64>>,
-}
-
-/// Buffers that a task hands from one supernode to the next.
-#[derive(Default)]
-pub(super) struct BufferPool(pub Vec<Vec<f64>>);
-
-impl BufferPool {
-    /// Returns a buffer of at least `len` numbers, whose contents are arbitrary.
-    pub fn take(&mut self, len: usize) -> Vec<f64> {
-        self.0.pop().filter(|buffer| buffer.len() >= len).unwrap_or_else(|| vec![0.0; len])
-    }
-}
-
-/// Views the start of a buffer as a matrix stored by columns.
-pub(super) fn matrix(values: &mut [f64], rows: usize, columns: usize) -> MatMut<'_, f64> {
-    MatMut::from_column_major_slice_mut(&mut values[..rows * columns], rows, columns)
+    pub(super) buffers: SharedBuffers,
 }
 
 impl Factor {
     /// Allocates a factor, which holds nothing until [`Factor::factorise`] fills it.
     pub fn new(symbolic: Arc<Symbolic>) -> Self {
         let panels = symbolic.tasks.iter().map(|task| vec![0.0; symbolic.panel(task.end - 1).end]).collect();
-        Self { symbolic, panels }
+        Self { symbolic, panels, buffers: SharedBuffers::default() }
     }
 
     /// Factorises the matrix that has these values, and returns whether every pivot is finite and not zero.
     pub fn factorise(&mut self, values: &[f64], stop: &Stop) -> Result<bool> {
         Work::Factorisation.count();
-        let symbolic = &*self.symbolic;
+        let (symbolic, buffers) = (&*self.symbolic, &self.buffers);
         let mut updates: Vec<Vec<f64>> = Vec::with_capacity(symbolic.tasks.len());
         for level in &symbolic.levels {
             let tasks = level.clone().map(|task| {
@@ -58,7 +46,9 @@ impl Factor {
             });
             let work =
                 tasks.collect::<Vec<_>>().into_par_iter().zip(&mut self.panels[level.clone()]).zip(level.clone());
-            let done = work.map(|((stack, panels), task)| factorise_task(symbolic, task, values, panels, stack, stop));
+            let done = work.map(|((stack, panels), task)| {
+                factorise_task(symbolic, task, values, panels, stack, buffers.pool(), stop)
+            });
             let Some(done) = done.collect::<Result<Option<Vec<_>>>>()? else { return Ok(false) };
             updates.extend(done);
         }
@@ -98,60 +88,87 @@ fn factorise_task(
     values: &[f64],
     panels: &mut [f64],
     mut stack: Vec<Vec<f64>>,
+    mut pool: BufferPool,
     stop: &Stop,
 ) -> Result<Option<Vec<f64>>> {
     let widest = symbolic.tasks[task].clone().map(|s| symbolic.shape(s).0).max().unwrap_or(0);
     let mut memory = MemBuffer::new(cholesky_in_place_scratch::<f64>(widest, Par::Seq, Default::default()));
-    let (mut pool, mut scaled) = (BufferPool::default(), vec![]);
     for s in symbolic.tasks[task].clone() {
         stop.check()?;
         let ((width, rows), panel) = (symbolic.shape(s), &mut panels[symbolic.panel(s)]);
-        let (height, mut update) = (width + rows, pool.take(rows * rows));
+        let height = width + rows;
         panel.fill(0.0);
-        (0..rows).for_each(|j| update[j * rows + j..(j + 1) * rows].fill(0.0));
         for (&slot, &offset) in symbolic.slots.of(s).iter().zip(&symbolic.in_panel[symbolic.slots.range(s)]) {
             panel[offset as usize] = values[slot as usize];
         }
-        // Extend-add: each child's update matrix is scattered into this front.
-        let children = symbolic.children.of(s);
-        for (child_update, &child) in stack.drain(stack.len() - children.len()..).zip(children) {
-            let in_front = &symbolic.in_parent[symbolic.rows.range(child as usize)];
-            for (k, &j) in in_front.iter().enumerate() {
-                let (column, skipped) = match (j as usize).checked_sub(width) {
-                    None => (&mut panel[j as usize * height..], 0),
-                    Some(j) => (&mut update[j * rows..], width),
-                };
-                let added = in_front[k..].iter().zip(&child_update[k * in_front.len() + k..]);
-                added.for_each(|(&i, value)| column[i as usize - skipped] += value);
-            }
-            pool.0.push(child_update);
-        }
+        let first_child = stack.len() - symbolic.children.of(s).len();
+        let children = || {
+            let in_front = |&child: &u32| &symbolic.in_parent[symbolic.rows.range(child as usize)];
+            symbolic.children.of(s).iter().map(in_front).zip(&stack[first_child..])
+        };
+        for_each_tile(matrix(panel, height, width), MAX_TILE_WIDTH, |first, mut tile| {
+            children().for_each(|(in_front, update)| extend_add(tile.rb_mut(), [0, first], in_front, update));
+        });
 
-        // The top block gives L₁ and D, the rows below it give L₂, and L₂DL₂' is taken from the update matrix.
-        let (mut top, mut below) = matrix(panel, height, width).split_at_row_mut(width);
+        // The top block gives L₁ and D, and the rows below it give L₂D and then L₂.
+        let (mut top, below) = matrix(panel, height, width).split_at_row_mut(width);
         let memory = MemStack::new(&mut memory);
         if cholesky_in_place(top.rb_mut(), Default::default(), Par::Seq, memory, Default::default()).is_err() {
             return Ok(None);
         }
-        solve_unit_lower_triangular_in_place(top.rb(), below.rb_mut().transpose_mut(), Par::Seq);
-        scaled.clear();
+        let top = top.rb();
+        for_each_tile(below.transpose_mut(), MAX_TILE_WIDTH, |_, tile| {
+            solve_unit_lower_triangular_in_place(top, tile, Par::Seq);
+        });
+        let (mut update, mut scaled) = (pool.take(rows * rows), pool.take(rows * width));
+        transpose_into(matrix(&mut scaled, width, rows), matrix(panel, height, width).rb().subrows(width, rows));
         for (j, column) in panel.chunks_exact_mut(height).enumerate() {
             let inverse = column[j].recip();
-            scaled.extend_from_slice(&column[width..]);
             column[width..].iter_mut().for_each(|value| *value *= inverse);
         }
-        matmul(
-            matrix(&mut update, rows, rows),
-            BlockStructure::TriangularLower,
-            Accum::Add,
-            matrix(panel, height, width).subrows(width, rows),
-            BlockStructure::Rectangular,
-            matrix(&mut scaled, rows, width).transpose(),
-            BlockStructure::Rectangular,
-            -1.0,
-            Par::Seq,
-        );
+
+        // The update matrix is −L₂DL₂' plus what the children's hold for these rows.
+        let below = matrix(panel, height, width).subrows_mut(width, rows).into_const();
+        let times_pivots = matrix(&mut scaled, width, rows).into_const();
+        for_each_tile(matrix(&mut update, rows, rows), MAX_TILE_WIDTH, |first, mut tile| {
+            let (left, right) = (below.get(first.., ..), times_pivots.subcols(first, tile.ncols()));
+            negated_lower_product(tile.rb_mut().get_mut(first.., ..), left, right);
+            children().for_each(|(in_front, child)| extend_add(tile.rb_mut(), [width, width + first], in_front, child));
+        });
+        stack.drain(first_child..).chain([scaled]).for_each(|buffer| pool.give(buffer));
         stack.push(update);
     }
     Ok(stack.pop())
+}
+
+/// Adds the lower triangle of a child's update matrix to a tile of its parent's front. The tile starts at the front's
+/// row and column `corner`, and `in_front` gives where each of the child's rows lies in the front.
+#[inline]
+fn extend_add(mut tile: MatMut<f64>, corner: [usize; 2], in_front: &[u32], update: &[f64]) {
+    let [start, end] = [corner[1], corner[1] + tile.ncols()].map(|j| in_front.partition_point(|&i| (i as usize) < j));
+    for k in start..end {
+        let column = contiguous(tile.rb_mut(), in_front[k] as usize - corner[1]);
+        let added = in_front[k..].iter().zip(&update[k * in_front.len() + k..]);
+        added.for_each(|(&i, value)| column[i as usize - corner[0]] += value);
+    }
+}
+
+/// Writes −`left`·`right` on and below the diagonal of `out`, which is at least as tall as it is wide.
+fn negated_lower_product(out: MatMut<f64>, left: MatRef<f64>, right: MatRef<f64>) {
+    use BlockStructure::{Rectangular, TriangularLower};
+    let ((square, rest), (beside, below)) = (out.split_at_row_mut(right.ncols()), left.split_at_row(right.ncols()));
+    triangular::matmul(
+        square,
+        TriangularLower,
+        Accum::Replace,
+        beside,
+        Rectangular,
+        right,
+        Rectangular,
+        -1.0,
+        Par::Seq,
+    );
+    if rest.nrows() > 0 {
+        matmul(rest, Accum::Replace, below, right, -1.0, Par::Seq);
+    }
 }

@@ -1,7 +1,7 @@
 //! Fill-reducing orders of elimination. Each lists the variables, with the first to be eliminated first.
 
 use super::dissection::{Role, nested_dissection};
-use super::{Lists, Pattern};
+use super::{Lists, Pattern, Period};
 use crate::control::{Error, Result, Stop};
 use crate::quadrature::Point;
 use faer::dyn_stack::{MemBuffer, MemStack};
@@ -43,7 +43,8 @@ fn minimum_degree_below(pattern: &Pattern, dense: f64) -> Result<Vec<u32>> {
     Ok(order)
 }
 
-/// Orders by nested dissection of the plane. Variables past the end of `positions` are borders.
+/// Orders by nested dissection of the plane and the periods. Variables past the end of `positions` are borders, and
+/// those past the end of `periods` have no period.
 ///
 /// A variable with no position goes to one of three stages:
 /// - First, if it is tied to one spot, like a level of an effect with a level for each row. That causes no fill among
@@ -51,7 +52,13 @@ fn minimum_degree_below(pattern: &Pattern, dense: f64) -> Result<Vec<u32>> {
 /// - Last, if it is dense, like a spline's coefficient, or if nothing shows where it lies.
 /// - Otherwise into the dissection, at the centre of its neighbours, like a border. It joins the first separator that
 ///   parts those neighbours, so an observer who was all over the region comes near the end too.
-pub fn by_position(pattern: &Pattern, graph: &Lists, positions: &[Option<Point>], stop: &Stop) -> Result<Vec<u32>> {
+pub fn by_position(
+    pattern: &Pattern,
+    graph: &Lists,
+    positions: &[Option<Point>],
+    periods: &[Option<Period>],
+    stop: &Stop,
+) -> Result<Vec<u32>> {
     let by_degree = if positions.contains(&None) { minimum_degree(pattern)? } else { vec![] };
     let position = |i: u32| positions.get(i as usize).copied().flatten();
     let is_first = local_variables(pattern, graph, positions, &by_degree);
@@ -65,13 +72,24 @@ pub fn by_position(pattern: &Pattern, graph: &Lists, positions: &[Option<Point>]
         let centres: Vec<_> = unplaced.map(|i| (i, centre(graph.of(i), &placed))).collect();
         centres.into_iter().for_each(|(i, centre)| placed[i] = centre);
     }
+    let period = |i: usize| periods.get(i).copied().flatten().map(|period| period.index);
     let role = |i: usize| match placed[i] {
         None => Role::Excluded,
-        Some(_) if position(i as u32).is_some() => Role::Positioned,
+        Some(_) if period(i).is_some() => Role::Positioned,
+        Some(_) if position(i as u32).is_some() => Role::Lasting,
         Some(_) => Role::Floating,
     };
     let roles: Vec<Role> = (0..placed.len()).map(role).collect();
-    let dissected = nested_dissection(graph, placed.iter().map(|at| at.unwrap_or_default()).collect(), &roles, stop)?;
+    let mean_period = |i: usize| {
+        let known = graph.of(i).iter().filter_map(|&k| period(k as usize));
+        let (sum, count) = known.fold((0.0, 0.0), |(sum, count), period| (sum + f64::from(period), count + 1.0));
+        sum / f64::max(count, 1.0)
+    };
+    let coordinates = placed.iter().enumerate().map(|(i, at)| {
+        let [x, y] = at.unwrap_or_default();
+        [x, y, period(i).map_or_else(|| mean_period(i), f64::from)]
+    });
+    let dissected = nested_dissection(graph, coordinates.collect(), &roles, stop)?;
 
     let all = if by_degree.is_empty() { (0..graph.count() as u32).collect() } else { by_degree };
     let excluded = all.into_iter().filter(|&i| roles[i as usize] == Role::Excluded);

@@ -1,7 +1,7 @@
 //! What can be known of a factor from the pattern alone: the order, the supernodes, and the threads' tasks.
 
 use super::ordering::{by_degree_with_hubs_last, by_position, minimum_degree};
-use super::{Lists, Pattern};
+use super::{Lists, Pattern, Period};
 use crate::control::{Error, Result, Stop};
 use crate::quadrature::Point;
 use std::ops::Range;
@@ -72,13 +72,19 @@ fn ranks(order: &[u32]) -> Vec<u32> {
 
 impl Tree {
     /// The tree of nested dissection or of minimum degree, whichever takes less work to factorise.
-    fn cheapest(pattern: &Pattern, positions: &[Option<Point>], stop: &Stop) -> Result<Self> {
+    fn cheapest(
+        pattern: &Pattern,
+        positions: &[Option<Point>],
+        periods: &[Option<Period>],
+        stop: &Stop,
+    ) -> Result<Self> {
         let graph = pattern.graph();
         if positions.iter().all(Option::is_none) {
             return Self::of(&graph, by_degree_with_hubs_last(pattern, &graph)?, stop);
         }
         let by_degree = || Self::of(&graph, minimum_degree(pattern)?, stop);
-        let trees = rayon::join(|| Self::of(&graph, by_position(pattern, &graph, positions, stop)?, stop), by_degree);
+        let trees =
+            rayon::join(|| Self::of(&graph, by_position(pattern, &graph, positions, periods, stop)?, stop), by_degree);
         stop.check()?;
         match trees {
             (Ok(first), Ok(second)) if second.work() < first.work() => Ok(second),
@@ -152,7 +158,17 @@ impl Tree {
 impl Symbolic {
     /// Analyses a pattern. `positions` says where the variables lie, if anywhere. Any variables past them are borders.
     pub fn new(pattern: &Pattern, positions: &[Option<Point>], stop: &Stop) -> Result<Self> {
-        let tree = Tree::cheapest(pattern, positions, stop)?;
+        Self::with_periods(pattern, positions, &[], stop)
+    }
+
+    /// As [`Symbolic::new`], where some of the positioned variables also belong to one of several `periods`.
+    pub fn with_periods(
+        pattern: &Pattern,
+        positions: &[Option<Point>],
+        periods: &[Option<Period>],
+        stop: &Stop,
+    ) -> Result<Self> {
+        let tree = Tree::cheapest(pattern, positions, periods, stop)?;
         let (columns, rank) = (tree.supernodes(), ranks(&tree.order));
         let owner: Vec<u32> =
             columns.iter().zip(0..).flat_map(|(columns, s)| columns.clone().map(move |_| s)).collect();
@@ -251,7 +267,10 @@ impl Symbolic {
     /// The floating-point operations of one factorisation.
     pub fn work(&self) -> f64 {
         let cubed = |size: usize| (size as f64).powi(3);
-        (0..self.supernodes.len()).map(|s| self.shape(s)).map(|(width, rows)| (cubed(width + rows) - cubed(rows)) / 3.0).sum()
+        (0..self.supernodes.len())
+            .map(|s| self.shape(s))
+            .map(|(width, rows)| (cubed(width + rows) - cubed(rows)) / 3.0)
+            .sum()
     }
 
     /// How many numbers a factor stores.

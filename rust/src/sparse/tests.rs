@@ -43,6 +43,9 @@ fn assert_matches_dense(pattern: &Pattern, places: &[Option<Point>], values: &[f
     for ((i, j), entry) in pattern.entries().zip(factor.selected_inverse(&Stop::default()).unwrap()) {
         assert!((entry - inverse[i * n + j]).abs() < 1e-10, "{i}, {j}");
     }
+    let units: Vec<Vec<f64>> = (0..n.min(22)).map(|k| (0..n).map(|i| f64::from(i == k)).collect()).collect();
+    let columns = factor.solve_many(&units, &Stop::default()).unwrap().concat();
+    assert!(columns.len() == n * units.len() && columns.iter().zip(&inverse).all(|(a, b)| (a - b).abs() < 1e-10));
     factor.solve(&(0..n).map(|i| f64::from(i == 0)).collect::<Vec<_>>()).iter().zip(inverse).for_each(|(a, b)| {
         assert!((a - b).abs() < 1e-10);
     });
@@ -107,7 +110,7 @@ fn stored((pattern, positions): &(Pattern, Vec<Option<Point>>)) -> usize {
 }
 
 fn order_by_position((pattern, positions): &(Pattern, Vec<Option<Point>>)) -> Vec<u32> {
-    ordering::by_position(pattern, &pattern.graph(), positions, &Stop::default()).unwrap()
+    ordering::by_position(pattern, &pattern.graph(), positions, &[], &Stop::default()).unwrap()
 }
 
 #[test]
@@ -138,6 +141,61 @@ fn a_model_with_no_positions_stays_sparse() {
     (0..rows).for_each(|row| cliques.push([row % groups, groups + row]));
     let size = (groups + rows) as usize;
     assert!(stored(&(Pattern::of(size, &cliques).unwrap(), vec![None; size])) < 3 * size);
+}
+
+/// A lasting field on a queen lattice, and then one with a value for each period, which touches it in every cell.
+/// Successive periods are neighbours if they `are_correlated`.
+fn through_time(side: u32, count: u32, are_correlated: bool) -> (Pattern, Vec<Option<Point>>, Vec<Option<Period>>) {
+    let (mut cliques, cells) = (Lists::default(), side * side);
+    for corner in (0..cells - side).filter(|cell| cell % side + 1 < side) {
+        let square = [0, 1, side, side + 1].map(|step| corner + step);
+        for t in 0..count {
+            let next = if are_correlated { (t + 1).min(count - 1) } else { t };
+            cliques.push(square.into_iter().flat_map(|i| [i, cells + i * count + t, cells + i * count + next]));
+        }
+    }
+    let cell = |i: u32| i.checked_sub(cells).map_or(i, |k| k / count);
+    let period = |i: u32| i.checked_sub(cells).map(|k| Period { index: k % count, count, stride: 1 });
+    let all = 0..cells * (1 + count);
+    let positions = all.clone().map(|i| Some([cell(i) % side, cell(i) / side].map(f64::from))).collect();
+    (Pattern::of(all.len(), &cliques).unwrap(), positions, all.map(period).collect())
+}
+
+#[test]
+fn cuts_between_periods_make_the_work_grow_as_their_number() {
+    let work = |count: u32, are_correlated: bool| {
+        let (pattern, positions, periods) = through_time(12, count, are_correlated);
+        Symbolic::with_periods(&pattern, &positions, &periods, &Stop::default()).unwrap().work()
+    };
+    // Cuts through the plane alone would multiply it by 27.
+    assert!(work(96, true) < 5.0 * work(32, true));
+    assert!(work(96, false) < 3.5 * work(32, false));
+}
+
+#[test]
+fn fronts_of_many_tiles_leave_no_residual_on_any_number_of_threads() {
+    let ((pattern, positions, periods), stop) = (through_time(18, 16, true), Stop::default());
+    let symbolic = Arc::new(Symbolic::with_periods(&pattern, &positions, &periods, &stop).unwrap());
+    let shapes = || (0..symbolic.supernodes.len()).map(|s| symbolic.shape(s));
+    assert!(shapes().any(|(width, _)| width > tiles::MAX_TILE_WIDTH));
+    assert!(shapes().any(|(width, rows)| width > tiles::MAX_TRIANGLE_TILE_WIDTH && rows > tiles::MAX_TILE_WIDTH));
+    let value = |(i, j): (usize, usize)| if i == j { 30.0 } else { ((i * 7 + j) as f64).sin() };
+    let values: Vec<f64> = pattern.entries().map(value).collect();
+    let right_sides: Vec<Vec<f64>> =
+        (1..6).map(|k| (0..pattern.size()).map(|i| ((i * k) as f64).cos()).collect()).collect();
+    let mut factor = Factor::new(symbolic.clone());
+    let [alone, shared] = [1, 3].map(|threads| {
+        rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap().install(|| {
+            assert!(factor.factorise(&values, &stop).unwrap());
+            (factor.selected_inverse(&stop).unwrap(), factor.solve_many(&right_sides, &stop).unwrap())
+        })
+    });
+    assert!(alone == shared);
+    let products: Vec<f64> = values.iter().zip(alone.0).map(|(a, z)| a * z).collect();
+    assert!(pattern.multiply(&products, &vec![1.0; pattern.size()]).iter().all(|one| (one - 1.0).abs() < 1e-10));
+    for (x, b) in alone.1.iter().zip(&right_sides) {
+        assert!(pattern.multiply(&values, x).iter().zip(b).all(|(a, b)| (a - b).abs() < 1e-10));
+    }
 }
 
 #[test]

@@ -145,7 +145,8 @@ impl Preconditioner {
             let weight = -covariance.border_diagonal(border).recip();
             values[pattern.diagonal(j)] += weight.max(0.0) * norms[border - n] * value.abs();
         }
-        let mut factor = Factor::new(Arc::new(Symbolic::new(&pattern, &covariance.positions, stop)?));
+        let mut factor =
+            Factor::new(Arc::new(Symbolic::with_periods(&pattern, &covariance.positions, &covariance.periods, stop)?));
         Ok((factor.factorise(&values, stop)? && factor.negative_eigenvalues() == 0).then_some(Self(factor)))
     }
 

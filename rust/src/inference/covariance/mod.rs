@@ -7,15 +7,16 @@ mod bordered_draw;
 mod sums;
 #[cfg(test)]
 mod tests;
+mod widening;
 
 pub use sums::SumPairs;
 
 use crate::control::{Result, Stop, require};
 use crate::quadrature::Point;
-use crate::sparse::{Factor, Lists, Pattern, Symbolic};
+use crate::sparse::{Factor, Lists, Pattern, Period, Symbolic};
 use bordered_draw::Preconditioner;
-use rayon::prelude::*;
 use std::sync::{Arc, OnceLock};
+use widening::Widenings;
 
 /// The values of three matrices on one pattern.
 pub struct Matrices {
@@ -31,12 +32,15 @@ pub struct PosteriorCovariance {
     pub pattern: Pattern,
     /// The position of each latent variable that has one. The pattern's later variables are borders.
     pub positions: Vec<Option<Point>>,
+    /// The period of each latent variable that has one.
+    periods: Vec<Option<Period>>,
     pub matrices: Matrices,
     symbolic: Arc<Symbolic>,
     /// The factor of S⁻¹, which is made when it is first needed.
     factor: OnceLock<Factor>,
     /// What draws need where there are borders, which is also made when it is first needed.
     preconditioner: OnceLock<Option<Preconditioner>>,
+    widenings: Widenings,
 }
 
 fn factorised(symbolic: Arc<Symbolic>, matrix: &[f64], stop: &Stop) -> Result<Factor> {
@@ -58,14 +62,22 @@ impl PosteriorCovariance {
     pub(super) fn new(
         pattern: Pattern,
         positions: Vec<Option<Point>>,
+        periods: Vec<Option<Period>>,
         matrices: Matrices,
         symbolic: Arc<Symbolic>,
     ) -> Self {
-        Self { pattern, positions, matrices, symbolic, factor: OnceLock::new(), preconditioner: OnceLock::new() }
+        let (factor, preconditioner, widenings) = Default::default();
+        Self { pattern, positions, periods, matrices, symbolic, factor, preconditioner, widenings }
     }
 
     /// Checks and rebuilds one that was saved. `columns` lists the rows of each column of the lower triangle.
-    pub fn restored(columns: Lists, positions: Vec<Option<Point>>, matrices: Matrices, stop: &Stop) -> Result<Self> {
+    pub fn restored(
+        columns: Lists,
+        positions: Vec<Option<Point>>,
+        periods: Vec<Option<Period>>,
+        matrices: Matrices,
+        stop: &Stop,
+    ) -> Result<Self> {
         let size = columns.count();
         let is_valid_column = |j: usize| {
             let rows = columns.of(j);
@@ -78,9 +90,10 @@ impl PosteriorCovariance {
         let is_valid = fits && (1..=size).contains(&positions.len()) && (0..size).all(is_valid_column);
         require(is_valid, "not a lower triangle")?;
         require(positions.iter().flatten().flatten().all(|x| x.is_finite()), "the places must be finite")?;
+        require(periods.len() == positions.len(), "the covariance is not of the model's latent variables")?;
         let pattern = Pattern(columns);
-        let symbolic = Arc::new(Symbolic::new(&pattern, &positions, stop)?);
-        Ok(Self::new(pattern, positions, matrices, symbolic))
+        let symbolic = Arc::new(Symbolic::with_periods(&pattern, &positions, &periods, stop)?);
+        Ok(Self::new(pattern, positions, periods, matrices, symbolic))
     }
 
     /// The number of latent variables.
@@ -108,7 +121,6 @@ impl PosteriorCovariance {
     /// Multiplies vectors by S. They are given and returned one after another.
     pub fn times(&self, vectors: &[f64], stop: &Stop) -> Result<Vec<f64>> {
         require(vectors.len().is_multiple_of(self.size()), "a vector needs a number for each latent variable")?;
-        let (factor, vectors) = (self.factor(stop)?, vectors.par_chunks(self.size()));
-        Ok(vectors.map(|vector| stop.check().map(|()| factor.solve(vector))).collect::<Result<Vec<_>>>()?.concat())
+        Ok(self.factor(stop)?.solve_many(&vectors.chunks(self.size()).collect::<Vec<_>>(), stop)?.concat())
     }
 }

@@ -1,15 +1,17 @@
 //! Posterior variances and covariances of weighted sums of latent variables.
 
-use super::{PosteriorCovariance, factorised};
+use super::PosteriorCovariance;
+use super::widening::Widened;
 use crate::control::{Result, Stop, require};
-use crate::sparse::{Lists, MAX_DENSE_BLOCK, Pattern, Symbolic};
+use crate::sparse::{Lists, MAX_DENSE_BLOCK, Pattern};
 use rayon::prelude::*;
 use std::collections::HashMap;
-use std::sync::Arc;
 
 /// Up to this many sums that need entries of S outside the pattern get a solve each. More share one selected inverse
 /// on a wider pattern, which costs very roughly this many solves.
 const MAX_SEPARATE_SOLVES: usize = 64;
+/// This many of those solves are made at once, which bounds their memory.
+const SOLVES_AT_ONCE: usize = 32;
 /// The factor ε on the weights w of a border that is added only to be read. Its column of the inverse is εSw, while it
 /// changes S⁻¹ by ε²ww', which at this value is below rounding.
 const PROBE_BORDER_SCALE: f64 = 1e-9;
@@ -81,15 +83,17 @@ impl PosteriorCovariance {
 
     /// Finds the moments of some pairs from the product of S with each first sum's weights.
     fn moments_by_solves(&self, sums: &SumPairs, pairs: &[usize], stop: &Stop) -> Result<Vec<Option<Moments>>> {
-        let factor = self.factor(stop)?;
-        let each = pairs.par_iter().map(|&pair| {
-            stop.check()?;
+        let (factor, mut found) = (self.factor(stop)?, vec![]);
+        let weights = |&pair: &usize| {
             let mut weights = vec![0.0; self.size()];
             sums.first_sum(pair).for_each(|(i, weight)| weights[i as usize] = weight);
-            let covariances = factor.solve(&weights);
-            Ok(sums.moments(pair, |i| Some(covariances[i as usize])))
-        });
-        each.collect()
+            weights
+        };
+        for pairs in pairs.chunks(SOLVES_AT_ONCE) {
+            let solved = factor.solve_many(&pairs.iter().map(weights).collect::<Vec<_>>(), stop)?;
+            found.extend(pairs.iter().zip(solved).map(|(&pair, with)| sums.moments(pair, |i| Some(with[i as usize]))));
+        }
+        Ok(found)
     }
 
     /// Whether the pattern lacks no more pairs of these variables, for each of them, than the largest dense block has.
@@ -103,34 +107,38 @@ impl PosteriorCovariance {
     /// Finds the moments of some pairs from one selected inverse, on a pattern that is widened to hold what they need.
     /// A sum gets a dense block if the pattern [nearly holds it](Self::nearly_holds), and otherwise a probe border.
     fn moments_on_wider_pattern(&self, sums: &SumPairs, pairs: &[usize], stop: &Stop) -> Result<Vec<Option<Moments>>> {
-        let (mut cliques, mut size, mut borders) = (Lists::default(), self.pattern.size() as u32, vec![]);
-        self.pattern.entries().for_each(|(i, j)| cliques.push([i as u32, j as u32]));
+        // The nodes of one cell or triangle have the same variables, and share their block.
         let mut is_dense = HashMap::new();
-        for variables in pairs.iter().map(|&pair| sums.variables.of(pair)) {
-            // The nodes of one cell or triangle have the same variables, and share their block.
-            let has_block = *is_dense.entry(variables).or_insert_with(|| {
-                self.nearly_holds(variables).then(|| cliques.push(variables.iter().copied())).is_some()
-            });
-            borders.push((!has_block).then_some(size));
-            if !has_block {
-                variables.iter().for_each(|&i| cliques.push([i, size]));
+        let mut has_block = |pair: usize| {
+            let variables = sums.variables.of(pair);
+            *is_dense.entry(variables).or_insert_with(|| self.nearly_holds(variables))
+        };
+        let (mut size, mut borders, mut added) = (self.pattern.size() as u32, vec![], vec![]);
+        for &pair in pairs {
+            borders.push((!has_block(pair)).then_some(size));
+            if !has_block(pair) {
+                added.extend(sums.first_sum(pair).map(|(i, weight)| (size, i, PROBE_BORDER_SCALE * weight)));
+                added.push((size, size, -1.0));
                 size += 1;
             }
         }
-        let pattern = Pattern::of(size as usize, &cliques)?;
-        let mut matrix = vec![0.0; pattern.slots()];
-        for ((i, j), &value) in self.pattern.entries().zip(&self.matrices.matrix) {
-            matrix[pattern.slot(i as u32, j as u32)] = value;
+        let is_in_time = added.is_empty() && self.periods.iter().any(Option::is_some);
+        if is_in_time {
+            // The blocks that this period's data already gave the pattern are lacking in other periods.
+            (0..sums.variables.count()).for_each(|pair| _ = has_block(pair));
         }
-        for (&pair, border) in pairs.iter().zip(&borders).filter_map(|(pair, border)| Some((pair, (*border)?))) {
-            matrix[pattern.slot(border, border)] = -1.0;
-            sums.first_sum(pair).for_each(|(i, weight)| matrix[pattern.slot(border, i)] = PROBE_BORDER_SCALE * weight);
-        }
-        let symbolic = Arc::new(Symbolic::new(&pattern, &self.positions, stop)?);
-        let inverse = factorised(symbolic, &matrix, stop)?.selected_inverse(stop)?;
+        let blocks = is_dense.into_iter().filter_map(|(variables, is_dense)| is_dense.then_some(variables));
+        let widened = if is_in_time {
+            self.widened_in_all_periods(blocks, stop)?
+        } else {
+            let mut cliques = Lists::default();
+            blocks.for_each(|variables| cliques.push(variables.iter().copied()));
+            self.widened(cliques, size as usize, &added, stop)?.into()
+        };
+        let Widened { pattern, inverse } = &*widened;
         let each = pairs.par_iter().zip(borders).map(|(&pair, border)| match border {
             Some(border) => sums.moments(pair, |i| Some(inverse[pattern.slot(border, i)] / PROBE_BORDER_SCALE)),
-            None => sums.look_up(pair, &pattern, &inverse),
+            None => sums.look_up(pair, pattern, inverse),
         });
         Ok(each.collect())
     }

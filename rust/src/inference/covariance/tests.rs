@@ -40,7 +40,7 @@ fn posterior(sums: &[Sum], shift: f64) -> (PosteriorCovariance, Vec<f64>) {
     let symbolic = Arc::new(Symbolic::new(&pattern, &positions, &stop).unwrap());
     let inverse = factorised(symbolic, &matrix, &stop).unwrap().selected_inverse(&stop).unwrap();
     let matrices = Matrices { precision: vec![0.0; matrix.len()], matrix, inverse };
-    (PosteriorCovariance::restored(pattern.0, positions, matrices, &stop).unwrap(), dense)
+    (PosteriorCovariance::restored(pattern.0, positions, vec![None; CELLS], matrices, &stop).unwrap(), dense)
 }
 
 fn unit(k: usize) -> Vec<f64> {
@@ -126,4 +126,24 @@ fn moments_of_few_sums_and_of_many_match_the_dense_covariance() {
             );
         }
     }
+}
+
+#[test]
+fn one_widening_gives_the_moments_in_every_period() {
+    // The first four cells last, and each later run of five is one vertex's periods.
+    let (mut covariance, dense) = posterior(&[], 0.0);
+    let period = |i: u32| i.checked_sub(4).map(|k| Period { index: k % 5, count: 5, stride: 1 });
+    covariance.periods = (0..CELLS as u32).map(period).collect();
+    let inverse = Eigen::of(&dense).mapped(f64::recip);
+    let in_period = |t: u32| (0..144).map(move |k| [k % 4, 4 + k / 12 * 5 + t, 4 + (k / 12 + 1 + k % 3) % 12 * 5 + t]);
+    for t in [2, 0, 4] {
+        let (mut variables, weights) = (Lists::default(), [1.0; 3 * 144]);
+        in_period(t).for_each(|set| variables.push(set));
+        let sums = SumPairs { variables, first: &weights, second: &weights };
+        for (set, [variance, _]) in in_period(t).zip(covariance.moments(&sums, &Stop::default()).unwrap()) {
+            let expected: f64 = set.iter().flat_map(|&i| set.map(|j| inverse[i as usize * CELLS + j as usize])).sum();
+            assert!((variance - expected).abs() < 1e-10);
+        }
+    }
+    assert_eq!(covariance.widenings.0.lock().unwrap().len(), 1);
 }

@@ -134,6 +134,11 @@ impl Engine {
         Ok(Outcome { value: at.value, gradient, parameters, remainder })
     }
 
+    /// The floating-point operations of one factorisation.
+    pub fn factorisation_work(&self) -> f64 {
+        self.model.symbolic.work()
+    }
+
     /// Makes later evaluations start from the latest one that was possible.
     pub fn accept(&mut self) {
         self.accepted = self.latest.clone();
@@ -239,7 +244,7 @@ impl Engine {
         let precision = self.precision_at(&moments)?;
         let matrices = Matrices { precision, matrix: moments.matrix.clone(), inverse: moments.covariance.clone() };
         let (pattern, positions) = (model.layout.pattern.clone(), model.latent_prior.positions());
-        Ok(PosteriorCovariance::new(pattern, positions, matrices, model.symbolic.clone()))
+        Ok(PosteriorCovariance::new(pattern, positions, model.latent_prior.periods(), matrices, model.symbolic.clone()))
     }
 
     /// Factorises Q plus a curvature into the engine's factor, and returns that matrix if S is positive definite.

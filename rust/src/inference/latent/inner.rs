@@ -122,25 +122,34 @@ impl Engine {
         let gradient = model.value_and_gradient(point, objective, stop)?.gradient;
         let hessian_times =
             |direction: &[f64]| model.hessian_vector_product(point, &gradient, direction, objective, stop);
-        let (mut directions, mut products) = (vec![], vec![]);
-        for vector in &self.basis {
-            let with_u_held = hessian_times(&[&vec![0.0; n], &vector[..]].concat())?;
-            let mut direction = [&self.factor.solve(&with_u_held[..n]), &vector[..]].concat();
-            let mut product = hessian_times(&direction)?;
-            // The information's error is of second order in the factor's, which can still swamp a very weak direction.
-            for _ in 0..refinements {
-                let step = [self.factor.solve(&product[..n]), vec![0.0; vector.len()]].concat();
-                let slope = dot(&step, &product);
-                if slope <= REFINEMENT_TOLERANCE * dot(&direction, &product).abs() {
-                    break;
+        let with_u_held = |vector: &Vec<f64>| {
+            let mut product = hessian_times(&[&vec![0.0; n], &vector[..]].concat())?;
+            product.truncate(n);
+            Ok(product)
+        };
+        let cross_terms = self.basis.iter().map(with_u_held).collect::<Result<Vec<_>>>()?;
+        let responses = self.factor.solve_many(&cross_terms, stop)?;
+        drop(cross_terms);
+        let mut directions: Vec<_> =
+            responses.into_iter().zip(&self.basis).map(|(u, by)| [&u[..], by].concat()).collect();
+        let mut products = directions.iter().map(|direction| hessian_times(direction)).collect::<Result<Vec<_>>>()?;
+        // The information's error is of second order in the factor's, which can still swamp a very weak direction.
+        let mut unsettled: Vec<usize> = (0..directions.len()).collect();
+        for _ in 0..refinements {
+            let residuals: Vec<_> = unsettled.iter().map(|&k| &products[k][..n]).collect();
+            let steps = self.factor.solve_many(&residuals, stop)?;
+            for (k, mut step) in std::mem::take(&mut unsettled).into_iter().zip(steps) {
+                step.resize(point.len(), 0.0);
+                let slope = dot(&step, &products[k]);
+                if slope <= REFINEMENT_TOLERANCE * dot(&directions[k], &products[k]).abs() {
+                    continue;
                 }
                 let along_step = hessian_times(&step)?;
                 let length = slope / (-dot(&step, &along_step)).max(LEAST_CURVATURE_RATIO * slope);
-                add_scaled(&mut direction, length, &step);
-                add_scaled(&mut product, length, &along_step);
+                add_scaled(&mut directions[k], length, &step);
+                add_scaled(&mut products[k], length, &along_step);
+                unsettled.push(k);
             }
-            directions.push(direction);
-            products.push(product);
         }
         let information: Vec<f64> =
             products.iter().flat_map(|product| directions.iter().map(|direction| -dot(direction, product))).collect();

@@ -90,7 +90,7 @@ impl Model {
         latent_prior.require_parameters(problem.parameters)?;
         require(priors.iter().all(|prior| prior.row.len() == problem.parameters), "a prior has the wrong length")?;
         let layout = Layout::new(&problem, &latent_prior, stop)?;
-        let symbolic = Arc::new(Symbolic::new(&layout.pattern, &latent_prior.positions(), stop)?);
+        let symbolic = Arc::new(latent_prior.analyse(&layout.pattern, stop)?);
         Ok(Self { slots: latent_prior.slots(&layout.pattern), problem, latent_prior, priors, layout, symbolic })
     }
 

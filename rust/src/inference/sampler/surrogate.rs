@@ -87,7 +87,7 @@ impl Surrogate {
     /// Builds it from an engine whose accepted state is the variational fit. `anchored` is the index of a free log SD.
     pub fn new(engine: &mut Engine, axes: &Axes, anchored: Option<usize>, stop: &Stop) -> Result<Self> {
         let (model, pattern) = (engine.model().clone(), engine.positive_curvature(stop)?.0);
-        let symbolic = Arc::new(Symbolic::new(&pattern, &model.latent_prior.positions(), stop)?);
+        let symbolic = Arc::new(model.latent_prior.analyse(&pattern, stop)?);
         let prior_slots = model.latent_prior.slots(&pattern);
         let mut surrogate =
             Self { model, pattern, symbolic, prior_slots, anchored, anchors: vec![], linear_changes: vec![] };
