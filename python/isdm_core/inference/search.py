@@ -26,6 +26,18 @@ _DIFFERENCE_STEP = 4e-3
 """The information comes from one-sided differences of the gradient over this step, whose error is of its order."""
 _DIFFERENCE_TOLERANCE = 5e-5
 """For those differences the objective is found to within this share of its own change over the step."""
+_NEGLIGIBLE_COVARIANCE_GAIN = 0.02
+"""S is held along an axis of the coefficients if that adds under this share to the information, or 1% to an SE."""
+_MANY_COEFFICIENTS = 10
+"""With fewer, and a cheap factor, differencing them all adds little to the search, so S is never held."""
+_STEP_TOLERANCE_SHARE, _MAX_STEP_TOLERANCE = 1e-4, 1e-2
+"""After a step the objective is found to within this share of the expected gain, and at worst to within this much."""
+_COSTLY_WORK, _COSTLY_SLACK = 5e8, 200.0
+"""Where a factorisation takes this many operations, the variational search's tolerances are this many times wider.
+
+Most steps then need one factorisation and not two. The gradient's error is still under a seventh of its size, which is
+less than the error of the Hessian. The last evaluations, which give the results, are as exact as in any other fit.
+"""
 _NEGLIGIBLE_CORRECTION = 0.1
 """An ELBO correction below this is taken as constant in θ. A small one barely moves the optimum."""
 _MAX_LINEARISED_MOVE = 0.15
@@ -107,7 +119,10 @@ class Search:
         if drops_negative_curvature:
             self.engine.drop_negative_curvature()
         self.correction = _LinearisedCorrection(0.0, 0 * start, start)
-        self.best = self.evaluate(start, _ROUGH_TOLERANCE, self.is_variational)
+        self.is_costly = self.is_variational and self.engine.factorisation_work() > _COSTLY_WORK
+        # Broad sums slow the fixed-point iteration, so that it leaves more than it reports, and they get no slack.
+        self.slack = _COSTLY_SLACK if self.is_costly and not any(self.engine.broad_sum_shares()) else 1.0
+        self.best = self.evaluate(start, self.slack * _ROUGH_TOLERANCE, self.is_variational)
         self.engine.accept()
 
     def evaluate(self, parameters: Floats, tolerance: float, profile: bool) -> _Point:
@@ -142,7 +157,7 @@ class Search:
         uncorrected, log_gradient = {}, np.zeros(len(self.best.parameters))
         for k in range(len(hessian) - count, len(hessian)):
             moved = self.best.parameters + _ROUGH_STEP * self.outer[:, k]
-            point = self.evaluate(moved, _ROUGH_TOLERANCE, self.is_variational)
+            point = self.evaluate(moved, self.slack * _ROUGH_TOLERANCE, self.is_variational)
             if np.isfinite(point.value):
                 uncorrected[k] = self.correction.subtracted_from(point, -1)
                 if amount > _NEGLIGIBLE_CORRECTION:
@@ -191,7 +206,8 @@ class Search:
                 return loss_here - 1, 0 * gradient, hessian
             self.steps += 1
             # The objective need only be known to a small share of what the step is expected to gain.
-            tolerance = float(np.clip(1e-4 * newton_gain(gradient, hessian), 1e-4 * gain_tolerance, 1e-2))
+            expected = max(newton_gain(gradient, hessian), gain_tolerance)
+            tolerance = min(self.slack * _STEP_TOLERANCE_SHARE * expected, np.sqrt(self.slack) * _MAX_STEP_TOLERANCE)
             point = self.evaluate(self.best.parameters + self.outer @ step, tolerance, self.is_variational)
             if not np.isfinite(point.value) or point.remaining_gain > 1:
                 return np.inf, gradient, hessian
@@ -228,6 +244,9 @@ class Search:
         Steps are along the axes of the rough Hessian, so that a stiff direction does not swamp a weak one. A step to
         an impossible point is taken backwards instead. First, `best` is replaced by its value at a tight tolerance, or
         gets an infinite `remaining_gain` if that fails.
+
+        A difference costs a factorisation or more. Along those axes of the coefficients that barely move S, the
+        information is instead the Schur complement of u with S held, which costs none.
         """
         basis, rest = np.hstack([self.coefficients, self.theta]), self.coefficients.shape[1]
         if self.is_variational:
@@ -241,7 +260,15 @@ class Search:
             self.engine.accept()
         mean, variance = self.engine.mean_and_variance()
         information, jacobians = np.zeros_like(axes), np.zeros((2, len(mean), len(axes)))
-        for k, axis in enumerate(axes.T):
+        is_held = np.zeros(len(axes), bool)
+        for k in np.flatnonzero(~axes[rest:].any(axis=0)):
+            if (new_mean := self._mean_with_covariance_held(basis @ axes[:, k], stiffness[k])) is not None:
+                is_held[k], jacobians[0, :, k] = True, (new_mean - mean) / _DIFFERENCE_STEP
+        if is_held.any():
+            held = axes[:rest, is_held]
+            information[np.ix_(is_held, is_held)] = held.T @ self.engine.information().reshape(rest, rest) @ held
+        for k in np.flatnonzero(~is_held):
+            axis = axes[:, k]
             for step in (_DIFFERENCE_STEP, -_DIFFERENCE_STEP):
                 point = self.evaluate(self.best.parameters + step * basis @ axis, tolerances[k], False)
                 if np.isfinite(point.value):
@@ -249,10 +276,24 @@ class Search:
                     information[:, k] = (self.best.gradient - point.gradient) @ basis @ axes / step
                     jacobians[..., k] = (new_mean - mean) / step, (new_variance - variance) / step
                     break
+        information[np.ix_(~is_held, is_held)] = information[np.ix_(is_held, ~is_held)].T
         # Of the two estimates of an entry, that from the stiffer step has the smaller error.
         weights = np.tile(np.square(np.diag(information)) + 1e-300, (len(axes), 1))
         information = (information * weights + (information * weights).T) / (weights + weights.T)
         return LocalExpansion(axes @ information @ axes.T, mean, variance, *(jacobians @ axes.T))
+
+    def _mean_with_covariance_held(self, direction: Floats, stiffness: float) -> Floats | None:
+        """Return the mean of u after a step along some coefficients, or `None` if S may not be held over that step.
+
+        The ELBO is at its maximum in m and S, so holding them overstates its curvature by the share of its fall that
+        more work on them would undo. The engine reports that gain without doing the work.
+        """
+        is_at_maximum = self.is_variational and not self.drops_negative_curvature and self.best.remaining_gain < np.inf
+        if not is_at_maximum or not (self.is_costly or self.coefficients.shape[1] >= _MANY_COEFFICIENTS):
+            return None
+        remaining_gain = self.engine.evaluate(self.best.parameters + _DIFFERENCE_STEP * direction, False, np.inf)[3]
+        is_negligible = remaining_gain < _NEGLIGIBLE_COVARIANCE_GAIN * stiffness * _DIFFERENCE_STEP**2 / 2
+        return self.engine.mean_and_variance()[0] if is_negligible else None
 
     def profile_hessian(self, information: Floats) -> Floats:
         """Return the Hessian along `outer` with the other parameters profiled out, from that in all of them."""
