@@ -64,6 +64,7 @@ bench: build
 	$(BIN)/python benches/mixed_coverage.py
 	$(BIN)/python benches/time_coverage.py
 	$(BIN)/python benches/fishery.py
+	$(BIN)/python benches/trawl.py
 	$(BIN)/python benches/crossed.py
 	$(BIN)/python benches/agreement.py
 	$(BIN)/python benches/mcmc.py

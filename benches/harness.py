@@ -48,6 +48,15 @@ def fishery_model(folder: Path, **options: Any) -> isdm.IntensityModel:
     return isdm.IntensityModel(sources, "~ sediment", region=region, field=field)
 
 
+def trawl_model(folder: Path) -> isdm.IntensityModel:
+    hauls = isdm.Biomass(folder / "hauls.csv", catch="catch", family="tweedie", time="year", bias="~ 0 + (1 | vessel)")
+    region = isdm.Region(covariates={"depth": folder / "depth.tif"}, units="km")
+    mesh = isdm.Mesh(folder / "mesh_vertices.csv", folder / "mesh_triangles.csv")
+    fields = {"field": isdm.Matern(mesh), "yearly": isdm.Matern(like="field", time="ar1")}
+    formula = "~ 0 + C(period) + depth + I(depth ** 2)"
+    return isdm.IntensityModel({"survey": hauls}, formula, region=region, field=fields)
+
+
 def warbler_model(folder: Path, fusion: str, coarser: int = 1) -> isdm.IntensityModel:
     """With eBird summed over squares of `coarser` blocks a side."""
     cells = isdm.read(folder / "cells.gpkg")
@@ -86,18 +95,24 @@ def fresh(script: str, *arguments: Any, repeats: int = 5) -> dict[str, Any]:
     return sorted(runs, key=lambda run: run["seconds"])[repeats // 2]
 
 
-def measure(work: Callable[[], isdm.Fit]) -> None:
-    """Print the times from the files to the estimates and to the summary, with imports done, and the peak memory."""
+def measure(work: Callable[[], isdm.Fit], results: Callable[[isdm.Fit], dict[str, Any]] = lambda _: {}) -> None:
+    """Print the times from the files to the estimates and to the summary, with imports done, and the peak memory.
+
+    Any further `results` are timed with the estimates.
+    """
     warnings.simplefilter("ignore", isdm.FitWarning)
     for name in isdm.__all__:
         getattr(isdm, name)
-    seconds, (fit, params) = timed(lambda: (fit := work(), fit.params))
+    started = time.process_time()
+    seconds, (fit, params, further) = timed(lambda: (fit := work(), fit.params, results(fit)))
+    cpu_seconds = time.process_time() - started
     summarised = seconds + timed(lambda: str(fit))[0]
     import resource  # Windows has none, and its tests import this module.
 
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    result = {
+    result = further | {
         "seconds": seconds,
+        "cpu_seconds": cpu_seconds,
         "summarised": summarised,
         "megabytes": megabytes,
         "converged": fit.converged,
