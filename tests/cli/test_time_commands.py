@@ -43,7 +43,9 @@ def run(folder, monkeypatch):
 @pytest.fixture(scope="module")
 def results(folder):
     (folder / "whole.toml").write_text(f'periods = ["2001/2004"]\nabundance.areas = "woods.gpkg"\n{TREND}')
-    done = isdm("fit", folder / "whole.toml")
+    with pytest.MonkeyPatch.context() as patch:  # The figures are drawn, but rendering them is slow.
+        patch.setattr("isdm_core.display.embedding.png", lambda figure: b"")
+        done = isdm("fit", folder / "whole.toml")
     assert done.exit_code == 0 and "Between 2001 and 2003, total abundance fell" in done.stdout
     return folder / "results"
 

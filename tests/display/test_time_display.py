@@ -109,7 +109,8 @@ def test_the_summary_and_the_report_give_the_trend_between_surveyed_periods(fit,
     assert "cannot be shown" not in report
 
 
-def test_a_model_in_which_nothing_changes_says_that_it_has_no_trend(tmp_path):
+def test_a_model_in_which_nothing_changes_says_that_it_has_no_trend(tmp_path, monkeypatch):
+    monkeypatch.setattr("isdm_core.display.embedding.png", lambda figure: b"")
     still = isdm.IntensityModel(counts([2001, 2002])).fit()
     assert "There is no trend" in str(still) and "There is no trend" in text_of_report(still, tmp_path)
     with pytest.raises(isdm.InputError, match="nothing in this model can change"):
