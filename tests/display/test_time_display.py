@@ -10,6 +10,7 @@ import pytest
 import rasterio
 import xarray as xr
 from isdm_core.display.style import BLUE, ORANGE
+from isdm_core.display.time_wording import series_rows
 from matplotlib import colors, dates, pyplot
 from pytest import approx
 from scenes import Raster, blocks, sites
@@ -107,6 +108,12 @@ def test_the_summary_and_the_report_give_the_trend_between_surveyed_periods(fit,
         assert f"{fit.index()['estimate'][2007]:,.0f}" in text
     assert "Where it rose and fell from 2001 to 2006" in report and "mean position" in report
     assert "cannot be shown" not in report
+
+
+def test_large_totals_are_given_in_millions(fit):
+    table = pd.DataFrame({"estimate": 3.019e9, "se": 2.3e8, "lower": 2.59e9, "upper": 3.5e9}, [2001])
+    heading, row = series_rows(fit._fit.timeline, table, "Total")
+    assert heading[1] == "Total, in millions" and row == ("2001", "3,019", "230", "2,590", "3,500")
 
 
 def test_a_model_in_which_nothing_changes_says_that_it_has_no_trend(tmp_path, monkeypatch):

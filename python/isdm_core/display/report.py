@@ -180,7 +180,7 @@ class _Page:
         held = ["the other covariates at their typical surveyed values"] if len(names) > 1 else []
         if self.surface.has_field:
             held.append("the spatial field at 0")
-        if self.surface.submodel.grouping:
+        if any(each.targets[0] == self.surface.submodel.name for each in self.fit.model.latent.random_effects):
             held.append("random effects at 0")
         caption = f"The response to {listing(names[:_MOST_PANELS], 30)}" + (f", with {listing(held)}." if held else ".")
         yield embedded(

@@ -15,6 +15,7 @@ from ..space.periods import PERIOD
 from .maps import draw_outline, length_unit
 from .style import BLUE, ORANGE, PLAIN, WIDTH, add_legend, literal, panels
 from .time_axis import label_time, moments
+from .time_wording import in_round_units
 
 MOST_AREAS = 24
 _TALLEST_INTERVAL = 3
@@ -58,6 +59,7 @@ def draw_amounts(axes: Axes, timeline: Timeline, table: pd.DataFrame, inches: fl
 
 def draw_index(figure: Figure, fit: CheckedFit, table: pd.DataFrame, name: str) -> None:
     """Draw a table of `Fit.index`, or a panel for each area in one of `Fit.abundance`."""
+    table, name = in_round_units(table, name)
     areas = list(by_area(table)) if table.index.nlevels > 1 else [("", table)]
     shown, across = areas[:MOST_AREAS], 1 if len(areas) == 1 else 2 if len(areas) <= 6 else 3
     every = panels(figure, len(shown), across, 4.0 if across == 1 else 2.6)

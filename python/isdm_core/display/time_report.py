@@ -65,7 +65,10 @@ class TimeSections:
             return
         is_at_hand = self.totals is not None and self.totals.index.nlevels == 1 and surface.is_mappable
         table = self.totals if self.totals is not None and is_at_hand else timeline.index(self.per)
-        yield embedded(fit, f"{name} in each {noun}, with its 95% interval.", draw_index, table, name)
+        caption, seen = f"{name} in each {noun}, with its 95% interval.", table["estimate"].dropna()
+        if len(seen := seen[timeline.is_surveyed(seen.index)]) > 2:
+            caption += f" Of those surveyed, {seen.idxmin()} was the lowest and {seen.idxmax()} the highest."
+        yield embedded(fit, caption, draw_index, table, name)
         yield from _capped(series_rows(timeline, table, name), "index()")
         if surface.relative:
             yield tag("p", f"{surface.relative}. The index shows change, and not how many there are.", "aside")

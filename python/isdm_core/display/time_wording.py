@@ -5,6 +5,7 @@ import pandas as pd
 
 from ..compiler.model import CompiledModel
 from ..errors import listing
+from ..prediction.linear import COLUMNS
 from ..prediction.series import doubt_of_shares
 from ..prediction.timeline import Timeline
 from .numbers import figures
@@ -32,8 +33,19 @@ def span_of(model: CompiledModel, source: str) -> str:
     return str(first) if first == last else f"{first} to {last} ({len(timing.held):,})"
 
 
+def in_round_units(table: pd.DataFrame, name: str) -> tuple[pd.DataFrame, str]:
+    """Return a table of large totals in millions, billions or trillions, with a name that says so."""
+    usual = table["estimate"].median()
+    for size, word in ((1e13, "trillions"), (1e10, "billions"), (1e8, "millions")):
+        if usual >= size:
+            factor = 1000 ** (int(np.log10(size)) // 3)
+            return table.assign(**{column: table[column] / factor for column in COLUMNS}), f"{name}, in {word}"
+    return table, name
+
+
 def series_rows(timeline: Timeline, table: pd.DataFrame, name: str) -> list[Row]:
     """Return a heading, and a row for each period of an index. All are rounded alike, so that they line up."""
+    table, name = in_round_units(table, name)
     errors = table["se"][np.isfinite(table["se"]) & (table["se"] > 0)]
     se, is_surveyed = 10 * errors.median(), timeline.is_surveyed(table.index)
     rows: list[Row] = [(timeline.periods.noun.capitalize(), name, "SE", "95% lower", "95% upper", "")]
