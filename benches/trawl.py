@@ -13,7 +13,7 @@ from harness import fresh, measure, tmb, trawl_model, write_case
 from isdm_core.api.fit import unwrap_fit
 
 POLLOCK = Path(os.environ.get("ISDM_DATA", Path(__file__).parents[2] / "shared" / "data")) / "bering_pollock"
-POLLOCK_SPACING = 53.0
+POLLOCK_SPACING = 56.0
 """This spacing in km gives a mesh of just over 500 vertices."""
 
 
