@@ -1,8 +1,9 @@
 """Simulated cases against the same models in TMB and NumPyro."""
 
+import isdm_core as isdm
 import numpy as np
 import pytest
-from harness import ANSWERS, atlas_model, transects_model
+from harness import ANSWERS, atlas_model, transects_model, trawl_model
 from pytest import approx
 
 
@@ -44,3 +45,14 @@ def test_the_default_fit_matches_nuts_on_blocks(case):
         is_field = name.startswith("field")
         assert row["estimate"] == approx(answer["mean"][name], abs=(1 if is_field else 0.35) * answer["sd"][name]), name
         assert is_field or row["se"] == approx(answer["sd"][name], rel=0.2), name
+
+
+def test_a_field_through_time_matches_tmb_and_its_bias_corrected_totals(case):
+    options = "--seed 1 --mesh 12 --years 8 --hauls 120"
+    model, answer = trawl_model(case("trawl", *options.split())), ANSWERS[f"trawl {options}"]
+    # The mesh is coarse to keep the test quick. benches/trawl.py makes the same comparison on a fine one.
+    with pytest.warns(isdm.FitWarning, match="spacing"):
+        laplace, default = model.fit("laplace"), model.fit()
+    assert_matches(laplace, answer, loglik=0.01)
+    assert default.method == "variational"
+    assert default.abundance()["estimate"].to_numpy() == approx(answer["totals"], rel=0.04)
