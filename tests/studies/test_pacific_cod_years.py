@@ -66,7 +66,8 @@ def test_laplace_gives_sdmtmbs_index(nine_years):
     assert fit.loglik == approx(-6418.476, abs=0.002)
     # We integrate over the cells, where sdmTMB takes their centres.
     assert totals["estimate"].to_dict() == approx(INDEX["estimate"].to_dict(), rel=0.015)
-    assert log_sd(totals) == approx(log_sd(INDEX), rel=0.2)
+    # sdmTMB's limits come from the delta method at the mode, which leaves out the variance that is not linear.
+    assert totals[["lower", "upper"]].to_numpy() == approx(INDEX[["lower", "upper"]].to_numpy(), rel=0.1)
 
 
 def test_the_default_index_has_the_spread_of_the_posterior(nine_years):

@@ -16,8 +16,8 @@ TimeKind = Literal["iid", "ar1", "rw"]
 _FIRST_PHI = 0.5
 _ATANH_PHI_SD = 1.0
 """The default prior of atanh φ is normal with this SD, which is nearly flat in φ and keeps it from ±1."""
-_MOST_FACTOR_ENTRIES = 5e8
-"""A Cholesky factor of this many entries takes 4 GB, and its selected inverse as much again."""
+_MOST_FACTOR_ENTRIES, _BYTES_PER_ENTRY = 2.5e8, 32
+"""A fit takes this many bytes for each entry of its Cholesky factor. At the limit that is 8 GB, and hours."""
 
 
 def temporal_precision(name: str, kind: TimeKind, periods: Periods | None) -> Precision:
@@ -40,13 +40,15 @@ def temporal_precision(name: str, kind: TimeKind, periods: Periods | None) -> Pr
 def require_few_values(basis: Basis, kind: TimeKind, periods: Periods, components: int) -> None:
     """Refuse a field whose Cholesky factor would not fit in memory, before any work is done on it."""
     vertices, count = len(basis.areas), len(periods)
-    # Nested dissection of a plane lattice fills 4 n log₂ n entries (George 1973), and of an SPDE twice as many.
-    in_space = (4 if basis.corners == 1 else 8) * vertices * np.log2(vertices + 1)
-    # Correlated periods make each vertex a dense block, unless it is cheaper to make each period one.
-    entries = count * in_space if kind == "iid" else min(count**2 * in_space, 1.5 * count * vertices**2)
-    if entries * components**2 > _MOST_FACTOR_ENTRIES or vertices * count * components > MOST_VERTICES:
+    values = vertices * count * components
+    # These are upper bounds on measured factors. Nested dissection in space and time fills as it does in three
+    # dimensions, unless whole periods are cheaper cuts. Independent periods fill as planes do (George 1973).
+    entries = min(30 * values ** (4 / 3), 1.5 * values * vertices * components)
+    entries = min(entries, 30 * values * components * np.log2(vertices + 1)) if kind == "iid" else entries
+    entries /= 3 if basis.corners == 1 else 1
+    if entries > _MOST_FACTOR_ENTRIES or values > MOST_VERTICES:
         coarser = "larger cells" if basis.corners == 1 else "a coarser mesh"
         raise InputError(
             f"the field is too large for its periods: {vertices:,} values in each of {periods.describe()} would take "
-            f"about {16 * entries * components**2 / 2**30:,.0f} GB to fit. Use {coarser}, or fewer and longer periods."
+            f"about {_BYTES_PER_ENTRY * entries / 2**30:,.0f} GB to fit. Use {coarser}, or fewer and longer periods."
         )
