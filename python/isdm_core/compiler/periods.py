@@ -10,7 +10,7 @@ from ..errors import InputError, about, listing, quoted
 from ..io.times import Spans
 from ..sources.base import Source
 from ..sources.times import ends_of
-from ..space.periods import TIME_REMEDY, Periods, PeriodsLike, are_years, unit_named
+from ..space.periods import TIME_REMEDY, Periods, PeriodsLike, unit_named, usual_unit
 from ..space.region import StudyRegion
 from ..space.timing import Timing
 
@@ -67,16 +67,16 @@ def with_aliases(region: StudyRegion, sources: Mapping[str, Source], covariates:
         return region
 
     def is_period(name: str, source: Source) -> bool:
-        spans = source.surveyed_times(region)
         if ends_of(source.time) == [name]:
-            return spans.unit is None
-        table = source.surveyed_places(region)
-        if name not in table or len(table) != len(spans):
+            return source.surveyed_times(region).unit is None
+        if name not in (table := source.surveyed_places(region)):
             return False
-        timing, column = Timing.of(periods, spans), pd.to_numeric(table[name], errors="coerce")
-        return not timing.spans_several.any() and bool(
-            (column.to_numpy(float, na_value=np.nan) == timing.mean_number).all()
-        )
+        column = pd.to_numeric(table[name], errors="coerce").to_numpy(float, na_value=np.nan)
+        # Most covariates fail the first test, which spares reading the dates again.
+        if not np.isin(column, periods.numbers).all() or len(spans := source.surveyed_times(region)) != len(table):
+            return False
+        timing = Timing.of(periods, spans)
+        return not timing.spans_several.any() and bool((column == timing.mean_number).all())
 
     aliases = []
     for name in (name for name in dict.fromkeys(covariates) if name not in region.known_everywhere):
@@ -88,9 +88,8 @@ def with_aliases(region: StudyRegion, sources: Mapping[str, Source], covariates:
 
 def _held(times: Mapping[str, Spans], name: str | None) -> Periods:
     unit = None if name is None else unit_named(name)
-    are_numbers = all(spans.unit is None for spans in times.values())
     if unit in (None, "year"):
-        unit = None if are_numbers and not any(map(are_years, times.values())) else "year"
+        unit = usual_unit(times.values())
     for source, spans in times.items():
         with about(source):
             Periods.held_by(unit, [spans])

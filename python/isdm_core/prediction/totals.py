@@ -59,15 +59,12 @@ def sums_over(
     polygons, divisions = areas.polygons, [*surface.predictor.divisions, *_index_grid(surface, areas)]
     require_few_cells("the total covers", shapely.area(polygons).sum() / surface.cell_area, MOST_SUMMED)
     parts, owner = tiles(polygons, surface.nodes_at_once / 4 * surface.cell_area)
-    batch = (
-        np.cumsum(1 + shapely.area(parts) / surface.cell_area) * (1 + 2 * moments) // surface.nodes_at_once
-    ).astype(int)
+    copies = 3 if moments else 1
+    batch = (np.cumsum(1 + shapely.area(parts) / surface.cell_area) * copies // surface.nodes_at_once).astype(int)
     positions = surface.positions if surface.changes else surface.positions[:1]
     # Far from any data the epsilon method's mean is too low, so a period with no survey takes the exact one.
-    surveyed, summing = (
-        surface.model.surveyed_periods,
-        (surface, replace(surface, posterior=replace(surface.posterior, by_epsilon=True))),
-    )
+    surveyed = surface.model.surveyed_periods
+    by_epsilon = replace(surface, posterior=replace(surface.posterior, by_epsilon=True))
     sums, filled, unfilled = dict[int, Sums](), set[str](), set[str]()
     with using_threads(), reporting(progress) as report:
         for number in np.unique(batch):
@@ -78,9 +75,8 @@ def sums_over(
                 nodes, group = covered.cut, owner[batch == number][owners(covered.cut.node_offsets)]
                 if moments:
                     nodes, group = _with_moments(nodes, origin(areas)), (group + len(polygons) * np.c_[:3]).ravel()
-                part = summing[positions[k] in surveyed].sums(
-                    nodes, covered.values, group, len(polygons) * (1 + 2 * moments)
-                )
+                summed = by_epsilon if positions[k] in surveyed else surface
+                part = summed.sums(nodes, covered.values, group, len(polygons) * copies)
                 sums[k] = sums[k] + part if k in sums else part
                 filled, unfilled = filled | set(covered.filled), unfilled | set(covered.unfilled)
     surface.report_gaps(filled, unfilled, "the region" if given is None else "the areas")

@@ -29,7 +29,7 @@ from .earth import convert
 from .frame import Frame, likely_cause
 from .graticule import unwrapped
 from .lattice import Lattice
-from .periods import PERIOD, Periods, are_years, unit_named
+from .periods import PERIOD, Periods, unit_named, usual_unit
 from .polygon_tables import read_polygons
 from .polygons import clipped, repaired
 from .region import StudyRegion
@@ -82,8 +82,7 @@ def summed_into_blocks(
 def _periods_of(cells: pd.Series, name: str | None) -> tuple[Periods, Ints]:
     """Return the periods that the records hold, and the position of each record's."""
     spans = spans_in(cells)
-    unit = unit_named(str(name)) if name is not None else "year" if spans.unit is not None or are_years(spans) else None
-    periods = Periods.held_by(unit, [spans])
+    periods = Periods.held_by(usual_unit([spans]) if name is None else unit_named(str(name)), [spans])
     return periods, periods.positions(cells)
 
 

@@ -56,6 +56,11 @@ def are_years(spans: Spans) -> bool:
     return spans.unit is None and bool(((spans.first >= YEARS.start) & (spans.last < YEARS.stop)).all())
 
 
+def usual_unit(spans: Iterable[Spans]) -> Unit | None:
+    """Return the default unit of periods: the year, unless all the times are whole numbers that are not years."""
+    return "year" if any(each.unit is not None or are_years(each) for each in spans) else None
+
+
 def meet(spans: Spans, other: Spans) -> Bools:
     """Say which spans have any time in common with another."""
     are_numbers = spans.unit is None and other.unit is None
